@@ -1,4 +1,4 @@
-"""Time and peak memory of whole fits as the panel grows. Each runs in a process of its own."""
+"""Time and peak memory of whole fits as the panel grows, and the gain from a second worker."""
 
 import argparse
 import heapq
@@ -6,16 +6,22 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
 
+import dask
 import numpy as np
 import psutil
+from distributed import Client
 from speed.whole_fit import factor_panel
 
 import tvchol
 
 CASES = ("default", "series", "dates", "workers")
+PAIRS = 5
 
 
 class Usage(NamedTuple):
@@ -69,18 +75,34 @@ def projected_efficiency(task_seconds: np.ndarray, workers: int) -> float:
     return task_seconds.sum() / (workers * max(loads))
 
 
-def cluster_seconds(folder: Path, workers: int) -> tuple[float, float]:
-    """The fit's time, and the sum of its tasks' times."""
-    from distributed import Client
-
-    panel = factor_panel(1000, 36)
-    with Client(
+def as_processes(workers: int) -> AbstractContextManager:
+    return Client(
         n_workers=workers, threads_per_worker=1, host="127.0.0.1", protocol="tcp://", dashboard_address="127.0.0.1:0"
-    ):
+    )
+
+
+def as_threads(workers: int) -> AbstractContextManager:
+    return dask.config.set(num_workers=workers)
+
+
+def fit_seconds(folder: Path, workers: AbstractContextManager) -> float:
+    panel = factor_panel(1000, 36)
+    with workers, tempfile.TemporaryDirectory(dir=folder) as store, warnings.catch_warnings():
+        warnings.simplefilter("ignore", tvchol.TvcholWarning)
         tvchol.fit(panel.iloc[:100, :8], seed=1, progress=False)  # every worker loads the sampler
         started = time.perf_counter()
-        result = tvchol.fit(panel, folder / f"{workers}.zarr", seed=1, progress=False)
-        return time.perf_counter() - started, float(result.tree["sample_stats"]["seconds"].sum())
+        tvchol.fit(panel, store, seed=1, progress=False)
+        return time.perf_counter() - started
+
+
+def compare_workers(folder: Path, kind: str, start: Callable[[int], AbstractContextManager]) -> None:
+    """One pair of runs is too noisy on a shared machine. The pairs alternate in order, which cancels a drift."""
+    ratios = []
+    for pair in range(PAIRS):
+        seconds = {workers: fit_seconds(folder, start(workers)) for workers in ((2, 1) if pair % 2 else (1, 2))}
+        ratios.append(seconds[1] / seconds[2])
+        print(f"36 series on {kind}: {seconds[1]:.1f} s on one, {seconds[2]:.1f} s on two", flush=True)
+    print(f"  two {kind}: median {np.median(ratios):.2f} times as fast, from {min(ratios):.2f} to {max(ratios):.2f}")
 
 
 def run_case(case: str, folder: Path) -> None:
@@ -97,11 +119,8 @@ def run_case(case: str, folder: Path) -> None:
         short, long = (fit(folder, dates, 12) for dates in (1000, 10_000))
         print(f"  ten times the dates: {long.seconds / short.seconds:.1f} times the time")
     else:
-        (one, alone), (two, together) = (cluster_seconds(folder, workers) for workers in (1, 2))
-        print(f"36 series on worker processes: {one:.0f} s on one, {two:.0f} s on two, {one / two:.2f} times as fast")
-        print(
-            f"  the two were busy {together / two / 2:.0%} of the time; tasks took {together / alone:.2f} times as long"
-        )
+        compare_workers(folder, "processes", as_processes)
+        compare_workers(folder, "threads", as_threads)
 
 
 if __name__ == "__main__":
