@@ -1,9 +1,10 @@
-"""A shortcut for the read that dominates every summary: one chunk of dates from each row's local shard.
+"""Shortcuts for nearly all of a local store's traffic: reading a chunk of dates from a shard, and writing a shard.
 
-Zarr does that on one thread and copies each chunk three times, which costs more than building the matrices.
+Zarr does both on one thread and copies the draws three times, which costs more than building the matrices.
 """
 
 import os
+import uuid
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -68,3 +69,35 @@ def read_paths(folder: Path, array: Any, rows: NDArray, where: dict[str, slice])
     except (OSError, ValueError, OverflowError, IndexError):
         return None
     return out
+
+
+def _write_checked(file: Any, values: NDArray) -> None:
+    content: Any = values.ravel().view(np.uint8)
+    file.write(content)
+    file.write(google_crc32c.value(content).to_bytes(_CHECKSUM_BYTES, "little"))
+
+
+def write_paths(folder: Path, array: Any, ordering: int, first_draw: int, row: int, paths: NDArray) -> bool:
+    """Write one shard from (chain, draw, time, ...), whole or not at all. False if that must be left to Zarr."""
+    block, within = divmod(first_draw, array.chunks[1])
+    whole = (array.chunks[0], min(array.chunks[1], array.shape[1] - first_draw), array.shape[2], *array.shape[4:])
+    if within or paths.shape != whole or not _is_as_written(array):
+        return False
+    target = folder / array.metadata.encode_chunk_key((ordering, block, 0, row, 0)[: array.ndim])
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft, index = target.with_suffix(f".{uuid.uuid4().hex}.partial"), []
+    chunk = np.empty(array.chunks, array.dtype.newbyteorder("<"))  # reused, as fresh pages cost more than the copy
+    try:
+        with draft.open("wb") as file:
+            for first in range(0, array.shards[2], array.chunks[2]):
+                part, start = paths[:, :, first : first + array.chunks[2], None], file.tell()
+                if part.shape != chunk.shape:
+                    chunk[:] = array.fill_value
+                chunk[:, : part.shape[1], : part.shape[2]] = part
+                _write_checked(file, chunk)
+                index.append((start, file.tell() - start))
+            _write_checked(file, np.array(index, "<u8"))
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+    return True

@@ -18,6 +18,7 @@ from tvchol.store.header import ROOT, Header, is_vacant, read_root
 from tvchol.store.layout import DESIGN_DIMS, DONE, GROUPS, Layout
 from tvchol.store.lease import check_lease
 from tvchol.store.location import Location
+from tvchol.store.shards import write_paths
 
 _BATCH_BYTES = 50e6
 
@@ -116,6 +117,7 @@ class RowWriter:
 
     def __init__(self, location: Location, token: str, layout: Layout, ordering: int, row: int) -> None:
         self.location, self.token, self.layout = location, token, layout
+        self.ordering, self.row = ordering, row
         self.root: Any = zarr.open_group(location.zarr(), mode="r+", zarr_format=3, use_consolidated=True)
         self.place: dict[str, Any] = {
             "chain": layout.settings.chains_of(ordering),
@@ -135,18 +137,16 @@ class RowWriter:
                 block = np.pad(block, [(0, 0)] * (block.ndim - 1) + [(0, self.layout.slots - block.shape[-1])])
             if "draw" in entry.dims:
                 place["draw"] = slice(first_draw, first_draw + block.shape[1])
-            self.root[path][tuple(place.get(dim, slice(None)) for dim in entry.dims)] = block
+            array, folder, shard = self.root[path], self.location.folder, (self.ordering, first_draw, self.row)
+            if not (folder and array.shards and write_paths(folder / path, array, *shard, block)):
+                array[tuple(place.get(dim, slice(None)) for dim in entry.dims)] = block
 
     def finish(self) -> None:
         self.write(("sample_stats",), {"done": True})
 
     def erase(self) -> None:
         """Remove the row's files, its flag first. Zarr would read a damaged file before writing over it."""
-        file = {
-            "chain": self.place["task_ordering"],
-            "task_ordering": self.place["task_ordering"],
-            "row": self.place["row"],
-        }
+        file = {"chain": self.ordering, "task_ordering": self.ordering, "row": self.row}
         for path, entry in sorted(self.layout.variables.items(), key=lambda item: item[0] != DONE):
             blocks = -(-self.layout.settings.draws // self.root[path].chunks[1]) if "draw" in entry.dims else 1
             for block in range(blocks):
