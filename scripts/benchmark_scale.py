@@ -22,6 +22,8 @@ import tvchol
 
 CASES = ("default", "series", "dates", "workers")
 PAIRS = 5
+# As docs/cluster.md advises where the scheduler shares the workers' cores.
+QUIET_DASK = {"distributed.admin.tick.interval": "500ms", "distributed.worker.profile.enabled": False}
 
 
 class Usage(NamedTuple):
@@ -120,6 +122,8 @@ def run_case(case: str, folder: Path) -> None:
         print(f"  ten times the dates: {long.seconds / short.seconds:.1f} times the time")
     else:
         compare_workers(folder, "processes", as_processes)
+        with dask.config.set(QUIET_DASK):
+            compare_workers(folder, "processes with quiet Dask", as_processes)
         compare_workers(folder, "threads", as_threads)
 
 
