@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from benchmarks.paper_examples import Recovery, load_sets, recover
 from matplotlib.figure import Figure
-from paper_examples import Recovery, load_sets, recover
 from scipy.stats import gaussian_kde
 
 import tvchol

@@ -6,9 +6,8 @@ from support import ROOT, run_python
 import tvchol
 
 # The data's path. A part may import itself and what stands before it.
-PATH = "version errors settings model compiled sampler inputs store engine predict results plots"
-PATH += " data simulate regression api cli __init__ __main__"
-UPWARD = {("results/fit.py", "plots")}  # `fit.plot`, imported on first use
+PATH = "version errors settings model limits labels compiled sampler files panel reading design store engine"
+PATH += " predict results plots fitted data simulate regression api cli __init__ __main__"
 
 
 def imports(path):
@@ -22,10 +21,10 @@ def imports(path):
 @pytest.mark.parametrize("part", PATH.split()[:-2])
 def test_no_import_points_back_up_the_path(part):
     package, allowed = ROOT / "tvchol", PATH.split()[: PATH.split().index(part) + 1]
-    for path in list((package / part).glob("*.py")) or [package / f"{part}.py"]:
+    for path in list((package / part).rglob("*.py")) or [package / f"{part}.py"]:
         for library, *inner in imports(path):
             if library == "tvchol" and inner:
-                assert inner[0] in allowed or (path.relative_to(package).as_posix(), inner[0]) in UPWARD, path
+                assert inner[0] in allowed, path
             assert library != "zarr" or part == "store", path
             assert library not in ("dask", "xarray", "pandas") or part not in ("compiled", "sampler"), path
 

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from tvchol import simulate
     from tvchol.api import fit, open
     from tvchol.data import demo_data
-    from tvchol.inputs.table import read_table
+    from tvchol.fitted import Fit
+    from tvchol.reading import read_table
     from tvchol.regression import regress
-    from tvchol.results.fit import Fit
 
 __all__ = [
     "Fit",
@@ -31,11 +31,11 @@ __all__ = [
 
 # Imported on first use: numba, Dask and xarray take seconds, and `tvchol --help` needs none of them.
 _HOMES = {
-    "Fit": "results.fit",
+    "Fit": "fitted",
     "demo_data": "data",
     "fit": "api",
     "open": "api",
-    "read_table": "inputs.table",
+    "read_table": "reading",
     "regress": "regression",
 }
 

@@ -6,16 +6,16 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
+from tvchol.design.regressions import given_order
 from tvchol.engine.dispatch import connected
 from tvchol.engine.run import Request, run_fit
 from tvchol.errors import warn
-from tvchol.inputs.checks import check_panel
-from tvchol.inputs.design import given_order
-from tvchol.inputs.labels import kept_dates, series_positions
-from tvchol.inputs.panel import as_panel, fingerprint
+from tvchol.fitted import Fit
+from tvchol.labels import kept_dates, series_positions
 from tvchol.model import DEFAULT_MODEL, Model, check_model
+from tvchol.panel.checks import check_panel
+from tvchol.panel.frame import as_panel, fingerprint
 from tvchol.results.diagnostics import convergence_problem
-from tvchol.results.fit import Fit
 from tvchol.settings import CHAINS, DRAWS, THIN, TUNE, Settings, seed_or_new
 from tvchol.store.header import Header
 from tvchol.store.location import Location

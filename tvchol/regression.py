@@ -9,8 +9,8 @@ import xarray as xr
 
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.errors import InputError, listing, one_of
-from tvchol.inputs.panel import as_panel
 from tvchol.model import DEFAULT_MODEL, Model, check_model, unused_outputs
+from tvchol.panel.frame import as_panel
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Units, named_draws, new_draws
 from tvchol.settings import CHAINS, DRAWS, THIN, TUNE, Settings, seed_or_new

@@ -15,9 +15,9 @@ from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import new_streams
 from tvchol.model import PRIORS
 from tvchol.sampler.chains import advance
-from tvchol.sampler.gerlach import gerlach_sweep
 from tvchol.sampler.prior_draws import draw_coefficients, draw_noise
 from tvchol.sampler.record import new_sums
+from tvchol.sampler.reference.gerlach import gerlach_sweep
 from tvchol.sampler.start import coefficient_paths
 from tvchol.sampler.state import Data, State, blank_state, new_workspace, prior_of
 
@@ -84,13 +84,13 @@ def _innovations(part: dict):
     return _squash(np.abs(path[..., 1:] - phi * path[..., :-1]) / np.sqrt(1 - phi**2))
 
 
-def _statistics(model: Model, coefficients: dict, noise: dict, regressors, weight) -> dict:
+def _statistics(model: Model, coefficients: dict, noise: dict, regressors, inverse_scale) -> dict:
     """Functions of the unknowns and the data, one value for each copy."""
     beta, slab, deviation = (coefficients["beta"], coefficients["slab"].astype(float), coefficients["deviation"])
     log_variance = noise["level"][:, None] + noise["slab_scale"][:, None] * noise["deviation"]
-    error = noise["error"][:, weight > 0]
-    fitted = (np.einsum("cjt,jt->ct", beta, regressors) * weight)[:, weight > 0]
-    standard = error * np.exp(-log_variance[:, weight > 0] / 2)
+    error = noise["error"][:, inverse_scale > 0]
+    fitted = (np.einsum("cjt,jt->ct", beta, regressors) * inverse_scale)[:, inverse_scale > 0]
+    standard = error * np.exp(-log_variance[:, inverse_scale > 0] / 2)
     values = {
         "beta": _squash(beta),
         "beta product": _squash(beta[:, 0] * beta[:, 1]),
@@ -122,9 +122,9 @@ def _statistics(model: Model, coefficients: dict, noise: dict, regressors, weigh
         values |= {f"volatility {name}": noise[name] for name in _NOISE_FIELDS}
         values["volatility innovation"] = _innovations(noise)
     if model.errors == "student":
-        values |= {"dof": np.log(noise["dof"] - 2), "weight": np.log(noise["weight"])}
-        values["weight by dof"] = _squash(np.sqrt(noise["dof"])[:, None] * np.abs(np.log(noise["weight"])))
-        values["weight by error"] = _squash(noise["weight"][:, weight > 0] * standard**2)
+        values |= {"dof": np.log(noise["dof"] - 2), "precision": np.log(noise["precision"])}
+        values["precision by dof"] = _squash(np.sqrt(noise["dof"])[:, None] * np.abs(np.log(noise["precision"])))
+        values["precision by error"] = _squash(noise["precision"][:, inverse_scale > 0] * standard**2)
     flat = {name: value.reshape(len(beta), -1) for name, value in values.items()}
     return {name: value.mean(axis=1) for name, value in flat.items()} | {
         f"{name} squared": (value**2).mean(axis=1) for name, value in flat.items()
@@ -144,8 +144,8 @@ def _state_from_prior(model: Model, data: Data, generator: np.random.Generator) 
     for name in _NOISE_FIELDS:
         getattr(state.log_variance, name)[0] = noise[name].T
     state.log_variance.spike_scale[:] = state.log_variance.slab_scale
-    state.tails.dof[:], state.tails.weight[:] = noise["dof"], noise["weight"].T
-    state.root_precision[:] = data.weight[:, None] * np.sqrt(noise["weight"] / noise["variance"]).T
+    state.tails.dof[:], state.tails.precision[:] = noise["dof"], noise["precision"].T
+    state.root_precision[:] = data.inverse_scale[:, None] * np.sqrt(noise["precision"] / noise["variance"]).T
     state.anchor[:] = generator.normal(size=state.anchor.shape)  # any anchor must do
     if model.prior == "ssvs":  # the state holds the scale of Q's prior
         share = (1 - state.stay_spike) / (2 - state.stay_spike - state.stay_slab)
@@ -158,14 +158,14 @@ def _snapshot(model: Model, state: State, error) -> tuple[dict, dict]:
     coefficients |= {name: getattr(state, name) for name in ("stay_spike", "stay_slab", "global_variance")}
     coefficients["beta"] = coefficient_paths(state.coefficients, model.spike_ratio)
     noise = {name: getattr(state.log_variance, name)[0] for name in _NOISE_FIELDS}
-    noise |= {"dof": state.tails.dof, "weight": state.tails.weight, "error": error}
+    noise |= {"dof": state.tails.dof, "precision": state.tails.precision, "error": error}
     return tuple({name: value.copy() for name, value in part.items()} for part in (coefficients, noise))
 
 
 def _run_group(model: Model, sampler: str, data: Data, steps: int, generator, sabotage: Sabotage | None) -> dict:
     """Each statistic's average in each of LANES chains."""
     state, prior, work = _state_from_prior(model, data, generator), prior_of(model), new_workspace(data)
-    sums, used, history = new_sums(REGRESSORS, DATES), data.weight > 0, []
+    sums, used, history = new_sums(REGRESSORS, DATES), data.inverse_scale > 0, []
 
     def fitted():
         return np.einsum("jt,jtl->tl", data.regressors, coefficient_paths(state.coefficients, model.spike_ratio))
@@ -180,12 +180,12 @@ def _run_group(model: Model, sampler: str, data: Data, steps: int, generator, sa
         if sabotage:
             sabotage(model, state, generator)
         # From the response, not from the sampler's own residual, so that its book-keeping is tested too.
-        history.append(_snapshot(model, state, (response - fitted()) * data.weight[:, None]))
+        history.append(_snapshot(model, state, (response - fitted()) * data.inverse_scale[:, None]))
     coefficients, noise = (
         {name: np.concatenate([np.moveaxis(step[name], -1, 0) for step in part]) for name in part[0]}
         for part in zip(*history, strict=True)
     )
-    statistics = _statistics(model, coefficients, noise, data.regressors, data.weight)
+    statistics = _statistics(model, coefficients, noise, data.regressors, data.inverse_scale)
     return {name: values.reshape(steps, LANES).mean(axis=0) for name, values in statistics.items()}
 
 
@@ -193,9 +193,9 @@ def geweke(case: str, chains: int, steps: int, seed: int = 0, sabotage: Sabotage
     """Each statistic's distance between the sampler and the prior, in Monte Carlo standard errors."""
     (model, sampler), generator = CASES[case], np.random.default_rng(seed)
     regressors = generator.normal(size=(REGRESSORS, DATES)) + generator.normal(size=DATES)
-    weight = np.exp(generator.normal(0, 0.5 * model.common_scale, DATES))
-    weight[4] = 0  # a gap
-    data = Data(regressors, weight, DATES - 1.0, 1e-30)
+    inverse_scale = np.exp(generator.normal(0, 0.5 * model.common_scale, DATES))
+    inverse_scale[4] = 0  # a gap
+    data = Data(regressors, inverse_scale, DATES - 1.0, 1e-30)
     groups = [_run_group(model, sampler, data, steps, generator, sabotage) for _ in range(chains // LANES)]
     copies = min(chains * steps, 400_000)
     exact = _statistics(
@@ -203,7 +203,7 @@ def geweke(case: str, chains: int, steps: int, seed: int = 0, sabotage: Sabotage
         draw_coefficients(model, copies, REGRESSORS, DATES, generator),
         draw_noise(model, copies, DATES, generator),
         regressors,
-        weight,
+        inverse_scale,
     )
     scores = {}
     for name, values in exact.items():

@@ -19,7 +19,7 @@ def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=
     per_coefficient = (np.full((1, count), value) for value in (ROOT_RATIO * SCALE, SCALE, PHI, *stay))
     per_row = (np.array([value]) for value in (np.log(NOISE), *volatility, dof))
     parameters = Parameters(*per_coefficient, *per_row, ROOT_RATIO, np.zeros(count), 0.0, 0.002)
-    latents = Latents(np.ones((size, count), bool), np.zeros((size, count + 1), int), np.zeros((size, 2)))
+    latents = Latents(np.ones((size, count), bool), np.zeros((size, count + 1), int), *np.zeros((2, size)))
     mean = np.tile(np.repeat([0.5, 0.0], count), (size, 1))
     particles = Particles(latents, mean, np.tile(np.eye(2 * count), (size, 1, 1)), np.full(size, 1 / size))
     out = Predictions(np.zeros((dates, count)), np.zeros((dates, count, count), np.float32), *np.zeros((2, dates)))

@@ -7,7 +7,7 @@ from support import assert_positive_definite, returns, short_fit
 
 import tvchol
 from tvchol import Model, TvcholError
-from tvchol.inputs.design import make_design
+from tvchol.design.regressions import make_design
 from tvchol.results.quantities import make_quantity
 from tvchol.settings import QUANTITIES
 from tvchol.store import shards

@@ -9,7 +9,7 @@ from scipy import linalg, stats
 from support import ar1_correlation, assert_normal_moments
 
 from tvchol.compiled.streams import new_streams
-from tvchol.sampler import joint_states
+from tvchol.sampler.reference import joint_states
 
 
 def problem(seed, dates, count):

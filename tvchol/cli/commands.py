@@ -9,8 +9,8 @@ import pandas as pd
 import tvchol
 from tvchol.cli.parser import READING
 from tvchol.engine.dispatch import connected
+from tvchol.fitted import Fit
 from tvchol.results.export import check_output, write_table, written_whole
-from tvchol.results.fit import Fit
 
 _PRINTED_SERIES = 12
 

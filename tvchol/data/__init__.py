@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tvchol.inputs.table import read_table
+from tvchol.reading import read_table
 
 CREDIT = "Source: European Central Bank"
 

@@ -6,10 +6,10 @@ from typing import Any
 import psutil
 
 from tvchol.compiled.lanes import LANES
+from tvchol.design.regressions import regressor_counts
 from tvchol.engine.dispatch import local_threads
 from tvchol.engine.progress import duration_text
 from tvchol.errors import TvcholError, size_text
-from tvchol.inputs.design import regressor_counts
 from tvchol.sampler.chains import ROW_OVERHEAD
 from tvchol.store.layout import Layout
 from tvchol.store.location import Location

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tvchol.errors import InputError, listing
-from tvchol.inputs.labels import label_text, span_text
+from tvchol.labels import label_text, span_text
 from tvchol.store.header import Header, is_laid_out, read_root
 from tvchol.store.location import Location
 from tvchol.store.read import Stored

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tvchol.design.regressions import Design, make_design, slot_count
 from tvchol.engine.dispatch import one_blas_thread, run_tasks
 from tvchol.engine.plan import check_plan, make_plan
 from tvchol.engine.progress import Progress, say
@@ -16,7 +17,6 @@ from tvchol.engine.resume import store_to_continue
 from tvchol.engine.task import DiskFullError, Job, Task, sample_row
 from tvchol.engine.workers import check_access, check_versions
 from tvchol.errors import InputError, TvcholError, listing
-from tvchol.inputs.design import Design, make_design, slot_count
 from tvchol.sampler.chains import COMPILING, ROW_OVERHEAD, needs_compiling, warm_up
 from tvchol.store.header import Header, read_root
 from tvchol.store.layout import GROUPS, Layout
@@ -107,7 +107,7 @@ def run_fit(request: Request, client: Any) -> Stored | None:
         stored = _existing(request)
         job = _job(request, stored.design if stored else design, stored.header.seed if stored else header.seed, token)
         if stored is None:
-            create_store(location, header, job.layout, request.panel, request.kept, job.design, job.common)
+            create_store(location, header, job.layout, request.panel, request.kept, job.design, job.common_scale)
         tasks = _missing(request, stored)
         for task in tasks if stored else ():
             if task.row in request.redo:

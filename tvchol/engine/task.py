@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.design.pilot import row_data
+from tvchol.design.regressions import Design
 from tvchol.errors import TvcholError
-from tvchol.inputs.design import Design
-from tvchol.inputs.pilot import row_data
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.monitor import Monitor
 from tvchol.sampler.record import Units, named_draws, new_draws
@@ -40,7 +40,7 @@ class Job:
 
     values: NDArray  # standardised
     design: Design
-    common: NDArray  # (ordering, date)
+    common_scale: NDArray  # (ordering, date)
     kept: NDArray
     layout: Layout
     seed: int
@@ -93,14 +93,14 @@ def _watcher(job: Job, task: Task) -> Callable[[int], None]:
 
 def _sample(job: Job, task: Task, writer: RowWriter) -> None:
     started, design, layout, settings = time.perf_counter(), job.design, job.layout, job.layout.settings
-    regressors, common = design.regressors(*task), job.common[task.ordering]
-    filled, weight = row_data(job.values, design.pilot_covariance, task.row, regressors, fitting=True)
+    regressors, common = design.regressors(*task), job.common_scale[task.ordering]
+    filled, inverse_scale = row_data(job.values, design.pilot_covariance, task.row, regressors, fitting=True)
     units = Units(design.scale[task.row] / design.scale[regressors], design.scale[task.row] ** 2, common**2)
     seed = np.random.SeedSequence(job.seed, spawn_key=(task.ordering, int(design.position[task])))
     chains = Chains(
         job.values[:, task.row],
         filled.T,
-        weight / common,
+        inverse_scale / common,
         layout.model,
         settings.chains,
         seed,
@@ -118,8 +118,8 @@ def _sample(job: Job, task: Task, writer: RowWriter) -> None:
 
     writer.write(("posterior_mean",), chains.means(units))
     counts = {
-        "dates_used": np.count_nonzero(weight),
-        "dates_filled": np.count_nonzero((weight > 0) & np.isnan(job.values[:, regressors]).any(axis=1)),
+        "dates_used": np.count_nonzero(inverse_scale),
+        "dates_filled": np.count_nonzero((inverse_scale > 0) & np.isnan(job.values[:, regressors]).any(axis=1)),
     }
     statistics = chains.acceptance() | monitor.verdict() | counts
     writer.write(("sample_stats",), statistics | {"seconds": time.perf_counter() - started})

@@ -1,18 +1,15 @@
 """`fit.plot`: the figures as methods."""
 
 from types import MethodType
-from typing import TYPE_CHECKING
 
 from tvchol.plots import paths, snapshots
-
-if TYPE_CHECKING:
-    from tvchol.results.fit import Fit
+from tvchol.plots.subject import Subject
 
 
 class Plots:
     """Each figure draws on `ax`, or on new axes, and returns the axes."""
 
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: Subject) -> None:
         self.correlation = MethodType(paths.correlation, fit)
         self.covariance = MethodType(paths.covariance, fit)
         self.volatility = MethodType(paths.volatility, fit)

@@ -1,21 +1,19 @@
 """What to show when the user does not say, so that a figure stays readable with hundreds of series."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tvchol.errors import InputError
-from tvchol.inputs.labels import even_grid, series_positions, time_positions
-
-if TYPE_CHECKING:
-    from tvchol.results.fit import Fit
+from tvchol.labels import even_grid, series_positions, time_positions
+from tvchol.plots.subject import Subject
 
 LINES = 4
 Pair = tuple[Any, Any]
 
 
-def names(fit: "Fit", series: Any) -> list[Any]:
+def names(fit: Subject, series: Any) -> list[Any]:
     columns = fit.data.columns
     return list(columns[series_positions(columns, series)])
 
@@ -24,24 +22,24 @@ def members(pairs: list[Pair]) -> list[Any]:
     return list(dict.fromkeys(name for pair in pairs for name in pair))
 
 
-def dates(fit: "Fit", most: int, time: Any = None) -> pd.Index:
+def dates(fit: Subject, most: int, time: Any = None) -> pd.Index:
     """Evenly spread dates among those with draws."""
     kept = fit.posterior.indexes["time"]
     kept = kept[np.atleast_1d(time_positions(kept, time, "dates with stored draws"))]
     return kept[even_grid(len(kept), most)]
 
 
-def one_date(fit: "Fit", time: Any) -> Any:
+def one_date(fit: Subject, time: Any) -> Any:
     """The last date with draws, or the last that `time` selects."""
     return dates(fit, len(fit.data), time)[-1]
 
 
-def _need_two(fit: "Fit") -> None:
+def _need_two(fit: Subject) -> None:
     if fit.data.shape[1] < 2:
         raise InputError("This plot needs at least two series.")
 
 
-def pairs(fit: "Fit", given: Any) -> list[Pair]:
+def pairs(fit: Subject, given: Any) -> list[Pair]:
     """The given pairs, or those whose correlation moves most, with no series more than twice."""
     if given is not None:
         given = [given] if len(given) and not pd.api.types.is_list_like(given[0]) else given
@@ -60,13 +58,13 @@ def pairs(fit: "Fit", given: Any) -> list[Pair]:
     return chosen
 
 
-def spread_by_volatility(fit: "Fit") -> list[Any]:
+def spread_by_volatility(fit: Subject) -> list[Any]:
     """From the calmest series to the wildest."""
     ranked = fit.data.std().sort_values(ascending=False).index
     return list(ranked[even_grid(len(ranked), LINES)])
 
 
-def coefficients(fit: "Fit", most: int, row: Any = None, threshold: float = 0.1) -> list[Pair]:
+def coefficients(fit: Subject, most: int, row: Any = None, threshold: float = 0.1) -> list[Pair]:
     """(row, regressor) pairs, in the panel's order: the most relevant, with a bonus for those that come and go."""
     _need_two(fit)
     columns, relevance = fit.data.columns, fit.relevance(threshold, dates(fit, 12)).values

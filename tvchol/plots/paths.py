@@ -1,6 +1,6 @@
 """Figures with time along the x axis."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,12 +8,10 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from tvchol.engine.dispatch import one_blas_thread
-from tvchol.inputs.labels import label_text
+from tvchol.labels import label_text
 from tvchol.plots import choices
 from tvchol.plots.style import BAND, COLOURS, SEQUENTIAL, axes, draw_bands, plain, time_axis
-
-if TYPE_CHECKING:
-    from tvchol.results.fit import Fit
+from tvchol.plots.subject import Subject
 
 _MAP_LINES = 30
 
@@ -23,36 +21,36 @@ def _band(summary: xr.Dataset, **labels: Any) -> NDArray:
     return np.vstack([chosen["mean"].values, chosen["quantiles"].values])
 
 
-def _summary(fit: "Fit", what: str, time: Any, series: list[Any]) -> xr.Dataset:
+def _summary(fit: Subject, what: str, time: Any, series: list[Any]) -> xr.Dataset:
     return fit.summary(
         what, BAND, time if time is None or isinstance(time, slice) else choices.dates(fit, len(fit.data), time), series
     ).compute()
 
 
-def _entries(fit: "Fit", what: str, pairs: list[choices.Pair], link: str, time: Any, ax: Axes | None) -> Axes:
+def _entries(fit: Subject, what: str, pairs: list[choices.Pair], link: str, time: Any, ax: Axes | None) -> Axes:
     summary = _summary(fit, what, time, choices.members(pairs))
     paths = {f"{plain(row)}{link}{plain(col)}": _band(summary, row=row, col=col) for row, col in pairs}
     return draw_bands(ax, summary.indexes["time"], paths, what.capitalize())
 
 
-def correlation(fit: "Fit", pairs: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def correlation(fit: Subject, pairs: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
     """Correlation paths of pairs of names; by default those that move most."""
     return _entries(fit, "correlation", choices.pairs(fit, pairs), " – ", time, ax)
 
 
-def covariance(fit: "Fit", pairs: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def covariance(fit: Subject, pairs: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
     """Covariance paths of pairs of names; by default those whose correlation moves most."""
     return _entries(fit, "covariance", choices.pairs(fit, pairs), " – ", time, ax)
 
 
-def coefficients(fit: "Fit", row: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def coefficients(fit: Subject, row: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
     """The most relevant coefficient paths, of one row or of the whole panel."""
     ax = _entries(fit, "coefficients", choices.coefficients(fit, choices.LINES, row), " on ", time, ax)
     ax.axhline(0, color="grey", linewidth=0.6, zorder=0)
     return ax
 
 
-def volatility(fit: "Fit", series: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def volatility(fit: Subject, series: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
     """Volatility paths; by default four series, from the wildest to the calmest."""
     names = choices.spread_by_volatility(fit) if series is None else choices.names(fit, series)
     summary = _summary(fit, "volatility", time, names)
@@ -63,7 +61,7 @@ def volatility(fit: "Fit", series: Any = None, *, time: Any = None, ax: Axes | N
     return ax
 
 
-def eigenvalue_share(fit: "Fit", series: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def eigenvalue_share(fit: Subject, series: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
     """The correlation matrix's first eigenvalue over the sum of all: how much the series move as one."""
     size = fit.data.shape[1] if series is None else len(choices.names(fit, series))
     # An eigenvalue costs the cube of the size, so large panels use fewer dates and draws.
@@ -85,7 +83,9 @@ def eigenvalue_share(fit: "Fit", series: Any = None, *, time: Any = None, ax: Ax
     return draw_bands(ax, dates, {"": band}, "Share of the first eigenvalue")
 
 
-def relevance(fit: "Fit", row: Any = None, *, threshold: float = 0.1, time: Any = None, ax: Axes | None = None) -> Axes:
+def relevance(
+    fit: Subject, row: Any = None, *, threshold: float = 0.1, time: Any = None, ax: Axes | None = None
+) -> Axes:
     """Dynamic sparsity: when each coefficient matters. Shows up to 30, of one row or of the whole panel."""
     pairs = choices.coefficients(fit, _MAP_LINES, row, threshold)
     chances = fit.relevance(threshold, choices.dates(fit, 400, time), choices.members(pairs)).compute()
@@ -104,7 +104,7 @@ def relevance(fit: "Fit", row: Any = None, *, threshold: float = 0.1, time: Any 
     return ax
 
 
-def traces(fit: "Fit", series: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def traces(fit: Subject, series: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
     """Each chain's draws of one variance, or of a pair's covariance; by default of the row with the worst R-hat."""
     names = [fit.diagnostics()["rhat"].fillna(0).idxmax()] if series is None else choices.names(fit, series)[:2]
     date, ax = choices.one_date(fit, time), axes(ax, height=3)

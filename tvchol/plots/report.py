@@ -5,21 +5,20 @@ import io
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from tvchol.inputs.labels import label_text
+from tvchol.labels import label_text
 from tvchol.plots import choices
+from tvchol.plots.accessor import Plots
 from tvchol.plots.style import DIVERGING
+from tvchol.plots.subject import Subject
 from tvchol.sampler.convergence import RHAT_LIMIT
 from tvchol.version import __version__
-
-if TYPE_CHECKING:
-    from tvchol.results.fit import Fit
 
 _MAP_VALUES = 2_000_000  # correlations in the page, at a byte each
 _MAP_DATES = 200
@@ -35,7 +34,7 @@ def _picture(draw: Callable[..., Any], width: float, height: float) -> str:
     return base64.b64encode(content.getvalue()).decode()
 
 
-def _heat_map(fit: "Fit") -> dict[str, Any]:
+def _heat_map(fit: Subject) -> dict[str, Any]:
     names = fit.data.columns
     dates = choices.dates(fit, int(np.clip(_MAP_VALUES // len(names) ** 2, 2, _MAP_DATES)))
     hundredths = np.rint(100 * fit.summary("correlation", (), dates)["mean"].values).astype(np.int8)
@@ -49,9 +48,9 @@ def _heat_map(fit: "Fit") -> dict[str, Any]:
     }
 
 
-def report_page(fit: "Fit", facts: dict[str, str]) -> str:
+def report_page(fit: Subject, facts: dict[str, str]) -> str:
     """`facts` are the lines of the fit's description; "Status" is the verdict."""
-    plot, diagnostics = fit.plot, fit.diagnostics()
+    plot, diagnostics = Plots(fit), fit.diagnostics()
     figures = [("Volatility", "The standard deviation of one period, in the data's units.", plot.volatility, 9, 3.6)]
     if len(diagnostics) > 1:
         figures += [

@@ -1,25 +1,23 @@
 """Figures of the whole panel at one date."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from tvchol.errors import one_of
-from tvchol.inputs.labels import label_text
+from tvchol.labels import label_text
 from tvchol.plots import choices
 from tvchol.plots.style import COLOURS, DIVERGING, axes, plain
+from tvchol.plots.subject import Subject
 from tvchol.settings import QUANTITIES
-
-if TYPE_CHECKING:
-    from tvchol.results.fit import Fit
 
 _MOST_TICKS, _MOST_EDGES = 34, 40
 
 
 def matrix(
-    fit: "Fit", time: Any = None, what: str = "correlation", *, series: Any = None, ax: Axes | None = None
+    fit: Subject, time: Any = None, what: str = "correlation", *, series: Any = None, ax: Axes | None = None
 ) -> Axes:
     """A heat map of a matrix's posterior mean; by default at the last date."""
     one_of("what", what, [name for name in QUANTITIES if name != "volatility"])
@@ -49,7 +47,7 @@ def matrix(
 
 
 def network(
-    fit: "Fit", time: Any = None, *, threshold: float = 0.1, series: Any = None, ax: Axes | None = None
+    fit: Subject, time: Any = None, *, threshold: float = 0.1, series: Any = None, ax: Axes | None = None
 ) -> Axes:
     """Series linked where their mean partial correlation exceeds `threshold` in size; the 40 strongest links."""
     date, ax = choices.one_date(fit, time), axes(ax, 7, 7)

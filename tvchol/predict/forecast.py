@@ -7,13 +7,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.compiled.streams import new_streams
+from tvchol.design.common_scale import activity, next_index, pilot_residuals
 from tvchol.engine.task import Task
 from tvchol.errors import whole_number
-from tvchol.inputs.checks import warn_of_prices
-from tvchol.inputs.common_scale import activity, next_index, pilot_residuals
-from tvchol.inputs.labels import label_text
-from tvchol.predict.filter import Filtered, check_room, predictive_covariance, run_filters
-from tvchol.predict.latents import Latents, simulate_date
+from tvchol.labels import label_text
+from tvchol.panel.checks import warn_of_prices
+from tvchol.predict.filter import Filtered, check_room, run_filters
+from tvchol.predict.latents import Latents, Simulated, simulate_date
+from tvchol.predict.moments import predictive_covariance
 from tvchol.predict.new_data import continuation
 from tvchol.predict.row import PARTICLES
 from tvchol.store.read import Stored
@@ -34,13 +35,13 @@ def _simulate(stored: Stored, filtered: Filtered, ordering: int, horizon: int, b
         assert ending is not None
         rows[row] = (ending.parameters, Latents(*(array.copy() for array in ending.latents)), ending.states.copy())
     paths, sums = np.zeros((PARTICLES, horizon, series)), np.zeros((2, horizon, series))
-    index, out = np.full(PARTICLES, filtered.common_index[ordering, -1]), np.empty((3, PARTICLES))
+    index, out = np.full(PARTICLES, filtered.common_index[ordering, -1]), Simulated(*np.empty((3, PARTICLES)))
     for step in range(horizon):
         today, common = paths[:, step], index**model.common_power
         for row, state in rows.items():
             simulate_date(*state, np.ascontiguousarray(today[:, design.regressors(ordering, row)]), streams, out)
-            today[:, row] = out[0] + common * out[2]
-            sums[:, step, row] = out[1].sum(), out[1] @ common**2
+            today[:, row] = out.fitted + common * out.error
+            sums[:, step, row] = out.variance.sum(), out.variance @ common**2
         if model.common_scale:
             residuals = pilot_residuals(
                 today, design.order(ordering), design.regressor[ordering], design.pilot_slopes[ordering]

@@ -28,13 +28,22 @@ class Parameters(NamedTuple):
 class Latents(NamedTuple):
     slab: Array  # (P, q)
     source: Array  # (P, q + 1) the posterior draw behind each coefficient's parameters, and last the errors'
-    log_variance: Array  # (P, 2) its deviation from its level, and how far that level has drifted
+    deviation: Array  # (P,) of the log variance from its level
+    drift: Array  # (P,) of that level
+
+
+class Simulated(NamedTuple):
+    """One date, as (P,), before the common scale."""
+
+    fitted: Array
+    variance: Array
+    error: Array
 
 
 @helper
 def log_variance(parameters: Parameters, latents: Latents, p: int) -> float:
     level = parameters.log_variance_level[latents.source[p, -1]]
-    return level + latents.log_variance[p, 0] + latents.log_variance[p, 1]
+    return level + latents.deviation[p] + latents.drift[p]
 
 
 @helper
@@ -43,7 +52,7 @@ def next_variance_mean(parameters: Parameters, latents: Latents, p: int) -> floa
     draw = latents.source[p, -1]
     phi = parameters.log_variance_persistence[draw]
     spread = parameters.log_variance_scale[draw] ** 2 * (1 - phi * phi) + parameters.log_variance_drift**2
-    return math.exp(log_variance(parameters, latents, p) - (1 - phi) * latents.log_variance[p, 0] + spread / 2)
+    return math.exp(log_variance(parameters, latents, p) - (1 - phi) * latents.deviation[p] + spread / 2)
 
 
 @helper
@@ -68,8 +77,8 @@ def advance_latents(parameters: Parameters, latents: Latents, p: int, streams: A
     draw = latents.source[p, -1]
     phi = parameters.log_variance_persistence[draw]
     shock = parameters.log_variance_scale[draw] * math.sqrt(1 - phi * phi) * normal(streams, 0)
-    latents.log_variance[p, 0] = phi * latents.log_variance[p, 0] + shock
-    latents.log_variance[p, 1] += parameters.log_variance_drift * normal(streams, 0)
+    latents.deviation[p] = phi * latents.deviation[p] + shock
+    latents.drift[p] += parameters.log_variance_drift * normal(streams, 0)
 
 
 @helper
@@ -83,21 +92,21 @@ def loadings(parameters: Parameters, latents: Latents, p: int, j: int) -> tuple[
 
 @kernel
 def simulate_date(
-    parameters: Parameters, latents: Latents, states: Array, regressors: Array, streams: Array, out: Array
+    parameters: Parameters, latents: Latents, states: Array, regressors: Array, streams: Array, out: Simulated
 ) -> None:
-    """Move each particle's (levels, deviations) on by a date. out (3, P) <- fitted value, variance, error."""
+    """Move each particle's (levels, deviations) on by a date."""
     count = latents.slab.shape[1]
     for p in range(len(states)):
         renew(parameters, latents, p, streams)
         advance_latents(parameters, latents, p, streams)
-        out[0, p] = 0.0
+        out.fitted[p] = 0.0
         for j in range(count):
             phi = parameters.persistence[latents.source[p, j], j]
             states[p, j] += math.sqrt(parameters.level_drift[j]) * normal(streams, 0)
             states[p, count + j] = phi * states[p, count + j] + math.sqrt(1 - phi * phi) * normal(streams, 0)
             of_level, of_deviation = loadings(parameters, latents, p, j)
-            out[0, p] += regressors[p, j] * (of_level * states[p, j] + of_deviation * states[p, count + j])
+            out.fitted[p] += regressors[p, j] * (of_level * states[p, j] + of_deviation * states[p, count + j])
         dof = parameters.dof[latents.source[p, -1]]
-        weight = 2 * gamma(streams, 0, dof / 2) / (dof - 2) if dof < math.inf else 1.0
-        out[1, p] = math.exp(log_variance(parameters, latents, p))
-        out[2, p] = math.sqrt(out[1, p] / weight) * normal(streams, 0)
+        precision = 2 * gamma(streams, 0, dof / 2) / (dof - 2) if dof < math.inf else 1.0
+        out.variance[p] = math.exp(log_variance(parameters, latents, p))
+        out.error[p] = math.sqrt(out.variance[p] / precision) * normal(streams, 0)

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from tvchol.errors import InputError, listing
-from tvchol.inputs.labels import label_text, series_positions
-from tvchol.inputs.panel import as_panel
+from tvchol.labels import label_text, series_positions
+from tvchol.panel.frame import as_panel
 
 
 def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """A row's Rao-Blackwellised particle filter.
 
-Particles sample the regimes, the log variance, the t weight and the static parameters. Given those,
+Particles sample the regimes, the log variance, the t precision and the static parameters. Given those,
 a Kalman filter integrates out the 2q states: q levels, then q deviations.
 """
 
@@ -90,12 +90,11 @@ def _add_beta_moments(
 
 
 @helper
-def _observe(
-    parameters: Parameters, particles: Particles, p: int, y: float, x: Array, weight: float, work: Array, streams: Array
-) -> float:
-    """The Kalman update. Returns the log of the particle's importance weight."""
+def _innovation(
+    parameters: Parameters, particles: Particles, p: int, y: float, x: Array, z: Array, reach: Array
+) -> tuple[float, float]:
+    """The error y - z'm and its variance z'P z from the states alone. Writes z, and reach = P z."""
     count, mean, covariance = len(x), particles.mean[p], particles.covariance[p]
-    z, reach = work[0], work[1]
     for j in range(count):
         of_level, of_deviation = loadings(parameters, particles.latents, p, j)
         z[j], z[count + j] = x[j] * of_level, x[j] * of_deviation
@@ -108,25 +107,51 @@ def _observe(
     for i in range(2 * count):
         error -= z[i] * mean[i]
         spread += z[i] * reach[i]
-    spread = max(spread, 0.0)
+    return error, max(spread, 0.0)
 
-    noise, correction = math.exp(log_variance(parameters, particles.latents, p)) / weight**2, 0.0
-    dof = parameters.dof[particles.latents.source[p, -1]]
-    if dof < math.inf:
-        # The t weight is proposed knowing the error, or no particle would survive a jump.
-        rate = (dof - 2 + error * error / (noise + spread)) / 2
-        precision = gamma(streams, 0, (dof + 1) / 2) / rate
-        correction = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) + dof / 2 * math.log((dof / 2 - 1) / rate)
-        correction += (rate - dof / 2 + 1) * precision - math.log(rate * precision) / 2
-        noise /= precision
-    total = noise + spread
-    for i in range(2 * count):
+
+@helper
+def _propose_precision(dof: float, square: float, streams: Array) -> tuple[float, float]:
+    """The t precision, proposed knowing the squared standardised error, and log(prior / proposal)."""
+    rate = (dof - 2 + square) / 2
+    precision = gamma(streams, 0, (dof + 1) / 2) / rate
+    correction = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) + dof / 2 * math.log((dof / 2 - 1) / rate)
+    return precision, correction + ((rate - dof / 2 + 1) * precision - math.log(rate * precision) / 2)
+
+
+@helper
+def _correct(mean: Array, covariance: Array, reach: Array, error: float, total: float) -> None:
+    """m += reach error / total,    P -= reach reach' / total"""
+    for i in range(len(mean)):
         reach[i] /= math.sqrt(total)
-    for i in range(2 * count):
+    for i in range(len(mean)):
         row, own = covariance[i], reach[i]
         mean[i] += own * error / math.sqrt(total)
-        for j in range(2 * count):
+        for j in range(len(mean)):
             row[j] -= own * reach[j]
+
+
+@helper
+def _observe(
+    parameters: Parameters,
+    particles: Particles,
+    p: int,
+    y: float,
+    x: Array,
+    inverse_scale: float,
+    work: Array,
+    streams: Array,
+) -> float:
+    """The Kalman update. Returns the log of N(y; z'm, z'P z + exp(h) / precision) * prior / proposal."""
+    z, reach = work[0], work[1]
+    error, spread = _innovation(parameters, particles, p, y, x, z, reach)
+    noise, correction = math.exp(log_variance(parameters, particles.latents, p)) / inverse_scale**2, 0.0
+    dof = parameters.dof[particles.latents.source[p, -1]]
+    if dof < math.inf:
+        precision, correction = _propose_precision(dof, error * error / (noise + spread), streams)
+        noise /= precision
+    total = noise + spread
+    _correct(particles.mean[p], particles.covariance[p], reach, error, total)
     return correction - (math.log(2 * math.pi * total) + error * error / total) / 2
 
 
@@ -159,7 +184,7 @@ def _resample(particles: Particles, copies: Array, streams: Array) -> None:
             copies[source] -= 1
             _copy(latents.slab, source, p)
             _copy(latents.source, source, p)
-            _copy(latents.log_variance, source, p)
+            latents.deviation[p], latents.drift[p] = latents.deviation[source], latents.drift[source]
             _copy(particles.mean, source, p)
             for i in range(particles.mean.shape[1]):
                 given, taken = particles.covariance[source, i], particles.covariance[p, i]
@@ -170,9 +195,15 @@ def _resample(particles: Particles, copies: Array, streams: Array) -> None:
 
 @kernel
 def filter_dates(
-    parameters: Parameters, particles: Particles, y: Array, x: Array, weight: Array, streams: Array, out: Predictions
+    parameters: Parameters,
+    particles: Particles,
+    y: Array,
+    x: Array,
+    inverse_scale: Array,
+    streams: Array,
+    out: Predictions,
 ) -> None:
-    """Predict and then observe each date. `x` is (T, q); `weight` is as the sampler's, 0 to skip a date."""
+    """Predict and then observe each date. `x` is (T, q); `inverse_scale` is as the sampler's, 0 to skip a date."""
     size, count = particles.latents.slab.shape
     work, second, scores = np.empty((3, 2 * count)), np.empty((count, count)), np.empty(size)
     copies = np.empty(size, np.intp)
@@ -186,15 +217,15 @@ def filter_dates(
             _add_beta_moments(parameters, particles, p, copies[p] / _SPREAD_PARTICLES, work, out.beta_mean[t], second)
             out.variance[t] += particles.weight[p] * next_variance_mean(parameters, particles.latents, p)
             advance_latents(parameters, particles.latents, p, streams)
-            if weight[t] > 0:
+            if inverse_scale[t] > 0:
                 scores[p] = math.log(particles.weight[p]) + _observe(
-                    parameters, particles, p, y[t], x[t], weight[t], work, streams
+                    parameters, particles, p, y[t], x[t], inverse_scale[t], work, streams
                 )
                 best = max(best, scores[p])
         for i in range(count):
             for j in range(count):
                 out.beta_covariance[t, i, j] = second[i, j] - out.beta_mean[t, i] * out.beta_mean[t, j]
-        if weight[t] > 0:
+        if inverse_scale[t] > 0:
             total = concentration = 0.0
             for p in range(size):
                 particles.weight[p] = math.exp(scores[p] - best)

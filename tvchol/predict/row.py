@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.compiled.streams import new_streams
+from tvchol.design.pilot import row_data
 from tvchol.engine.task import Task
 from tvchol.errors import TvcholError
-from tvchol.inputs.pilot import row_data
 from tvchol.predict.latents import Latents, Parameters
 from tvchol.predict.particles import Particles, Predictions, filter_dates
 from tvchol.store.read import Stored
@@ -28,11 +28,17 @@ _LOG_VARIANCE_DRIFT = 0.01
 class FilterJob:
     stored: Stored
     values: NDArray  # the new dates, standardised
-    common: NDArray  # (ordering, new date)
+    common_scale: NDArray  # (ordering, new date)
     horizon: int  # dates to predict after them; with 0 no ending is kept
     adapt: bool
     seed: int
     stop: threading.Event | None
+
+
+class RowState(NamedTuple):
+    parameters: Parameters
+    particles: Particles
+    streams: NDArray
 
 
 class Ending(NamedTuple):
@@ -69,12 +75,12 @@ def _posterior(stored: Stored, task: Task) -> dict[str, NDArray]:
     return found
 
 
-def _start(job: FilterJob, task: Task, generator: np.random.Generator) -> tuple[Parameters, Particles]:
+def init(stored: Stored, task: Task, adapt: bool, seeds: list[np.random.SeedSequence]) -> RowState:
     """Particles from the posterior draws; the levels and deviations start from their posterior moments."""
-    stored = job.stored
+    generator = np.random.default_rng(seeds[0])
     posterior: dict[str, Any] = _posterior(stored, task)
     model, regressors = stored.model, stored.design.regressors(*task)
-    moves = job.adapt and model.volatility == "stochastic"
+    moves = adapt and model.volatility == "stochastic"
     unit = np.exp(np.median(posterior["log_variance_level"])) / stored.design.pilot_covariance[regressors, regressors]
     parameters = Parameters(
         **{name: posterior[name] for name in Parameters._fields if name in posterior},
@@ -90,12 +96,19 @@ def _start(job: FilterJob, task: Task, generator: np.random.Generator) -> tuple[
     latents = Latents(
         slab=posterior["last_slab"][draws] > 0.5,
         source=np.repeat(draws[:, None], len(regressors) + 1, axis=1),
-        log_variance=np.column_stack([deviation[draws], np.zeros(size)]),
+        deviation=deviation[draws],
+        drift=np.zeros(size),
     )
     covariance = centred.T @ centred / max(len(states) - 1, 1)
-    return parameters, Particles(
+    particles = Particles(
         latents, np.tile(states.mean(axis=0), (size, 1)), np.tile(covariance, (size, 1, 1)), np.full(size, 1 / size)
     )
+    return RowState(parameters, particles, new_streams(seeds[1:2]))
+
+
+def step(state: RowState, y: NDArray, x: NDArray, inverse_scale: NDArray, out: Predictions) -> None:
+    """Advance the state through these dates, and write what it predicted for each."""
+    filter_dates(state.parameters, state.particles, y, x, inverse_scale, state.streams, out)
 
 
 def _ending(parameters: Parameters, particles: Particles, generator: np.random.Generator) -> Ending:
@@ -118,31 +131,29 @@ def filter_row(job: FilterJob, task: Task) -> RowResult:
     regressors = design.regressors(*task)
     # The leading 1 keeps these streams apart from the sampler's, which may have the same seed.
     seeds = np.random.SeedSequence([1, job.seed], spawn_key=(task.ordering, int(design.position[task]))).spawn(3)
-    (parameters, particles), streams = (_start(job, task, np.random.default_rng(seeds[0])), new_streams(seeds[1:2]))
+    state = init(job.stored, task, job.adapt, seeds)
 
-    x, weight = row_data(job.values, design.pilot_covariance, task.row, regressors, fitting=False)
+    x, inverse_scale = row_data(job.values, design.pilot_covariance, task.row, regressors, fitting=False)
     dates, count = new_dates + job.horizon, len(regressors)
-    y, x, weight = (
+    y, x, inverse_scale = (
         np.ascontiguousarray(np.concatenate([array, np.zeros((job.horizon, *array.shape[1:]))]))
-        for array in (job.values[:, task.row], x, weight / job.common[task.ordering])
+        for array in (job.values[:, task.row], x, inverse_scale / job.common_scale[task.ordering])
     )
     out = Predictions(
         np.zeros((dates, count)), np.zeros((dates, count, count), np.float32), np.zeros(dates), np.zeros(dates)
     )
 
     def run(first: int, last: int) -> None:
-        step = max(int(_SLICE // (particles.covariance.size + 500 * PARTICLES)), 1)
-        for start in range(first, last, step):
+        length = max(int(_SLICE // (state.particles.covariance.size + 500 * PARTICLES)), 1)
+        for start in range(first, last, length):
             if job.stop is not None and job.stop.is_set():
                 raise TvcholError("The run was stopped.")
-            part = slice(start, min(start + step, last))
-            filter_dates(
-                parameters, particles, y[part], x[part], weight[part], streams, Predictions(*(a[part] for a in out))
-            )
+            part = slice(start, min(start + length, last))
+            step(state, y[part], x[part], inverse_scale[part], Predictions(*(a[part] for a in out)))
 
     run(0, new_dates)
     if not job.horizon:
         return RowResult(out, None)
-    ending = _ending(parameters, particles, np.random.default_rng(seeds[2]))
+    ending = _ending(state.parameters, state.particles, np.random.default_rng(seeds[2]))
     run(new_dates, dates)
     return RowResult(Predictions(*(array[new_dates:].copy() for array in out)), ending)

@@ -3,7 +3,7 @@
 from html import escape
 
 from tvchol.errors import listing
-from tvchol.inputs.labels import span_text
+from tvchol.labels import span_text
 from tvchol.results.diagnostics import convergence_problem, diagnostics_table
 from tvchol.store.read import Stored
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.inputs.design import Design
+from tvchol.design.regressions import Design
 from tvchol.results.reassemble import COEFFICIENTS, COVARIANCE, PRECISION, Structure, fill_matrices, fill_variances
 
 _MATRICES = {

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.errors import InputError
-from tvchol.inputs.labels import series_positions, time_positions
+from tvchol.labels import series_positions, time_positions
 from tvchol.results.blocks import Source
 from tvchol.results.lazy import lazy_draws, lazy_inclusion, lazy_summary
 from tvchol.results.quantities import make_quantity

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.errors import InputError
-from tvchol.inputs.labels import even_grid
+from tvchol.labels import even_grid
 from tvchol.results.selection import Selection
 from tvchol.store.coordinates import decode_labels
 from tvchol.store.read import Stored

@@ -9,8 +9,8 @@ from tvchol.compiled.jit import Array, is_cached, kernel
 from tvchol.compiled.lanes import LANES
 from tvchol.errors import TvcholError
 from tvchol.model import Model
-from tvchol.sampler.gerlach import gerlach_sweep
 from tvchol.sampler.record import Draws, Sums, Units, accumulate, new_draws, new_sums, record
+from tvchol.sampler.reference.gerlach import gerlach_sweep
 from tvchol.sampler.start import start
 from tvchol.sampler.state import Data, Prior, State, Workspace, new_workspace, prior_of
 from tvchol.sampler.sweep import sweep
@@ -49,7 +49,7 @@ class Chains:
         self,
         response: Array,
         regressors: Array,
-        weight: Array,
+        inverse_scale: Array,
         model: Model,
         chains: int,
         seed: np.random.SeedSequence,
@@ -57,15 +57,15 @@ class Chains:
         gerlach: bool = False,
         on_sweeps: Callable[[int], None] = lambda count: None,
     ) -> None:
-        """`regressors` is (q, T); `weight` is as in `Data`. `on_sweeps` may raise to stop the run."""
+        """`regressors` is (q, T); `inverse_scale` is as in `Data`. `on_sweeps` may raise to stop the run."""
         self.chains, self.prior, self.gerlach, self.on_sweeps = chains, prior_of(model), gerlach, on_sweeps
         seeds = seed.spawn(-(-chains // LANES) * LANES)
         self.groups: dict[int, tuple[State, Sums]] = {}
         for first in range(0, chains, LANES):
-            self.data, state = start(response, regressors, weight, model, seeds[first : first + LANES])
+            self.data, state = start(response, regressors, inverse_scale, model, seeds[first : first + LANES])
             self.groups[first] = state, new_sums(*regressors.shape)
         self.work = new_workspace(self.data)
-        self.slice = 1 if gerlach else max(1, _SLICE // ((len(regressors) + ROW_OVERHEAD) * len(weight)))
+        self.slice = 1 if gerlach else max(1, _SLICE // ((len(regressors) + ROW_OVERHEAD) * len(inverse_scale)))
         self.sweeps = 0
 
     def tune(self, sweeps: int) -> None:
@@ -90,7 +90,7 @@ class Chains:
         return {
             "beta": self._average(lambda _, sums: sums.beta) * units.beta,
             "inclusion": self._average(lambda _, sums: sums.slab),
-            "variance": self._average(lambda _, sums: sums.variance) * units.variance * units.common,
+            "variance": self._average(lambda _, sums: sums.variance) * units.variance * units.common_variance,
         }
 
     def acceptance(self) -> dict[str, Array]:

@@ -89,14 +89,15 @@ def update_horseshoe(prior: Prior, state: State, lane: int) -> None:
 
 @helper
 def update_levels(prior: Prior, data: Data, state: State, work: Workspace) -> None:
+    """Reads the regimes and `root_precision`; writes the levels, their horseshoe and the residual."""
     paths, spike_root = state.coefficients, math.sqrt(prior.coefficient.spike_ratio)
     _fill_gram(data, state, spike_root, work)
     for lane in range(LANES):
         _draw_shift(state, lane, work)
     for j in range(len(paths.level)):
         for lane in range(LANES):
-            work.few[0, lane] = work.shift[lane, j]
-        shift, slab, regressor = load(work.few, 0), paths.slab[j], data.regressors[j]
+            work.by_lane[lane] = work.shift[lane, j]
+        shift, slab, regressor = load(work.by_lane, 0), paths.slab[j], data.regressors[j]
         store(paths.level, j, load(paths.level, j) + shift)
         for t in range(len(slab)):
             change = regressor[t] * where(load(slab, t) > 0.5, shift, spike_root * shift)

@@ -63,10 +63,11 @@ def _propose(prior: PathPrior, now: Dynamics, step: Lanes, normals: Array) -> Dy
 def update_path(prior: PathPrior, paths: Paths, j: int, work: Workspace, streams: Array, adapt: float) -> None:
     """Metropolis on the dynamics with level and deviations integrated out, then draw those two.
 
+    Reads `work.loading`, `work.target` and the regimes; writes the scales, persistence, level and deviations.
     `work.target` must be net of the path's current level, which keeps the filter's sums small
     even when the fit is almost exact.
     """
-    normals, uniforms = work.few[:6], work.few[6:7]
+    normals, uniforms = work.normals, work.uniform
     fill_normal(streams, normals)
     fill_uniform(streams, uniforms)
     now = Dynamics(load(paths.spike_scale, j), load(paths.slab_scale, j), load(paths.persistence, j))

@@ -82,19 +82,19 @@ def draw_noise(model: Model, copies: int, dates: int, generator: Generator) -> d
         with np.errstate(divide="ignore"):
             level = np.log(model.variance_prior[1]) - np.log(generator.gamma(model.variance_prior[0], size=copies))
         scale = np.zeros(copies)
-    dof, weight = np.full(copies, np.inf), np.ones((copies, dates))
+    dof, precision = np.full(copies, np.inf), np.ones((copies, dates))
     if model.errors == "student":
         dof = 2 + generator.exponential(model.excess_dof_mean, copies)
-        weight = generator.gamma(dof[:, None] / 2, 2 / (dof[:, None] - 2), (copies, dates))
+        precision = generator.gamma(dof[:, None] / 2, 2 / (dof[:, None] - 2), (copies, dates))
     with np.errstate(over="ignore"):
         variance = np.exp(level[:, None] + scale[:, None] * deviation)
     return {
         "variance": variance,
-        "error": generator.normal(size=variance.shape) * np.sqrt(variance / weight),
+        "error": generator.normal(size=variance.shape) * np.sqrt(variance / precision),
         "level": level,
         "slab_scale": scale,
         "persistence": persistence,
         "deviation": deviation,
         "dof": dof,
-        "weight": weight,
+        "precision": precision,
     }

@@ -34,7 +34,7 @@ class Units(NamedTuple):
 
     beta: Array  # (q,)
     variance: float
-    common: Array  # (T,) the known part of the variance
+    common_variance: Array  # (T,) the known part of the variance
 
 
 class Draws(NamedTuple):
@@ -87,7 +87,7 @@ def record(
     for at, t in enumerate(dates):
         for j in range(count):
             store(values, j, value_at(paths, j, t, spike_root) * units.beta[j])
-        store(values, count, exp(value_at(volatility, 0, t, 1.0)) * (units.variance * units.common[t]))
+        store(values, count, exp(value_at(volatility, 0, t, 1.0)) * (units.variance * units.common_variance[t]))
         for lane in range(lanes):
             out.variance[first_chain + lane, draw, at] = values[count, lane]
             for j in range(count):

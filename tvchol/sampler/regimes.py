@@ -4,7 +4,7 @@ from tvchol.compiled.jit import Array, helper
 from tvchol.compiled.lanes import load, splat, store, where
 from tvchol.compiled.streams import fill_uniform
 from tvchol.compiled.vector_math import clamp, exp
-from tvchol.sampler.state import State, Workspace
+from tvchol.sampler.state import State, Transitions, Workspace
 
 _CERTAIN = 80.0  # log odds that outweigh any prior; eight of them in a row still fit a float
 
@@ -13,9 +13,10 @@ _CERTAIN = 80.0  # log odds that outweigh any prior; eight of them in a row stil
 def update_regimes(state: State, j: int, regressor: Array, spike_root: float, work: Workspace) -> None:
     """Draw K by forward filtering and backward sampling.
 
+    Reads `work.loading` and the path's parameters; writes its regimes.
     On entry `state.residual` leaves coefficient j out; on exit it is the full residual again.
     """
-    paths, odds = state.coefficients, work.scratch
+    paths, odds = state.coefficients, work.slab_odds
     deviation, slab = paths.deviation[j], paths.slab[j]
     level, spike_scale, slab_scale = (load(paths.level, j), load(paths.spike_scale, j), load(paths.slab_scale, j))
     spike_level = spike_root * level
@@ -53,15 +54,14 @@ def update_regimes(state: State, j: int, regressor: Array, spike_root: float, wo
 
 
 @helper
-def count_transitions(slab: Array, counts: Array) -> None:
-    """counts[0:4] <- spike to spike, spike to slab, slab to slab, slab to spike."""
+def count_transitions(slab: Array, counts: Transitions) -> None:
     from_slab = stays = splat(0.0)
     last = len(slab) - 1
     for t in range(last):
         from_slab += load(slab, t)
         stays += load(slab, t) * load(slab, t + 1)
     entries = from_slab - load(slab, 0) + load(slab, last) - stays
-    store(counts, 0, last - from_slab - entries)
-    store(counts, 1, entries)
-    store(counts, 2, stays)
-    store(counts, 3, from_slab - stays)
+    store(counts.stays_in_spike, 0, last - from_slab - entries)
+    store(counts.enters_slab, 0, entries)
+    store(counts.stays_in_slab, 0, stays)
+    store(counts.leaves_slab, 0, from_slab - stays)

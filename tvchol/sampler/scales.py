@@ -2,9 +2,9 @@
 
 import math
 
-from tvchol.compiled.jit import Array, helper
+from tvchol.compiled.jit import helper
 from tvchol.compiled.streams import beta, gamma, generalized_inverse_gaussian, uniform
-from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, SSVS, PathPrior, Prior, State
+from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, SSVS, PathPrior, Prior, State, Transitions
 
 
 @helper
@@ -22,17 +22,30 @@ def mixing_rate(prior: PathPrior, stay_spike: float, stay_slab: float) -> float:
 
 
 @helper
-def update_transitions(prior: Prior, state: State, j: int, lane: int, counts: Array) -> None:
-    """Propose each staying probability from its Beta, and correct for Q's dependence on it."""
+def update_transitions(prior: Prior, state: State, j: int, lane: int, counts: Transitions) -> None:
+    """Propose each staying probability from its Beta, and correct for Q's dependence on it.
+
+    Reads the counts and Q; writes both staying probabilities.
+    """
     paths, own, streams = state.coefficients, prior.coefficient, state.streams
     mixing = paths.slab_scale[j, lane] ** 2 if own.family == SSVS else paths.mixing_scale[j, lane]
     for regime in range(2):
         spike, slab = state.stay_spike[j, lane], state.stay_slab[j, lane]
         before = mixing_rate(own, spike, slab)
         if regime == 0:
-            spike = beta(streams, lane, prior.stay_spike[0] + counts[0, lane], prior.stay_spike[1] + counts[1, lane])
+            spike = beta(
+                streams,
+                lane,
+                prior.stay_spike[0] + counts.stays_in_spike[lane],
+                prior.stay_spike[1] + counts.enters_slab[lane],
+            )
         else:
-            slab = beta(streams, lane, prior.stay_slab[0] + counts[2, lane], prior.stay_slab[1] + counts[3, lane])
+            slab = beta(
+                streams,
+                lane,
+                prior.stay_slab[0] + counts.stays_in_slab[lane],
+                prior.stay_slab[1] + counts.leaves_slab[lane],
+            )
         after = mixing_rate(own, spike, slab)
         if math.log(uniform(streams, lane)) < own.scale[0] * math.log(after / before) - (after - before) / mixing:
             state.stay_spike[j, lane], state.stay_slab[j, lane] = spike, slab
@@ -40,7 +53,10 @@ def update_transitions(prior: Prior, state: State, j: int, lane: int, counts: Ar
 
 @helper
 def update_mixing_scale(prior: PathPrior, state: State, j: int, lane: int) -> None:
-    """Draw Q. Under SSVS, Q is the slab variance itself, and its prior's scale is kept instead."""
+    """Draw Q. Under SSVS, Q is the slab variance itself, and its prior's scale is kept instead.
+
+    Reads the scales and the staying probabilities; writes `mixing_scale`.
+    """
     paths = state.coefficients
     rate = mixing_rate(prior, state.stay_spike[j, lane], state.stay_slab[j, lane])
     slab = paths.slab_scale[j, lane] ** 2

@@ -33,13 +33,13 @@ def _static_fit(response: Array, regressors: Array) -> tuple[Array, Array, float
 
 
 def start(
-    response: Array, regressors: Array, weight: Array, model: Model, seeds: Sequence[np.random.SeedSequence]
+    response: Array, regressors: Array, inverse_scale: Array, model: Model, seeds: Sequence[np.random.SeedSequence]
 ) -> tuple[Data, State]:
     """The data and the first state, with one seed for each lane. `regressors` is (q, T)."""
-    used = weight > 0
+    used = inverse_scale > 0
     response, regressors = (np.where(used, response, 0.0), np.ascontiguousarray(np.where(used, regressors, 0.0)))
-    slopes, size, variance = _static_fit((response * weight)[used], (regressors * weight)[:, used])
-    data = Data(regressors, np.array(weight, dtype=float), float(used.sum()), _FLOOR * variance)
+    slopes, size, variance = _static_fit((response * inverse_scale)[used], (regressors * inverse_scale)[:, used])
+    data = Data(regressors, np.array(inverse_scale, dtype=float), float(used.sum()), _FLOOR * variance)
     for_start, for_sweeps = zip(*(seed.spawn(2) for seed in seeds), strict=True)
     state = blank_state(data, model, new_streams(for_sweeps))
     paths, volatility, count = state.coefficients, state.log_variance, len(slopes)
@@ -73,5 +73,5 @@ def start(
     state.anchor[:] = np.log(variance)
     fitted = np.einsum("jt,jtl->tl", regressors, coefficient_paths(paths, model.spike_ratio))
     state.residual[:] = response[:, None] - fitted
-    state.root_precision[:] = weight[:, None] * np.exp(-volatility.level[0] / 2)
+    state.root_precision[:] = inverse_scale[:, None] * np.exp(-volatility.level[0] / 2)
     return data, state

@@ -14,13 +14,14 @@ _FAMILIES = {"nmig": NMIG, "ssvs": SSVS, "laplace-t": LAPLACE_T}
 
 GRAM_DATES = 32  # dates in a tile of the level draw; 28 columns of it fit the first-level cache
 GRAM_COLUMNS = 4
+MIXTURE_SIZE = 10
 
 
 class Data(NamedTuple):
     """What is fixed. The response is not here: the state carries it as a residual."""
 
     regressors: Array  # (q, T)
-    weight: Array  # (T,) 1 / the known part of the error's standard deviation; 0 skips the date
+    inverse_scale: Array  # (T,) 1 / the known part of the error's standard deviation; 0 skips the date
     used: float  # how many dates are not skipped
     floor: float  # added to squared residuals, so that exact zeros cannot drive a variance to zero
 
@@ -70,7 +71,7 @@ class Paths(NamedTuple):
 
 class Tails(NamedTuple):
     dof: Array  # (L,)
-    weight: Array  # (T, L) the Student t's latent precision
+    precision: Array  # (T, L) the Student t's latent precision
     step: Array  # (L,)
     accepted: Array  # (L,)
 
@@ -85,19 +86,35 @@ class State(NamedTuple):
     anchor: Array  # (T, L) where the joint move expands the likelihood of the log variance
     joint_step: Array  # (L,)
     residual: Array  # (T, L)
-    root_precision: Array  # (T, L) 1 / the error's standard deviation, given the t weight
+    root_precision: Array  # (T, L) 1 / the error's standard deviation, given the t precision
     streams: Array
 
 
+class Transitions(NamedTuple):
+    """How often one path of regimes does each of these, as (L,)."""
+
+    stays_in_spike: Array
+    enters_slab: Array
+    stays_in_slab: Array
+    leaves_slab: Array
+
+
 class Workspace(NamedTuple):
+    """Buffers. None carries anything from one move to the next, unless the move says so."""
+
     loading: Array  # (T, L) with `target`, one path's whitened regression
     target: Array  # (T, L)
     moments: Array  # (2, T, 3, L) filtered, under the current and the proposed parameters
     noise: Array  # (T rounded up to even, L)
-    scratch: Array  # (T, L)
-    anchored: Array  # (T, L)
-    candidate: Array  # (T, L)
-    few: Array  # (12, L)
+    slab_odds: Array  # (T, L) filtered
+    squares: Array  # (T, L) squared residuals over their variances
+    anchored: Array  # (T, L) squared residuals over the anchor's variance
+    candidate: Array  # (T, L) a proposed path
+    normals: Array  # (6, L) for one Metropolis proposal
+    uniform: Array  # (1, L) for its acceptance
+    transitions: Transitions
+    cumulative: Array  # (MIXTURE_SIZE, L) one date's probabilities of the mixture's components
+    by_lane: Array  # (L,) where a vector is taken apart or put together
     tile: Array  # (q + 1 padded, GRAM_DATES, L)
     gram: Array  # (q + 1 padded, the same, L)
     factor: Array  # (q, q)
@@ -189,10 +206,15 @@ def new_workspace(data: Data) -> Workspace:
         target=lane_array(dates),
         moments=lane_array(2, dates, 3),
         noise=lane_array(dates + dates % 2),
-        scratch=lane_array(dates),
+        slab_odds=lane_array(dates),
+        squares=lane_array(dates),
         anchored=lane_array(dates),
         candidate=lane_array(dates),
-        few=lane_array(12),
+        normals=lane_array(6),
+        uniform=lane_array(1),
+        transitions=Transitions(*lane_array(4)),
+        cumulative=lane_array(MIXTURE_SIZE),
+        by_lane=lane_array(),
         tile=lane_array(padded, GRAM_DATES),
         gram=lane_array(padded, padded),
         factor=np.zeros((count, count)),

@@ -29,9 +29,9 @@ def isolate(data: Data, state: State, j: int, spike_root: float, work: Workspace
 
 @helper
 def update_hyperparameters(prior: Prior, state: State, j: int, work: Workspace) -> None:
-    count_transitions(state.coefficients.slab[j], work.few)
+    count_transitions(state.coefficients.slab[j], work.transitions)
     for lane in range(LANES):
-        update_transitions(prior, state, j, lane, work.few)
+        update_transitions(prior, state, j, lane, work.transitions)
         update_mixing_scale(prior.coefficient, state, j, lane)
 
 

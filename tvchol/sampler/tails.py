@@ -40,10 +40,10 @@ def dof_density(prior: Prior, data: Data, dof: Lanes, spare: Array) -> Lanes:
 
 @helper
 def _log_density(prior: Prior, data: Data, dof: Lanes, level: Lanes, shift: Lanes, work: Workspace) -> Lanes:
-    """Log posterior of (log(dof - 2), level + shift), with the weights integrated out."""
+    """Log posterior of (log(dof - 2), level + shift), with the precisions integrated out."""
     level += shift
-    total = dof_density(prior, data, dof, work.few[11]) - 0.5 * data.used * level
-    total -= 0.5 * (dof + 1.0) * log_kernel(work.scratch, 1.0 / ((dof - 2.0) * exp(shift)))
+    total = dof_density(prior, data, dof, work.by_lane) - 0.5 * data.used * level
+    total -= 0.5 * (dof + 1.0) * log_kernel(work.squares, 1.0 / ((dof - 2.0) * exp(shift)))
     if prior.stochastic:
         distance = (level - prior.log_variance.level_mean) / prior.log_variance_sd
         return total - 0.5 * distance * distance
@@ -52,11 +52,11 @@ def _log_density(prior: Prior, data: Data, dof: Lanes, level: Lanes, shift: Lane
 
 @helper
 def update_dof(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Metropolis on the degrees of freedom. `work.scratch` holds the squared residuals over their variances.
+    """Metropolis on the degrees of freedom. `work.squares` holds the squared residuals over their variances.
 
     The variance moves with them, along the ridge of the likelihood; near 2 neither could move alone.
     """
-    tails, normals, uniforms = state.tails, work.few[:2], work.few[2:3]
+    tails, normals, uniforms = state.tails, work.normals[:2], work.uniform
     fill_normal(state.streams, normals)
     fill_uniform(state.streams, uniforms)
     dof, level, step = load(tails.dof, 0), load(state.log_variance.level, 0), load(tails.step, 0)
@@ -71,31 +71,31 @@ def update_dof(prior: Prior, data: Data, state: State, work: Workspace, adapt: f
     store(tails.step, 0, adapted(step, accept, adapt))
     store(state.log_variance.level, 0, where(accept, level + shift, level))
     correction = where(accept, 1.0 / exp(shift), 1.0)
-    for t in range(len(work.scratch)):
-        store(work.scratch, t, load(work.scratch, t) * correction)
+    for t in range(len(work.squares)):
+        store(work.squares, t, load(work.squares, t) * correction)
 
 
 @helper
-def update_weights(data: Data, state: State, squares: Array, work: Workspace) -> None:
-    """weight[t] ~ Gamma((dof + 1) / 2, rate (dof - 2 + squares[t]) / 2); from the prior on a skipped date.
+def update_precisions(data: Data, state: State, squares: Array, work: Workspace) -> None:
+    """precision[t] ~ Gamma((dof + 1) / 2, rate (dof - 2 + squares[t]) / 2); from the prior on a skipped date.
 
     One round of Marsaglia and Tsang's method runs in lanes. The few rejections are redrawn singly.
     """
-    weight, dof, streams = state.tails.weight, load(state.tails.dof, 0), state.streams
+    precision, dof, streams = state.tails.precision, load(state.tails.dof, 0), state.streams
     fill_normal(streams, work.noise)
-    fill_uniform(streams, weight)
+    fill_uniform(streams, precision)
     mode = 0.5 * (dof + 1.0) - 1 / 3
     spread = 1.0 / sqrt(9.0 * mode)
-    for t in range(len(weight)):
+    for t in range(len(precision)):
         x = load(work.noise, t)
         root = 1.0 + spread * x
         cube = root * root * root
-        accept = (cube > 1e-300) & (log(load(weight, t)) < 0.5 * x * x + mode * (1.0 - cube + log(cube)))
-        store(weight, t, where(accept, mode * cube, -1.0))
-    for t in range(len(weight)):
-        seen = data.weight[t] > 0
+        accept = (cube > 1e-300) & (log(load(precision, t)) < 0.5 * x * x + mode * (1.0 - cube + log(cube)))
+        store(precision, t, where(accept, mode * cube, -1.0))
+    for t in range(len(precision)):
+        seen = data.inverse_scale[t] > 0
         for lane in range(LANES):
-            if weight[t, lane] < 0 or not seen:
-                weight[t, lane] = gamma(streams, lane, (state.tails.dof[lane] + seen) / 2)
-    for t in range(len(weight)):
-        store(weight, t, 2.0 * load(weight, t) / (dof - 2.0 + load(squares, t)))
+            if precision[t, lane] < 0 or not seen:
+                precision[t, lane] = gamma(streams, lane, (state.tails.dof[lane] + seen) / 2)
+    for t in range(len(precision)):
+        store(precision, t, 2.0 * load(precision, t) / (dof - 2.0 + load(squares, t)))

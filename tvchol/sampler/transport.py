@@ -1,6 +1,6 @@
 """Move the volatility's parameters and the degrees of freedom together, carrying the path with them.
 
-Given the mixture components and the t weights these parameters hardly move, and they trade off
+Given the mixture components and the t precisions these parameters hardly move, and they trade off
 against each other. Here both are integrated out. The exact likelihood L is approximated by a
 Gaussian one, G, expanded around a path that was learnt during tuning. Under G the log variance is a
 linear function of standard normals. Those are held fixed while the parameters take a Metropolis
@@ -33,20 +33,20 @@ def _approximate(
     if prior.student:
         matched, height, expected = matched_level(dof), 0.5 * (dof + 1.0), 0.5 * dof / (dof + 3.0)
         factor = 1.0 / (exp(matched) * (dof - 2.0))
-    for t in range(len(data.weight)):
+    for t in range(len(data.inverse_scale)):
         size = factor * load(work.anchored, t)
         damping = 1.0 / (1.0 + size) if prior.student else splat(1.0)
         pull = height * size * damping
         loading = sqrt(0.5 * (pull * damping + expected))  # between observed and expected information
         target = (pull - 0.5) / loading - loading * (level - matched - load(state.anchor, t))
-        seen = 1.0 if data.weight[t] > 0 else 0.0
+        seen = 1.0 if data.inverse_scale[t] > 0 else 0.0
         store(work.loading, t, seen * loading)
         store(work.target, t, seen * target)
     evidence = filter_path(work, paths.slab[0], 1.0, dynamics, work.moments[0])
     total, mean, sd = integrate_shift(evidence, prior.log_variance.level_mean - level, load(paths.level_variance, 0))
     total += log_prior(prior.log_variance, dynamics, load(paths.mixing_scale, 0))
     if prior.student:
-        total += dof_density(prior, data, dof, work.few[11])
+        total += dof_density(prior, data, dof, work.by_lane)
     return total, mean, sd
 
 
@@ -59,17 +59,20 @@ def _correction(
     for t in range(len(deviation)):
         moved = shift + scale * load(deviation, t)
         misfit = load(work.target, t) - load(work.loading, t) * moved
-        error, seen = load(state.residual, t) * data.weight[t], 1.0 if data.weight[t] > 0 else 0.0
+        error, seen = load(state.residual, t) * data.inverse_scale[t], 1.0 if data.inverse_scale[t] > 0 else 0.0
         square = (error * error + seen * data.floor) * exp(-1.0 * (level + moved))
-        store(work.scratch, t, square)
+        store(work.squares, t, square)
         total += 0.5 * (misfit * misfit - seen * (level + moved) - (0.0 if prior.student else 1.0) * square)
-    return total - 0.5 * (dof + 1.0) * log_kernel(work.scratch, 1.0 / (dof - 2.0)) if prior.student else total
+    return total - 0.5 * (dof + 1.0) * log_kernel(work.squares, 1.0 / (dof - 2.0)) if prior.student else total
 
 
 @helper
 def update_jointly(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """The t weights are stale afterwards, and must be drawn before anything conditions on them."""
-    paths, normals, uniforms = state.log_variance, work.few[:6], work.few[6:7]
+    """Reads the residual; writes the log variance with its parameters, the degrees of freedom and the anchor.
+
+    The t precisions are stale afterwards, and must be drawn before anything conditions on them.
+    """
+    paths, normals, uniforms = state.log_variance, work.normals, work.uniform
     deviation, dof = paths.deviation[0], load(state.tails.dof, 0)
     matched = matched_level(dof) if prior.student else splat(0.0)
     for t in range(len(deviation)):
@@ -77,7 +80,7 @@ def update_jointly(prior: Prior, data: Data, state: State, work: Workspace, adap
         if adapt > 0:
             anchor += _MEMORY * (value_at(paths, 0, t, 1.0) - matched - anchor)
             store(state.anchor, t, anchor)
-        error = load(state.residual, t) * data.weight[t]
+        error = load(state.residual, t) * data.inverse_scale[t]
         store(work.anchored, t, (error * error + data.floor) / exp(anchor))
 
     scale, phi, shift = load(paths.slab_scale, 0), load(paths.persistence, 0), splat(0.0)

@@ -11,7 +11,7 @@ from tvchol.compiled.streams import fill_uniform, gamma
 from tvchol.compiled.vector_math import exp, log
 from tvchol.sampler.paths import update_path
 from tvchol.sampler.state import Data, Prior, State, Workspace, value_at
-from tvchol.sampler.tails import update_dof, update_weights
+from tvchol.sampler.tails import update_dof, update_precisions
 
 # Omori, Chib, Shephard and Nakajima (2007), Table 1: probability, mean, variance.
 MIXTURE = np.array(
@@ -36,12 +36,12 @@ _LOG_HEIGHTS = np.log(MIXTURE[:, 0] * _ROOT_PRECISIONS)
 @helper
 def _draw_components(data: Data, state: State, work: Workspace) -> None:
     """Pick each date's mixture component, and set up the whitened regression of log squares on h."""
-    paths, cumulative = state.log_variance, work.few
+    paths, cumulative = state.log_variance, work.cumulative
     fill_uniform(state.streams, work.noise)
-    for t in range(len(data.weight)):
-        error = load(state.residual, t) * data.weight[t]
-        store(work.target, t, log((error * error + data.floor) * load(state.tails.weight, t)))
-    for t in range(len(data.weight)):
+    for t in range(len(data.inverse_scale)):
+        error = load(state.residual, t) * data.inverse_scale[t]
+        store(work.target, t, log((error * error + data.floor) * load(state.tails.precision, t)))
+    for t in range(len(data.inverse_scale)):
         observed = load(work.target, t)
         surprise, total = observed - value_at(paths, 0, t, 1.0), splat(0.0)
         for k in range(len(_MEANS)):
@@ -53,7 +53,7 @@ def _draw_components(data: Data, state: State, work: Workspace) -> None:
         for k in range(1, len(_MEANS)):
             beyond = load(cumulative, k - 1) < threshold
             mean, root_precision = (where(beyond, _MEANS[k], mean), where(beyond, _ROOT_PRECISIONS[k], root_precision))
-        loading = root_precision * (1.0 if data.weight[t] > 0 else 0.0)
+        loading = root_precision * (1.0 if data.inverse_scale[t] > 0 else 0.0)
         store(work.loading, t, loading)
         store(work.target, t, loading * (observed - mean - load(paths.level, 0)))
 
@@ -62,33 +62,35 @@ def _draw_components(data: Data, state: State, work: Workspace) -> None:
 def update_constant_variance(prior: Prior, data: Data, state: State, lane: int) -> None:
     """The conjugate inverse-gamma draw."""
     shape, rate = prior.variance
-    for t in range(len(data.weight)):
-        if data.weight[t] > 0:
+    for t in range(len(data.inverse_scale)):
+        if data.inverse_scale[t] > 0:
             shape += 0.5
-            rate += (state.residual[t, lane] * data.weight[t]) ** 2 * state.tails.weight[t, lane] / 2
+            rate += (state.residual[t, lane] * data.inverse_scale[t]) ** 2 * state.tails.precision[t, lane] / 2
     state.log_variance.level[0, lane] = math.log(rate / gamma(state.streams, lane, shape))
 
 
 @helper
 def refresh_precision(data: Data, state: State) -> None:
-    for t in range(len(data.weight)):
-        precision = load(state.tails.weight, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0))
-        store(state.root_precision, t, data.weight[t] * sqrt(precision))
+    for t in range(len(data.inverse_scale)):
+        precision = load(state.tails.precision, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0))
+        store(state.root_precision, t, data.inverse_scale[t] * sqrt(precision))
 
 
 @helper
 def update_tails(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    squares = work.scratch
-    for t in range(len(data.weight)):
-        error = load(state.residual, t) * data.weight[t]
-        seen = 1.0 if data.weight[t] > 0 else 0.0
+    """Reads the residual and the log variance; writes the tails, and shifts the log variance's level with them."""
+    squares = work.squares
+    for t in range(len(data.inverse_scale)):
+        error = load(state.residual, t) * data.inverse_scale[t]
+        seen = 1.0 if data.inverse_scale[t] > 0 else 0.0
         store(squares, t, (error * error + seen * data.floor) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0)))
     update_dof(prior, data, state, work, adapt)
-    update_weights(data, state, squares, work)
+    update_precisions(data, state, squares, work)
 
 
 @helper
 def update_variance(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
+    """Reads the residual and the t precisions; writes the log variance, its parameters and `root_precision`."""
     if prior.stochastic:
         _draw_components(data, state, work)
         only: Any = np.intp(0)  # a literal 0 would compile `update_path` a second time

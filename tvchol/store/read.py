@@ -9,9 +9,9 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
+from tvchol.design.regressions import Design
 from tvchol.errors import TvcholError, listing
-from tvchol.inputs.design import Design
-from tvchol.inputs.panel import fingerprint
+from tvchol.panel.frame import fingerprint
 from tvchol.store.coordinates import decode_labels
 from tvchol.store.header import ROOT, read_header, read_root
 from tvchol.store.layout import DESIGN_DIMS, DONE, GROUPS, Layout

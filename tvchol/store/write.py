@@ -11,8 +11,8 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec
 
+from tvchol.design.regressions import Design
 from tvchol.errors import InputError
-from tvchol.inputs.design import Design
 from tvchol.store.coordinates import encode_labels, encode_times
 from tvchol.store.header import ROOT, Header, is_vacant, read_root
 from tvchol.store.layout import DESIGN_DIMS, DONE, GROUPS, Layout

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from tvchol.errors import InputError
-from tvchol.inputs.cells import as_text
+from tvchol.files.cells import as_text
 
 _MONTH_NAMES = (
     "january januar jänner janvier enero gennaio januari janeiro",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.inputs.limits import LEAST_DATES
+from tvchol.limits import LEAST_DATES
 
 _MOST_INFLATION = 100.0
 
@@ -78,10 +78,10 @@ def static_slopes(covariance: NDArray, row: int, regressors: NDArray) -> NDArray
 def row_data(
     values: NDArray, covariance: NDArray, row: int, regressors: NDArray, *, fitting: bool
 ) -> tuple[NDArray, NDArray]:
-    """A row's (T, q) regressors with their gaps filled, and each date's weight (0 where unusable).
+    """A row's (T, q) regressors with their gaps filled, and each date's inverse scale (0 where unusable).
 
     A missing regressor takes its conditional mean given the row's observed ones. What that leaves
-    unknown adds to the error variance, so the weight, an inverse standard deviation, falls below 1.
+    unknown adds to the error variance, so the inverse scale falls below 1.
     """
     filled, inflation = values[:, regressors], np.ones(len(values))
     if patterns := _gap_patterns(filled):

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.errors import InputError, listing, warn
-from tvchol.inputs.limits import LEAST_DATES
+from tvchol.limits import LEAST_DATES
 
 # Residual standard deviation over the series' own. Below the first, float32 draws cannot tell
 # the series from a combination of others.

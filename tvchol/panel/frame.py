@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tvchol.errors import InputError, listing
-from tvchol.inputs.dates import is_date, parse_dates
-from tvchol.inputs.labels import label_text
-from tvchol.inputs.limits import check_shape
+from tvchol.files.dates import is_date, parse_dates
+from tvchol.labels import label_text
+from tvchol.limits import check_shape
 
 
 def as_panel(data: Any) -> pd.DataFrame:

@@ -4,10 +4,10 @@ import re
 from itertools import zip_longest
 from typing import Any
 
-from tvchol.inputs.blocks import is_time_name
-from tvchol.inputs.cells import as_text, filled, is_number, is_value
-from tvchol.inputs.dates import is_date
-from tvchol.inputs.text import Grid
+from tvchol.files.blocks import is_time_name
+from tvchol.files.cells import as_text, filled, is_number, is_value
+from tvchol.files.dates import is_date
+from tvchol.files.text import Grid
 
 _TOP_ROWS = 200  # where a header is looked for
 _DATE_PARTS = {

@@ -4,9 +4,9 @@ import re
 from typing import Any, NamedTuple
 
 from tvchol.errors import InputError
-from tvchol.inputs.cells import as_text, filled, is_missing, is_number, is_value
-from tvchol.inputs.dates import is_date
-from tvchol.inputs.text import Grid
+from tvchol.files.cells import as_text, filled, is_missing, is_number, is_value
+from tvchol.files.dates import is_date
+from tvchol.files.text import Grid
 
 _TIME_NAME = re.compile(
     r"\w*date\w*|.*\bdate\b.*|time\w*|.*period|day|month|quarter|year|week|t|index|obs|datum|fecha|data|jahr|monat|日付|日期|дата",

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tvchol.errors import InputError, listing
-from tvchol.inputs.cells import is_number, tidy
-from tvchol.inputs.limits import check_cells, check_shape
-from tvchol.inputs.text import Grid
+from tvchol.files.cells import is_number, tidy
+from tvchol.files.text import Grid
+from tvchol.limits import check_cells, check_shape
 
 
 def workbook_grid(content: bytes, sheet: str | None, notes: list[str]) -> Grid:

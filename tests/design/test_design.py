@@ -3,9 +3,9 @@ import pytest
 from support import returns, short_fit
 
 from tvchol import Model, TvcholError
-from tvchol.inputs.design import make_design
-from tvchol.inputs.labels import kept_dates
-from tvchol.inputs.pilot import best_regressors, row_data
+from tvchol.design.pilot import best_regressors, row_data
+from tvchol.design.regressions import make_design
+from tvchol.labels import kept_dates
 
 
 def test_regressors_are_chosen_greedily_by_partial_correlation():

@@ -10,7 +10,14 @@ import numpy as np
 
 from tvchol.compiled.jit import Array, helper, kernel
 from tvchol.compiled.streams import beta, gamma, generalized_inverse_gaussian, normal, uniform
-from tvchol.sampler.joint_states import draw_states, future_information, leave_one_out, log_predictive, observe, predict
+from tvchol.sampler.reference.joint_states import (
+    draw_states,
+    future_information,
+    leave_one_out,
+    log_predictive,
+    observe,
+    predict,
+)
 from tvchol.sampler.regimes import count_transitions
 from tvchol.sampler.scales import update_mixing_scale, update_transitions
 from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, Data, PathPrior, Prior, State, Workspace
@@ -155,12 +162,12 @@ def gerlach_sweep(prior: Prior, data: Data, state: State, work: Workspace, lanes
         update_constant_variance(prior, data, state, lane)
     refresh_precision(data, state)
     for j in range(len(data.regressors)):
-        count_transitions(state.coefficients.slab[j], work.few)
+        count_transitions(state.coefficients.slab[j], work.transitions)
         for lane in range(lanes):
             if prior.coefficient.family == LAPLACE_T:
                 _update_two_scales(prior.coefficient, state, j, lane)
             else:
                 _update_scale(prior.coefficient, state, j, lane)
             _update_persistence(prior, state, j, lane)
-            update_transitions(prior, state, j, lane, work.few)
+            update_transitions(prior, state, j, lane, work.transitions)
             update_mixing_scale(prior.coefficient, state, j, lane)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tvchol.design.common_scale import activity, index_path, pilot_residuals, residual_weights
+from tvchol.design.pilot import best_regressors, pilot_covariance, static_slopes
 from tvchol.errors import InputError, listing
-from tvchol.inputs import checks
-from tvchol.inputs.common_scale import activity, index_path, pilot_residuals, residual_weights
-from tvchol.inputs.labels import series_positions
-from tvchol.inputs.pilot import best_regressors, pilot_covariance, static_slopes
+from tvchol.labels import series_positions
 from tvchol.model import Model
+from tvchol.panel import checks
 
 _LONG_GAP = 5  # dates
 _CHECKED_REGRESSORS = 25
@@ -43,11 +43,11 @@ class Design:
     def common_index(self, standardized: NDArray, model: Model) -> NDArray:
         """u as (O, T + 1); the common scale is u to the model's power."""
         paths = []
-        for ordering, weight in enumerate(self.pilot_weight):
+        for ordering, pilot_weight in enumerate(self.pilot_weight):
             residuals = pilot_residuals(
                 standardized, self.order(ordering), self.regressor[ordering], self.pilot_slopes[ordering]
             )
-            paths.append(index_path(activity(residuals, weight), model))
+            paths.append(index_path(activity(residuals, pilot_weight), model))
         return np.array(paths)
 
 
@@ -100,7 +100,7 @@ def make_design(panel: pd.DataFrame, model: Model, order: NDArray | None, orderi
 
     counts = regressor_counts(series, model)
     regressor = np.full((orderings, series, slot_count(series, model)), -1, np.int32)
-    slopes, weight = np.zeros(regressor.shape), np.zeros((orderings, series))
+    slopes, pilot_weight = np.zeros(regressor.shape), np.zeros((orderings, series))
     position = np.argsort(orders, axis=1).astype(np.int32)
     for ordering, rows in enumerate(orders):
         ranked = {
@@ -113,5 +113,7 @@ def make_design(panel: pd.DataFrame, model: Model, order: NDArray | None, orderi
             chosen = rows[np.sort(position[ordering, ranked[row][:count]])]
             regressor[ordering, row, :count] = chosen
             slopes[ordering, row, :count] = static_slopes(covariance, row, chosen)
-        weight[ordering] = residual_weights(pilot_residuals(values, rows, regressor[ordering], slopes[ordering]), stale)
-    return Design(centre, scale, covariance, position, regressor, slopes, weight)
+        pilot_weight[ordering] = residual_weights(
+            pilot_residuals(values, rows, regressor[ordering], slopes[ordering]), stale
+        )
+    return Design(centre, scale, covariance, position, regressor, slopes, pilot_weight)

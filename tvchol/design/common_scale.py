@@ -1,6 +1,6 @@
 """The common scale: an index of the whole panel's past volatility.
 
-    a[t] = mean over series of |pilot residual| * weight
+    a[t] = mean over series of |pilot residual| * pilot_weight
     u[t] = decay u[t-1] + (1 - decay) a[t-1],    u[0] = 1,    s[t] = u[t]^power
 
 It depends on past observations only, so the rows stay independent given the data.
@@ -25,19 +25,19 @@ def pilot_residuals(values: NDArray, order: NDArray, regressor: NDArray, slopes:
     return residuals
 
 
-def activity(residuals: NDArray, weight: NDArray) -> NDArray:
+def activity(residuals: NDArray, pilot_weight: NDArray) -> NDArray:
     """a[t]; NaN on a date without observations."""
-    counted = ~np.isnan(residuals) & (weight > 0)
+    counted = ~np.isnan(residuals) & (pilot_weight > 0)
     with np.errstate(invalid="ignore"):
-        return np.where(counted, np.abs(residuals) * weight, 0).sum(axis=1) / counted.sum(axis=1)
+        return np.where(counted, np.abs(residuals) * pilot_weight, 0).sum(axis=1) / counted.sum(axis=1)
 
 
 def residual_weights(residuals: NDArray, left_out: NDArray) -> NDArray:
     """Weights that standardise each series' residuals, and give a[t] a mean of 1."""
-    weight = 1 / np.sqrt(np.nanmean(residuals**2, axis=0))
+    pilot_weight = 1 / np.sqrt(np.nanmean(residuals**2, axis=0))
     if not left_out.all():
-        weight[left_out] = 0
-    return weight / np.nanmean(activity(residuals, weight))
+        pilot_weight[left_out] = 0
+    return pilot_weight / np.nanmean(activity(residuals, pilot_weight))
 
 
 def next_index(index: NDArray | float, today: NDArray | float, model: Model) -> NDArray:

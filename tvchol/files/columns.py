@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from tvchol.errors import InputError, listing
-from tvchol.inputs.blocks import Block, Line, is_time_name
-from tvchol.inputs.cells import as_text, decimal_mark, is_missing, is_number, parse_numbers
-from tvchol.inputs.dates import parse_dates
-from tvchol.inputs.labels import label_text, series_positions
-from tvchol.inputs.limits import check_shape
+from tvchol.files.blocks import Block, Line, is_time_name
+from tvchol.files.cells import as_text, decimal_mark, is_missing, is_number, parse_numbers
+from tvchol.files.dates import parse_dates
+from tvchol.labels import label_text, series_positions
+from tvchol.limits import check_shape
 
 # Of several fields for each series, the first of these that is there is read.
 _PREFERRED_FIELDS = (

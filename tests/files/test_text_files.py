@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from tvchol import TvcholError, TvcholWarning, read_table
-from tvchol.inputs import limits, text
+from tvchol.files import limits, text
 
 NAN = np.nan
 DAYS = ["2024-01-12", "2024-01-15", "2024-01-16"]

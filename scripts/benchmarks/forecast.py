@@ -1,0 +1,137 @@
+"""Out-of-sample comparison of tvchol with DCC-t, EWMA and Ledoit-Wolf. Needs the `benchmark` extra.
+
+Every method is fitted on the first rows of FILE, centred by their mean, and then predicts each later
+day from earlier days only, without a refit.
+"""
+
+import argparse
+import tempfile
+import time
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymgarch
+from scipy import stats
+from sklearn.covariance import ledoit_wolf
+
+import tvchol
+
+DAYS_A_YEAR = 252
+DECAYS = (0.94, 0.97, 0.99)
+WINDOW = 250  # days behind each Ledoit-Wolf estimate
+
+
+class Forecasts(NamedTuple):
+    covariance: np.ndarray  # (day, N, N)
+    log_score: np.ndarray  # (day,)
+    dof: float  # of the t whose quantile gives the value-at-risk
+
+
+def gaussian(covariance: np.ndarray, returns: np.ndarray) -> Forecasts:
+    distance = np.einsum("ti,ti->t", returns, np.linalg.solve(covariance, returns[..., None])[..., 0])
+    return Forecasts(covariance, -(np.linalg.slogdet(2 * np.pi * covariance)[1] + distance) / 2, np.inf)
+
+
+def with_tvchol(panel: pd.DataFrame, train: int, orderings: int, seed: int) -> Forecasts:
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        # Which dates keep their draws has no bearing on a forecast.
+        fit = tvchol.fit(panel.iloc[:train], folder, seed=seed, orderings=orderings, dates=50, progress=False)
+        fitted = time.perf_counter()
+        result = fit.filter(panel.iloc[train:])
+        print(f"orderings={orderings}: fit {fitted - started:.1f} s, filter {time.perf_counter() - fitted:.1f} s")
+        return Forecasts(
+            result["covariance"].values, result["log_score"].values, np.median(fit.posterior["dof"].values)
+        )
+
+
+def with_dcc(panel: pd.DataFrame, train: int) -> Forecasts:
+    method = "composite" if panel.shape[1] > 30 else "full"
+    marginals = pymgarch.UnivariateSpec(dist="t")
+    fit = pymgarch.DCC(dist="t").fit(panel.iloc[:train], marginals, compute_se=False, method=method)
+    result = fit.filter(panel)
+    return Forecasts(np.asarray(result.conditional_covariances)[train:], result.llt[train:], fit.params["nu"])
+
+
+def with_ewma(returns: np.ndarray, train: int) -> Forecasts:
+    """At whichever decay scores best on the test days, which flatters it."""
+    candidates = []
+    for decay in DECAYS:
+        covariance, path = np.atleast_2d(np.cov(returns[:train].T)), []
+        for today in returns:
+            path.append(covariance)
+            covariance = decay * covariance + (1 - decay) * np.outer(today, today)
+        candidates.append(gaussian(np.array(path[train:]), returns[train:]))
+    return max(candidates, key=lambda forecasts: forecasts.log_score.mean())
+
+
+def with_ledoit_wolf(returns: np.ndarray, train: int) -> Forecasts:
+    path = [
+        ledoit_wolf(returns[max(day - WINDOW, 0) : day], assume_centered=True)[0] for day in range(train, len(returns))
+    ]
+    return gaussian(np.array(path), returns[train:])
+
+
+def standard_error(values: np.ndarray) -> float:
+    """Of the mean, by Newey and West."""
+    centred, lags = values - values.mean(), int(len(values) ** (1 / 3))
+    variance = centred @ centred + 2 * sum(
+        (1 - k / (lags + 1)) * centred[k:] @ centred[:-k] for k in range(1, lags + 1)
+    )
+    return np.sqrt(variance) / len(values)
+
+
+def minimum_variance_returns(forecasts: Forecasts, returns: np.ndarray) -> np.ndarray:
+    weights = np.linalg.solve(forecasts.covariance, np.ones((returns.shape[1], 1)))[..., 0]
+    earned = (weights * returns).sum(axis=1) / weights.sum(axis=1)
+    return (earned - earned.mean()) * np.sqrt(DAYS_A_YEAR)
+
+
+def hit_rate(forecasts: Forecasts, returns: np.ndarray, level: float) -> float:
+    quantile = stats.t.ppf(level, forecasts.dof) * np.sqrt(1 - 2 / forecasts.dof)
+    return np.mean(returns.mean(axis=1) < quantile * np.sqrt(forecasts.covariance.mean(axis=(1, 2))))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", help="daily returns in percent, without gaps")
+    parser.add_argument("--train", type=int, default=1000)
+    parser.add_argument("--orderings", type=int, default=4, help="also fit this many pooled orderings; 1 skips that")
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    panel, train = tvchol.read_table(arguments.file), arguments.train
+    if panel.isna().any(axis=None) or len(panel) <= train + 1:
+        parser.error(f"the file needs more than {train + 1} rows and no gaps, which the other methods cannot handle")
+    panel -= panel.iloc[:train].mean()
+
+    methods = {"tvchol": with_tvchol(panel, train, 1, arguments.seed)}
+    if arguments.orderings > 1:
+        methods[f"tvchol, {arguments.orderings} orderings"] = with_tvchol(
+            panel, train, arguments.orderings, arguments.seed
+        )
+    methods["DCC-t"] = with_dcc(panel, train)
+    methods["EWMA"] = with_ewma(panel.to_numpy(), train)
+    methods["Ledoit-Wolf"] = with_ledoit_wolf(panel.to_numpy(), train)
+
+    test, ours = panel.to_numpy()[train:], methods["tvchol"]
+    our_returns = minimum_variance_returns(ours, test)
+    print("| method | log score | difference (s.e.) | portfolio volatility | difference (s.e.) | 1% hits | 5% hits |")
+    print("|---" * 7 + "|")
+    for name, forecasts in methods.items():
+        gain, earned = forecasts.log_score - ours.log_score, minimum_variance_returns(forecasts, test)
+        # The delta method, for a difference of two standard deviations.
+        error = standard_error(earned**2 / earned.std() - our_returns**2 / our_returns.std()) / 2
+        gaps = (
+            f"{gain.mean():+.2f} ({standard_error(gain):.2f})",
+            f"{earned.std() - our_returns.std():+.2f} ({error:.2f})",
+        )
+        gaps = ("", "") if forecasts is ours else gaps
+        print(
+            f"| {name} | {forecasts.log_score.mean():.2f} | {gaps[0]} | {earned.std():.2f} | {gaps[1]} "
+            f"| {hit_rate(forecasts, test, 0.01):.1%} | {hit_rate(forecasts, test, 0.05):.1%} |"
+        )
+
+
+if __name__ == "__main__":
+    main()

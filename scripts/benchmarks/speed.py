@@ -1,0 +1,100 @@
+"""Speed, as ratios within one run. statsmodels and R's shrinkTVP and factorstochvol are timed if installed."""
+
+import argparse
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+
+import tvchol
+from benchmarks import efficiency, sweep_cost, whole_fit
+from benchmarks.paper_examples import load_sets
+
+PARTS = ("sweep", "efficiency", "panel", "fit", "mean", "start")
+
+
+def sweep(_: argparse.Namespace) -> None:
+    one_pass, cost = sweep_cost.pass_seconds(), sweep_cost.sweep_seconds(25) / (25 * sweep_cost.DATES)
+    print("Default model, 1,000 dates, 25 regressors, 4 chains")
+    print(
+        f"  {cost / one_pass:.2f} passes per coefficient, date, chain and sweep "
+        f"({1e9 * cost:.1f} ns; a pass is {1e9 * one_pass:.1f} ns)"
+    )
+    for move, share in sweep_cost.move_shares().items():
+        print(f"  {share:4.0%}  {move}")
+
+
+def effective_draws(arguments: argparse.Namespace) -> None:
+    data = load_sets(2, arguments.data, 1)[0]["Y"]
+    plain = tvchol.Model(volatility="constant", errors="normal", common_scale=False)
+    results = {
+        "tvchol, constant variance, normal errors": efficiency.with_tvchol(data, plain, "fast"),
+        "tvchol, default model": efficiency.with_tvchol(data, tvchol.Model(), "fast"),
+        "tvchol, the paper's NMIG model": efficiency.with_tvchol(data, tvchol.Model.paper("nmig", 2), "fast"),
+        "the same with sampler='gerlach'": efficiency.with_tvchol(data, tvchol.Model.paper("nmig", 2), "gerlach"),
+        "statsmodels' smoother, states only": efficiency.with_statsmodels(data),
+        "shrinkTVP": efficiency.with_shrink_tvp(data),
+    }
+    print("Example 2: CPU seconds, and effective draws of beta per CPU second (median, 5th percentile)")
+    for name, result in results.items():
+        print(f"  {name:<42}" + ("not installed" if result is None else "{:7.1f} {:8.1f} {:8.1f}".format(*result)))
+    if results["shrinkTVP"]:
+        print(
+            f"  {next(iter(results.values()))[2] / results['shrinkTVP'][2]:.0f} times shrinkTVP at the 5th percentile"
+        )
+
+
+def panel(_: argparse.Namespace) -> None:
+    ours = sweep_cost.panel_sweep_seconds(100)
+    theirs = efficiency.factor_stochvol_sweep_seconds(whole_fit.factor_panel(1000, 100).to_numpy())
+    peer = "not installed" if theirs is None else f"{1e3 * theirs:.1f} ms, a ratio of {ours / theirs:.2f}"
+    print(
+        f"One sweep of one chain, 100 series by 1,000 dates: {1e3 * ours:.1f} ms; factorstochvol with 3 factors: {peer}"
+    )
+
+
+def _returns(arguments: argparse.Namespace) -> pd.DataFrame:
+    return tvchol.read_table(arguments.panel) if arguments.panel else whole_fit.factor_panel(1000, 100)
+
+
+def fit(arguments: argparse.Namespace) -> None:
+    data = _returns(arguments)
+    print(f"A default fit of {data.shape[1]} series by {len(data)} dates")
+    whole_fit.report_fit(data)
+
+
+def mean(arguments: argparse.Namespace) -> None:
+    data = _returns(arguments)
+    print(f"The mean covariance of {data.shape[1]} series at {len(data)} dates, from 400 draws")
+    whole_fit.report_mean(data)
+
+
+def start(_: argparse.Namespace) -> None:
+    print("Start-up, the least of five")
+    for name, command in {
+        "import tvchol": ["-c", "import tvchol"],
+        "tvchol --help": ["-m", "tvchol", "--help"],
+        "a first regression, with the cache warm": [
+            "-c",
+            "import tvchol; tvchol.regress([1, 2, 4], [1, 3, 2], draws=1, tune=1)",
+        ],
+    }.items():
+        times = []
+        for _ in range(5):
+            started = time.perf_counter()
+            subprocess.run([sys.executable, *command], check=True, capture_output=True)
+            times.append(time.perf_counter() - started)
+        print(f"  {name}: {min(times):.2f} s")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--data", type=Path, help="a folder with example2_*.npz; by default simulate")
+    parser.add_argument("--panel", help="a file of returns for the fit and the mean; by default simulate 100 series")
+    options = parser.parse_args()
+    for part, report in zip(PARTS, (sweep, effective_draws, panel, fit, mean, start), strict=True):
+        if part in options.only:
+            report(options)

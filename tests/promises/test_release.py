@@ -1,0 +1,74 @@
+"""What release 0.1.0 promised. The files beside this one were written by it, and must never be made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from promises.surface import public_surface
+from support import files, returns, short_fit
+
+import tvchol
+
+HERE = Path(__file__).parent
+PANEL = pd.read_csv(HERE / "panel.csv", index_col=0, parse_dates=True)
+OLD, NEW = PANEL[:60], PANEL[60:]
+CALL = {"draws": 25, "dates": 20, "seed": 1, "progress": False}
+RESULTS = np.load(HERE / "finished_results.npz")  # the filter's are means over 20 seeds
+
+
+def unpacked(name, folder):
+    shutil.unpack_archive(HERE / f"{name}.zarr.zip", folder / name)
+    return folder / name
+
+
+def test_every_name_argument_flag_and_dimension_is_still_there():
+    then, now = json.loads((HERE / "surface_0.1.json").read_text()), public_surface()
+    for kind, owners in then.items():
+        for owner, promised in owners.items():
+            found = now[kind][owner]
+            assert {name: found.get(name) for name in promised} == promised, owner
+            assert not [name for name in found.keys() - promised.keys() if found[name].endswith("required")], owner
+
+
+def test_the_recipe_gives_the_covariance_of_a_wide_panel(tmp_path):
+    fit = short_fit(returns(90, 32), tmp_path, dates=30, orderings=2)
+    tree = xr.open_datatree(tmp_path, engine="zarr", chunks=None)
+    assert tree.attrs["format_version"] == 1 and tree["sample_stats/done"].all()
+    beta, variance = (tree["posterior"][name].values.astype(float) for name in ("beta", "variance"))
+    regressor, b = tree["constant_data/regressor"].values, np.zeros((*variance.shape, 32))
+    assert regressor.shape[2] < 31  # so some rows have had to choose
+    for chain, row, slot in np.argwhere(regressor >= 0):
+        b[chain, :, :, row, regressor[chain, row, slot]] = beta[chain, :, :, row, slot]
+    mixing = np.linalg.inv(np.eye(32) - b)
+    sigma = (mixing * variance[..., None, :]) @ mixing.swapaxes(-1, -2)
+    np.testing.assert_allclose(fit.covariance(), sigma, rtol=1e-9, atol=1e-12)
+
+
+def test_a_finished_store_opens_filters_and_is_returned_by_its_call(tmp_path):
+    store = unpacked("finished", tmp_path)
+    before = files(store)
+    for fit in (tvchol.open(store), tvchol.fit(OLD, store, **CALL)):
+        np.testing.assert_allclose(fit.covariance(), RESULTS["covariance"], rtol=1e-12)
+        assert fit.model.stay_slab_prior == (77.6, 2.4)
+    assert files(store) == before
+    filtered = xr.concat([fit.filter(NEW, seed=seed) for seed in range(10)], "seed").mean("seed")
+    np.testing.assert_allclose(filtered["covariance"], RESULTS["filtered"], rtol=0.05)
+    np.testing.assert_allclose(filtered["log_score"], RESULTS["log_score"], atol=0.05)
+
+
+def test_an_unfinished_store_is_resumed_by_its_call_under_its_own_model(tmp_path):
+    store, finished = unpacked("unfinished", tmp_path), tvchol.open(unpacked("finished", tmp_path))
+    with pytest.warns(tvchol.TvcholWarning, match="unfinished"):
+        tvchol.open(store)
+    fit = tvchol.fit(OLD, store, **CALL)
+    assert fit.model == finished.model and "thin 10, tune 500" in repr(fit)
+    np.testing.assert_array_equal(fit.covariance(series=["a", "b"]), finished.covariance(series=["a", "b"]))
+    ours, theirs = (each.posterior.sel(row="c", slot=[0, 1]) for each in (fit, finished))
+    for name in ("beta", "variance", "stay_slab", "dof"):  # 100 nearly independent draws each
+        error = np.sqrt((ours[name].var(("chain", "draw")) + theirs[name].var(("chain", "draw"))) / 100)
+        assert (np.abs((ours[name] - theirs[name]).mean(("chain", "draw"))) < 4.5 * error).all(), name
+    assert np.isfinite(fit.filter(NEW)["log_score"]).all()

@@ -1,0 +1,26 @@
+"""What the figures need of a fit, so that they need not import the class that holds them."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import pandas as pd
+import xarray as xr
+
+
+class Subject(Protocol):
+    @property
+    def data(self) -> pd.DataFrame: ...
+    @property
+    def tree(self) -> xr.DataTree: ...
+    @property
+    def posterior(self) -> xr.Dataset: ...
+    @property
+    def summary(self) -> Callable[..., xr.Dataset]: ...
+    @property
+    def covariance(self) -> Callable[..., xr.DataArray]: ...
+    @property
+    def correlation(self) -> Callable[..., xr.DataArray]: ...
+    @property
+    def relevance(self) -> Callable[..., xr.DataArray]: ...
+    @property
+    def diagnostics(self) -> Callable[[], pd.DataFrame]: ...
