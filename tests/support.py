@@ -33,6 +33,31 @@ def short_fit(data, store=None, **changes):
     return tvchol.fit(data, store, **SHORT | changes)
 
 
+def sound_fit(data, store=None, **changes):
+    """Long enough to compare with a truth."""
+    return short_fit(data, store, **{"chains": 4, "draws": 50, "thin": 4, "tune": 200} | changes)
+
+
+def normals(dates, series, seed=0):
+    return np.random.default_rng([seed, dates, series]).normal(size=(dates, series))
+
+
+def pair(correlation, seed=0):
+    """Two unit normal series with this path of correlations."""
+    first, noise = normals(len(correlation), 2, seed).T
+    return pd.DataFrame({"a": first, "b": correlation * first + np.sqrt(1 - correlation**2) * noise})
+
+
+def autoregression(phi, dates, seed=0, mean=0.0):
+    """A VAR with coefficients (lag, row, col), whose innovations are `returns`."""
+    phi = np.asarray(phi, float)
+    data = returns(dates + 100, phi.shape[1], seed)
+    values = data.to_numpy().copy()
+    for t in range(len(phi), len(values)):
+        values[t] += np.einsum("lij,lj->i", phi, values[t - len(phi) : t][::-1])
+    return pd.DataFrame(values[100:] + mean, data.index[:dates], data.columns)
+
+
 def assert_same_draws(first, second):
     for group in ("posterior", "posterior_mean", "last_state"):
         xr.testing.assert_identical(first.tree[group].to_dataset(), second.tree[group].to_dataset())

@@ -17,7 +17,7 @@ import pytest
 from support import ROOT
 
 import tvchol
-from tvchol.cli import parser
+from tvchol.cli import commands, parser
 from tvchol.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -43,7 +43,7 @@ def users_folder(tmp_path, monkeypatch):
     for name, value in QUICK.items():
         monkeypatch.setitem(tvchol.fit.__kwdefaults__, name, value)
         monkeypatch.setitem(tvchol.regress.__kwdefaults__, name, value)
-        monkeypatch.setattr(parser, name.upper(), value)
+    monkeypatch.setattr(commands, "SAMPLING", tuple(name for name in parser.SAMPLING if name not in QUICK))
     yield
     plt.close("all")
 

@@ -1,3 +1,5 @@
+import copy
+import pickle
 from dataclasses import fields
 
 import pytest
@@ -45,3 +47,4 @@ def test_repr_is_a_call_that_makes_an_equal_model():
     model = Model.paper("ssvs", 2, persistence_prior=[10, 2])
     assert eval(repr(model)) == model
     assert repr(Model()) == "Model()"
+    assert pickle.loads(pickle.dumps(model)) == copy.deepcopy(model) == model

@@ -50,3 +50,8 @@ def test_a_date_with_a_gap_is_skipped():
 def test_refusals(y, x, options, message):
     with pytest.raises(tvchol.TvcholError, match=message):
         tvchol.regress(y, x, **options)
+
+
+def test_chains_that_disagree_are_reported():
+    with pytest.warns(tvchol.TvcholWarning, match=r"not converged.*R-hat.*Raise thin from 1"):
+        assert tvchol.regress(Y, X, thin=1, tune=0, draws=10, seed=1).attrs["rhat"] > 1.05

@@ -13,10 +13,12 @@ from tvchol.errors import warn
 from tvchol.fitted import Fit
 from tvchol.labels import kept_dates, series_positions
 from tvchol.model import DEFAULT_MODEL, Model, check_model
-from tvchol.panel.checks import check_panel
+from tvchol.panel.changes import Reading
+from tvchol.panel.checks import check_panel, warn_of_fields
+from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel, fingerprint
 from tvchol.results.diagnostics import convergence_problem
-from tvchol.settings import CHAINS, DRAWS, THIN, TUNE, Settings, seed_or_new
+from tvchol.settings import CHAINS, DRAWS, Settings, seed_or_new
 from tvchol.store.header import Header
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
@@ -35,8 +37,8 @@ def fit(  # type: ignore[misc]
     model: Model = DEFAULT_MODEL,
     chains: int = CHAINS,
     draws: int = DRAWS,
-    thin: int = THIN,
-    tune: int = TUNE,
+    thin: int | None = None,
+    tune: int | None = None,
     seed: int | None = None,
     order: Sequence[Any] | None = None,
     orderings: int = 1,
@@ -47,6 +49,7 @@ def fit(  # type: ignore[misc]
     storage_options: Mapping[str, Any] | None = None,
     redo: Sequence[Any] | None = None,
     dry_run: bool = False,
+    exog: Any = None,
 ) -> Fit | None:
     """Estimate a covariance matrix for every date. Repeating a call resumes its store.
 
@@ -56,8 +59,8 @@ def fit(  # type: ignore[misc]
         model: The model's switches and priors.
         chains: Chains for each row. Four cost the same as one.
         draws: Stored draws for each chain.
-        thin: Sweeps between stored draws.
-        tune: Sweeps that adapt the proposals and are then discarded.
+        thin: Sweeps between stored draws. By default each row chooses, from how well its chains mix.
+        tune: Sweeps that adapt the proposals and are then discarded. By default each row chooses.
         seed: Fixes the draws, whatever runs the tasks. With None, one is drawn and recorded.
         order: Every series' name, in the order of the Cholesky decomposition.
         orderings: How many orders to fit and pool: the first, its reverse, then random pairs.
@@ -68,16 +71,21 @@ def fit(  # type: ignore[misc]
         storage_options: Passed to fsspec, and never recorded.
         redo: Names of rows to sample again in a damaged store.
         dry_run: Check the data, print the plan and return None.
+        exog: Outside regressors of the mean, on the data's dates. They bring an intercept with them.
     """
     check_model(model)
     settings, panel = Settings(chains, draws, thin, tune, orderings), as_panel(data)
     check_panel(panel)
+    warn_of_fields(panel.columns)
     positions = given_order(panel.columns, order)
     names = None if positions is None else [str(name) for name in panel.columns[positions]]
+    outside, reading = fitted_exog(exog, panel.index), Reading.of(data)
+    exog_fingerprint = None if exog is None else fingerprint(outside)
     request = Request(
         panel=panel,
+        exog=outside,
         location=Location(store, storage_options),
-        header=Header(model, settings, seed_or_new(seed), fingerprint(panel), names),
+        header=Header(model, settings, seed_or_new(seed), fingerprint(panel), names, exog_fingerprint, reading),
         seed_given=seed is not None,
         order=positions,
         kept=kept_dates(panel.index, dates),
@@ -91,7 +99,7 @@ def fit(  # type: ignore[misc]
     if stored is None:
         return None
     result = Fit(stored)
-    if problem := convergence_problem(result.diagnostics(), settings):
+    if problem := convergence_problem(result.diagnostics(), stored.settings):
         warn(problem)
     return result
 

@@ -8,17 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvchol.errors import InputError, one_of
+from tvchol.errors import InputError, one_of, whole_number
+from tvchol.labels import label_text
 from tvchol.model import Model
-from tvchol.results import describe, views
+from tvchol.panel.exog import future_exog, new_exog
+from tvchol.panel.weights import annual_factor, fixed_weights, named_numbers
+from tvchol.predict import panel
+from tvchol.predict.filter import filtered, portfolio_on
+from tvchol.predict.forecast import forecast_dataset
+from tvchol.predict.new_data import check_new, continuation
+from tvchol.results import describe, lagged, views
 from tvchol.results.diagnostics import diagnostics_table
 from tvchol.results.selection import Selection
-from tvchol.settings import QUANTILES, QUANTITIES
-from tvchol.store.header import read_root
-from tvchol.store.lease import lease
+from tvchol.settings import DERIVED, LEVELS, QUANTILES, QUANTITIES
+from tvchol.store.copy import copy_store
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
-from tvchol.store.write import check_replaceable, copy_store
+from tvchol.tracker import Tracker, start_tracker
 
 if TYPE_CHECKING:
     from tvchol.plots.accessor import Plots
@@ -28,7 +34,7 @@ class Fit:
     """A posterior, from `tvchol.fit` or `tvchol.open`.
 
     Arrays are lazy, in your units and column order. `time=` takes a label, a list or a slice, as
-    `.sel` does, and `series=` takes names. Both select before anything is read.
+    `.sel` does, or "latest", and `series=` takes names. Both select before anything is read.
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -91,12 +97,68 @@ class Fit:
         """Draws of B: the coefficient of `col` in the regression of `row`, and 0 where there is none."""
         return Selection(self._stored, time, series).draws("coefficients")
 
-    def volatility(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of each series' standard deviation, as (chain, draw, time, row). Not annualised."""
-        return Selection(self._stored, time, series).draws("volatility")
+    def volatility(
+        self, time: Any = None, series: Any = None, *, annualize: float | bool | None = None
+    ) -> xr.DataArray:
+        """Draws of each series' standard deviation, as (chain, draw, time, row).
+
+        It is that of one period, unless `annualize` gives the periods in a year, or is True to tell from the dates.
+        """
+        draws = Selection(self._stored, time, series).draws("volatility")
+        return draws if annualize is None else draws * annual_factor(annualize, self._stored.panel.index)
+
+    def beta(self, on: Any, time: Any = None, series: Any = None) -> xr.DataArray:
+        """Draws of cov(row, on) / var(on), as (chain, draw, time, row). `on` is a name, or a portfolio's weights."""
+        names = self._stored.names
+        weights = fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, names)
+        wanted = Selection(self._stored, time, series).chosen
+        chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
+        draws = Selection(self._stored, time, names[chosen]).draws("beta", weights[chosen])
+        return draws.isel(row=slice(len(wanted)))
+
+    def mean(self, time: Any = None, series: Any = None) -> xr.DataArray:
+        """Draws of the mean given the lags and outside regressors, as (chain, draw, time, row)."""
+        return lagged.mean(Selection(self._stored, time, series))
+
+    def residuals(self, time: Any = None, series: Any = None) -> xr.DataArray:
+        """Each row's error over its standard deviation, as (time, row), at any date.
+
+        If the model suits the data they have variance 1, and are uncorrelated over dates and between rows.
+        """
+        return lagged.residuals(Selection(self._stored, time, series, all_dates=True))
+
+    def impulse_response(
+        self, horizon: int, time: Any = None, kind: str = "generalized", series: Any = None
+    ) -> xr.DataArray:
+        """Draws of the response to a shock of one standard deviation, as (chain, draw, time, horizon, row, shock).
+
+        `horizon` runs from 0, the impact. `kind="cholesky"` takes the shocks in the fit's order. The coordinate
+        `explosive` marks draws whose largest root was above 1, and was damped to 1.
+        """
+        return lagged.impulse_response(Selection(self._stored, time, series), horizon, kind)
+
+    def connectedness(self, horizon: int = 10, time: Any = None, quantiles: Sequence[float] = QUANTILES) -> xr.Dataset:
+        """Diebold and Yilmaz's `table`, `total`, `to`, `from` and `net`, in percent: posterior means by date.
+
+        Each has its band in NAME_quantiles. `explosive` is the share of draws that were damped.
+        """
+        return lagged.connectedness(Selection(self._stored, time, None), horizon, quantiles)
+
+    def difference(
+        self,
+        first: Any,
+        second: Any,
+        what: str = "correlation",
+        quantiles: Sequence[float] = QUANTILES,
+        series: Any = None,
+    ) -> xr.Dataset:
+        """The change from one date or window to another: `mean`, `sd`, `quantiles`, and the `probability` of a rise."""
+        one_of("what", what, (*QUANTITIES, "mean"))
+        draws = (getattr(self, what)(time, series) for time in (first, second))
+        return views.difference(next(draws), next(draws), quantiles).assign_attrs(what=what)
 
     def inclusion(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """P(slab), as (time, row, col), at any date. Near 1/2 for a coefficient that is plainly zero."""
+        """The chance that a coefficient is switched on, as (time, row, col), at any date. Prefer `relevance`."""
         return Selection(self._stored, time, series, all_dates=True).inclusion()
 
     def relevance(self, threshold: float = 0.1, time: Any = None, series: Any = None) -> xr.DataArray:
@@ -108,26 +170,36 @@ class Fit:
         return selection.summary("relevance", (), threshold * spread[:, None] / spread)["mean"].rename("relevance")
 
     def summary(
-        self, what: str = "covariance", quantiles: Sequence[float] = QUANTILES, time: Any = None, series: Any = None
+        self,
+        what: str = "covariance",
+        quantiles: Sequence[float] = QUANTILES,
+        time: Any = None,
+        series: Any = None,
+        **options: Any,
     ) -> xr.Dataset:
-        """`mean`, `sd` and `quantiles` over all draws of `what`, the name of one of the six methods above."""
-        one_of("what", what, QUANTITIES)
-        summary = Selection(self._stored, time, series).summary(what, quantiles)
+        """`mean`, `sd` and `quantiles` over the draws of `what`, the name of any method that gives draws.
+
+        `options` go to that method, as in `summary("beta", on="SPY")`.
+        """
+        one_of("what", what, (*QUANTITIES, *DERIVED))
+        if what in QUANTITIES and not options:
+            summary = Selection(self._stored, time, series).summary(what, quantiles)
+        else:
+            summary = views.draw_summary(getattr(self, what)(time=time, series=series, **options), quantiles)
         return summary.assign_attrs(what=what, regressors=describe.regressors_text(self._stored))
 
-    def portfolio(self, weights: Any, quantiles: Sequence[float] = QUANTILES, time: Any = None) -> xr.Dataset:
+    def portfolio(
+        self,
+        weights: Any,
+        quantiles: Sequence[float] = QUANTILES,
+        time: Any = None,
+        *,
+        annualize: float | bool | None = None,
+    ) -> xr.Dataset:
         """The summary of a portfolio's volatility. `weights` maps names to weights, or lists one for each series."""
-        named = isinstance(weights, Mapping | pd.Series)
-        selection = Selection(self._stored, time, list(weights.keys()) if named else None)
-        try:
-            values = np.array([weight for _, weight in weights.items()] if named else weights, dtype=float)
-        except (TypeError, ValueError):
-            values = np.zeros(0)
-        if values.shape != selection.chosen.shape or not np.isfinite(values).all():
-            raise InputError(
-                f"weights must be {len(selection.chosen)} finite numbers, or a mapping from names to them."
-            )
-        return selection.summary("portfolio", quantiles, values)
+        chosen, values = named_numbers(weights, self._stored.names)
+        values = values * annual_factor(annualize, self._stored.panel.index)
+        return Selection(self._stored, time, self._stored.names[chosen]).summary("portfolio", quantiles, values)
 
     def minimum_variance(self, time: Any = None, series: Any = None) -> xr.DataArray:
         """Weights (time, row) that sum to 1 and minimise the posterior mean of the variance."""
@@ -145,15 +217,36 @@ class Fit:
         """The posterior in memory, with a `coefficient` dimension in place of rows and slots: a view for ArviZ."""
         return views.compact_tree(Selection(self._stored, time, series))
 
-    def filter(self, new_data: Any, *, adapt: bool = True, seed: int | None = None, client: Any = None) -> xr.Dataset:
-        """For each new date, the predictive `covariance` and the `log_score`, from data before that date.
+    def filter(
+        self,
+        new_data: Any,
+        *,
+        adapt: bool = True,
+        seed: int | None = None,
+        client: Any = None,
+        exog: Any = None,
+        weights: Any = None,
+        levels: Sequence[float] = LEVELS,
+        particles: int | None = None,
+    ) -> xr.Dataset:
+        """For each new date, the predictive `mean`, `covariance` and `log_score`, from data before that date.
 
-        `adapt` lets the levels of the coefficients and of the volatility drift away from the fitted sample.
-        `seed` defaults to the fit's.
+        Args:
+            new_data: The dates that follow the fit's, with the same series.
+            adapt: Let the levels of the coefficients and of the volatility drift away from the fitted sample.
+            seed: By default the fit's.
+            client: As for `tvchol.fit`.
+            exog: The outside regressors on the new dates, if the fit has any.
+            weights: A portfolio, fixed or as a frame by date. It adds `value_at_risk`, `expected_shortfall`,
+                `pit`, `portfolio_volatility` and `portfolio_return`.
+            levels: The tail probabilities of those.
+            particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
         """
-        from tvchol.predict.filter import filter_panel
-
-        return filter_panel(self._stored, new_data, adapt, seed, client)
+        stored = self._stored
+        state, new = panel.init(stored, adapt, seed, particles), continuation(stored.panel, new_data)
+        outside, portfolio = new_exog(exog, stored.exog.columns, new.index), portfolio_on(new, weights, levels)
+        check_new(stored.panel, new, stored.model)
+        return filtered(panel.step(state, new.to_numpy(), outside, client=client), new, portfolio)
 
     def forecast(
         self,
@@ -164,14 +257,32 @@ class Fit:
         adapt: bool = True,
         seed: int | None = None,
         client: Any = None,
+        exog: Any = None,
+        particles: int | None = None,
     ) -> xr.Dataset:
-        """The predictive `covariance` of each step, the `total_covariance` of their sum, and simulated `paths`.
+        """The predictive `mean` and `covariance` of each step, the `total_covariance` of their sum, and `paths`.
 
-        It starts after the fit's last date, or after `new_data` if that is given.
+        It starts after the fit's last date, or after `new_data` if that is given. `exog` must then cover the
+        new dates and the future ones. The other arguments are as for `filter`.
         """
-        from tvchol.predict.forecast import forecast_panel
+        stored, outside_names = self._stored, self._stored.exog.columns
+        horizon, paths = whole_number("horizon", horizon, 1), whole_number("paths", paths, 0)
+        state = panel.init(stored, adapt, seed, particles)
+        new = stored.panel.iloc[:0] if new_data is None else continuation(stored.panel, new_data)
+        last = (new if len(new) else stored.panel).index[-1]
+        future = future_exog(exog, outside_names, last, horizon, len(new))
+        outside = new_exog(exog[: len(new)] if isinstance(exog, np.ndarray) else exog, outside_names, new.index)
+        check_new(stored.panel, new, stored.model)
+        panel.check_room(stored.design, horizon, 16.0 * paths * horizon * len(stored.names))
+        keep = "first_ahead" if paths else ""
+        stepped = panel.step(state, new.to_numpy(), outside, horizon=horizon, keep=keep, client=client)
+        return forecast_dataset(stepped, future, paths, stored.names, label_text(last))
 
-        return forecast_panel(self._stored, horizon, paths, new_data, adapt, seed, client)
+    def track(
+        self, *, adapt: bool = True, seed: int | None = None, client: Any = None, particles: int | None = None
+    ) -> Tracker:
+        """The filter's state at the fit's last date, to advance day by day. The arguments are as for `filter`."""
+        return start_tracker(self._stored, adapt, seed, particles, client)
 
     def save(
         self,
@@ -181,13 +292,4 @@ class Fit:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Copy the fit to a Zarr store."""
-        self._stored.require_finished()
-        source, target = self._stored.location, Location("" if store is None else store, storage_options)
-        with target.failing_to("write to"):
-            check_replaceable(target)
-            if target.overlaps(source):
-                raise InputError(f"{target} is where this fit is stored. Choose another path.")
-            if read_root(target) and not overwrite:
-                raise InputError(f"{target} already exists. Choose another path, or pass overwrite=True.")
-            with lease(target):
-                copy_store(source, target)
+        copy_store(self._stored, Location("" if store is None else store, storage_options), overwrite)

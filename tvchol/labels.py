@@ -1,13 +1,18 @@
 """Finding dates and series by their labels."""
 
+import os
 import re
+from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
+from xarray.indexes import PandasIndex
 
 from tvchol.errors import InputError, listing, whole_number
 
@@ -47,11 +52,24 @@ def _as_label(times: pd.Index, label: Any) -> Any:
     return label
 
 
+def _nearest_text(times: pd.Index, label: Any) -> str:
+    """The dates on either side of one that falls between them, such as a weekend."""
+    try:
+        after = int(times.searchsorted(_as_label(times, label)))
+    except (KeyError, TypeError, ValueError):
+        return ""
+    if not (times.is_monotonic_increasing and 0 < after < len(times)):
+        return ""
+    return f" The nearest are {label_text(times[after - 1])} and {label_text(times[after])}."
+
+
 def time_positions(times: pd.Index, wanted: Any, which: str = "dates") -> NDArray:
     """Positions of a label, a list or a slice of labels, as with `.sel`. One exact label gives a 0-d array."""
     everything = np.arange(len(times))
     if wanted is None:
         return everything
+    if isinstance(wanted, str) and wanted == "latest" and not (times.inferred_type == "string" and wanted in times):
+        return np.asarray(everything[-1])
     wanted = getattr(wanted, "values", wanted) if hasattr(wanted, "dims") else wanted
     if isinstance(wanted, np.ndarray) and wanted.ndim == 0:
         wanted = wanted[()]
@@ -76,7 +94,8 @@ def time_positions(times: pd.Index, wanted: Any, which: str = "dates") -> NDArra
             if isinstance(wanted, slice)
             else label_text(wanted)
         )
-        raise InputError(f"{asked} matches none of the {len(times)} {which}, which run from {span_text(times)}.")
+        span, nearest = span_text(times), _nearest_text(times, wanted)
+        raise InputError(f"{asked} matches none of the {len(times)} {which}, which run from {span}.{nearest}")
     return positions
 
 
@@ -84,7 +103,7 @@ def kept_dates(times: pd.Index, dates: Any) -> NDArray:
     """Positions for `dates=`: None, a stride, a pandas frequency, or labels."""
     if isinstance(dates, Integral):
         return np.arange(0, len(times), whole_number("dates", dates, 1))
-    if not isinstance(dates, str) or not re.fullmatch(r"\d*[A-Za-z]+(-[A-Za-z]+)?", dates):
+    if not isinstance(dates, str) or dates == "latest" or not re.fullmatch(r"\d*[A-Za-z]+(-[A-Za-z]+)?", dates):
         return np.unique(time_positions(times, dates))
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         raise InputError(f"dates={dates!r} needs calendar dates. Give a stride or a list of labels.")
@@ -101,3 +120,25 @@ def kept_dates(times: pd.Index, dates: Any) -> NDArray:
 def even_grid(count: int, most: int) -> NDArray:
     """At most `most` evenly spread positions, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def zone_name(times: pd.DatetimeIndex) -> str | None:
+    """A name under which any machine finds these times' offsets, if there is one."""
+    # pytz, zoneinfo and dateutil each keep a name in their own place, and a local zone keeps none.
+    names = [getattr(times.tz, name, None) for name in ("key", "zone", "_filename")]
+    if times.tz.utcoffset(None) is None:
+        names += [os.environ.get("TZ"), os.path.realpath("/etc/localtime")]
+    for name in filter(None, names):
+        name = name.rpartition("zoneinfo/")[2]
+        with suppress(KeyError, ValueError, OSError):
+            if times.tz_convert(ZoneInfo(name)).tz_localize(None).equals(times.tz_localize(None)):
+                return name
+    return None
+
+
+def time_coordinate(times: pd.Index) -> xr.Coordinates:
+    """With a zone, the index keeps it and the values are in UTC, which is what NetCDF and Zarr can hold."""
+    if getattr(times, "tz", None) is None:
+        return xr.Coordinates({"time": times})
+    index = PandasIndex(times.rename("time"), "time", coord_dtype=np.dtype(f"datetime64[{times.unit}]"))
+    return xr.Coordinates(index.create_variables(), {"time": index})

@@ -1,8 +1,9 @@
 """The model's switches and hyperparameters, as plain frozen data."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields, replace
 from numbers import Real
+from types import UnionType
 from typing import Any
 
 from tvchol.errors import InputError, one_of, whole_number
@@ -20,6 +21,26 @@ _PUBLISHED: dict[int | str, dict[str, Any]] = {
     },
 }
 
+# What release 0.1 did, wherever today's default differs. Its stores lack the newer fields, and get these values.
+FIRST_RELEASE: dict[str, Any] = {
+    "spike_ratio": 0.005,
+    "gamma_shape": 0.5,
+    "scale_prior": (2.0, 0.01),
+    "persistence_prior": (77.6, 2.4),
+    "stay_spike_prior": (77.6, 2.4),
+    "stay_slab_prior": (77.6, 2.4),
+    "volatility_scale": 1.0,
+    "volatility_persistence_prior": (20.0, 1.5),
+    "excess_dof_mean": 10.0,
+    "excess_dof_shape": 1.0,
+    "composites": 0,
+    "drivers": False,
+    "spike": "scaled",
+    "shared_priors": False,
+    "max_paths": None,
+    "coefficient_limit": None,
+}
+
 
 def _setting(default: Any, meaning: str, **limits: Any) -> Any:
     """A field that carries its help text and limits, for validation and for the command line."""
@@ -35,16 +56,16 @@ class Model:
     volatility: str = _setting("stochastic", "error variance over time", choices=("stochastic", "constant"))
     errors: str = _setting("student", "error distribution", choices=("student", "normal"))
     common_scale: bool = _setting(True, "scale all error variances by a shared index of past volatility")
-    max_regressors: int | None = _setting(25, "most regressors in a row, or none for all predecessors")
+    max_regressors: int | None = _setting(25, "most earlier series that a series is regressed on, or none for all")
     standardize: bool = _setting(True, "centre and scale each series; results stay in your units")
 
-    spike_ratio: float = _setting(0.005, "r: variance in the spike over variance in the slab", at_most=1)
-    gamma_shape: float = _setting(0.5, "a: shape of the normal-gamma prior")
+    spike_ratio: float = _setting(0.001, "r: variance in the spike over variance in the slab", at_most=1)
+    gamma_shape: float = _setting(0.8, "a: shape of the normal-gamma prior")
     inverse_gamma_shape: float = _setting(5.0, "nu: shape of the NMIG and Laplace-t slabs", above=1)
-    scale_prior: tuple[float, float] = _setting((2.0, 0.01), "c0, C0: inverse-gamma prior of Q")
+    scale_prior: tuple[float, float] = _setting((2.0, 0.3), "c0, C0: inverse-gamma prior of Q")
     persistence_prior: tuple[float, float] = _setting((77.6, 2.4), "Beta prior of phi")
-    stay_spike_prior: tuple[float, float] = _setting((77.6, 2.4), "Beta prior of w00")
-    stay_slab_prior: tuple[float, float] = _setting((77.6, 2.4), "Beta prior of w11")
+    stay_spike_prior: tuple[float, float] = _setting((30.0, 0.4), "Beta prior of w00")
+    stay_slab_prior: tuple[float, float] = _setting((30.0, 0.3), "Beta prior of w11")
     level_scale: float = _setting(1.0, "scale of the half-Cauchy prior on the levels' global scale")
 
     variance_prior: tuple[float, float] = _setting((1e-4, 1e-4), "inverse-gamma prior of a constant variance")
@@ -54,15 +75,37 @@ class Model:
     volatility_persistence_prior: tuple[float, float] = _setting(
         (20.0, 1.5), "Beta prior of the log variance's persistence"
     )
-    excess_dof_mean: float = _setting(10.0, "prior mean of the Student t's degrees of freedom, less 2")
+    excess_dof_mean: float = _setting(20.0, "prior mean of the Student t's degrees of freedom, less 2")
     common_decay: float = _setting(0.9, "weight of the past in the common scale", at_most=1)
     common_power: float = _setting(0.8, "exponent of the common scale", at_most=1)
     proposal_concentration: float = _setting(1000.0, "alpha: tightness of the gerlach proposal for phi")
 
+    # Fields can be given by position, so new ones go last.
+    lags: int = _setting(0, "past dates that each series' mean depends on")
+    coefficients: str = _setting("dynamic", "whether coefficients move", choices=("dynamic", "constant"))
+    composites: int = _setting(3, "most estimates of common factors among a row's regressors")
+    drivers: bool = _setting(True, "let each row learn how past moves drive its variance")
+    spike: str = _setting("zero", "centre of the spike: zero, or the scaled level", choices=("zero", "scaled"))
+    shared_priors: bool = _setting(True, "learn across a row how far coefficients move and how often they switch")
+    max_paths: int | None = _setting(10, "beyond this many regressors, only those that show movement get a path")
+    coefficient_limit: float | None = _setting(
+        1.0, "soft bound on a standardised coefficient's level and spread, or none"
+    )
+    driver_scale: float = _setting(0.25, "prior standard deviation of a driver's weight")
+    excess_dof_shape: float = _setting(2.0, "shape of the gamma prior on the degrees of freedom less 2")
+
+    def __new__(cls, *positional: Any, **named: Any) -> "Model":
+        """Note which fields were given, so that a call still finds a store that it made under other defaults."""
+        model, names = super().__new__(cls), [setting.name for setting in fields(cls)]
+        object.__setattr__(model, "_given", frozenset([*names[: len(positional)], *named]))
+        return model
+
     def __post_init__(self) -> None:
         for setting in fields(self):
-            checked = _checked(setting.name, getattr(self, setting.name), setting.default, setting.metadata)
+            checked = _checked(setting, getattr(self, setting.name))
             object.__setattr__(self, setting.name, checked)
+        if self.coefficients == "constant" and not self.level:
+            raise InputError("With coefficients='constant' a coefficient is its level, so level must be True.")
 
     @classmethod
     def paper(cls, prior: str = "nmig", example: int | str = 1, **changes: Any) -> "Model":
@@ -76,23 +119,26 @@ class Model:
             "max_regressors": None,
             "standardize": False,
         }
-        return cls(prior=prior, **{**switches, **_PUBLISHED[example], **changes})
+        return cls(prior=prior, **{**FIRST_RELEASE, **switches, **_PUBLISHED[example], **changes})
 
     def __repr__(self) -> str:
         changed = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
         return f"Model({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
 
 
-def _checked(name: str, value: Any, default: Any, limits: Any) -> Any:
+def _checked(setting: Field, value: Any) -> Any:
     """The value in its plain form, so that equal models compare and serialise equally."""
+    name, default, limits = setting.name, setting.default, setting.metadata
+    if value is None and isinstance(setting.type, UnionType):
+        return None
     if "choices" in limits:
         one_of(name, value, limits["choices"])
         return str(value)
     if isinstance(default, bool):
         one_of(name, value, (True, False))
         return bool(value)
-    if name == "max_regressors":
-        return None if value is None else whole_number(name, value, 0)
+    if isinstance(default, int):
+        return whole_number(name, value, 0)
     if isinstance(default, tuple):
         if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
             raise InputError(f"{name} must be a pair of positive numbers, not {value!r}.")
@@ -116,7 +162,22 @@ def unused_outputs(model: Model) -> set[str]:
         unused |= {"log_variance_scale", "log_variance_persistence", "volatility_acceptance"}
     if model.errors == "normal":
         unused |= {"dof", "dof_acceptance"}
+    if not model.drivers:
+        unused |= {"driver_weight"}
     return unused
+
+
+def under_first_release(model: Model) -> Model:
+    """The model that the same call gave in release 0.1."""
+    given = vars(model)["_given"]
+    if len(given) == len(fields(model)):  # `dataclasses.replace` passes every field
+        given = {setting.name for setting in fields(model) if getattr(model, setting.name) != setting.default}
+    return replace(model, **{name: value for name, value in FIRST_RELEASE.items() if name not in given})
+
+
+def spike_loading(model: Model) -> float:
+    """How much of its level a coefficient keeps in the spike."""
+    return 0.0 if model.spike == "zero" else math.sqrt(model.spike_ratio)
 
 
 def check_model(model: Any) -> None:

@@ -3,7 +3,10 @@
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +15,17 @@ import pandas as pd
 
 from tvchol.errors import InputError, listing, one_of, warn, whole_number
 from tvchol.files.cells import as_text
-from tvchol.files.columns import Options
+from tvchol.files.fields import is_crsp_price
+from tvchol.files.joining import joined, several_files, stem
+from tvchol.files.options import Findings, Options
 from tvchol.files.table import MISSING_CODE, file_frame
 from tvchol.labels import series_positions, span_text, time_positions
-from tvchol.panel.frame import as_panel, log_returns
+from tvchol.panel.changes import Reading, changes, last_levels, trading_dates
+from tvchol.panel.frame import as_panel
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     columns: Sequence[Any] | None = None,
     start: Any = None,
@@ -33,11 +39,14 @@ def read_table(
     table: int = 1,
     field: str | None = None,
     quiet: bool = False,
+    differences: bool = False,
+    common_dates: bool = False,
 ) -> pd.DataFrame:
     """Read a file into a frame of floats with ascending dates, and say on standard error what was read.
 
     Args:
-        path: CSV or TSV (also compressed), Excel, Parquet, NetCDF, Zarr or .npy.
+        path: CSV or TSV (also compressed), Excel, Parquet, Feather, NetCDF, Zarr, .npy, Stata, MATLAB or R.
+            A folder, a pattern or a list stands for several files, each one series, joined on their dates.
         columns: The series to keep, in this order.
         start: The first date to keep. With `prices`, that of the first return.
         end: The last date to keep.
@@ -49,46 +58,120 @@ def read_table(
         sheet: The sheet of a workbook; by default the first with data.
         table: Which table, counting from 1, if there are several one below the other.
         field: Which field or variable, if each series has several.
-        quiet: Say nothing.
+        quiet: Say nothing, but for warnings.
+        differences: Give the changes of the values, as for yields and spreads.
+        common_dates: Keep only the dates on which every series trades, so that no move falls into a gap.
     """
     one_of("decimal", decimal, (None, ".", ","))
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"read_table takes a path, not {type(path).__name__}.")
-    file, spellings = Path(path).expanduser(), [missing] if np.isscalar(missing) else missing
-    options = Options(columns, field, dayfirst, decimal, frozenset(map(as_text, spellings)), [])
-    try:
-        frame = file_frame(file, encoding, sheet, whole_number("table", table, 1), options)
-        frame = _selected(as_panel(frame), columns, start, end, prices, options.notes)
-    except InputError as error:
-        raise InputError(f"{file.name}: {error}") from None
-    except Exception as error:  # each format's library has errors of its own
-        raise InputError(f"Cannot read {file}: {getattr(error, 'strerror', None) or error}") from error
+    if prices and differences:
+        raise InputError("Choose prices or differences, not both.")
+    options = Options(
+        columns,
+        field,
+        dayfirst,
+        decimal,
+        _spellings(missing),
+        [],
+        prices,
+        encoding,
+        sheet,
+        whole_number("table", table, 1),
+    )
+    name, frame = _read_levels(path, options)
+    with _about(name):
+        frame = _selected(frame, options, slice(start, end), prices or differences, common_dates)
+        reading = Reading(bool(prices), bool(differences), bool(common_dates), field)
+        if prices or differences:
+            reading = replace(reading, **last_levels(frame))
+            frame = changes(frame, prices)
+            options.notes.append("took log returns" if prices else "took differences")
     _warn_of_codes(frame)
+    if reading != Reading():
+        reading.attach(frame)
     if not quiet:
         gaps = int(frame.isna().to_numpy().sum())
-        read = (
-            f"Read {file.name}: {len(frame)} dates ({span_text(frame.index)}), {frame.shape[1]} series, {gaps} missing"
-        )
+        read = f"Read {name}: {len(frame)} dates ({span_text(frame.index)}), {frame.shape[1]} series, {gaps} missing"
         print("; ".join([read, *options.notes]) + ".", file=sys.stderr)
     return frame
 
 
-def _selected(frame: pd.DataFrame, columns: Any, start: Any, end: Any, prices: bool, notes: list[str]) -> pd.DataFrame:
-    if columns is not None:
-        frame = frame.iloc[:, series_positions(frame.columns, columns)]
-    dates = time_positions(frame.index, slice(start, end))
-    frame = frame.iloc[max(dates[0] - prices, 0) : dates[-1] + 1]
+def _spellings(missing: Any) -> frozenset[str]:
+    return frozenset(map(as_text, [missing] if np.isscalar(missing) else missing))
+
+
+def read_values(
+    path: Any, columns: list[Any], prices: bool, start: Any, end: Any, missing: Any, **others: Any
+) -> pd.DataFrame:
+    """What `read_table` would take changes of. It takes every one of that function's options for reading cells."""
+    name, frame = _read_levels(path, Options(columns, missing=_spellings(missing), notes=[], prices=prices, **others))
+    with _about(name):
+        return frame.iloc[time_positions(frame.index, slice(start, end))]
+
+
+@contextmanager
+def _about(name: str, file: Path | None = None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except Warning:  # one that the caller has made an error
+        raise
+    except Exception as error:  # each format's library has errors of its own
+        raise InputError(f"Cannot read {file or name}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def _panel_in(file: Path, options: Options, one_series: bool = False) -> pd.DataFrame:
+    with _about(file.name, file):
+        frame = as_panel(file_frame(file, options, one_series))
+    signed = [name for name in frame.columns if is_crsp_price(options.found.field or name)]
+    if options.prices and (frame[signed] <= 0).any(axis=None):
+        options.notes.append("read CRSP's negative prices as the means of bid and ask that they are, and 0 as a gap")
+        frame[signed] = frame[signed].abs().replace(0, np.nan)
+    return frame
+
+
+def _read_levels(path: Any, options: Options) -> tuple[str, pd.DataFrame]:
+    """What to call the source, and the chosen series as they stand in it."""
+    if not all(isinstance(entry, str | os.PathLike) for entry in (path if isinstance(path, list | tuple) else [path])):
+        raise InputError(f"read_table takes a path or a list of paths, not {type(path).__name__}.")
+    files = several_files(path)
+    if files is None:
+        name, frame = Path(path).name, _panel_in(Path(path).expanduser(), options)
+    else:
+        name, frame = f"{len(files)} files", _from_files(files, options)
+    with _about(name):
+        return name, frame if options.columns is None else frame.iloc[
+            :, series_positions(frame.columns, options.columns)
+        ]
+
+
+def _from_files(files: list[Path], options: Options) -> pd.DataFrame:
+    """A file with one series, or with one asset's fields, gives that series its own name."""
+    wanted = set(map(str, [] if options.columns is None else np.atleast_1d(options.columns)))
+    if wanted and wanted <= set(map(stem, files)):  # so that a fault in another file does not matter
+        files = [file for file in files if stem(file) in wanted]
+    frames, each = [], [replace(options, columns=None, notes=[], found=Findings()) for _ in files]
+    for file, own in zip(files, each, strict=True):
+        frame = _panel_in(file, own, one_series=True)
+        frames.append(frame.set_axis([stem(file)], axis=1) if frame.shape[1] == 1 else frame)
+    notes = Counter(note for own in each for note in own.notes)
+    options.notes.extend(f"{note} in {count} of them" for note, count in notes.most_common(5))
+    return as_panel(joined(frames, [file.name for file in files]))
+
+
+def _selected(frame: pd.DataFrame, options: Options, span: slice, changed: bool, common_dates: bool) -> pd.DataFrame:
+    """If changes are to be taken, the date before the span stays."""
+    if changed or common_dates:
+        frame = trading_dates(frame, common_dates, options.notes)
+    dates = time_positions(frame.index, span)
+    frame = frame.iloc[max(dates[0] - changed, 0) : dates[-1] + 1]
     empty = frame.isna().all()
     if empty.all():
         raise InputError("It holds no numbers on these dates.")
-    if empty.any() and columns is None:
-        notes.append(f"skipped {empty.sum()} empty columns ({listing(frame.columns[empty], 4)})")
+    if empty.any() and options.columns is None:
+        options.notes.append(f"skipped {empty.sum()} empty columns ({listing(frame.columns[empty], 4)})")
         frame = frame.loc[:, ~empty]
-    if prices:
-        if len(frame) < 2:
-            raise InputError("A return needs two prices, and there is one date.")
-        notes.append("took log returns")
-    return log_returns(frame) if prices else frame
+    return frame
 
 
 def _warn_of_codes(frame: pd.DataFrame) -> None:

@@ -1,6 +1,6 @@
 """The paper's single dynamic regression, through the sampler that fits every row."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from tvchol.engine.dispatch import one_blas_thread
-from tvchol.errors import InputError, listing, one_of
+from tvchol.errors import InputError, listing, one_of, warn
+from tvchol.labels import even_grid
 from tvchol.model import DEFAULT_MODEL, Model, check_model, unused_outputs
 from tvchol.panel.frame import as_panel
+from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
-from tvchol.sampler.record import Units, named_draws, new_draws
-from tvchol.settings import CHAINS, DRAWS, THIN, TUNE, Settings, seed_or_new
+from tvchol.sampler.convergence import RHAT_LIMIT, remedy, rhat_and_ess
+from tvchol.sampler.monitor import Monitor
+from tvchol.sampler.record import IN_UNITS, PER_ROW, PER_TERM, Draws
+from tvchol.sampler.start import Regression
+from tvchol.settings import CHAINS, DRAWS, Settings, seed_or_new
 from tvchol.version import __version__
 
 
@@ -25,8 +30,8 @@ def regress(
     sampler: str = "fast",
     chains: int = CHAINS,
     draws: int = DRAWS,
-    thin: int = THIN,
-    tune: int = TUNE,
+    thin: int | None = None,
+    tune: int | None = None,
     seed: int | None = None,
 ) -> xr.DataTree:
     """Sample y[t] = X[t] beta[t] + e[t]. The tree holds `posterior.beta (chain, draw, time, regressor)`.
@@ -42,6 +47,10 @@ def regress(
             "sampler='gerlach' serves the paper's model only: level=False, volatility='constant', errors='normal'. "
             "Use Model.paper(...)."
         )
+    if sampler == "gerlach":
+        model = replace(model, coefficient_limit=None, shared_priors=False)  # its steps know of neither
+    if model.lags:
+        raise InputError("regress adds no lags. Put them among the columns of X, or use tvchol.fit.")
     settings, seed = Settings(chains, draws, thin, tune), seed_or_new(seed)
     response, table = _aligned(y, X)
     values, (dates, count) = table.to_numpy(), table.shape
@@ -53,19 +62,21 @@ def regress(
         raise InputError(f"These are zero on every date: {listing(np.array(['y', *table.columns])[size == 0])}.")
     size = size if model.standardize else np.ones(count + 1)
 
-    units, block = (Units(size[0] / size[1:], size[0] ** 2, np.ones(dates)), new_draws(chains, draws, dates, count))
+    moving = count * (model.coefficients == "dynamic")
+    regression = Regression.plain(response / size[0], (values / size[1:]).T, used.astype(float))._replace(moving=moving)
+    units, blocks = size[0] / size[1:], list[Draws]()
+
+    def draw(thin: int, monitor: Monitor) -> None:
+        blocks[:] = [run.draw(settings.draws, thin, np.arange(dates), np.diag(units), size[0] ** 2, monitor)]
+
     with one_blas_thread():
-        run = Chains(
-            response / size[0],
-            (values / size[1:]).T,
-            used.astype(float),
-            model,
-            settings.chains,
-            np.random.SeedSequence(seed),
-            gerlach=sampler == "gerlach",
-        )
-    run.tune(settings.tune)
-    run.draw(settings.thin, np.arange(dates), units, block)
+        run = Chains(regression, model, settings.chains, np.random.SeedSequence(seed), gerlach=sampler == "gerlach")
+        verdict = run_length.run(run, settings, draw)
+        means = run.means(np.diag(units), size[0] ** 2)
+    _check_convergence(verdict, blocks[0].beta, settings)
+    blocks[0].per_term[: len(IN_UNITS)] *= units
+    posterior = dict(zip(PER_TERM + PER_ROW, [*blocks[0].per_term, *blocks[0].per_row], strict=True))
+    posterior = {"beta": blocks[0].beta, "variance": blocks[0].variance} | posterior
 
     labels = {"chain": np.arange(chains), "draw": np.arange(draws), "time": table.index, "regressor": table.columns}
 
@@ -81,14 +92,26 @@ def regress(
     attributes = {"tvchol_version": __version__, "model": repr(model), "sampler": sampler, "seed": seed}
     return xr.DataTree.from_dict(
         {
-            "/": xr.Dataset(attrs=attributes | asdict(settings)),
-            "posterior": dataset(named_draws(block), "chain", "draw"),
-            "posterior_mean": dataset(run.means(units), "chain"),
+            "/": xr.Dataset(attrs=attributes | asdict(settings) | verdict),
+            "posterior": dataset(posterior, "chain", "draw"),
+            "posterior_mean": dataset(means, "chain"),
             "sample_stats": dataset(run.acceptance(), "chain"),
             "observed_data": dataset({"y": response}),
             "constant_data": dataset({"X": values}),
         }
     )
+
+
+def _check_convergence(verdict: dict[str, float], beta: np.ndarray, settings: Settings) -> None:
+    """Here the coefficients are what users read, so they are checked too, and `verdict` takes them in."""
+    rhat, ess = rhat_and_ess(beta[:, :, even_grid(beta.shape[2], 12)])
+    verdict["rhat"] = float(np.fmax.reduce(rhat, axis=None, initial=verdict["rhat"]))
+    verdict["ess"] = float(np.fmin.reduce(ess, axis=None, initial=verdict["ess"]))
+    if verdict["rhat"] > RHAT_LIMIT:
+        warn(
+            f"The chains have not converged: the worst R-hat of the coefficients and the variance is "
+            f"{verdict['rhat']:.2f}, above {RHAT_LIMIT}. {remedy(verdict['thin'], verdict['tune'], settings.draws)}"
+        )
 
 
 def _aligned(y: Any, X: Any) -> tuple[np.ndarray, pd.DataFrame]:

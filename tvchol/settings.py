@@ -5,26 +5,32 @@ from dataclasses import dataclass
 
 from tvchol.errors import whole_number
 
-CHAINS, DRAWS, THIN, TUNE = 4, 100, 10, 500
+CHAINS, DRAWS = 4, 100
+LEAST_TUNE, LEAST_THIN, MOST_THIN = 160, 2, 100  # where a row chooses
+FIRST_RELEASE_THIN, FIRST_RELEASE_TUNE = 10, 500
+LEVELS = (0.01, 0.025, 0.05)
 QUANTILES = (0.05, 0.5, 0.95)
 QUANTITIES = ("covariance", "correlation", "precision", "partial_correlation", "coefficients", "volatility")
+DERIVED = ("beta", "mean", "impulse_response")  # the other methods of a Fit that give draws
 
 
 @dataclass(frozen=True)
 class Settings:
     chains: int
     draws: int
-    thin: int
-    tune: int
+    thin: int | None  # None lets each row choose
+    tune: int | None
     orderings: int = 1
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("draws", 1), ("thin", 1), ("tune", 0), ("orderings", 1)):
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+            if getattr(self, name) is not None or name not in ("thin", "tune"):
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
 
     @property
     def sweeps(self) -> int:
-        return self.tune + self.draws * self.thin
+        """Of a typical row."""
+        return (2 * LEAST_TUNE if self.tune is None else self.tune) + self.draws * (self.thin or 2 * LEAST_THIN)
 
     def chains_of(self, ordering: int) -> slice:
         """Where an ordering's chains lie among all the pooled ones."""

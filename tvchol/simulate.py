@@ -5,9 +5,10 @@ import xarray as xr
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from tvchol.design.drivers import DRIVERS, Indices, active_drivers, driver_values, next_indices
 from tvchol.errors import InputError, whole_number
 from tvchol.model import Model
-from tvchol.sampler.prior_draws import autoregression, draw_coefficients, draw_noise
+from tvchol.sampler.prior_draws import autoregression, draw_coefficients, draw_driver_weights, draw_noise
 
 __all__ = ["example1", "example2", "from_prior"]
 
@@ -58,10 +59,13 @@ def example2(dates: int = 240, series: int = 10, *, seed: int | None = None) -> 
 def from_prior(model: Model, dates: int = 200, series: int = 5, *, seed: int | None = None) -> xr.Dataset:
     """A panel drawn from the model's prior, in the layout of `example2`.
 
-    Under `max_regressors` a row depends on its nearest predecessors. The common scale follows the
-    true errors, as there is no sample to fit a pilot to. The default priors are vague, so expect
+    Under `max_regressors` a row depends on its nearest predecessors. The drivers follow the
+    true errors, and there are no composites, as there is no sample to fit a pilot to.
+    The default priors are vague, so expect
     extreme values unless `level_scale` and `log_variance_sd` are set small.
     """
+    if model.lags:
+        raise InputError("from_prior draws no lags, as most draws would be explosive. Use a model with lags=0.")
     generator = _generator(seed, dates=dates, series=series)
     beta = np.zeros((dates, series, series))
     for row in range(1, series):
@@ -70,13 +74,21 @@ def from_prior(model: Model, dates: int = 200, series: int = 5, *, seed: int | N
     noise = draw_noise(model, series, dates, generator)
     if not np.isfinite(noise["variance"]).all():
         raise InputError(f"variance_prior={model.variance_prior} is too vague to draw from. Try (5, 1.5).")
-    scale, index = np.ones((dates, 1)), 1.0
-    if model.common_scale:
-        sizes = np.abs(noise["error"].T * np.exp(-noise["level"] / 2)).mean(axis=1)
-        for t in range(dates):
-            scale[t] = index**model.common_power
-            index += (1 - model.common_decay) * (scale[t, 0] * sizes[t] / np.sqrt(2 / np.pi) - index)
+    scale = _driven_scale(model, noise, generator)
     return _panel(beta, scale**2 * noise["variance"].T, scale * noise["error"].T)
+
+
+def _driven_scale(model: Model, noise: dict[str, NDArray], generator: Generator) -> NDArray:
+    """(dates, series): what the drivers multiply each error by."""
+    series, dates = noise["error"].shape
+    weights = draw_driver_weights(model, series, len(DRIVERS), generator)["weight"]
+    weights[:, DRIVERS.index("common")] += not model.drivers
+    scale, indices = np.ones((dates, series)), Indices.first(series)
+    for t in range(dates if active_drivers(model).any() else 0):
+        scale[t] = np.exp([weights[row] @ driver_values(indices, row, model) / 2 for row in range(series)])
+        moves = scale[t] * noise["error"][:, t] * np.exp(-noise["level"] / 2) / np.sqrt(2 / np.pi)
+        indices = next_indices(indices, np.abs(moves), moves.sum() / np.sqrt(series), np.ones(series), model)
+    return scale
 
 
 def _generator(seed: int | None, **sizes: int) -> Generator:

@@ -79,13 +79,13 @@ def panel_sweep_seconds(series: int) -> float:
 
 @numba.njit(error_model="numpy")
 def _first_moves(prior, data, state, work, sums, count):
-    spike_root = math.sqrt(prior.coefficient.spike_ratio)
+    spike_loading = prior.coefficient.spike_loading
     for _ in range(10):
         for j in range(len(data.regressors)):
-            isolate(data, state, j, spike_root, work)
+            isolate(data, state, j, spike_loading, work)
             if count > 1:
                 update_path(prior.coefficient, state.coefficients, j, work, state.streams, 0.0)
-            update_regimes(state, j, data.regressors[j], spike_root, work)
+            update_regimes(state, j, data.regressors[j], spike_loading, work)
             if count > 2:
                 update_hyperparameters(prior, state, j, work)
         if count > 3:

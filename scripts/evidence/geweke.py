@@ -7,21 +7,22 @@ averages gives an honest standard error, whatever the autocorrelation.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tvchol import Model
 from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import new_streams
-from tvchol.model import PRIORS
+from tvchol.model import FIRST_RELEASE, PRIORS, spike_loading
 from tvchol.sampler.chains import advance
-from tvchol.sampler.prior_draws import draw_coefficients, draw_noise
+from tvchol.sampler.prior_draws import draw_coefficients, draw_driver_weights, draw_noise
 from tvchol.sampler.record import new_sums
 from tvchol.sampler.reference.gerlach import gerlach_sweep
-from tvchol.sampler.start import coefficient_paths
+from tvchol.sampler.start import apply_drivers, coefficient_paths
 from tvchol.sampler.state import Data, State, blank_state, new_workspace, prior_of
 
-DATES, REGRESSORS = 11, 2
+DATES, MOVING = 11, 2
 LIMIT = 4.5  # standard errors, for the largest of some sixty statistics
 
 # Proper priors under which a few dates already show switches, and every hyperparameter matters.
@@ -44,19 +45,44 @@ _DEFAULT = Model(
     volatility_scale=0.8,
     volatility_persistence_prior=(5.0, 1.5),
     excess_dof_mean=5.0,
+    coefficient_limit=1.5,
+    driver_scale=0.6,
 )
-CASES: dict[str, tuple[Model, str]] = {
+_FIRST_RELEASE = replace(
+    _DEFAULT,
+    **{name: value for name, value in FIRST_RELEASE.items() if name not in _LIVELY and "volatility" not in name},
+)
+
+
+class Case(NamedTuple):
+    model: Model
+    sampler: str = "fast"
+    static: int = 0  # regressors without a path
+    lagged: bool = False  # whether a regressor and a driver are the response's own past
+
+    @property
+    def moving(self) -> int:
+        return MOVING * (self.model.coefficients == "dynamic")
+
+
+CASES = {
     **{
-        f"{prior} {sampler}": (Model.paper(prior, **_LIVELY), sampler)
+        f"{prior} {sampler}": Case(Model.paper(prior, **_LIVELY), sampler)
         for sampler in ("fast", "gerlach")
         for prior in PRIORS
     },
-    "default": (_DEFAULT, "fast"),
-    "default, no level": (replace(_DEFAULT, level=False), "fast"),
-    "default, constant variance": (replace(_DEFAULT, volatility="constant"), "fast"),
-    "default, normal errors": (replace(_DEFAULT, errors="normal"), "fast"),
-    "default, no common scale": (replace(_DEFAULT, common_scale=False), "fast"),
-    "default, laplace-t": (replace(_DEFAULT, prior="laplace-t"), "fast"),
+    "default": Case(_DEFAULT, static=1),
+    "default, no level": Case(replace(_DEFAULT, level=False)),
+    "default, constant variance": Case(replace(_DEFAULT, volatility="constant")),
+    "default, normal errors": Case(replace(_DEFAULT, errors="normal")),
+    "default, no common scale": Case(replace(_DEFAULT, common_scale=False, drivers=False)),
+    "default, laplace-t": Case(replace(_DEFAULT, prior="laplace-t")),
+    "default, nmig": Case(replace(_DEFAULT, prior="nmig")),
+    "default, ssvs": Case(replace(_DEFAULT, prior="ssvs")),
+    "default, priors not shared": Case(replace(_DEFAULT, shared_priors=False)),
+    "default, constant coefficients": Case(replace(_DEFAULT, coefficients="constant"), static=2),
+    "default, lags": Case(_DEFAULT, lagged=True),
+    "first release": Case(_FIRST_RELEASE),
 }
 _PATH_FIELDS = (
     "deviation",
@@ -68,6 +94,7 @@ _PATH_FIELDS = (
     "persistence",
     "mixing_scale",
 )
+_ROW_FIELDS = ("stay_spike", "stay_slab", "global_variance", "scale_rate")
 _NOISE_FIELDS = ("deviation", "level", "slab_scale", "persistence")
 
 Sabotage = Callable[[Model, State, np.random.Generator], None]
@@ -84,8 +111,12 @@ def _innovations(part: dict):
     return _squash(np.abs(path[..., 1:] - phi * path[..., :-1]) / np.sqrt(1 - phi**2))
 
 
-def _statistics(model: Model, coefficients: dict, noise: dict, regressors, inverse_scale) -> dict:
+def _statistics(case: Case, coefficients: dict, noise: dict, regressors, inverse_scale) -> dict:
     """Functions of the unknowns and the data, one value for each copy."""
+    model, level = case.model, {name: coefficients[name] for name in ("beta", "level", "level_variance")}
+    coefficients = {
+        name: value[:, : case.moving] if value.ndim > 1 else value for name, value in coefficients.items()
+    } | level
     beta, slab, deviation = (coefficients["beta"], coefficients["slab"].astype(float), coefficients["deviation"])
     log_variance = noise["level"][:, None] + noise["slab_scale"][:, None] * noise["deviation"]
     error = noise["error"][:, inverse_scale > 0]
@@ -113,6 +144,17 @@ def _statistics(model: Model, coefficients: dict, noise: dict, regressors, inver
         **{name: coefficients[name] for name in ("persistence", "stay_spike", "stay_slab")},
         **{name: np.log(coefficients[name]) for name in ("spike_scale", "slab_scale")},
     }
+    if case.lagged:  # the regressors differ from copy to copy
+        del values["error by fit"]
+    if model.shared_priors and case.moving:
+        values["scale rate"] = _squash(coefficients["scale_rate"])
+        values["scale rate by scale"] = _squash(coefficients["scale_rate"][:, None] / coefficients["slab_scale"] ** 2)
+    if model.drivers:
+        values |= {f"driver {name}": _squash(noise[name]) for name in ("weight", "weight_variance")}
+        values["driver weight by variance"] = _squash(noise["weight"] ** 2 / noise["weight_variance"])
+        values["driver weight by path"] = _squash(
+            noise["weight"][:, :1] * noise["deviation"] * np.linspace(-1, 1, DATES)
+        )
     if model.prior != "ssvs":
         values["mixing_scale"] = np.log(coefficients["mixing_scale"])
     if model.level:
@@ -125,91 +167,126 @@ def _statistics(model: Model, coefficients: dict, noise: dict, regressors, inver
         values |= {"dof": np.log(noise["dof"] - 2), "precision": np.log(noise["precision"])}
         values["precision by dof"] = _squash(np.sqrt(noise["dof"])[:, None] * np.abs(np.log(noise["precision"])))
         values["precision by error"] = _squash(noise["precision"][:, inverse_scale > 0] * standard**2)
-    flat = {name: value.reshape(len(beta), -1) for name, value in values.items()}
+    flat = {name: value.reshape(len(beta), -1) for name, value in values.items() if value.size}
     return {name: value.mean(axis=1) for name, value in flat.items()} | {
         f"{name} squared": (value**2).mean(axis=1) for name, value in flat.items()
     }
 
 
-def _state_from_prior(model: Model, data: Data, generator: np.random.Generator) -> State:
-    state = blank_state(data, model, new_streams(generator.bit_generator.seed_seq.spawn(LANES)))
-    coefficients, noise = (
-        draw_coefficients(model, LANES, REGRESSORS, DATES, generator),
-        draw_noise(model, LANES, DATES, generator),
-    )
+def _from_prior(case: Case, data: Data, copies: int, generator: np.random.Generator) -> tuple[dict, dict]:
+    coefficients = draw_coefficients(case.model, copies, len(data.regressors), DATES, generator, case.moving)
+    noise = draw_noise(case.model, copies, DATES, generator)
+    return coefficients, noise | draw_driver_weights(case.model, copies, len(data.drivers), generator)
+
+
+def _state_from_prior(case: Case, data: Data, generator: np.random.Generator) -> State:
+    model = case.model
+    state = blank_state(data, case.moving, model, new_streams(generator.bit_generator.seed_seq.spawn(LANES)))
+    coefficients, noise = _from_prior(case, data, LANES, generator)
     for name in _PATH_FIELDS:
-        getattr(state.coefficients, name)[:] = np.moveaxis(coefficients[name], 0, -1)
-    for name in ("stay_spike", "stay_slab", "global_variance"):
+        target = getattr(state.coefficients, name)
+        target[:] = np.moveaxis(coefficients[name], 0, -1)[: len(target)]
+    for name in _ROW_FIELDS:
         getattr(state, name)[:] = coefficients[name].T
     for name in _NOISE_FIELDS:
         getattr(state.log_variance, name)[0] = noise[name].T
+    state.coefficients.bound[:] = (model.coefficient_limit or np.inf) ** -2
     state.log_variance.spike_scale[:] = state.log_variance.slab_scale
     state.tails.dof[:], state.tails.precision[:] = noise["dof"], noise["precision"].T
-    state.root_precision[:] = data.inverse_scale[:, None] * np.sqrt(noise["precision"] / noise["variance"]).T
+    state.drivers.weight[:], state.drivers.weight_variance[:] = noise["weight"].T, noise["weight_variance"].T
+    apply_drivers(data, state.drivers)
+    state.root_precision[:] = state.drivers.inverse_scale * np.sqrt(noise["precision"] / noise["variance"]).T
     state.anchor[:] = generator.normal(size=state.anchor.shape)  # any anchor must do
     if model.prior == "ssvs":  # the state holds the scale of Q's prior
-        share = (1 - state.stay_spike) / (2 - state.stay_spike - state.stay_slab)
-        state.coefficients.mixing_scale[:] = model.scale_prior[1] / ((1 - share) * model.spike_ratio + share)
+        share = 1 if model.shared_priors else (1 - state.stay_spike) / (2 - state.stay_spike - state.stay_slab)
+        state.coefficients.mixing_scale[:] = state.scale_rate / ((1 - share) * model.spike_ratio + share)
     return state
 
 
 def _snapshot(model: Model, state: State, error) -> tuple[dict, dict]:
     coefficients = {name: getattr(state.coefficients, name) for name in _PATH_FIELDS}
-    coefficients |= {name: getattr(state, name) for name in ("stay_spike", "stay_slab", "global_variance")}
-    coefficients["beta"] = coefficient_paths(state.coefficients, model.spike_ratio)
+    coefficients |= {name: getattr(state, name) for name in _ROW_FIELDS}
+    coefficients["beta"] = coefficient_paths(state.coefficients, spike_loading(model))
     noise = {name: getattr(state.log_variance, name)[0] for name in _NOISE_FIELDS}
     noise |= {"dof": state.tails.dof, "precision": state.tails.precision, "error": error}
+    noise |= {"weight": state.drivers.weight, "weight_variance": state.drivers.weight_variance}
     return tuple({name: value.copy() for name, value in part.items()} for part in (coefficients, noise))
 
 
-def _run_group(model: Model, sampler: str, data: Data, steps: int, generator, sabotage: Sabotage | None) -> dict:
-    """Each statistic's average in each of LANES chains."""
-    state, prior, work = _state_from_prior(model, data, generator), prior_of(model), new_workspace(data)
-    sums, used, history = new_sums(REGRESSORS, DATES), data.inverse_scale > 0, []
+def _driven(data: Data, state: State):
+    """The inverse scale with the drivers, from their weights and not from the sampler's own book-keeping."""
+    return data.inverse_scale[:, None] * np.exp(
+        -data.drivers.T @ (data.driver_mean[:, None] + state.drivers.weight) / 2
+    )
+
+
+def _feed_back(model: Model, data: Data, state: State, shocks) -> None:
+    """Make the last regressor and the last driver the first lane's own past response."""
+    beta, paths = coefficient_paths(state.coefficients, spike_loading(model))[..., 0], state.log_variance
+    undriven = np.sqrt(state.tails.precision * np.exp(-paths.level - paths.slab_scale * paths.deviation[0]))
+    weights, past = data.driver_mean + state.drivers.weight[:, 0], 0.0
+    for t in range(DATES):
+        data.regressors[-1, t], data.drivers[-1, t] = past, _squash(abs(past))
+        if data.inverse_scale[t]:
+            scale = np.exp(weights @ data.drivers[:, t] / 2) / (data.inverse_scale[t] * undriven[t, 0])
+            past = beta[:, t] @ data.regressors[:, t] + scale * shocks[t, 0]
+    apply_drivers(data, state.drivers)
+    state.root_precision[:] = state.drivers.inverse_scale * undriven
+
+
+def _run_group(case: Case, data: Data, steps: int, generator, sabotage: Sabotage | None) -> dict:
+    """Each statistic's average in each of LANES chains. Lanes share their regressors, so only one can feed back."""
+    model, state, prior, work = (
+        case.model,
+        _state_from_prior(case, data, generator),
+        prior_of(case.model),
+        new_workspace(data),
+    )
+    sums, used, history = new_sums(state), data.inverse_scale > 0, []
 
     def fitted():
-        return np.einsum("jt,jtl->tl", data.regressors, coefficient_paths(state.coefficients, model.spike_ratio))
+        return np.einsum("jt,jtl->tl", data.regressors, coefficient_paths(state.coefficients, spike_loading(model)))
 
     for _ in range(steps):
-        state.residual[used] = generator.normal(size=(used.sum(), LANES)) / state.root_precision[used]
+        shocks = generator.normal(size=(DATES, LANES))
+        if case.lagged:
+            _feed_back(model, data, state, shocks)
+        state.residual[used] = shocks[used] / state.root_precision[used]
         response = fitted() + state.residual
-        if sampler == "gerlach":
+        if case.sampler == "gerlach":
             gerlach_sweep(prior, data, state, work, LANES)
         else:
             advance(prior, data, state, work, sums, 0, 1, False)
         if sabotage:
             sabotage(model, state, generator)
         # From the response, not from the sampler's own residual, so that its book-keeping is tested too.
-        history.append(_snapshot(model, state, (response - fitted()) * data.inverse_scale[:, None]))
+        history.append(_snapshot(model, state, (response - fitted()) * _driven(data, state)))
     coefficients, noise = (
         {name: np.concatenate([np.moveaxis(step[name], -1, 0) for step in part]) for name in part[0]}
         for part in zip(*history, strict=True)
     )
-    statistics = _statistics(model, coefficients, noise, data.regressors, data.inverse_scale)
-    return {name: values.reshape(steps, LANES).mean(axis=0) for name, values in statistics.items()}
+    statistics = _statistics(case, coefficients, noise, data.regressors, data.inverse_scale)
+    lanes = 1 if case.lagged else LANES
+    return {name: values.reshape(steps, LANES).mean(axis=0)[:lanes] for name, values in statistics.items()}
 
 
-def geweke(case: str, chains: int, steps: int, seed: int = 0, sabotage: Sabotage | None = None) -> dict[str, float]:
+def geweke(name: str, chains: int, steps: int, seed: int = 0, sabotage: Sabotage | None = None) -> dict[str, float]:
     """Each statistic's distance between the sampler and the prior, in Monte Carlo standard errors."""
-    (model, sampler), generator = CASES[case], np.random.default_rng(seed)
-    regressors = generator.normal(size=(REGRESSORS, DATES)) + generator.normal(size=DATES)
-    inverse_scale = np.exp(generator.normal(0, 0.5 * model.common_scale, DATES))
+    case, generator = CASES[name], np.random.default_rng(seed)
+    regressors = generator.normal(size=(case.moving + case.static, DATES)) + generator.normal(size=DATES)
+    inverse_scale = np.exp(generator.normal(0, 0.5 * case.model.common_scale, DATES))
     inverse_scale[4] = 0  # a gap
-    data = Data(regressors, inverse_scale, DATES - 1.0, 1e-30)
-    groups = [_run_group(model, sampler, data, steps, generator, sabotage) for _ in range(chains // LANES)]
+    count = case.model.common_scale + case.model.drivers
+    drivers = np.linspace(-1.5, 1.5, DATES) + generator.normal(size=(count, DATES))
+    data = Data(regressors, inverse_scale, DATES - 1.0, np.full(DATES, 1e-30), drivers, np.array([0.5, 0.0][:count]))
+    groups = [_run_group(case, data, steps, generator, sabotage) for _ in range(chains // LANES)]
     copies = min(chains * steps, 400_000)
-    exact = _statistics(
-        model,
-        draw_coefficients(model, copies, REGRESSORS, DATES, generator),
-        draw_noise(model, copies, DATES, generator),
-        regressors,
-        inverse_scale,
-    )
+    exact = _statistics(case, *_from_prior(case, data, copies, generator), regressors, inverse_scale)
     scores = {}
-    for name, values in exact.items():
-        averages = np.concatenate([group[name] for group in groups])
+    for statistic, values in exact.items():
+        averages = np.concatenate([group[statistic] for group in groups])
         error = np.sqrt(averages.var(ddof=1) / len(averages) + values.var() / copies)
-        scores[name] = float((averages.mean() - values.mean()) / error)
+        scores[statistic] = float((averages.mean() - values.mean()) / error)
     return scores
 
 
@@ -227,3 +304,9 @@ def uncorrected_transitions(model: Model, state: State, generator: np.random.Gen
 def persistence_from_prior(model: Model, state: State, generator: np.random.Generator) -> None:
     """A sabotage: the volatility's persistence drawn without a look at its path."""
     state.log_variance.persistence[:] = generator.beta(*model.volatility_persistence_prior, LANES)
+
+
+def driver_variance_from_prior(model: Model, state: State, generator: np.random.Generator) -> None:
+    """A sabotage: the variance of a driver's weight drawn without a look at the weight."""
+    shape = state.drivers.weight.shape
+    state.drivers.weight_variance[:] = draw_driver_weights(model, *shape, generator)["weight_variance"]

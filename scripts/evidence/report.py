@@ -14,8 +14,11 @@ from tvchol.plots.style import COLOURS
 
 
 def rank_figure(counts: dict[str, np.ndarray]) -> Figure:
-    figure = Figure((9, 4.4), layout="constrained")
-    for ax, (name, bins) in zip(figure.subplots(2, 3, sharey=True).ravel(), counts.items(), strict=True):
+    figure = Figure((12, 7.5), layout="constrained")
+    grid = figure.subplots(-(-len(counts) // 4), 4, sharey=True).ravel()
+    for ax in grid[len(counts) :]:
+        ax.remove()
+    for ax, (name, bins) in zip(grid, counts.items(), strict=False):
         ax.bar(range(len(bins)), bins, color=COLOURS[0], width=0.9)
         for edge in stats.binom.interval(0.99, bins.sum(), 1 / len(bins)):
             ax.axhline(edge, color="black", linestyle="--", linewidth=0.8)

@@ -1,10 +1,11 @@
+import re
 import subprocess
 
 import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
-from support import TVCHOL, files, returns, short_fit
+from support import TVCHOL, autoregression, files, normals, returns, short_fit
 
 import tvchol
 from tvchol.cli.main import main
@@ -93,3 +94,64 @@ def test_the_demo_converges_and_draws_its_picture(run, tmp_path):
     fit = tvchol.open(store)
     draws = fit.covariance(fit.data.index[::25]).values[..., *np.tril_indices(8)]
     assert np.mean(rhat_and_ess(draws)[0] <= 1.05) >= 0.99
+
+
+def test_lags_and_exog_reach_every_command(run):
+    data = autoregression([0.5 * np.eye(2)], 90)
+    exog = pd.DataFrame({"oil": normals(90, 1)[:, 0]}, data.index)
+    data[:80].to_csv("var.csv")
+    exog.to_csv("exog.csv")
+    expected = short_fit(data[:80], model=tvchol.Model(lags=1), exog=exog)
+    assert "lags 1, outside regressors oil" in run(f"fit var.csv --lags 1 --exog exog.csv --out fit {SHORT}")[1]
+    assert "--exog" in run("forecast fit")[2] and "Predictive mean" in run("forecast fit --exog exog.csv")[1]
+    assert (
+        run("forecast fit --exog exog.csv --horizon 3 --out next.csv")[0] == run("report fit --out page.html")[0] == 0
+    )
+    ahead, table = expected.forecast(3, exog=exog), pd.read_csv("next.csv")
+    np.testing.assert_allclose(table["total_covariance"][-4:], ahead["total_covariance"].values.ravel())
+    np.testing.assert_allclose(table["mean"][::2], ahead["mean"].values.ravel())
+    for what, column, values in [
+        ("mean", "mean", expected.summary("mean")["mean"]),
+        ("residuals", "residuals", expected.residuals()),
+        ("beta --on a", "q05", expected.summary("beta", on="a")["quantiles"][0]),
+        ("impulse_response --horizon 2", "mean", expected.impulse_response(2).mean(("chain", "draw"))),
+        ("connectedness", "net_q95", expected.connectedness()["net_quantiles"][-1]),
+        ("connectedness_table", "table", expected.connectedness()["table"]),
+    ]:
+        assert run(f"export fit --what {what} --out table.csv --overwrite")[0] == 0
+        np.testing.assert_allclose(pd.read_csv("table.csv")[column], values.values.ravel(), rtol=1e-6, atol=1e-9)
+
+
+def test_update_remembers_prices_and_repeating_it_changes_nothing(run, tmp_path):
+    prices = 50 * np.exp(DATA.cumsum() / 100)
+    for name, part in {"past": prices[:80], "one": prices[80:81], "two": prices[81:82], "all": prices}.items():
+        part.to_csv(f"{name}.csv")
+    run(f"fit past.csv --prices --out fit {SHORT}")
+    for name, count in (("one", 1), ("two", 1), ("all", 8)):
+        status, printed, said = run(f"update fit {name}.csv --state state --weights a=0.5,c=0.5")
+        assert status == 0 and printed.startswith(f"{count} new dates") and "expected_shortfall" in printed and not said
+        before = files(tmp_path)
+        assert run(f"update fit {name}.csv --state state")[1].startswith("0 new dates") and files(tmp_path) == before
+    expected = tvchol.open("fit").forecast(new_data=np.log(prices).diff()[80:])
+    np.testing.assert_allclose(tvchol.Tracker.open("state").forecast()["covariance"], expected["covariance"], rtol=1e-6)
+    run(f"fit old.csv --out fit --overwrite {SHORT}")
+    assert "follows another fit" in run("update fit new.csv --state state")[2]
+
+
+def test_backtest_prints_its_summary_and_writes_the_days(run):
+    status, printed, _ = run(f"backtest old.csv --train 50 --refit 20 --weights a=1,b=-1 --out days.csv {SHORT}")
+    assert status == 0 and "Christoffersen" in printed
+    days = pd.read_csv("days.csv").query("method == 'tvchol' and level == 0.01")
+    np.testing.assert_allclose(days["portfolio_return"], (DATA["a"] - DATA["b"])[50:80])
+
+
+def test_help_is_short_until_all_is_asked_for(capsys):
+    def flags(flag):
+        with pytest.raises(SystemExit):
+            main(["fit", flag])
+        text = capsys.readouterr().out
+        assert "examples:" in text
+        return set(re.findall(r"^  (--[\w-]+)", text, re.MULTILINE))
+
+    few, every = flags("--help"), flags("--help-all")
+    assert len(few) <= 14 and few < every and "--spike-ratio" in every - few

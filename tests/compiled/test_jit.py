@@ -7,8 +7,10 @@ _EXP_OF_ONE = """
 import numpy as np
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import accumulate
+from tvchol.sampler.start import Regression
 from tvchol import Model
-state, sums = Chains(np.ones(2), np.ones((1, 2)), np.ones(2), Model(), 1, np.random.SeedSequence(0)).groups[0]
+regression = Regression.plain(np.ones(2), np.ones((1, 2)), np.ones(2))
+state, sums = Chains(regression, Model(), 1, np.random.SeedSequence(0)).groups[0]
 state.log_variance.level[:] = 1
 accumulate(state, 0.1, sums)
 print(round(sums.variance[0, 0], 3), sum(accumulate.stats.cache_hits.values()))
@@ -30,6 +32,22 @@ def test_the_cache_is_used_until_a_callee_in_another_file_changes(tmp_path):
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
     assert run_python(_EXP_OF_ONE, NUMBA_CACHE_DIR=str(tmp_path / "file/cache")).split() == ["2.718", "0"]
+
+
+def test_each_kind_of_cpu_has_a_cache_of_its_own(tmp_path):
+    code = "from tvchol.compiled.jit import cache_folder; print(cache_folder())"
+    ours, other = (
+        run_python(code, NUMBA_CACHE_DIR=str(tmp_path), **cpu) for cpu in ({}, {"NUMBA_CPU_NAME": "generic"})
+    )
+    assert ours != other
+
+
+def test_kernels_run_when_the_caches_disk_is_full(tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+    assert run_python(limit + _EXP_OF_ONE, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1").split() == [
+        "2.718",
+        "0",
+    ]
 
 
 def test_a_cpu_without_vector_extensions_gives_the_same_draws(tmp_path):

@@ -3,7 +3,9 @@ import pytest
 from support import returns, short_fit
 
 from tvchol import Model, TvcholError
-from tvchol.design.pilot import best_regressors, row_data
+from tvchol.design import gaps
+from tvchol.design.drivers import fitted_driving
+from tvchol.design.pilot import best_regressors
 from tvchol.design.regressions import make_design
 from tvchol.labels import kept_dates
 
@@ -22,19 +24,20 @@ def test_regressors_are_chosen_greedily_by_partial_correlation():
 def test_the_common_scale_follows_its_formula():
     data = returns(60, 3)
     design = make_design(data, Model(), None, 1, 0)
-    values = design.standardized(data.to_numpy())
+    values = (data.to_numpy() - design.centre) / design.scale
     residuals = np.linalg.qr(values)[0]  # each column net of those before it
     activity, index = np.abs(residuals).mean(axis=1) / np.abs(residuals).mean(), [1.0]
     for today in activity:
         index.append(0.9 * index[-1] + 0.1 * today)
-    np.testing.assert_allclose(design.common_index(values, Model())[0], index, rtol=1e-3)
-    assert (design.common_index(values, Model(common_scale=False)) == 1).all()
+    np.testing.assert_allclose(fitted_driving(values, design, 0, Model()).indices.common, index[:-1], rtol=1e-3)
+    assert (short_fit(data, model=Model(common_scale=False)).tree["constant_data/common_scale"] == 1).all()
 
 
 def test_a_missing_regressor_takes_its_conditional_mean_and_lowers_the_weight():
     values = np.array([[2.0, np.nan, 1.0], [1.0, 1.0, np.nan], [1.0, 3.0, 1.0]])
-    filled, weight = row_data(values, 1 + np.eye(3), 2, np.arange(2), fitting=False)
-    np.testing.assert_allclose(filled, [[2, 1], [1, 1], [1, 3]])
+    filled = gaps.filled_regressors(values, 1 + np.eye(3), np.arange(2))
+    weight = gaps.inverse_scale(filled, ~np.isnan(values[:, 2]), np.full((3, 2), 1 / 3), np.full(3, 4 / 3))
+    np.testing.assert_allclose(filled.values, [[2, 1], [1, 1], [1, 3]])
     # The residual variance is 4/3 given both regressors, and 3/2 given one.
     np.testing.assert_allclose(weight, [np.sqrt(8 / 9), 0, 1])
 

@@ -6,11 +6,11 @@ import tracemalloc
 import dask
 import numpy as np
 import pytest
-from support import assert_same_draws, files, returns, short_fit
+from support import assert_same_draws, files, returns, run_python, short_fit
 
 from tvchol import TvcholError
 from tvchol.engine import plan
-from tvchol.results import export, lazy
+from tvchol.results import blocks, export, lazy
 from tvchol.store import layout
 
 
@@ -62,7 +62,7 @@ def test_dates_limits_the_draws_and_nothing_else():
 def test_the_size_of_blocks_changes_no_result(monkeypatch):
     whole = short_fit(returns(), draws=10)
     monkeypatch.setattr(layout, "_MOST_BLOCK_DRAWS", 3)
-    monkeypatch.setattr(lazy, "_BLOCK_BYTES", 600)
+    monkeypatch.setattr(lazy, "BLOCK_BYTES", 600)
     pieces = short_fit(returns(), draws=10)
     assert_same_draws(pieces, whole)
     assert pieces.diagnostics().equals(whole.diagnostics())
@@ -85,3 +85,27 @@ def test_memory_does_not_grow_with_the_store(tmp_path, monkeypatch):
     size = sum(path.stat().st_size for path in (tmp_path / "800").rglob("*"))
     assert peak_bytes(lambda: export.write_table(fit.summary(), tmp_path / "bands.parquet")) < size / 4
     assert peak_bytes(fit.diagnostics) < size / 100
+
+
+def test_the_plan_counts_the_padding_of_shards(tmp_path, capsys):
+    short_fit(returns(65, 12), tmp_path, chains=4, draws=101, thin=1, progress=True)
+    planned = 1e6 * float(re.search(r"Store: ([\d.]+) MB", capsys.readouterr().err)[1])
+    assert planned == pytest.approx(sum(map(len, files(tmp_path).values())), rel=0.03)
+
+
+def test_a_limit_on_the_address_space_counts():
+    code = """
+import psutil, resource
+from tvchol.engine.plan import local_memory
+local_memory()
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8,) * 2)
+print(local_memory() - psutil.Process().memory_info().rss)
+"""
+    assert float(run_python(code)) == pytest.approx(1e8, rel=0.2)
+
+
+def test_quantiles_in_float32_and_in_turns_equal_the_exact_ones(fitted, monkeypatch):
+    exact = fitted.summary(time="2020-02")["quantiles"].values
+    monkeypatch.setattr(blocks, "_EXACT_SORT_BYTES", 0)
+    monkeypatch.setattr(blocks, "_SORT_BYTES", 1000)
+    np.testing.assert_allclose(fitted.summary(time="2020-02")["quantiles"], exact, rtol=1e-6)

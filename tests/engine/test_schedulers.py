@@ -1,17 +1,19 @@
 import io
+import pickle
 import subprocess
 import sys
 
 import dask
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import get_task_stream
-from support import assert_same_draws, free_port, local_cluster, returns, run_python, running, short_fit
+from support import SHORT, assert_same_draws, free_port, local_cluster, returns, run_python, running, short_fit
 
 import tvchol
 from tvchol import TvcholError
 from tvchol.cli.main import main
-from tvchol.engine.dispatch import run_tasks
+from tvchol.engine.dispatch import connected, run_tasks
 from tvchol.engine.progress import Progress
 
 DATA = returns()
@@ -124,3 +126,50 @@ def test_progress_is_plain_lines_when_redirected_and_a_bar_in_a_terminal(capsys,
     progress.advance(30)
     progress.close()
     assert "\rSampling  75%" in sys.stderr.getvalue()
+
+
+def test_fits_inside_tasks_do_not_wait_for_their_own_thread():
+    def window(data, options):
+        import warnings
+
+        import distributed
+
+        with distributed.worker_client(), warnings.catch_warnings(action="ignore"):
+            pass  # which leaves the worker with a default client
+        return tvchol.fit(data, **options).covariance().values
+
+    with local_cluster(1, set_as_default=False) as cluster:
+        futures = cluster.map(window, [DATA[:60], DATA[10:70], DATA[20:]], options=SHORT)
+        np.testing.assert_array_equal(futures[2].result(timeout=180), short_fit(DATA[20:]).covariance())
+
+
+def test_an_address_does_not_become_the_default_client(client):
+    with connected(client.scheduler.address) as opened, connected(None) as other:
+        assert opened is not None and other is None
+
+
+def test_the_rows_of_a_late_worker_that_cannot_see_the_store_run_elsewhere(tmp_path, monkeypatch):
+    def see_another_disk():
+        from tvchol.store.location import Location
+
+        Location.read = lambda *_: None
+
+    monkeypatch.setattr("tvchol.engine.run.check_access", lambda *_: None)  # it joins after the check
+    with local_cluster(2, set_as_default=False) as cluster:
+        blind = next(iter(cluster.nthreads()))
+        cluster.run(see_another_disk, workers=[blind])
+        with pytest.warns(tvchol.TvcholWarning, match=f"{blind} cannot see the store"):
+            assert_same_draws(short_fit(returns(60, 12), tmp_path, client=cluster), short_fit(returns(60, 12)))
+
+
+def test_a_scheduler_without_tvchol_is_reported(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(client, "run_on_scheduler", lambda _: "none")
+    with pytest.raises(TvcholError, match="the scheduler has none"):
+        short_fit(DATA, tmp_path, client=client)
+
+
+def test_a_lazy_result_does_not_carry_the_panel(tmp_path):
+    data = returns(3000, 4)
+    assert (
+        len(pickle.dumps(short_fit(data, tmp_path, dates=1000).summary().__dask_graph__())) < data.to_numpy().nbytes / 4
+    )

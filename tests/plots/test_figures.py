@@ -1,11 +1,14 @@
+from itertools import pairwise
+
 import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from support import returns, short_fit
+from support import autoregression, returns, short_fit
 
+import tvchol
 from tvchol import Model, TvcholError
 
 NAMES = [
@@ -30,7 +33,8 @@ def _close_figures():
 @pytest.fixture(scope="module")
 def wide():
     data = returns(120, 100).rename(columns=lambda name: rf"$\{name}_$")  # not valid as mathematics
-    return short_fit(data.to_period("D"), model=Model(max_regressors=3), dates=10)
+    with pytest.warns(tvchol.TvcholWarning, match="understated"):
+        return short_fit(data.to_period("D"), model=Model(max_regressors=3), dates=10)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -72,3 +76,53 @@ def test_refusals(fitted):
         fitted.plot.coefficients("a")
     with pytest.raises(TvcholError, match="two series"):
         short_fit(returns(20, 1)).plot.correlation()
+
+
+def test_panels_give_each_path_its_own_axes_and_a_zero_line(fitted):
+    pairs = [("a", "b"), ("a", "c"), ("d", "e")]
+    panels = fitted.plot.correlation(pairs, panels=True)
+    for ax, (row, col) in zip(panels, pairs, strict=True):
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), fitted.summary("correlation")["mean"].sel(row=row, col=col))
+        assert list(ax.lines[1].get_ydata()) == [0, 0] and ax.get_title("left") == f"{row} – {col}"
+    with pytest.raises(TvcholError, match="3 axes"):
+        fitted.plot.correlation(pairs, panels=True, ax=panels[0])
+
+
+def test_a_title_says_when_only_a_part_is_shown(wide):
+    assert "4 of 4,950 pairs" in wide.plot.correlation().get_title("left")
+    assert "4 of 100 series" in wide.plot.volatility().get_title("left")
+
+
+def test_a_large_heat_map_is_clustered_and_uses_its_whole_scale():
+    data = returns(200, 20)
+    data.iloc[:, ::2] += 3 * returns(200, 1, seed=1).to_numpy()
+    ax = short_fit(data, dates=100).plot.matrix()
+    even = [(ord(label.get_text()) - 97) % 2 for label in ax.get_yticklabels()]
+    others = ax.images[0].get_array()[~np.eye(20, dtype=bool)]
+    assert np.abs(np.diff(even)).sum() <= 2 and ax.images[0].get_clim()[1] == others.max()
+
+
+def test_time_deltas_have_labels_that_do_not_collide():
+    ax = short_fit(returns(60, 2).set_axis(pd.to_timedelta(720 * np.arange(60), "ms"))).plot.correlation()
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert ax.get_xlabel() == "seconds" and not any(left.overlaps(right) for left, right in pairwise(boxes))
+
+
+def test_the_figures_of_a_var_and_of_a_regression_show_their_numbers():
+    data = autoregression([0.5 * np.eye(3)], 80)
+    fit = short_fit(data, model=Model(lags=1))
+    response = fit.impulse_response(4, "latest").mean(("chain", "draw")).sel(row="a", shock="b")
+    tree = tvchol.regress(data["a"], data[["b", "c"]], draws=4, thin=1, tune=5, seed=1)
+    for ax, expected in [
+        (fit.plot.impulse_response("b", 4)[0], response),
+        (fit.plot.connectedness(), fit.connectedness()["total"]),
+        (fit.plot.connectedness("net", series="c"), fit.connectedness()["net"].sel(row="c")),
+        (fit.plot.mean("a"), fit.summary("mean")["mean"].sel(row="a")),
+        (fit.plot.beta("a", "b"), fit.summary("beta", on="a")["mean"].sel(row="b")),
+        (fit.plot.portfolio([1, 1, 0]), fit.portfolio([1, 1, 0])["mean"]),
+        (tvchol.plot_regression(tree)[1], tree["posterior/beta"].mean(("chain", "draw")).sel(regressor="c")),
+    ]:
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), expected, rtol=1e-5)
+    np.testing.assert_allclose(fit.plot.forecast(5, "a")[0].lines[1].get_ydata(), fit.forecast(5)["mean"].sel(row="a"))
+    assert fit.plot.residuals()[0].collections[0].get_offsets().shape == (36, 2)

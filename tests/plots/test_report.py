@@ -17,15 +17,16 @@ def report(data, folder):
 
 
 def test_a_single_series_has_a_report(tmp_path):
-    assert report(returns(30, 1), tmp_path)[1].read_text(encoding="utf-8").count("<img") == 2
+    assert report(returns(30, 1), tmp_path)[1].read_text(encoding="utf-8").count("<img") == 3
 
 
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
-def test_the_page_works_in_a_browser_without_a_network(tmp_path):
+@pytest.mark.parametrize("width", [360, 1200])
+def test_the_page_works_in_a_browser_without_a_network(tmp_path, width):
     fit, path = report(returns(60, 3).set_axis([MARKUP, "b", "円"], axis=1), tmp_path)
     requests, errors = [], []
     with sync_playwright() as playwright, playwright.chromium.launch(executable_path=BROWSER) as browser:
-        page = browser.new_page(offline=True)
+        page = browser.new_page(offline=True, viewport={"width": width, "height": 800})
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))
         page.on("console", lambda message: errors.append(message.text))
@@ -33,13 +34,31 @@ def test_the_page_works_in_a_browser_without_a_network(tmp_path):
 
         assert "The chains may not agree" in page.inner_text("#verdict")
         assert MARKUP in page.inner_text("body") and page.locator("#planted").count() == 0
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 500).length") == 6
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 500).length") == 7
         assert page.inner_text("#date") == "2020-03-24"
         before = page.locator("#map").screenshot()
         page.fill("#slider", "3")
         assert page.inner_text("#date") == "2020-01-06" and page.locator("#map").screenshot() != before
-        page.hover("#map", position={"x": 400, "y": 650})
-        expected = float(fit.summary("correlation", time="2020-01-06")["mean"].sel(row="円", col="b"))
-        assert page.inner_text("#cell") == f"円 and b: {expected:.2f}"
+        side = page.locator("#map").bounding_box()["width"]
+        page.click("#map", position={"x": 0.6 * side, "y": 0.9 * side})
+        summary = fit.summary("correlation", (0.05, 0.95), "2020-01-06").sel(row="円", col="b")
+        band = "{:.2f} ({:.2f} to {:.2f})".format(float(summary["mean"]), *summary["quantiles"].values).replace(
+            "-0.00", "0.00"
+        )
+        assert (
+            page.inner_text("#cell") == f"円 and b: {band}" and page.inner_text("#pair-text") == f"Correlation: {band}"
+        )
+
+        charts = [page.locator(name) for name in ("#pair", "#first-chart", "#second-chart")]
+        before = [chart.evaluate("chart => chart.toDataURL()") for chart in charts]
+        charts[1].hover(position={"x": 200, "y": 50})
+        assert all(
+            chart.evaluate("chart => chart.toDataURL()") != old for chart, old in zip(charts, before, strict=True)
+        )
+        expected = float(fit.summary("volatility", time=page.inner_text("#date"))["mean"].sel(row="円"))
+        assert page.inner_text("#first-text").startswith(f"Volatility of 円: {expected:.3g} (")
+        page.click("#changes button >> nth=0")
+        assert page.inner_text("#date") in page.inner_text("#changes tr >> nth=1")
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert not errors
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]

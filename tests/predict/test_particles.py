@@ -3,35 +3,56 @@
 from itertools import product
 
 import numpy as np
+import pytest
 from scipy import stats
+from scipy.special import gammaln
 from support import ar1_correlation, assert_mean
 
 from tvchol.compiled.streams import new_streams
-from tvchol.predict.latents import Latents, Parameters
-from tvchol.predict.particles import Particles, Predictions, filter_dates
+from tvchol.predict.cloud import Cloud, ErrorParameters, Latents, Rules, TermParameters
+from tvchol.predict.particles import Observations, Predictions, filter_dates
+from tvchol.predict.start import in_lanes
 
 PHI, SCALE, ROOT_RATIO, NOISE = 0.9, 0.6, 0.3, 0.5
 
 
-def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=np.inf):
-    """From the slab, with levels N(0.5, 1) and stationary deviations."""
-    dates, count = x.shape
-    per_coefficient = (np.full((1, count), value) for value in (ROOT_RATIO * SCALE, SCALE, PHI, *stay))
-    per_row = (np.array([value]) for value in (np.log(NOISE), *volatility, dof))
-    parameters = Parameters(*per_coefficient, *per_row, ROOT_RATIO, np.zeros(count), 0.0, 0.002)
-    latents = Latents(np.ones((size, count), bool), np.zeros((size, count + 1), int), *np.zeros((2, size)))
-    mean = np.tile(np.repeat([0.5, 0.0], count), (size, 1))
-    particles = Particles(latents, mean, np.tile(np.eye(2 * count), (size, 1, 1)), np.full(size, 1 / size))
-    out = Predictions(np.zeros((dates, count)), np.zeros((dates, count, count), np.float32), *np.zeros((2, dates)))
-    filter_dates(parameters, particles, y, x, weight, new_streams([np.random.SeedSequence(seed)]), out)
+def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=np.inf, static=0):
+    """From the slab, with levels N(0.5, 1) and stationary deviations. The weights enter as a driver."""
+    dates, inputs = x.shape
+    count, ratio = inputs - static, gammaln((dof + 1) / 2) - gammaln(dof / 2) if dof < np.inf else 0.0
+    terms = TermParameters(*(np.full((1, count), value) for value in (ROOT_RATIO * SCALE, SCALE, PHI, *stay)))
+    errors = ErrorParameters(*(np.array([[value]]) for value in (np.log(NOISE), *volatility, dof, ratio, 1.0)))
+    rules = Rules(
+        terms,
+        errors,
+        np.eye(count, inputs),
+        np.zeros(count),
+        np.zeros((inputs, inputs)),
+        0.0,
+        ROOT_RATIO,
+        0.002,
+        dof < np.inf,
+    )
+    first = np.repeat([0.5, 0.0], count), np.eye(2 * count)[np.tril_indices(2 * count)], np.ones(count), [0], [0]
+    parts = (
+        kind(*(in_lanes(np.tile(row, (size, 1))) for row in rows))
+        for kind, rows in ((TermParameters, terms), (ErrorParameters, errors), (Latents, first))
+    )
+    is_static, streams = 1.0 * (np.arange(inputs) >= count), new_streams(np.random.SeedSequence(seed).spawn(4))
+    cloud = Cloud(*parts, np.full((size // 4, 4), 1 / size), 0.5 * is_static, np.diag(is_static), streams)
+    drivers, nothing = -2 * np.log(np.where(weight > 0, weight, 1))[:, None], np.zeros((0, inputs, inputs))
+    seen = Observations(np.where(weight > 0, y, np.nan), x, drivers, np.zeros(dates), np.full(dates, -1), nothing)
+    out = Predictions(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((4, dates)))
+    filter_dates(rules, cloud, seen, out)
     return out
 
 
-def test_it_is_the_exact_kalman_filter_when_nothing_switches():
+@pytest.mark.parametrize("static", [0, 3])
+def test_it_is_the_exact_kalman_filter_when_nothing_switches(static):
     generator = np.random.default_rng(0)
     y, x, weight = generator.normal(size=15), generator.normal(size=(15, 3)), generator.uniform(0.5, 2, 15)
     weight[[4, 5]] = 0
-    found, path = run(y, x, weight, 32), 1 + SCALE**2 * ar1_correlation(PHI, 15)
+    found, path = run(y, x, weight, 32, static=static), 1 + (static == 0) * SCALE**2 * ar1_correlation(PHI, 15)
     for t in range(15):
         past = np.flatnonzero(weight[:t])
         link = x[past].T * path[t, past]

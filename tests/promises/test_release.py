@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -72,3 +73,22 @@ def test_an_unfinished_store_is_resumed_by_its_call_under_its_own_model(tmp_path
         error = np.sqrt((ours[name].var(("chain", "draw")) + theirs[name].var(("chain", "draw"))) / 100)
         assert (np.abs((ours[name] - theirs[name]).mean(("chain", "draw"))) < 4.5 * error).all(), name
     assert np.isfinite(fit.filter(NEW)["log_score"]).all()
+
+
+@pytest.mark.parametrize("model", [tvchol.Model(prior="normal-gamma"), replace(tvchol.Model(), level=True)])
+def test_a_call_that_names_an_unchanged_default_still_finds_its_store(tmp_path, model):
+    assert tvchol.fit(OLD, unpacked("finished", tmp_path), model=model, thin=10, **CALL).model.composites == 0
+
+
+@pytest.mark.parametrize(
+    "given", [{"model": tvchol.Model(stay_slab_prior=tvchol.Model().stay_slab_prior)}, {"thin": 4}]
+)
+def test_an_argument_that_the_user_gave_is_not_overruled(tmp_path, given):
+    with pytest.raises(tvchol.TvcholError, match=r"different fit: (stay_slab_prior|thin) is [^;]*$"):
+        tvchol.fit(OLD, unpacked("finished", tmp_path), **CALL | given)
+
+
+def test_the_papers_model_has_none_of_the_new_parts():
+    model = tvchol.Model.paper("laplace", 2)
+    assert (model.composites, model.drivers, model.shared_priors, model.coefficient_limit) == (0, False, False, None)
+    assert (model.gamma_shape, model.persistence_prior, model.stay_slab_prior) == (0.5, (77.6, 2.4), (77.6, 2.4))

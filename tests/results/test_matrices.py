@@ -8,9 +8,10 @@ from support import assert_positive_definite, returns, short_fit
 import tvchol
 from tvchol import Model, TvcholError
 from tvchol.design.regressions import make_design
+from tvchol.model import FIRST_RELEASE
 from tvchol.results.quantities import make_quantity
 from tvchol.settings import QUANTITIES
-from tvchol.store import shards
+from tvchol.store import chunks
 
 
 def dense(b, variance):
@@ -37,6 +38,10 @@ def block(values, name, chosen):
     return values[..., chosen] if name == "volatility" else values[..., chosen[:, None], chosen]
 
 
+SHORTFALL = pytest.mark.filterwarnings("ignore:max_regressors=.* drops links")
+
+
+@SHORTFALL
 @settings(max_examples=60)
 @given(st.integers(1, 40), st.sampled_from([0, 1, 3, 25, None]), st.integers(0, 10**6))
 def test_reassembly_matches_dense_algebra_for_any_structure_and_selection(series, most, seed):
@@ -53,6 +58,7 @@ def test_reassembly_matches_dense_algebra_for_any_structure_and_selection(series
             np.testing.assert_allclose(found, block(expected, name, chosen), rtol=1e-8, atol=1e-8)
 
 
+@SHORTFALL
 @pytest.mark.parametrize("name", QUANTITIES)
 def test_a_pooled_fit_gives_labelled_draws_and_their_summary(name):
     data = returns(70, 5)
@@ -71,6 +77,7 @@ def test_a_pooled_fit_gives_labelled_draws_and_their_summary(name):
     np.testing.assert_allclose(summary["quantiles"], np.quantile(part, (0.1, 0.75), axis=(0, 1)), atol=1e-10)
 
 
+@SHORTFALL
 @pytest.mark.parametrize(
     "switch",
     [
@@ -80,6 +87,12 @@ def test_a_pooled_fit_gives_labelled_draws_and_their_summary(name):
         {"errors": "normal"},
         {"common_scale": False},
         {"max_regressors": 0},
+        {"coefficients": "constant"},
+        {"composites": 0},
+        {"drivers": False},
+        {"max_paths": 0},
+        {"lags": 1},
+        FIRST_RELEASE,
     ],
 )
 def test_each_switch_recovers_a_known_covariance(switch):
@@ -109,7 +122,7 @@ def test_nothing_is_computed_until_it_is_asked_for(fitted):
 
 
 def test_a_selection_reads_only_its_chunks_and_rows(fitted_path, monkeypatch):
-    fit, original, read = tvchol.open(fitted_path), shards._read_chunk, []
+    fit, original, read = tvchol.open(fitted_path), chunks.read_chunk, []
 
     def counted(*arguments):
         chunk = original(*arguments)
@@ -121,7 +134,7 @@ def test_a_selection_reads_only_its_chunks_and_rows(fitted_path, monkeypatch):
         array.compute()
         return sum(read)
 
-    monkeypatch.setattr(shards, "_read_chunk", counted)
+    monkeypatch.setattr(chunks, "read_chunk", counted)
     whole = bytes_read(fit.covariance())
     # The 150 dates are three chunks, and the first two of the five series depend on no other.
     assert 0 < bytes_read(fit.covariance("2020-01-06")) < 0.35 * whole

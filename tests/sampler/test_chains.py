@@ -7,12 +7,18 @@ from scipy import signal
 import tvchol
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import rhat_and_ess
+from tvchol.sampler.start import Regression
 
 DATA = tvchol.simulate.example1(60, 3, seed=0)
 
 
 def new_chains():
-    return Chains(DATA["y"].values, DATA["X"].values.T, np.ones(60), tvchol.Model(), 4, np.random.SeedSequence(0))
+    return Chains(
+        Regression.plain(DATA["y"].values, DATA["X"].values.T, np.ones(60)),
+        tvchol.Model(),
+        4,
+        np.random.SeedSequence(0),
+    )
 
 
 def test_any_number_of_chains_works_and_none_depends_on_another():

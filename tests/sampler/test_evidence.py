@@ -22,6 +22,7 @@ def test_geweke(case):
         ("nmig fast", geweke.uncorrected_transitions),
         ("nmig gerlach", geweke.uncorrected_transitions),
         ("default", geweke.persistence_from_prior),
+        ("default", geweke.driver_variance_from_prior),
     ],
 )
 def test_geweke_fails_when_a_conditional_is_broken(case, sabotage):
@@ -37,5 +38,6 @@ def test_both_samplers_agree_on_example_1():
     assert worst(agreement_scores(dates=50, chains=20, sweeps=700, tune=500)) < geweke.LIMIT
 
 
-def test_simulation_based_calibration():
-    assert min(calibration.p_values(calibration.rank_counts(42)).values()) > calibration.LEAST_P_VALUE
+@pytest.mark.parametrize("part", calibration.PARTS)
+def test_simulation_based_calibration(part):
+    assert min(calibration.p_values(calibration.rank_counts(42, [part])).values()) > calibration.LEAST_P_VALUE

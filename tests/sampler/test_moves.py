@@ -16,17 +16,26 @@ from tvchol.sampler.chains import Chains
 from tvchol.sampler.kalman import Dynamics, draw_path, filter_path, integrate_shift
 from tvchol.sampler.levels import update_levels
 from tvchol.sampler.regimes import update_regimes
-from tvchol.sampler.start import coefficient_paths
+from tvchol.sampler.start import Regression, coefficient_paths
 from tvchol.sampler.volatility import MIXTURE
 
 RATIO = 0.09
 ROOT_RATIO = 0.3
 
 
-def new_chains(dates, count, generator):
+def new_chains(dates, count, generator, static=0):
     x = generator.normal(size=(count, dates)) + generator.normal(size=dates)
     y = x[0] + generator.normal(size=dates)
-    return y, x, Chains(y, x, np.ones(dates), Model(spike_ratio=RATIO), LANES, np.random.SeedSequence(0))
+    return (
+        y,
+        x,
+        Chains(
+            Regression.plain(y, x, np.ones(dates))._replace(moving=count - static),
+            Model(spike_ratio=RATIO, spike="scaled"),
+            LANES,
+            np.random.SeedSequence(0),
+        ),
+    )
 
 
 @numba.njit
@@ -77,7 +86,7 @@ def regime_draws(state, regressor, work, response, count):
     draws = np.empty((count, len(regressor), LANES))
     for draw in draws:
         state.residual[:] = response
-        update_regimes(state, 0, regressor, ROOT_RATIO, work)
+        update_regimes(state, 0, regressor, ROOT_RATIO, work, False)
         draw[:] = state.coefficients.slab[0]
     return draws
 
@@ -109,17 +118,19 @@ def level_draws(prior, data, state, work, count):
     return draws
 
 
-def test_the_joint_level_draw_matches_dense_algebra():
+@pytest.mark.parametrize("static", [0, 4])
+def test_the_joint_level_draw_matches_dense_algebra(static):
     generator = np.random.default_rng(2)
-    y, x, chains = new_chains(75, 6, generator)  # more than one tile, in both directions
+    y, x, chains = new_chains(75, 6, generator, static)  # more than one tile, in both directions
     chains.tune(5)
     state = chains.groups[0][0]
     paths, draws = state.coefficients, level_draws(chains.prior, chains.data, state, chains.work, 10_000)
     for lane in range(LANES):
-        design = x * np.where(paths.slab[..., lane], 1, ROOT_RATIO)
-        target = y - (design * paths.slab_scale[:, [lane]] * paths.deviation[..., lane]).sum(axis=0)
+        design, moving = x.copy(), 6 - static
+        design[:moving] *= np.where(paths.slab[..., lane], 1, ROOT_RATIO)
+        target = y - (design[:moving] * paths.slab_scale[:moving, [lane]] * paths.deviation[..., lane]).sum(axis=0)
         weighted = design * state.root_precision[:, lane] ** 2
-        covariance = np.linalg.inv(weighted @ design.T + np.eye(6) / 0.3)
+        covariance = np.linalg.inv(weighted @ design.T + np.diag(1 / 0.3 + paths.bound[:, lane]))
         assert_normal_moments(draws[..., lane], covariance @ weighted @ target, covariance)
 
 
@@ -130,8 +141,8 @@ def test_the_mixture_has_the_moments_of_a_log_chi_square(moment):
 
 
 def test_the_residual_does_not_drift_from_its_definition():
-    y, x, chains = new_chains(50, 3, np.random.default_rng(3))
+    y, x, chains = new_chains(50, 3, np.random.default_rng(3), static=1)
     chains.tune(3000)
     state = chains.groups[0][0]
-    fitted = np.einsum("jt,jtl->tl", x, coefficient_paths(state.coefficients, RATIO))
+    fitted = np.einsum("jt,jtl->tl", x, coefficient_paths(state.coefficients, ROOT_RATIO))
     np.testing.assert_allclose(state.residual, y[:, None] - fitted, atol=1e-10)

@@ -9,6 +9,7 @@ from support import assert_same_draws, files, returns, short_fit
 
 import tvchol
 from tvchol import TvcholError
+from tvchol.model import FIRST_RELEASE
 
 HERE = Path(__file__).parent
 
@@ -29,14 +30,14 @@ def edit_root(store, change):
 def test_a_version_1_store_opens_whole(version_1):
     fit = tvchol.open(version_1)
     np.testing.assert_allclose(fit.covariance(), np.load(HERE / "version1_covariance.npy"), rtol=1e-12)
-    assert (fit.seed, list(fit.data.columns), fit.model) == (1, ["a", "b", "c"], tvchol.Model())
+    assert (fit.seed, list(fit.data.columns), fit.model) == (1, ["a", "b", "c"], tvchol.Model(**FIRST_RELEASE))
     assert all(np.isfinite(value).all() for group in fit.tree.leaves for name, value in group.items() if name != "data")
     assert np.isfinite(fit.forecast(2)["covariance"]).all()
 
 
 def test_a_newer_format_is_refused(version_1):
-    edit_root(version_1, lambda root: root["attributes"].update(format_version=2, tvchol_version="9.0"))
-    with pytest.raises(TvcholError, match=r"format version 2, written by tvchol 9\.0.*Upgrade"):
+    edit_root(version_1, lambda root: root["attributes"].update(format_version=3, tvchol_version="9.0"))
+    with pytest.raises(TvcholError, match=r"format version 3, written by tvchol 9\.0.*Upgrade"):
         tvchol.open(version_1)
 
 
@@ -65,7 +66,16 @@ def test_what_is_not_a_store_is_refused(tmp_path):
 
 def test_xarray_reads_the_layout_without_tvchol(fitted_path):
     tree = xr.open_datatree(fitted_path, engine="zarr", chunks=None)
-    assert {"format_version", "tvchol_version", "model", "settings", "seed", "fingerprint"} == set(tree.attrs)
+    assert {
+        "format_version",
+        "tvchol_version",
+        "model",
+        "settings",
+        "seed",
+        "fingerprint",
+        "identity",
+        "reading",
+    } == set(tree.attrs)
     assert (tree["posterior/beta"].dims, tree["posterior/beta"].dtype) == (
         ("chain", "draw", "time", "row", "slot"),
         "f4",

@@ -15,7 +15,8 @@ from support import assert_same_draws, free_port, returns, running, short_fit, w
 import tvchol
 from tvchol import TvcholError
 from tvchol.cli.main import main
-from tvchol.store.write import RowWriter
+from tvchol.store.location import Location
+from tvchol.store.write import RowWriter, Target
 
 KEY, SECRET = "made-up-key", "made-up-secret"
 DATA = returns(30, 2)
@@ -82,3 +83,24 @@ def test_a_failure_names_the_store_and_no_secret(options):
     with pytest.raises(TvcholError, match="s3://no-bucket/fit") as caught:
         short_fit(DATA, "s3://no-bucket/fit", storage_options=options)
     assert SECRET not in str(caught.value)
+
+
+def test_a_url_is_never_a_pattern(options, url):
+    neighbour, odd = url.replace("fit.", "fit1."), url.replace("fit.", "fit[1].")
+    expected = short_fit(DATA, neighbour, storage_options=options).covariance().values
+    short_fit(DATA, odd, storage_options=options)
+    short_fit(DATA, seed=2).save(odd, overwrite=True, storage_options=options)
+    assert_same_draws(tvchol.open(odd, storage_options=options), short_fit(DATA, seed=2))
+    np.testing.assert_array_equal(tvchol.open(neighbour, storage_options=options).covariance(), expected)
+
+
+def test_a_write_that_lands_in_a_later_fit_is_taken_back(options, url, monkeypatch):
+    location = Location(url, options)
+    stalled = RowWriter(Target.of(short_fit(100 * DATA, url, storage_options=options)._stored, location, "old"), 0, 0)
+    short_fit(DATA, url, storage_options=options, overwrite=True)
+    with monkeypatch.context() as patch:
+        patch.setattr("tvchol.store.write.check_lease", lambda *_: None)
+        stalled.write(("posterior",), {"variance": np.ones((2, 8, 30))})
+    with pytest.warns(tvchol.TvcholWarning, match="unfinished"):
+        tvchol.open(url, storage_options=options)
+    assert_same_draws(short_fit(DATA, url, storage_options=options), short_fit(DATA))

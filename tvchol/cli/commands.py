@@ -1,16 +1,27 @@
 """One function for each command."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 import tvchol
-from tvchol.cli.parser import READING
-from tvchol.engine.dispatch import connected
+from tvchol.cli.parser import READING, SAMPLING
+from tvchol.engine.dispatch import connected, thread_count
+from tvchol.engine.workers import check_versions
+from tvchol.errors import InputError, TvcholError
 from tvchol.fitted import Fit
+from tvchol.labels import label_text, series_positions
 from tvchol.results.export import check_output, write_table, written_whole
+from tvchol.store.location import Location
+from tvchol.store.read import Stored
+from tvchol.store.verify import find_damage
+from tvchol.updating import daily_update
 
 _PRINTED_SERIES = 12
 
@@ -23,23 +34,75 @@ def _open(options: Namespace) -> Fit:
     return tvchol.open(options.store, storage_options=dict(options.storage_option))
 
 
-def fit(options: Namespace) -> None:
+def _model(options: Namespace) -> tvchol.Model:
     changes = _given(options, (setting.name for setting in fields(tvchol.Model)))
     if options.paper:
-        model = tvchol.Model.paper(example=int(options.paper) if options.paper.isdigit() else options.paper, **changes)
-    else:
-        model = tvchol.Model(**changes)
-    passed = "chains draws thin tune seed order orderings dates overwrite progress redo dry_run"
+        return tvchol.Model.paper(example=int(options.paper) if options.paper.isdigit() else options.paper, **changes)
+    return tvchol.Model(**changes)
+
+
+def _files(options: Namespace) -> Any:
+    return options.file[0] if len(options.file) == 1 else options.file
+
+
+def _side_table(path: Any, options: Namespace) -> Any:
+    """Outside regressors or weights, as they stand in their file."""
+    if not isinstance(path, str | Path):
+        return path
+    return tvchol.read_table(path, **_given(options, ("dayfirst", "decimal", "missing", "encoding")))
+
+
+def fit(options: Namespace) -> None:
     result = tvchol.fit(
-        tvchol.read_table(options.file, **_given(options, READING)),
+        tvchol.read_table(_files(options), **_given(options, READING)),
         options.out,
-        model=model,
+        model=_model(options),
+        exog=_side_table(options.exog, options),
         client=options.scheduler,
         storage_options=dict(options.storage_option),
-        **_given(options, passed.split()),
+        **_given(options, (*SAMPLING, "dates", "overwrite", "progress", "redo", "dry_run")),
     )
     if result is not None:
         print(result)
+
+
+def backtest(options: Namespace) -> None:
+    if options.out:
+        check_output(options.out, options.overwrite)
+    result = tvchol.backtest(
+        tvchol.read_table(_files(options), **_given(options, READING)),
+        weights=_side_table(options.weights, options),
+        model=_model(options),
+        exog=_side_table(options.exog, options),
+        client=options.scheduler,
+        **_given(options, (*SAMPLING, "train", "refit", "expanding", "levels", "progress")),
+    )
+    print(result)
+    if options.out:
+        daily = result.daily.drop_dims("row").transpose("time", ...)
+        write_table(daily, options.out)
+        print(f"Wrote {options.out}")
+
+
+def update(options: Namespace) -> None:
+    exog, weights = _side_table(options.exog, options), _side_table(options.weights, options)
+    reading, access = _given(options, READING), dict(options.storage_option)
+    with daily_update(options.store, options.state, access, options.particles) as job:
+        taken = job.advance(_files(options), reading, exog)
+        risk = None if weights is None else job.tracker.risk(weights, levels=options.levels, exog=exog)
+    print(f"{taken} new dates. The state in {job.location} stands after {label_text(job.tracker.time)}.")
+    if risk is not None:
+        print(f"The portfolio's volatility on the next date: {float(risk['volatility']):.4g}")
+        print(risk[["value_at_risk", "expected_shortfall"]].to_pandas().to_string(float_format="{:.4g}".format))
+
+
+def verify(options: Namespace) -> None:
+    stored = Stored(Location(options.store, dict(options.storage_option)))
+    damage = find_damage(stored, thorough=True)
+    finished_damage = damage._replace(rows=damage.rows & stored.done)
+    if problems := list(filter(None, (stored.unfinished_message(), finished_damage.message(stored)))):
+        raise TvcholError(" ".join(problems))
+    print(f"{stored.location} is whole: all {damage.checked} files are there, and every checksum matches.")
 
 
 def demo(options: Namespace) -> None:
@@ -50,9 +113,13 @@ def demo(options: Namespace) -> None:
     store, picture = (options.out / name for name in ("exchange-rates.zarr", "correlations.png"))
     print(f"Fitting daily returns of the euro against eight currencies, 2007 to 2010. {CREDIT}.", flush=True)
     result = tvchol.fit(tvchol.demo_data(), store, seed=1, overwrite=options.overwrite)
-    figure = Figure((9, 4), layout="constrained")
-    ax = result.plot.correlation([("USD", "JPY"), ("SEK", "NOK"), ("JPY", "AUD")], ax=figure.subplots())
-    ax.set_xlabel(f"Daily returns of euro exchange rates. {CREDIT}", loc="right", fontsize="small", color="dimgrey")
+    figure = Figure((9, 5), layout="constrained")
+    pairs = [("USD", "JPY"), ("JPY", "AUD"), ("SEK", "NOK")]
+    panels = result.plot.correlation(pairs, panels=True, ax=figure.subplots(3, sharex=True))
+    figure.suptitle(
+        "Correlations of the euro's daily moves against other currencies, with 90% bands", x=0.01, ha="left"
+    )
+    panels[-1].set_xlabel(CREDIT, loc="right", fontsize="small", color="dimgrey")
     figure.savefig(picture, dpi=120)
     print(f"{result}\nStore:   {store.absolute()}\nPicture: {picture.absolute()}")
 
@@ -61,15 +128,35 @@ def info(options: Namespace) -> None:
     print(_open(options))
 
 
+def _exported(result: Fit, options: Namespace) -> xr.Dataset:
+    what, selection = options.what, {"time": slice(options.start, options.end), "series": options.columns}
+    if what in ("relevance", "inclusion", "residuals"):
+        return getattr(result, what)(**selection).to_dataset()
+    if what.startswith("connectedness"):
+        found = result.connectedness(options.horizon, selection["time"], options.quantiles)
+        found = found[[name for name in found if str(name).startswith("table") == what.endswith("table")]]
+        chosen = result.data.columns[series_positions(result.data.columns, options.columns or result.data.columns)]
+        return found.sel({dim: chosen for dim in ("row", "col") if dim in found.dims})
+    if what == "beta" and options.on is None:
+        raise InputError("--what beta needs the benchmark: --on NAME.")
+    own = {"beta": ("on",), "impulse_response": ("horizon", "kind")}.get(what, ())
+    return result.summary(what, options.quantiles, **selection, **_given(options, own))
+
+
+@contextmanager
+def _computing(options: Namespace) -> Iterator[int]:
+    """Lazy results go to the scheduler, if there is one. Yields the number of threads."""
+    with connected(options.scheduler) as client, client.as_current() if client else nullcontext():
+        if client:
+            check_versions(client)
+        yield thread_count(client)
+
+
 def export(options: Namespace) -> None:
     check_output(options.out, options.overwrite)
-    result, selection = _open(options), {"time": slice(options.start, options.end), "series": options.columns}
-    if options.what in ("relevance", "inclusion"):
-        table = getattr(result, options.what)(**selection).to_dataset()
-    else:
-        table = result.summary(options.what, options.quantiles, **selection)
-    with connected(options.scheduler):
-        write_table(table, options.out)
+    table = _exported(_open(options), options)
+    with _computing(options) as threads:
+        write_table(table, options.out, threads)
     print(f"Wrote {options.out}")
 
 
@@ -81,17 +168,25 @@ def forecast(options: Namespace) -> None:
         table = tvchol.read_table(options.new, columns=list(result.data.columns), **_given(options, READING))
         new = table.to_numpy() if isinstance(table.index, pd.RangeIndex) else table  # undated rows simply follow on
     predicted = result.forecast(
-        options.horizon, new_data=new, adapt=options.adapt, seed=options.seed, client=options.scheduler
+        options.horizon,
+        new_data=new,
+        exog=_side_table(options.exog, options),
+        client=options.scheduler,
+        **_given(options, ("adapt", "seed", "particles")),
     )
+    has_mean = "alpha" in result.posterior
     if options.out:
-        running_total = predicted["covariance"].cumsum("horizon")
-        write_table(predicted[["covariance"]].assign(total_covariance=running_total), options.out)
+        table = predicted[["covariance"]].assign(total_covariance=predicted["running_covariance"])
+        write_table(table.assign(mean=predicted["mean"]) if has_mean else table, options.out)
         print(f"Wrote {options.out}")
         return
+    shown: dict[str, Any] = {"float_format": "{:.4g}".format, "max_rows": _PRINTED_SERIES, "max_cols": _PRINTED_SERIES}
+    if has_mean:
+        print("Predictive mean:", predicted["mean"].to_pandas().rename_axis(columns=None).to_string(**shown), sep="\n")
     span = "the step" if options.horizon == 1 else f"the sum of the {options.horizon} steps"
     print(f"Predictive covariance of {span} after {predicted.attrs['after']}:")
     matrix = predicted["total_covariance"].to_pandas().rename_axis(index=None, columns=None)
-    print(matrix.to_string(float_format="{:.4g}".format, max_rows=_PRINTED_SERIES, max_cols=_PRINTED_SERIES))
+    print(matrix.to_string(**shown))
 
 
 def report(options: Namespace) -> None:
@@ -99,6 +194,6 @@ def report(options: Namespace) -> None:
 
     check_output(options.out, options.overwrite, (".html", ".htm"))
     result = _open(options)
-    with connected(options.scheduler), written_whole(options.out) as draft:
+    with _computing(options), written_whole(options.out) as draft:
         draft.write_text(report_page(result, result._facts()), encoding="utf-8")
     print(f"Wrote {options.out}")

@@ -3,23 +3,69 @@
 import argparse
 import json
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from tvchol.model import Model
-from tvchol.settings import CHAINS, DRAWS, QUANTILES, QUANTITIES, THIN, TUNE
+from tvchol.settings import CHAINS, DERIVED, DRAWS, LEVELS, QUANTILES, QUANTITIES
 from tvchol.version import __version__
 
-READING = ("columns", "start", "end", "prices", "dayfirst", "decimal", "missing", "encoding", "sheet", "table", "field")
+READING: tuple[str, ...] = (
+    "columns",
+    "start",
+    "end",
+    "prices",
+    "dayfirst",
+    "decimal",
+    "missing",
+    "encoding",
+    "sheet",
+    "table",
+    "field",
+)
+READING += ("differences", "common_dates")
+SAMPLING = ("chains", "draws", "thin", "tune", "seed", "order", "orderings")
+_EVERYDAY = "file out prices differences columns start end lags exog dates orderings seed scheduler overwrite"
+_EVERYDAY += " train refit weights help help_all"
+_EXAMPLES = {
+    "fit": """examples:
+  tvchol fit prices.csv --prices --out fit.zarr
+  tvchol fit folder-of-tickers --prices --dates ME --out fit.zarr
+  tvchol fit macro.csv --lags 2 --out var.zarr""",
+    "backtest": """example:
+  tvchol backtest prices.csv --prices --train 500 --weights USD=0.6,JPY=0.4""",
+    "update": """example, for a daily job:
+  tvchol update fit.zarr prices.csv --state state.zarr --weights USD=0.6,JPY=0.4""",
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(allow_abbrev=False, **options)
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"tvchol: error: {message}. See '{self.prog} --help'.\n")
+
+
+class _Help(argparse.Action):
+    """Prints the flags that most people need, or with --help-all every one."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        rare = [action for action in parser._actions if action.dest not in _EVERYDAY.split()]
+        if self.dest == "help":
+            for action in rare:
+                action.help = argparse.SUPPRESS
+        parser.print_help()
+        parser.exit()
+
+
+def weights(text: str) -> Any:
+    """NAME=WEIGHT,... or a file of weights by date."""
+    if "=" not in text or Path(text).exists():
+        return Path(text)
+    return {name.strip(): float(weight) for name, _, weight in (part.rpartition("=") for part in names(text))}
 
 
 def names(text: str) -> list[str]:
@@ -30,8 +76,11 @@ def numbers(text: str) -> tuple[float, ...]:
     return tuple(map(float, names(text)))
 
 
-def count_or_none(text: str) -> int | None:
-    return None if text.lower() in ("none", "all") else int(text)
+def _or_none(kind: type, text: str) -> Any:
+    try:
+        return None if text.lower() in ("none", "all") else kind(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a{' whole' * (kind is int)} number, not {text!r}") from None
 
 
 def kept_dates(text: str) -> Any:
@@ -45,9 +94,12 @@ def storage_option(text: str) -> tuple[str, Any]:
     return key, json.loads(value) if value in ("true", "false") or value.startswith("{") else value
 
 
-def _add_reading(parser: argparse.ArgumentParser, with_columns: bool) -> None:
+def _add_reading(parser: argparse.ArgumentParser, with_columns: bool, remembered: bool = False) -> None:
     group = parser.add_argument_group("reading the file")
-    group.add_argument("--prices", action="store_true", help="the file holds prices: use their log returns")
+    switch: Any = argparse.BooleanOptionalAction if remembered else "store_true"
+    group.add_argument("--prices", action=switch, help="the file holds prices: use their log returns")
+    group.add_argument("--differences", action=switch, help="use the changes of the values, as for yields")
+    group.add_argument("--common-dates", action=switch, help="keep only the dates on which every series trades")
     if with_columns:
         group.add_argument("--columns", type=names, metavar="A,B", help="the series to use")
     group.add_argument("--start", metavar="DATE", help="the first date to use")
@@ -67,13 +119,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--paper", choices=("1", "2", "inflation"), help="start from the paper's settings for this example"
     )
     for setting in fields(Model):
-        options: dict[str, Any] = {"type": float, "metavar": "X"}
+        options: dict[str, Any] = {"type": partial(_or_none, float), "metavar": "X"}
         if "choices" in setting.metadata:
             options = {"choices": setting.metadata["choices"]}
         elif isinstance(setting.default, bool):
             options = {"action": argparse.BooleanOptionalAction}
         elif isinstance(setting.default, int):
-            options = {"type": count_or_none, "metavar": "N"}
+            options = {"type": partial(_or_none, int), "metavar": "N"}
         elif isinstance(setting.default, tuple):
             options = {"type": numbers, "metavar": "X,Y"}
         shown = (
@@ -98,14 +150,56 @@ def _add_access(parser: argparse.ArgumentParser, with_scheduler: bool = True) ->
     )
 
 
+def _add_files(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", nargs="+", help="CSV, Excel, Parquet and more; or a folder or files, one for each series"
+    )
+    parser.add_argument("--exog", metavar="FILE", help="outside regressors of the mean, on the same dates")
+
+
+def _add_portfolio(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--weights", type=weights, metavar="A=W,B=W", help=f"{text}; or a file of weights by date")
+    parser.add_argument("--levels", type=numbers, default=LEVELS, metavar="P,Q", help="of the risk (0.01,0.025,0.05)")
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="CSV, Excel, Parquet, NetCDF, Zarr or .npy, with dates down the rows")
+    _add_files(parser)
     parser.add_argument(
         "--out", required=True, metavar="STORE", help="a folder or URL; repeat the command to resume it"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing tvchol store")
     parser.add_argument("--redo", type=names, metavar="A,B", help="sample these rows of a damaged store again")
     parser.add_argument("--dry-run", action="store_true", help="check the data, print the plan and stop")
+    _add_sampling(parser)
+    parser.add_argument(
+        "--dates", type=kept_dates, help="keep draws only at a frequency (ME), a stride (5) or a list of dates"
+    )
+
+
+def _add_backtest(parser: argparse.ArgumentParser) -> None:
+    _add_files(parser)
+    parser.add_argument("--train", type=int, default=1000, metavar="N", help="dates that each fit sees (1000)")
+    parser.add_argument(
+        "--refit", type=partial(_or_none, int), default=250, metavar="N", help="dates between fits (250)"
+    )
+    parser.add_argument("--expanding", action="store_true", help="let each fit see all earlier dates")
+    _add_portfolio(parser, "the portfolio, by default with equal weights")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="also write each date's results, as .csv or .parquet")
+    parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+    _add_sampling(parser)
+
+
+def _add_update(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", help="the fit; it is needed until the state exists")
+    _add_files(parser)
+    parser.add_argument("--state", required=True, metavar="PATH", help="the tracker, which is created or advanced")
+    _add_portfolio(parser, "print this portfolio's risk for the next date")
+    parser.add_argument("--particles", type=int, metavar="N", help="for each row, when the state is created")
+    _add_access(parser, with_scheduler=False)
+    _add_reading(parser, with_columns=False, remembered=True)
+
+
+def _add_sampling(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--progress", action=argparse.BooleanOptionalAction, default=True, help="show the plan and progress"
     )
@@ -114,16 +208,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     for name, default, text in (
         ("chains", CHAINS, "chains for each row"),
         ("draws", DRAWS, "stored draws for each chain"),
-        ("thin", THIN, "sweeps between stored draws"),
-        ("tune", TUNE, "sweeps that adapt and are discarded"),
+        ("thin", None, "sweeps between stored draws"),
+        ("tune", None, "sweeps that adapt and are discarded"),
         ("orderings", 1, "orders to fit and pool"),
     ):
-        group.add_argument(f"--{name}", type=int, default=default, metavar="N", help=f"{text} ({default})")
+        group.add_argument(
+            f"--{name}", type=int, default=default, metavar="N", help=f"{text} ({default or 'each row chooses'})"
+        )
     group.add_argument("--seed", type=int, metavar="N", help="by default one is drawn and recorded")
     group.add_argument("--order", type=names, metavar="A,B", help="all the series, in the Cholesky order")
-    group.add_argument(
-        "--dates", type=kept_dates, help="keep draws only at a frequency (ME), a stride (5) or a list of dates"
-    )
     _add_reading(parser, with_columns=True)
     _add_model(parser)
 
@@ -136,7 +229,13 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, text: str, output: str | None = None, required: bool = True) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=text, description=text.capitalize() + ".")
+        long = name in ("fit", "backtest")
+        added = commands.add_parser(
+            name, help=text, description=text[0].upper() + text[1:] + ".", epilog=_EXAMPLES.get(name), add_help=not long
+        )
+        if long:
+            added.add_argument("-h", "--help", action=_Help, nargs=0, help="show the flags that most people need")
+            added.add_argument("--help-all", action=_Help, nargs=0, help="show every flag, with the priors")
         if output:
             added.add_argument("store")
             added.add_argument("--out", type=Path, required=required, metavar="FILE", help=output)
@@ -152,12 +251,22 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_fit(command("fit", "fit a file of series and write a store"))
 
-    info = command("info", "describe a store and its convergence")
-    info.add_argument("store")
-    _add_access(info, with_scheduler=False)
+    for name, text in (("info", "describe a store and its checks"), ("verify", "check every file of a store")):
+        added = command(name, text)
+        added.add_argument("store")
+        _add_access(added, with_scheduler=False)
 
     export = command("export", "write posterior means and bands as a table", "a .csv or .parquet file")
-    export.add_argument("--what", choices=(*QUANTITIES, "relevance", "inclusion"), default="covariance")
+    export.add_argument(
+        "--what",
+        choices=(*QUANTITIES, "relevance", "inclusion", *DERIVED, "residuals", "connectedness", "connectedness_table"),
+        default="covariance",
+        metavar="NAME",
+        help="one of %(choices)s (covariance)",
+    )
+    export.add_argument("--on", metavar="NAME", help="the benchmark of beta")
+    export.add_argument("--horizon", type=int, default=10, metavar="N", help="of responses and connectedness (10)")
+    export.add_argument("--kind", choices=("generalized", "cholesky"), default="generalized", help="of responses")
     export.add_argument("--quantiles", type=numbers, default=QUANTILES, metavar="P,Q", help="the bands (0.05,0.5,0.95)")
     export.add_argument("--columns", type=names, metavar="A,B", help="only these series")
     export.add_argument("--start", metavar="DATE", help="the first date")
@@ -173,7 +282,12 @@ def build_parser() -> argparse.ArgumentParser:
     forecast.add_argument("--new", metavar="FILE", help="the dates that have come since the fit")
     forecast.add_argument("--seed", type=int, metavar="N", help="by default the fit's")
     forecast.add_argument("--adapt", action=argparse.BooleanOptionalAction, default=True, help="let the levels drift")
+    forecast.add_argument("--exog", metavar="FILE", help="the outside regressors on the new and the future dates")
+    forecast.add_argument("--particles", type=int, metavar="N", help="for each row")
     _add_reading(forecast, with_columns=False)
+
+    _add_update(command("update", "advance a saved tracker through a file's new dates"))
+    _add_backtest(command("backtest", "test the forecasts on a file, walking forward beside an EWMA"))
 
     command("report", "write one self-contained page about a store", "an .html file")
     return parser

@@ -4,11 +4,13 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.registry import cpu_target
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -30,15 +32,21 @@ def source_digest() -> str:
     return digest.hexdigest()[:16]
 
 
+def _cpu_digest() -> str:
+    """Of the triple, the CPU's name and its features, as numba compiles for them."""
+    return hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode()).hexdigest()[:8]
+
+
 @cache
 def cache_folder() -> Path | None:
     """Where machine code is kept, or None if nowhere is writable.
 
     Numba checks only the file that defines a function, so it misses a change to a callee in
-    another file. A folder named after all the sources misses nothing.
+    another file. A folder named after all the sources misses nothing. It is named after the CPU too,
+    because two kinds that save at once can leave one's code under the other's entry.
     """
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "tvchol", source_digest())
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "tvchol", f"{source_digest()}-{_cpu_digest()}")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -53,9 +61,17 @@ def kernel(function: Function) -> Function:
     folder, before = cache_folder(), config.CACHE_DIR
     config.CACHE_DIR = str(folder or before)
     try:
-        return numba.njit(cache=folder is not None, **_OPTIONS)(function)
+        compiled: Any = numba.njit(cache=folder is not None, **_OPTIONS)(function)
     finally:
         config.CACHE_DIR = before
+    save = compiled._cache.save_overload
+
+    def save_if_there_is_room(*arguments: Any) -> None:
+        with suppress(OSError):
+            save(*arguments)
+
+    compiled._cache.save_overload = save_if_there_is_room
+    return compiled
 
 
 def helper(function: Function) -> Function:

@@ -14,4 +14,6 @@ def demo_data() -> pd.DataFrame:
 
     Source: European Central Bank.
     """
-    return 100 * read_table(Path(__file__).with_name("ecb_rates.csv"), prices=True, quiet=True)
+    returns = 100 * read_table(Path(__file__).with_name("ecb_rates.csv"), prices=True, quiet=True)
+    returns.attrs.clear()  # they are no longer what that file's prices give
+    return returns

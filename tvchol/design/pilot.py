@@ -1,16 +1,13 @@
 """The pilot: one static covariance, which picks regressors and fills gaps in them."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.limits import LEAST_DATES
 
-_MOST_INFLATION = 100.0
-
-
-def _gap_patterns(values: NDArray) -> list[tuple[NDArray, NDArray]]:
+def gap_patterns(values: NDArray) -> list[tuple[NDArray, NDArray]]:
     """(dates, columns) for each set of columns that are missing together."""
     missing, groups = np.isnan(values), dict[bytes, list[int]]()
     for date in np.flatnonzero(missing.any(axis=1)):
@@ -18,7 +15,7 @@ def _gap_patterns(values: NDArray) -> list[tuple[NDArray, NDArray]]:
     return [(np.array(dates), np.flatnonzero(missing[dates[0]])) for dates in groups.values()]
 
 
-def _fill(filled: NDArray, patterns: list, covariance: NDArray) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+def fill_gaps(filled: NDArray, patterns: list, covariance: NDArray) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
     """Write conditional means into the gaps. Yields each pattern with its conditional covariance."""
     precision = np.linalg.inv(covariance)
     for dates, columns in patterns:
@@ -32,7 +29,7 @@ def pilot_covariance(values: NDArray) -> NDArray:
     """Second moments by the EM algorithm, shrunk towards their diagonal as series outnumber dates."""
     (dates, series), seen = values.shape, (~np.isnan(values)).astype(float)
     shrinkage = min(0.1 * (series / dates) ** 2, 0.5)
-    filled, patterns = np.nan_to_num(values), _gap_patterns(values)
+    filled, patterns = np.nan_to_num(values), gap_patterns(values)
 
     def shrunk(moments: NDArray) -> NDArray:
         return (1 - shrinkage) * moments + shrinkage * np.diag(np.diag(moments))
@@ -47,7 +44,7 @@ def pilot_covariance(values: NDArray) -> NDArray:
     cost = series**3 + dates * series**2 + sum(len(columns) ** 3 + 10**6 for _, columns in patterns)
     for _ in range(int(np.clip(5e10 // cost, 3, 50))):
         unseen = np.zeros_like(covariance)
-        for when, columns, spread in _fill(filled, patterns, covariance):
+        for when, columns, spread in fill_gaps(filled, patterns, covariance):
             unseen[np.ix_(columns, columns)] += len(when) * spread
         covariance, before = shrunk((filled.T @ filled + unseen) / dates), covariance
         if np.abs((covariance - before) / size).max() < 1e-6:
@@ -55,43 +52,35 @@ def pilot_covariance(values: NDArray) -> NDArray:
     return (covariance + covariance.T) / 2
 
 
-def best_regressors(covariance: NDArray, row: int, candidates: NDArray, most: int) -> NDArray:
-    """Up to `most` candidates, each the one with the largest partial correlation given those before it."""
+def significant_share(candidates: int, dates: int) -> float:
+    """The share of a residual variance that the best of so many useless regressors seldom explains."""
+    return (2 * np.log(max(candidates, 1)) + 3) / dates
+
+
+def best_regressors(
+    covariance: NDArray, row: int, candidates: NDArray, most: int, first: Any = (), least_share: float = -1.0
+) -> NDArray:
+    """Up to `most` candidates: `first`, then each time the one with the largest partial correlation.
+
+    It stops early when that would explain less than `least_share` of the variance left.
+    """
     link, variance = covariance[row, candidates].copy(), covariance[candidates, candidates].copy()
     factor, chosen = np.zeros((min(most, len(candidates)), len(candidates))), list[int]()
+    left, least_variance = covariance[row, row], 1e-24 * variance + 1e-300
     for step in range(len(factor)):
-        score = link**2 / variance.clip(1e-300)
-        score[chosen] = -1
-        best = int(score.argmax())
-        root = np.sqrt(max(variance[best], 1e-300))
+        score = link**2 / np.maximum(variance, least_variance)
+        score[chosen] = -np.inf
+        best = int(np.argmax(candidates == first[step]) if step < len(first) else score.argmax())
+        if step >= len(first) and least_share > 0 and score[best] < least_share * left:
+            break
+        root = np.sqrt(max(variance[best], least_variance[best]))
         factor[step] = (covariance[candidates[best], candidates] - factor[:step, best] @ factor[:step]) / root
         link -= factor[step] * link[best] / root
         variance -= factor[step] ** 2
+        left -= score[best]
         chosen.append(best)
     return candidates[chosen]
 
 
 def static_slopes(covariance: NDArray, row: int, regressors: NDArray) -> NDArray:
     return np.linalg.solve(covariance[np.ix_(regressors, regressors)], covariance[regressors, row])
-
-
-def row_data(
-    values: NDArray, covariance: NDArray, row: int, regressors: NDArray, *, fitting: bool
-) -> tuple[NDArray, NDArray]:
-    """A row's (T, q) regressors with their gaps filled, and each date's inverse scale (0 where unusable).
-
-    A missing regressor takes its conditional mean given the row's observed ones. What that leaves
-    unknown adds to the error variance, so the inverse scale falls below 1.
-    """
-    filled, inflation = values[:, regressors], np.ones(len(values))
-    if patterns := _gap_patterns(filled):
-        slopes = static_slopes(covariance, row, regressors)
-        noise = covariance[row, row] - slopes @ covariance[regressors, row]
-        for dates, columns, spread in _fill(filled, patterns, covariance[np.ix_(regressors, regressors)]):
-            inflation[dates] += slopes[columns] @ spread @ slopes[columns] / noise
-    usable = ~np.isnan(values[:, row])
-    # Such a date says next to nothing, and a small error in its inflation would make it an outlier.
-    informative = usable & (inflation < _MOST_INFLATION)
-    if fitting and informative.sum() >= LEAST_DATES:
-        usable = informative
-    return filled, usable / np.sqrt(inflation)

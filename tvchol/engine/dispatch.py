@@ -4,8 +4,9 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
+from itertools import count
 from typing import Any
 
 import dask.config
@@ -13,7 +14,7 @@ import dask.system
 import dask.threaded
 from threadpoolctl import ThreadpoolController
 
-from tvchol.errors import InputError, TvcholError
+from tvchol.errors import InputError, TvcholError, warn
 
 _blas_lock = threading.Lock()
 _blas_holders: list[Any] = []
@@ -41,14 +42,38 @@ def one_blas_thread() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+class UnfitWorkerError(TvcholError):
+    """Its arguments are the reason and the worker's address. Another worker may do better."""
+
+    def __str__(self) -> str:
+        return f"The worker {self.args[1]} {self.args[0]}."
+
+
+def _worker_address() -> str | None:
+    """Of the Dask worker whose task this thread is running."""
+    import distributed
+
+    try:
+        return str(distributed.get_worker().address)
+    except ValueError:
+        return None
+
+
+def unfit_worker(reason: str) -> TvcholError:
+    return UnfitWorkerError(reason, _worker_address() or "in this process")
+
+
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """The given client, one for a scheduler's address, the active one, or None."""
+    """The given client, one for a scheduler's address, the active one, or None.
+
+    Inside a task the active one is passed over: the rows could wait for the very thread that waits for them.
+    """
     import distributed
 
     if isinstance(client, str):
         try:
-            opened = distributed.Client(client, set_as_default=True)
+            opened = distributed.Client(client, set_as_default=False)
         except (OSError, ValueError) as error:
             raise TvcholError(f"Cannot reach the scheduler at {client}: {error}") from None
         with opened:
@@ -56,7 +81,7 @@ def connected(client: Any) -> Iterator[Any]:
         return
     if client is None:
         try:
-            client = distributed.default_client()
+            client = None if _worker_address() else distributed.default_client()
         except ValueError:
             client = None
     elif not isinstance(client, distributed.Client):
@@ -65,9 +90,13 @@ def connected(client: Any) -> Iterator[Any]:
 
 
 def local_threads() -> int:
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+    if _worker_address() or dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+
+
+def thread_count(client: Any) -> int:
+    return local_threads() if client is None else max(sum(client.nthreads().values()), 1)
 
 
 def _attempt(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
@@ -120,22 +149,37 @@ def run_tasks(
 def _run_on_cluster(
     name: str, function: Callable, shared: Any, items: Sequence[Any], client: Any, on_result: Callable
 ) -> None:
-    from distributed import as_completed
+    from distributed import as_completed, worker_client
 
     # A task, not scattered data: the scheduler can then make it again if the worker that holds it dies.
-    common = client.submit(_identity, shared, key=f"shared-{name}")
-    futures = {
-        client.submit(_attempt, function, common, item, key=(name, index), priority=-index): item
-        for index, item in enumerate(items)
-    }
+    common, attempts = client.submit(_identity, shared, key=f"shared-{name}"), count()
+    futures, unfit = dict[Any, int](), dict[str, UnfitWorkerError]()
+
+    def submit(index: int, **where: Any) -> Any:
+        key = name, index, next(attempts)
+        future = client.submit(_attempt, function, common, items[index], key=key, priority=-index, **where)
+        futures[future] = index
+        return future
+
     try:
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                result = future.result()
-            except Exception as error:
-                result = error
-            on_result(futures.pop(future), result)
-            future.release()
+        with worker_client() if _worker_address() else nullcontext():  # a waiting task must give up its thread
+            for future in (finishing := as_completed(list(map(submit, range(len(items)))), loop=client.loop)):
+                try:
+                    result = future.result()
+                except Exception as error:
+                    result = error
+                index, others = futures.pop(future), []
+                future.release()
+                if isinstance(result, UnfitWorkerError):
+                    unfit[result.args[1]] = result
+                    others = [worker for worker in client.nthreads() if worker not in unfit]
+                if others:  # only preferred, or the row would wait for ever if they died
+                    finishing.add(submit(index, workers=others, allow_other_workers=True))
+                else:
+                    on_result(items[index], result)
     finally:
         if client.status == "running":
             client.cancel([common, *futures])
+    if unfit.keys() < client.nthreads().keys() | unfit.keys():
+        for reason in unfit.values():
+            warn(f"{reason} Its tasks ran elsewhere.")

@@ -10,11 +10,11 @@ from tvchol.design.regressions import regressor_counts
 from tvchol.engine.dispatch import local_threads
 from tvchol.engine.progress import duration_text
 from tvchol.errors import TvcholError, size_text
-from tvchol.sampler.chains import ROW_OVERHEAD
+from tvchol.sampler.chains import sweep_cost
 from tvchol.store.layout import Layout
 from tvchol.store.location import Location
 
-_SECONDS_PER_UNIT = 16e-9  # a coefficient, date, lane and sweep on a recent core; see docs/performance.md
+_SECONDS_PER_UNIT = 14e-9  # a path, date, lane and sweep on a recent core; see docs/performance.md
 _OLD_CPU_FACTOR = 4
 _PROCESS_BYTES = 350e6  # Python with numba, Dask and xarray loaded
 _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_regressors."
@@ -47,11 +47,15 @@ class Plan:
 def local_memory() -> float:
     from distributed.system import memory_limit  # it knows of containers and batch jobs
 
-    return min(memory_limit(), psutil.virtual_memory().available + psutil.Process().memory_info().rss)
+    used = psutil.Process().memory_info()
+    room = min(memory_limit(), psutil.virtual_memory().available + used.rss)
+    if hasattr(psutil, "RLIMIT_AS") and (most := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:  # ulimit -v
+        room = min(room, most - used.vms + used.rss)
+    return room
 
 
 def make_plan(layout: Layout, tasks: int, client: Any) -> Plan:
-    settings, columns = layout.settings, layout.slots + 1
+    settings, columns = layout.settings, layout.columns + layout.composites
     lanes = -(-settings.chains // LANES) * LANES
     state_bytes = layout.dates * columns * (lanes * 64 + 40) + 8 * (LANES + 4) * columns**2
     threads = per_worker = local_threads()
@@ -61,15 +65,16 @@ def make_plan(layout: Layout, tasks: int, client: Any) -> Plan:
         threads = max(sum(worker["nthreads"] for worker in workers), 1)
         per_worker = max((worker["nthreads"] for worker in workers), default=1)
         limit = min((worker["memory_limit"] or float("inf") for worker in workers), default=float("inf"))
-    seconds = (regressor_counts(layout.series, layout.model) + ROW_OVERHEAD) * (
+    terms = regressor_counts(layout.series, layout.model) + layout.composites + layout.predictors
+    seconds = sweep_cost(terms, terms.clip(max=layout.model.max_paths)) * (
         float(layout.dates) * lanes * settings.sweeps * _SECONDS_PER_UNIT
     )
     return Plan(
         tasks=tasks,
         store_bytes=tasks * layout.task_bytes,
-        task_bytes=state_bytes + 4 * layout.block_draws * layout.draw_bytes,  # Zarr copies a block as it encodes it
+        task_bytes=state_bytes + 3 * layout.block_draws * layout.draw_bytes,  # a URL takes a block as joined copies
         threads=threads,
-        threads_per_worker=min(per_worker, tasks),
+        threads_per_worker=min(per_worker, max(tasks, 1)),
         worker_limit=limit,
         seconds=max(seconds.mean() * tasks / threads, seconds.max()),
     )

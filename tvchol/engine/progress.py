@@ -36,7 +36,7 @@ class Progress:
             if self.bar is not None:
                 self.bar.update(work)
                 return
-            now, share = time.monotonic(), self.done / self.total
+            now, share = time.monotonic(), self.done / max(self.total, 1)
             if self.shown and share > 0 and (int(10 * share) > self.tenths or now - self.last_line > _LINE_SECONDS):
                 self.tenths, self.last_line, gone = int(10 * share), now, now - self.started
                 left = f", about {duration_text(gone / share - gone)} left" if share < 1 else ""

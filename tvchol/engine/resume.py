@@ -33,7 +33,7 @@ def store_to_continue(
     if root is None or not is_laid_out(root):
         return None
     stored = Stored(location)
-    differences = stored.header.differences(header if seed_given else replace(header, seed=stored.header.seed))
+    differences = stored.header.conflicts(header if seed_given else replace(header, seed=stored.header.seed))
     if header.fingerprint != stored.header.fingerprint:
         differences.insert(0, _data_difference(panel, stored.panel))
     elif list(map(str, kept)) != list(map(str, stored.kept_times)):

@@ -4,75 +4,81 @@ import errno
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.design.pilot import row_data
-from tvchol.design.regressions import Design
+from tvchol.design.design import Design
+from tvchol.design.drivers import Driving
+from tvchol.design.regressions import Inputs
+from tvchol.engine.dispatch import unfit_worker
+from tvchol.engine.row import Row, Task
 from tvchol.errors import TvcholError
+from tvchol.model import Model
+from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.monitor import Monitor
-from tvchol.sampler.record import Units, named_draws, new_draws
-from tvchol.store.layout import Layout
+from tvchol.settings import Settings
 from tvchol.store.lease import check_lease
 from tvchol.store.location import Location
-from tvchol.store.write import RowWriter
+from tvchol.store.write import RowWriter, Target
 from tvchol.version import __version__
 
 _LEASE_SECONDS = 1.0  # between looks at the lease, which is how a task on a cluster learns to stop
+_DRAW_GROUPS = ("posterior", "last_state")
 
 
 class DiskFullError(TvcholError):
     """No other row would fare better, so this ends the run."""
 
 
-class Task(NamedTuple):
-    ordering: int
-    row: int
-
-
 @dataclass(frozen=True, repr=False)
 class Job:
     """What all the tasks of a fit share."""
 
-    values: NDArray  # standardised
+    inputs: Inputs
+    tied: NDArray  # (date, series)
     design: Design
-    common_scale: NDArray  # (ordering, date)
+    driving: list[Driving]  # by ordering
     kept: NDArray
-    layout: Layout
+    model: Model
+    settings: Settings
     seed: int
-    location: Location
-    token: str
+    target: Target
     version: str = __version__
     # These two reach only tasks that run in the driver's own threads.
     stop: threading.Event | None = None
     on_sweeps: Callable[[Task, int], None] | None = None
 
 
-def sample_row(job: Job, task: Task) -> dict[str, Any] | None:
-    """Returns the files that it wrote if the store is in a driver's memory that it cannot reach."""
+def _check_worker(job: Job) -> None:
     if job.version != __version__:
-        raise TvcholError(f"A worker has tvchol {__version__}, and the driver has {job.version}.")
-    location = job.location
-    if location.memory is not None and job.stop is None:
-        location = Location()
-        location.memory = dict(job.location.memory or {})
+        raise unfit_worker(f"has tvchol {__version__}, and the driver has {job.version}")
     try:
-        check_lease(location, job.token)
-        _sample(job, task, RowWriter(location, job.token, job.layout, *task))
+        check_lease(job.target.location, job.target.token)
+    except Exception:
+        if job.stop is not None:
+            raise
+        raise unfit_worker(f"cannot see the store {job.target.location}, or another run took it over") from None
+
+
+def sample_row(job: Job, task: Task) -> dict[str, bytes] | None:
+    """Returns the files that it wrote if the store is in a driver's memory that it cannot reach."""
+    target = job.target
+    if target.location.memory is not None and job.stop is None:
+        target = replace(target, location=Location())
+    try:
+        _check_worker(job)
+        _sample(job, task, RowWriter(target, *task))
     except TvcholError:
         raise
     except Exception as error:
         # Dask logs what a task raises, so the cause is passed on without the store's credentials.
         full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         kind, hint = (DiskFullError, "The disk is full. ") if full else (TvcholError, "")
-        raise kind(hint + location.describe(error)) from None
-    if location is job.location or location.memory is None:
-        return None
-    return {key: content for key, content in location.memory.items() if key not in (job.location.memory or {})}
+        raise kind(hint + target.location.describe(error)) from None
+    return None if target is job.target else target.location.memory
 
 
 def _watcher(job: Job, task: Task) -> Callable[[int], None]:
@@ -85,42 +91,39 @@ def _watcher(job: Job, task: Task) -> Callable[[int], None]:
         if job.on_sweeps is not None:
             job.on_sweeps(task, count)
         elif time.monotonic() - looked > _LEASE_SECONDS:
-            check_lease(job.location, job.token)
+            check_lease(job.target.location, job.target.token)
             looked = time.monotonic()
 
     return on_sweeps
 
 
 def _sample(job: Job, task: Task, writer: RowWriter) -> None:
-    started, design, layout, settings = time.perf_counter(), job.design, job.layout, job.layout.settings
-    regressors, common = design.regressors(*task), job.common_scale[task.ordering]
-    filled, inverse_scale = row_data(job.values, design.pilot_covariance, task.row, regressors, fitting=True)
-    units = Units(design.scale[task.row] / design.scale[regressors], design.scale[task.row] ** 2, common**2)
-    seed = np.random.SeedSequence(job.seed, spawn_key=(task.ordering, int(design.position[task])))
-    chains = Chains(
-        job.values[:, task.row],
-        filled.T,
-        inverse_scale / common,
-        layout.model,
-        settings.chains,
-        seed,
-        on_sweeps=_watcher(job, task),
-    )
-    monitor = Monitor(settings.draws, filled[job.kept] / units.beta)
+    started, settings, row = time.perf_counter(), job.settings, Row(job.design, job.model, task)
+    key, block_draws = (task.ordering, int(job.design.position[task])), job.target.cuts["posterior/beta"].chunk[1]
+    trial_seed = np.random.SeedSequence([3, job.seed], spawn_key=key)
+    regression = row.regression(job.inputs, job.driving[task.ordering], job.tied[:, task.row], trial_seed)
+    seed = np.random.SeedSequence(job.seed, spawn_key=key)
+    chains = Chains(regression, job.model, settings.chains, seed, on_sweeps=_watcher(job, task))
+    waiting: list[tuple[dict[str, NDArray], int]] = []  # the last block, until the draws are known to stand
 
-    chains.tune(settings.tune)
-    for first in range(0, settings.draws, layout.block_draws):
-        block = new_draws(settings.chains, min(layout.block_draws, settings.draws - first), len(job.kept), layout.slots)
-        chains.draw(settings.thin, job.kept, units, block)
-        monitor.add(block, first)
-        writer.write(("posterior", "last_state"), named_draws(block), first)
-        del block  # before the next is made
+    def draw(thin: int, monitor: Monitor) -> None:
+        waiting.clear()
+        for block, first in enumerate(range(0, settings.draws, block_draws)):
+            if waiting:
+                writer.write(_DRAW_GROUPS, *waiting.pop())
+            count = min(block_draws, settings.draws - first)
+            waiting.append(
+                (row.named(chains.draw(count, thin, job.kept, row.matrix, row.variance_unit, monitor)), block)
+            )
 
-    writer.write(("posterior_mean",), chains.means(units))
-    counts = {
-        "dates_used": np.count_nonzero(inverse_scale),
-        "dates_filled": np.count_nonzero((inverse_scale > 0) & np.isnan(job.values[:, regressors]).any(axis=1)),
+    statistics: dict = run_length.run(chains, settings, draw)
+    writer.write(_DRAW_GROUPS, *waiting.pop())
+    writer.write(("posterior_mean",), row.split(chains.means(row.matrix, row.variance_unit)))
+    used, rates = regression.inverse_scale > 0, chains.acceptance()
+    statistics |= rates | {
+        "scale_acceptance": row.by_place(rates["scale_acceptance"])[:, : row.slots],
+        "dates_used": used.sum(),
+        "dates_filled": np.sum(used & np.isnan(job.inputs.values[:, row.regressors]).any(axis=1)),
     }
-    statistics = chains.acceptance() | monitor.verdict() | counts
     writer.write(("sample_stats",), statistics | {"seconds": time.perf_counter() - started})
-    writer.finish()  # last, as a row without it counts as missing
+    writer.finish()

@@ -17,9 +17,13 @@ def check_versions(client: Any) -> None:
             return "none"
         return str(tvchol.__version__)
 
-    others = [f"{worker} has {version}" for worker, version in client.run(installed).items() if version != __version__]
-    if others:
-        raise TvcholError(f"Every worker needs tvchol version {__version__}, as the driver has, but {listing(others)}.")
+    # The scheduler unpacks the tasks, and so imports what they name.
+    found = {"the scheduler": client.run_on_scheduler(installed)} | client.run(installed)
+    if others := [f"{where} has {version}" for where, version in found.items() if version != __version__]:
+        raise TvcholError(
+            f"The scheduler and every worker need tvchol version {__version__}, as the driver has, "
+            f"but {listing(others)}."
+        )
 
 
 def _sees_store(location: Location, token: str) -> bool:

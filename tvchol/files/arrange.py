@@ -5,7 +5,7 @@ from itertools import zip_longest
 from typing import Any
 
 from tvchol.files.blocks import is_time_name
-from tvchol.files.cells import as_text, filled, is_number, is_value
+from tvchol.files.cells import as_text, filled, is_missing, is_number, is_value
 from tvchol.files.dates import is_date
 from tvchol.files.text import Grid
 
@@ -35,16 +35,35 @@ def _is_written_date(cell: Any) -> bool:
     return is_date(cell) and not is_number(cell)
 
 
+def _is_row_name(cell: Any, at: int) -> bool:
+    return _is_written_date(cell) or (as_text(cell).isdecimal() and int(cell) > at)
+
+
+def without_comment_mark(grid: Grid) -> Grid:
+    """A header that is written as a comment, as NumPy does, has a # before its first name."""
+    top = next((at for at, row in enumerate(grid.rows[:_TOP_ROWS]) if row and not as_text(row[0]).startswith("#")), 0)
+    if not top or not any(map(is_number, grid.rows[top])) or not (header := grid.rows[top - 1]):
+        return grid
+    first = as_text(header[0]).lstrip("# ")
+    names = [first, *header[1:]] if first or grid.delimiter != " " else header[1:]
+    if len(names) != len(grid.rows[top]) or (not first and names[0] == "") or is_missing(header[0]):
+        return grid
+    return grid._replace(rows=[*([] for _ in range(top - 1)), names, *grid.rows[top:]])
+
+
 def with_corner(grid: Grid) -> Grid:
-    """R's write.table gives the dates no header cell, so every name sits one place too far left.
+    """R's write.table gives the row names no header cell, so every name sits one place too far left.
 
     Not with commas, where an extra cell in every row is more likely half of a decimal number.
     """
-    header, body = grid.rows[:1], grid.rows[1:_TOP_ROWS]
-    if grid.delimiter not in (" ", "\t") or not body or not header[0] or is_time_name(header[0][0]):
+    header, body = grid.rows[:1], [row for row in grid.rows[1:_TOP_ROWS] if row]
+    if grid.delimiter not in (" ", "\t") or not body or not header[0]:
+        return grid
+    if is_time_name(header[0][0]) and _is_written_date(body[0][0]):
         return grid
     is_short = all(
-        len(row) == len(header[0]) + 1 and _is_written_date(row[0]) and all(map(is_value, row[1:])) for row in body
+        len(row) == len(header[0]) + 1 and _is_row_name(row[0], at) and any(map(is_value, row[1:]))
+        for at, row in enumerate(body)
     )
     if is_short and all(map(_is_word, header[0])) and any(row[-1] != "" for row in body):
         return grid._replace(rows=[["", *header[0]], *grid.rows[1:]])

@@ -35,7 +35,7 @@ def is_time_name(name: Any) -> bool:
 def _dated_column(lines: list[Line]) -> int | None:
     """The first column that mostly holds dates. Bare numbers count only where dates belong, and in order."""
     sample = lines[:: max(len(lines) // _SAMPLE, 1)]
-    rows = [line.cells for line in sample if len(filled(line.cells)) > 1 and any(map(is_number, line.cells[:40]))] or [
+    rows = [line.cells for line in sample if len(filled(line.cells)) > 1 and any(map(is_number, line.cells[:80]))] or [
         line.cells for line in sample
     ]
     for column in range(len(lines[0].cells)):
@@ -53,10 +53,16 @@ def _dated_column(lines: list[Line]) -> int | None:
     return None
 
 
+def _is_flagged(cells: list[Any]) -> bool:
+    return any(isinstance(cell, str) and re.fullmatch(r"-?\d[\d.,]* [a-z]{1,3}", cell) for cell in cells)
+
+
 def _is_data(line: Line, column: int | None, width: int) -> bool:
     if column is not None:
         others = [cell for at, cell in enumerate(line.cells) if at != column]
-        return is_date(line.cells[column]) and (any(map(is_number, others)) or all(map(is_missing, others)))
+        return is_date(line.cells[column]) and (
+            any(map(is_number, others)) or all(map(is_missing, others)) or _is_flagged(others)
+        )
     numbers, words = (
         sum(map(is_number, line.cells)),
         sum(not is_value(cell) for cell in line.cells),
@@ -106,9 +112,11 @@ def find_blocks(grid: Grid) -> tuple[list[Block], list[Line]]:
     column = _dated_column(lines)
     usual = sorted(len(filled(line.cells)) for line in lines)[len(lines) // 2]
     is_data = [_is_data(line, column, usual) for line in lines]
-    if column is None and is_data[0] and _is_counting(lines[0]):
+    if column is None and is_data[0] and (_is_counting(lines[0]) or _is_numeric_header(lines)):
         is_data[0] = False
     if not any(is_data):
+        if any(is_number(cell) for line in lines[:_SAMPLE] for cell in line.cells):
+            raise InputError("It has numbers, but no column of dates and no line that is mostly numbers.")
         raise InputError("It holds no rows of numbers.")
 
     blocks: list[Block] = []
@@ -136,6 +144,21 @@ def _is_counting(line: Line) -> bool:
     """The header of a table whose columns were never named: 0, 1, 2, ..."""
     texts = list(map(as_text, filled(line.cells)))
     return len(texts) > 1 and any(texts == [str(first + k) for k in range(len(texts))] for first in (0, 1))
+
+
+def _is_numeric_header(lines: list[Line]) -> bool:
+    """Different whole numbers, above columns of fractions that come nowhere near them: codes that name the series."""
+    names = {at: as_text(cell) for at, cell in enumerate(lines[0].cells) if cell != ""}
+    if len(lines) < 3 or len(set(names.values())) < max(len(names), 2) or not all(map(str.isdecimal, names.values())):
+        return False
+    apart = 0
+    for at, name in names.items():
+        texts = [as_text(line.cells[at]).replace(",", ".") for line in lines[1:_SAMPLE]]
+        values = [float(text) for text in texts if re.fullmatch(r"-?\d*\.\d+(e[-+]?\d+)?", text)]
+        if 2 * len(values) <= len(texts):
+            return False
+        apart += abs(int(name) - values[0]) > max(values) - min(values)
+    return 2 * apart >= len(names)
 
 
 def _is_stray_row(line: Line, column: int | None) -> bool:

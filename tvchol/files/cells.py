@@ -15,6 +15,7 @@ _MISSING = {
     *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "null", "none", "nil", "missing", "nd", "n.d.", "\\n"),
     *("#n/a", "#na", "#n/a n/a", "#nv", "#null!", "#value!", "#div/0!", "#num!", "#ref!"),
 }
+_VENDOR_ERRORS = ("#n/a ", "#name?", "#spill!", "#calc!", "#error", "#getting_data", "$$er", "#invalid")
 _CURRENCY = "[$€£¥]?"
 _WRITTEN = re.compile(
     rf"(?P<open>\()?{_CURRENCY}(?P<sign>[-+]?) ?{_CURRENCY} ?(?P<digits>[\d.,][\d.,' ]*?)(?P<power>[eE][-+]?\d+)?"
@@ -44,7 +45,10 @@ def as_text(cell: Any) -> str:
 
 
 def is_missing(cell: Any) -> bool:
-    return cell.lower() in _MISSING if isinstance(cell, str) else cell != cell
+    if not isinstance(cell, str):
+        return bool(cell != cell)
+    text = cell.lower()
+    return text in _MISSING or text.startswith(_VENDOR_ERRORS)
 
 
 def _readings(text: str) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """One file as a frame, whatever saved it."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,31 +14,41 @@ from tvchol.errors import InputError, listing
 from tvchol.files import arrange, binary
 from tvchol.files.blocks import Block, Line, find_blocks
 from tvchol.files.cells import as_text
-from tvchol.files.columns import Options, block_frame, header_names
+from tvchol.files.columns import block_frame
+from tvchol.files.fields import pick_field, with_one_field
+from tvchol.files.headers import header_names
+from tvchol.files.joining import joined
+from tvchol.files.options import Findings, Options
+from tvchol.files.packages import package_frame
+from tvchol.files.side_by_side import side_by_side
 from tvchol.files.text import Grid, decoded, text_grid, unpacked
 from tvchol.labels import series_positions
 
 MISSING_CODE = r"-9{2,}(?:\.9+|\.0+)?"  # -99, -99.99, -999 and the like
 
 
-def file_frame(file: Path, encoding: str | None, sheet: str | None, table: int, options: Options) -> Any:
-    source = _source(file, encoding, sheet, options)
+def file_frame(file: Path, options: Options, one_series: bool = False) -> Any:
+    """A frame or an array. `one_series` narrows an asset's fields to one, whatever the options."""
+    source = _source(file, options)
     if isinstance(source, Grid):
-        return _from_grid(source, table, options)
-    if options.columns is not None and isinstance(source, pd.DataFrame):
-        return _without_others(source, options.columns)
+        source = _from_grid(source, options)
+    elif options.columns is not None and options.field is None and isinstance(source, pd.DataFrame):
+        source = _without_others(source, options.columns)
+    if isinstance(source, pd.DataFrame):
+        return with_one_field(source, options, one_series)
+    if options.field is not None and options.found.field is None:
+        raise InputError("It is one array, with no fields. Leave field= (--field) out.")
     return source
 
 
-def _source(file: Path, encoding: str | None, sheet: str | None, options: Options) -> Any:
+def _source(file: Path, options: Options) -> Any:
     """A grid of cells, or a frame or array. The content decides the format, as names often lie."""
-    if file.is_dir():
-        if not any((file / name).exists() for name in ("zarr.json", ".zgroup")):
-            raise InputError("It is a folder, and not a Zarr group.")
-        return binary.dataset_frame(file, options.field, options.notes)
-    with file.open("rb") as opened:
-        magic = opened.read(8)
-    if magic.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+    magic = b""
+    if not file.is_dir():
+        with file.open("rb") as opened:
+            magic = opened.read(8)
+    if file.is_dir() or magic.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+        options.found.field = options.field
         return binary.dataset_frame(file, options.field, options.notes)
     if magic.startswith(b"\x93NUMPY"):
         return binary.npy_frame(file)
@@ -45,8 +56,10 @@ def _source(file: Path, encoding: str | None, sheet: str | None, options: Option
     if content.startswith(b"PAR1"):
         return _typed_source(binary.parquet_frame(content), options)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return binary.workbook_grid(content, sheet, options.notes)
-    return text_grid(decoded(content, encoding, options.notes))
+        return binary.workbook_grid(content, options.sheet, options.notes)
+    if (frame := package_frame(content, options)) is not None:
+        return _typed_source(frame, options)
+    return text_grid(decoded(content, options.encoding, options.notes))
 
 
 def _typed_source(frame: pd.DataFrame, options: Options) -> pd.DataFrame | Grid:
@@ -56,7 +69,11 @@ def _typed_source(frame: pd.DataFrame, options: Options) -> pd.DataFrame | Grid:
         names = pd.Index(header_names(levels, options))
         frame = frame.set_axis(names, axis=1).loc[:, names.notna()]
     if frame.index.nlevels == 1 and frame.index.is_unique and all(dtype.kind in "iufM" for dtype in frame.dtypes):
-        return frame
+        dated = [at for at, dtype in enumerate(frame.dtypes) if dtype.kind == "M"]
+        if not dated or frame.index.dtype.kind not in "iu" or frame.index.name is not None:
+            return frame
+        if len(dated) == 1 and frame.iloc[:, dated[0]].is_unique:
+            return frame.set_index(frame.columns[dated[0]])
     flat = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
     rows = [list(map(str, flat.columns)), *flat.astype(object).where(flat.notna(), "").to_numpy().tolist()]
     return Grid(rows, list(range(len(rows))), None)
@@ -79,21 +96,41 @@ def _declared_codes(remarks: list[Line]) -> set[str]:
     }
 
 
-def _from_grid(grid: Grid, number: int, options: Options) -> pd.DataFrame:
+def _joined_tables(tables: list[tuple[list[str], Grid]], options: Options) -> pd.DataFrame:
+    """Where their columns have the same names, those are fields, and a text above each table names it."""
+    each = [replace(options, columns=None, notes=[], found=Findings()) for _ in tables]
+    frames = [_table(grid, own) for (_, grid), own in zip(tables, each, strict=True)]
+    if len({name for frame in frames for name in frame.columns}) < sum(frame.shape[1] for frame in frames):
+        counts = Counter(text for above, _ in tables for text in set(above))
+        titles = [next((text for text in above if counts[text] == 1), None) for above, _ in tables]
+        if None in titles:
+            raise InputError("It has several columns of dates, but nothing above them names their series.")
+        named = zip(frames, titles, each, strict=True)
+        frames = [
+            frame[[pick_field(list(frame.columns), own)]].set_axis([title], axis=1) for frame, title, own in named
+        ]
+        options.found.field = each[0].found.field
+    options.notes.append(f"joined {len(tables)} tables that stand side by side on their dates")
+    options.notes.extend(dict.fromkeys(note for own in each for note in own.notes))
+    return joined(frames, [f"table {number + 1}" for number in range(len(frames))])
+
+
+def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
     turned = arrange.turned(grid)
     if turned is None:
-        return _table(arrange.with_whole_dates(arrange.with_corner(grid), options.notes), number, options)
+        grid = arrange.with_whole_dates(arrange.with_corner(arrange.without_comment_mark(grid)), options.notes)
+        return _joined_tables(tables, options) if (tables := side_by_side(grid)) else _table(grid, options)
     options.notes.append("the dates run along a line, with a series on each line below it")
     try:
-        return _table(turned, number, options)
+        return _table(turned, options)
     except InputError as error:
         raise InputError(
             f"{error} (Its dates run along a line, so read column for line and line for column.)"
         ) from None
 
 
-def _table(grid: Grid, number: int, options: Options) -> pd.DataFrame:
-    blocks, lines = find_blocks(grid)
+def _table(grid: Grid, options: Options) -> pd.DataFrame:
+    (blocks, lines), number = find_blocks(grid), options.table
     # A dated line or two among the metadata is no table.
     tables: list[Block] = [block for block in blocks if len(block.body) > 2] or blocks
     if number > len(tables):

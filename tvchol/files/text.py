@@ -28,6 +28,7 @@ _MARKS = {
 }
 _DELIMITERS = "\t;|, "  # a tie goes to the earlier, as commas and spaces also occur inside cells
 _SAMPLE_LINES = 60
+_UNKNOWN = "It is not text, Excel, Parquet, Feather, NetCDF, Zarr, .npy, Stata, MATLAB or R. Export it as CSV."
 
 
 class Grid(NamedTuple):
@@ -79,7 +80,7 @@ def _guess_encoding(content: bytes) -> str:
 
 
 def decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    declared = encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
     if encoding is None and max(even, odd) > len(content[:400]) / 4:
         encoding = "utf-16-le" if odd > even else "utf-16-be"
@@ -93,15 +94,23 @@ def decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
             notes.append(f"took the encoding to be {encoding} (--encoding, if names look wrong)")
             text = content.removeprefix(codecs.BOM_UTF8).decode(encoding)
     except (UnicodeError, LookupError) as error:
+        if not declared and b"\x00" in content[:400]:
+            raise InputError(_UNKNOWN) from None
         raise InputError(f"It is not text in the encoding {encoding}: {error}. Set --encoding.") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError("It is not text, Excel, Parquet, NetCDF, Zarr or .npy.")
+        raise InputError(_UNKNOWN)
     return text
 
 
 def _reader(lines: Any, delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _has_date_and_number(row: list[str]) -> bool:
+    """As a long table's line has, among any number of words."""
+    cells = list(map(tidy, row))
+    return sum(is_number(cell) or is_date(cell) for cell in cells) > 1 and any(map(is_date, cells))
 
 
 def _delimiter(lines: list[str]) -> tuple[str, int]:
@@ -114,7 +123,8 @@ def _delimiter(lines: list[str]) -> tuple[str, int]:
         widths: Counter[int] = Counter()
         for row in rows:
             cells = [cell for cell in map(tidy, row[:12]) if cell]
-            if len(row) > 1 and cells and 3 * sum(is_number(cell) or is_date(cell) for cell in cells) >= len(cells):
+            mostly = 3 * sum(is_number(cell) or is_date(cell) for cell in cells) >= len(cells) > 0
+            if len(row) > 1 and (mostly or (delimiter != " " and _has_date_and_number(row[:80]))):
                 widths[len(row)] += 1
         for width, count in widths.most_common(1):
             if (
@@ -130,6 +140,15 @@ def _delimiter(lines: list[str]) -> tuple[str, int]:
     return choice if best else ("\t", 1)
 
 
+def _repeats_dates(lines: list[str], delimiter: str) -> bool:
+    """Whether a long table's first cells, a date or a code, come again."""
+    starts = [row[:2] for row in _reader(lines[len(lines) // 2 :][:_SAMPLE_LINES], delimiter) if len(row) > 2]
+    return bool(starts) and any(
+        2 * len(set(cells)) < len(cells) and any(map(is_date, start))
+        for cells, start in zip(zip(*starts, strict=True), starts[:1] * 2, strict=True)
+    )
+
+
 def text_grid(text: str) -> Grid:
     lines = [line.rstrip("\r\n") for line in io.StringIO(text, newline="") if line.strip()]
     delimiter, width = _delimiter(lines)
@@ -137,7 +156,7 @@ def text_grid(text: str) -> Grid:
     middle = [
         cell for cell in map(tidy, next(_reader(lines[len(lines) // 2 :][:1], delimiter), [])) if not is_missing(cell)
     ]
-    if sum(not is_number(cell) for cell in middle) <= 1 and width != 3:
+    if sum(not is_number(cell) for cell in middle) <= 1 and width != 3 and not _repeats_dates(lines, delimiter):
         check_shape(len(lines) - _SAMPLE_LINES, width - 2)
     check_cells(len(lines) * (width - 2))
     source: Any = io.StringIO(text, newline="")

@@ -1,10 +1,13 @@
 """Refuse a panel that has no covariance to estimate, and warn about one that will mislead."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.errors import InputError, listing, warn
+from tvchol.files.fields import are_fields, flat_fields
 from tvchol.limits import LEAST_DATES
 
 # Residual standard deviation over the series' own. Below the first, float32 draws cannot tell
@@ -12,6 +15,8 @@ from tvchol.limits import LEAST_DATES
 _EXACT, _ALMOST_EXACT = 1e-7, 1e-4
 _SCALES = (1e-12, 1e12)  # within which variances and coefficients fit float32
 _STALE_RUN, _STALE_SHARE = 20, 1 / 3
+_LARGEST_USUAL_STEP = 0.08
+_RATE_NAME = re.compile(r"yield|spread|bill|interest|unemp|infl|%|\d ?(y|yr|mo|year|month)\b", re.IGNORECASE)
 
 
 def run_lengths(flags: NDArray) -> NDArray:
@@ -34,25 +39,47 @@ def check_panel(panel: pd.DataFrame) -> None:
             f"The standard deviation of {listing(panel.columns[extreme])} is outside "
             f"{_SCALES[0]:g} to {_SCALES[1]:g}. Change the units."
         )
-    seen = panel.notna().to_numpy(np.float32)
-    apart = np.argwhere(np.triu(seen.T @ seen == 0))
+    check_overlap(panel.notna().to_numpy(), panel.columns)
+
+
+def check_overlap(seen: NDArray, names: pd.Index, when: str = "") -> None:
+    counts = seen.astype(np.float32)
+    apart = np.argwhere(np.triu(counts.T @ counts == 0))
     if len(apart):
-        pairs = listing((f"{panel.columns[i]} and {panel.columns[j]}" for i, j in apart), 4)
+        pairs = listing((f"{names[i]} and {names[j]}" for i, j in apart), 4)
         raise InputError(
-            f"These series never overlap, so their covariance is unknown: {pairs}. "
+            f"These series never overlap{when}, so their covariance is unknown: {pairs}. "
             "Leave one of each pair out (--columns), or fit the periods apart (--start, --end)."
         )
 
 
-def warn_of_prices(panel: pd.DataFrame) -> None:
-    # Half the mean squared step over the variance is 1 less the autocorrelation: near 1 for returns.
-    wandering = (
-        (panel.count() >= LEAST_DATES) & (panel.min() > 0) & ((panel.diff() ** 2).mean() / 2 < 0.25 * panel.var())
-    )
-    if wandering.any():
+def _is_like_a_price(name: object, values: NDArray) -> bool:
+    """Positive, and a random walk in small steps. Rates and signals revert, or have steps that predict the next."""
+    if len(values) < LEAST_DATES or values.min() <= 0 or _RATE_NAME.search(str(name)):
+        return False
+    logs = np.log(values)
+    steps = np.diff(logs) - np.diff(logs).mean()
+    # Half the mean squared step over the variance is 1 less the autocorrelation.
+    wanders = np.mean(steps**2) / 2 < min(0.25, 25 / len(logs)) * logs.var()
+    unpredictable = abs(steps[1:] @ steps[:-1]) < max(0.25, 2.5 / np.sqrt(len(steps))) * (steps @ steps)
+    return bool(wanders and unpredictable and np.median(np.abs(steps)) < _LARGEST_USUAL_STEP)
+
+
+def warn_of_prices(panel: pd.DataFrame) -> bool:
+    priced = np.array([_is_like_a_price(name, column.dropna().to_numpy()) for name, column in panel.items()])
+    if most := 2 * priced.sum() >= len(priced):
         warn(
-            f"These series look like price levels, not returns: {listing(panel.columns[wandering])}. "
-            "If so, pass --prices, or read_table(path, prices=True)."
+            f"These series look like price levels, not returns: {listing(panel.columns[priced])}. "
+            "If so, pass --prices, or read_table(path, prices=True). For other levels, use lags (--lags 1)."
+        )
+    return bool(most)
+
+
+def warn_of_fields(names: pd.Index) -> None:
+    if are_fields(names) or len(flat_fields(names)) > 1:
+        warn(
+            f"These look like the fields of an asset, not like separate series: {listing(names)}. "
+            "Pick one with read_table(path, field=...) or --field."
         )
 
 

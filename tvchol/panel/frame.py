@@ -10,7 +10,7 @@ import pandas as pd
 
 from tvchol.errors import InputError, listing
 from tvchol.files.dates import is_date, parse_dates
-from tvchol.labels import label_text
+from tvchol.labels import label_text, zone_name
 from tvchol.limits import check_shape
 
 
@@ -85,6 +85,8 @@ def _plain_times(times: pd.Index) -> pd.Index:
         texts = [str(label) for label in times]
         is_dated = 2 * sum(map(is_date, texts[:20])) > len(texts[:20])
         times = parse_dates(texts, [f"position {i + 1}" for i in range(len(texts))]) if is_dated else pd.Index(texts)
+    if getattr(times, "tz", None) and times.tz.utcoffset(None) is None and zone_name(times) is None:
+        times = times.tz_convert("UTC")  # a store could not name the zone
     return times.rename(None)
 
 
@@ -107,18 +109,6 @@ def _floats(column: pd.Series) -> np.ndarray:
         when = label_text(column.index[np.isinf(values).argmax()])
         raise InputError(f"Column {column.name} is infinite on {when}. Mark a value that is unknown as missing (NaN).")
     return values
-
-
-def log_returns(prices: pd.DataFrame) -> pd.DataFrame:
-    """log(p[t] / p[t-1]). A return is missing unless both its prices are there."""
-    dates, series = np.nonzero(prices.to_numpy() <= 0)
-    if len(dates):
-        raise InputError(
-            f"The price of {prices.columns[series[0]]} on {label_text(prices.index[dates[0]])} is "
-            f"{prices.iat[dates[0], series[0]]:g}, but prices must be positive. "
-            "Blank the cell if it is unknown, or leave out --prices if these are returns."
-        )
-    return np.log(prices).diff().iloc[1:]
 
 
 def fingerprint(panel: pd.DataFrame) -> str:

@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy.cluster import hierarchy
 
 from tvchol.errors import InputError
 from tvchol.labels import even_grid, series_positions, time_positions
+from tvchol.plots.style import DIVERGING, WARM
 from tvchol.plots.subject import Subject
 
 LINES = 4
+MOST_UNCLUSTERED = 12  # series in a heat map
 Pair = tuple[Any, Any]
 
 
@@ -27,6 +31,11 @@ def dates(fit: Subject, most: int, time: Any = None) -> pd.Index:
     kept = fit.posterior.indexes["time"]
     kept = kept[np.atleast_1d(time_positions(kept, time, "dates with stored draws"))]
     return kept[even_grid(len(kept), most)]
+
+
+def path_dates(fit: Subject, time: Any) -> Any:
+    """What `time` selects, in a form that keeps the time dimension."""
+    return time if time is None or isinstance(time, slice) else dates(fit, len(fit.data), time)
 
 
 def one_date(fit: Subject, time: Any) -> Any:
@@ -64,18 +73,48 @@ def spread_by_volatility(fit: Subject) -> list[Any]:
     return list(ranked[even_grid(len(ranked), LINES)])
 
 
+def _existing(fit: Subject, row: Any) -> NDArray:
+    """(N, N): where there is a coefficient, in one row or in all."""
+    columns, slots = fit.data.columns, np.asarray(fit.tree["constant_data/regressor"])
+    chain, rows, slot = np.nonzero(slots >= 0)
+    exists = np.zeros((len(columns), len(columns)), bool)
+    exists[rows, slots[chain, rows, slot]] = True
+    if row is not None:
+        exists[np.arange(len(columns)) != series_positions(columns, [row])[0]] = False
+    return exists
+
+
+def count(fit: Subject, row: Any) -> int:
+    return int(_existing(fit, row).sum())
+
+
 def coefficients(fit: Subject, most: int, row: Any = None, threshold: float = 0.1) -> list[Pair]:
     """(row, regressor) pairs, in the panel's order: the most relevant, with a bonus for those that come and go."""
     _need_two(fit)
     columns, relevance = fit.data.columns, fit.relevance(threshold, dates(fit, 12)).values
-    slots = np.asarray(fit.tree["constant_data/regressor"])
-    score = relevance.mean(axis=0) + 2 * relevance.std(axis=0)
-    chain, rows, slot = np.nonzero(slots >= 0)
-    exists = np.zeros(score.shape, bool)
-    exists[rows, slots[chain, rows, slot]] = True
-    if row is not None:
-        exists[np.arange(len(columns)) != series_positions(columns, [row])[0]] = False
+    score, exists = relevance.mean(axis=0) + 2 * relevance.std(axis=0), _existing(fit, row)
     if not exists.any():
         raise InputError(f"{'The model' if row is None else row} has no regressors.")
     best = np.argwhere(exists)[np.sort(np.argsort(-score[exists], kind="stable")[:most])]
     return [(columns[i], columns[j]) for i, j in best]
+
+
+def clustered(correlation: NDArray) -> NDArray:
+    """An order that puts like series side by side. A small panel keeps its own."""
+    if len(correlation) <= MOST_UNCLUSTERED:
+        return np.arange(len(correlation))
+    distance = np.sqrt((1 - correlation[np.triu_indices(len(correlation), 1)]).clip(0))
+    return hierarchy.leaves_list(hierarchy.linkage(distance, "average", optimal_ordering=len(correlation) <= 500))
+
+
+def colour_range(values: NDArray, is_correlation: bool) -> tuple[float, float]:
+    """Of the off-diagonal entries. Where nearly all are positive, the scale is not spent on negative ones."""
+    others = values[..., ~np.eye(values.shape[-1], dtype=bool)] if is_correlation and values.shape[-1] > 1 else values
+    high = float(np.abs(others).max()) or 1.0
+    if values.shape[-1] > MOST_UNCLUSTERED and np.mean(others < 0) < 0.02 and others.min() < others.max():
+        return float(others.min()), float(others.max())
+    return (-1, 1) if is_correlation and values.shape[-1] <= MOST_UNCLUSTERED else (-high, high)
+
+
+def colour_map(low: float, high: float) -> str:
+    return DIVERGING if low == -high else WARM

@@ -1,62 +1,91 @@
 """Figures with time along the x axis."""
 
+import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.labels import label_text
 from tvchol.plots import choices
-from tvchol.plots.style import BAND, COLOURS, SEQUENTIAL, axes, draw_bands, plain, time_axis
+from tvchol.plots.style import BAND, COLOURS, SEQUENTIAL, Look, axes, band_of, draw_bands, part_text, plain, time_axis
 from tvchol.plots.subject import Subject
 
 _MAP_LINES = 30
 
 
-def _band(summary: xr.Dataset, **labels: Any) -> NDArray:
-    chosen = summary.sel(labels)
-    return np.vstack([chosen["mean"].values, chosen["quantiles"].values])
+def _summary(fit: Subject, what: str, time: Any, series: list[Any], **options: Any) -> xr.Dataset:
+    return fit.summary(what, BAND, choices.path_dates(fit, time), series, **options).compute()
 
 
-def _summary(fit: Subject, what: str, time: Any, series: list[Any]) -> xr.Dataset:
-    return fit.summary(
-        what, BAND, time if time is None or isinstance(time, slice) else choices.dates(fit, len(fit.data), time), series
-    ).compute()
+def _entries(fit: Subject, what: str, pairs: list[choices.Pair], part: str, time: Any, look: Look) -> Any:
+    summary, link = _summary(fit, what, time, choices.members(pairs)), " on " if what == "coefficients" else " – "
+    paths = {f"{plain(row)}{link}{plain(col)}": band_of(summary, row=row, col=col) for row, col in pairs}
+    return draw_bands(summary.indexes["time"], paths, what.capitalize() + part, look)
 
 
-def _entries(fit: Subject, what: str, pairs: list[choices.Pair], link: str, time: Any, ax: Axes | None) -> Axes:
-    summary = _summary(fit, what, time, choices.members(pairs))
-    paths = {f"{plain(row)}{link}{plain(col)}": _band(summary, row=row, col=col) for row, col in pairs}
-    return draw_bands(ax, summary.indexes["time"], paths, what.capitalize())
+def _pairs(fit: Subject, what: str, given: Any, time: Any, look: Look) -> Any:
+    pairs, total = choices.pairs(fit, given), math.comb(fit.data.shape[1], 2)
+    return _entries(fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look)
 
 
-def correlation(fit: Subject, pairs: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def correlation(fit: Subject, pairs: Any = None, *, time: Any = None, ax: Any = None, panels: bool = False) -> Any:
     """Correlation paths of pairs of names; by default those that move most."""
-    return _entries(fit, "correlation", choices.pairs(fit, pairs), " – ", time, ax)
+    return _pairs(fit, "correlation", pairs, time, Look(ax, panels, sharey=True, zero=True))
 
 
-def covariance(fit: Subject, pairs: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def covariance(fit: Subject, pairs: Any = None, *, time: Any = None, ax: Any = None, panels: bool = False) -> Any:
     """Covariance paths of pairs of names; by default those whose correlation moves most."""
-    return _entries(fit, "covariance", choices.pairs(fit, pairs), " – ", time, ax)
+    return _pairs(fit, "covariance", pairs, time, Look(ax, panels, zero=True))
 
 
-def coefficients(fit: Subject, row: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
+def coefficients(fit: Subject, row: Any = None, *, time: Any = None, ax: Any = None, panels: bool = False) -> Any:
     """The most relevant coefficient paths, of one row or of the whole panel."""
-    ax = _entries(fit, "coefficients", choices.coefficients(fit, choices.LINES, row), " on ", time, ax)
-    ax.axhline(0, color="grey", linewidth=0.6, zorder=0)
-    return ax
-
-
-def volatility(fit: Subject, series: Any = None, *, time: Any = None, ax: Axes | None = None) -> Axes:
-    """Volatility paths; by default four series, from the wildest to the calmest."""
-    names = choices.spread_by_volatility(fit) if series is None else choices.names(fit, series)
-    summary = _summary(fit, "volatility", time, names)
-    ax = draw_bands(
-        ax, summary.indexes["time"], {plain(name): _band(summary, row=name) for name in names}, "Volatility"
+    pairs = choices.coefficients(fit, choices.LINES, row)
+    return _entries(
+        fit,
+        "coefficients",
+        pairs,
+        part_text(len(pairs), choices.count(fit, row), "in all"),
+        time,
+        Look(ax, panels, zero=True),
     )
+
+
+def _by_series(fit: Subject, what: str, title: str, series: Any, time: Any, look: Look, **options: Any) -> Any:
+    names = choices.spread_by_volatility(fit) if series is None else choices.names(fit, series)
+    summary, part = _summary(fit, what, time, names, **options), part_text(len(names), fit.data.shape[1], "series")
+    paths = {plain(name): band_of(summary, row=name) for name in names}
+    return draw_bands(summary.indexes["time"], paths, title + part * (series is None), look)
+
+
+def volatility(fit: Subject, series: Any = None, *, time: Any = None, ax: Any = None, panels: bool = False) -> Any:
+    """Volatility paths; by default four series, from the wildest to the calmest."""
+    drawn = _by_series(fit, "volatility", "Volatility", series, time, Look(ax, panels))
+    for each in np.ravel(drawn):
+        each.set_ylim(bottom=0)
+    return drawn
+
+
+def mean(fit: Subject, series: Any = None, *, time: Any = None, ax: Any = None, panels: bool = False) -> Any:
+    """The mean given the lags and outside regressors."""
+    return _by_series(fit, "mean", "Conditional mean", series, time, Look(ax, panels))
+
+
+def beta(fit: Subject, on: Any, series: Any = None, *, time: Any = None, ax: Any = None, panels: bool = False) -> Any:
+    """Betas on one series, or on a portfolio."""
+    title = f"Beta on {'the portfolio' if pd.api.types.is_list_like(on) else plain(on)}"
+    return _by_series(fit, "beta", title, series, time, Look(ax, panels, sharey=True, zero=True), on=on)
+
+
+def portfolio(fit: Subject, weights: Any, *, time: Any = None, annualize: Any = None, ax: Axes | None = None) -> Axes:
+    """A portfolio's volatility."""
+    summary = fit.portfolio(weights, BAND, choices.path_dates(fit, time), annualize=annualize).compute()
+    title = f"The portfolio's {'annualised ' * bool(annualize)}volatility"
+    ax = draw_bands(summary.indexes["time"], {"": band_of(summary)}, title, Look(ax))
     ax.set_ylim(bottom=0)
     return ax
 
@@ -80,7 +109,7 @@ def eigenvalue_share(fit: Subject, series: Any = None, *, time: Any = None, ax: 
     with one_blas_thread():
         shares = lazy_shares.values.reshape(-1, len(dates))
     band = np.vstack([shares.mean(axis=0), np.quantile(shares, BAND, axis=0)])
-    return draw_bands(ax, dates, {"": band}, "Share of the first eigenvalue")
+    return draw_bands(dates, {"": band}, "Share of the first eigenvalue", Look(ax))
 
 
 def relevance(
@@ -99,7 +128,7 @@ def relevance(
         range(len(pairs)), [f"{plain(first)} on {plain(second)}" for first, second in pairs], fontsize="x-small"
     )
     ax.set_ylim(len(pairs) - 0.5, -0.5)
-    ax.set_title("Relevance of coefficients", loc="left")
+    ax.set_title("Relevance of coefficients" + part_text(len(pairs), choices.count(fit, row), "in all"), loc="left")
     ax.figure.colorbar(mesh, ax=ax, label=f"P(standardised size > {threshold:g})", pad=0.02)
     return ax
 

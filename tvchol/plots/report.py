@@ -4,75 +4,137 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from tvchol.labels import label_text
 from tvchol.plots import choices
 from tvchol.plots.accessor import Plots
-from tvchol.plots.style import DIVERGING
+from tvchol.plots.dynamics import autocorrelations
+from tvchol.plots.style import BAND
 from tvchol.plots.subject import Subject
 from tvchol.sampler.convergence import RHAT_LIMIT
 from tvchol.version import __version__
 
-_MAP_VALUES = 2_000_000  # correlations in the page, at a byte each
-_MAP_DATES = 200
-_TABLE_ROWS = 12
+_PAIR_VALUES = 1_500_000  # pairs times dates in the page, at three bytes each
+_MOST_DATES, _MOST_SERIES = 520, 300
+_TABLE_ROWS, _HORIZON = 12, 20
 
 
-def _picture(draw: Callable[..., Any], width: float, height: float) -> str:
+def _picture(draw: Callable[..., Any], width: float, height: float, panels: int = 1) -> str:
     figure, content = Figure((width, height), layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
+    draw(ax=figure.subplots(panels, sharex=True))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's tables still show such names
         figure.savefig(content, format="png", dpi=110)
     return base64.b64encode(content.getvalue()).decode()
 
 
-def _heat_map(fit: Subject) -> dict[str, Any]:
-    names = fit.data.columns
-    dates = choices.dates(fit, int(np.clip(_MAP_VALUES // len(names) ** 2, 2, _MAP_DATES)))
-    hundredths = np.rint(100 * fit.summary("correlation", (), dates)["mean"].values).astype(np.int8)
+def _bands(fit: Subject, what: str, dates: pd.Index, names: pd.Index) -> NDArray:
+    """(3, time, ...): the mean and the band's edges."""
+    summary = fit.summary(what, BAND, dates, names)[["mean", "quantiles"]].compute()
+    return np.concatenate([summary["mean"].values[None], summary["quantiles"].values])
+
+
+def _encoded(values: NDArray, dtype: str) -> str:
+    return base64.b64encode(values.astype(dtype).tobytes()).decode()
+
+
+def _largest_changes(correlation: NDArray, rows: NDArray, cols: NDArray) -> list[dict[str, Any]]:
+    """From each pair's lowest to its highest mean. They are picked as extremes, so their bands flatter them."""
+    found = []
+    for pair in np.argsort(-np.ptp(correlation[0], axis=0), kind="stable")[:8]:
+        ends = sorted([int(correlation[0, :, pair].argmin()), int(correlation[0, :, pair].argmax())])
+        found.append(
+            {
+                "row": int(rows[pair]),
+                "col": int(cols[pair]),
+                "ends": ends,
+                "values": correlation[:, ends, pair].T.tolist(),
+            }
+        )
+    return found
+
+
+def _explorer(fit: Subject) -> dict[str, Any]:
+    names = fit.data.columns[:_MOST_SERIES]
+    dates = choices.dates(fit, min(_PAIR_VALUES // max(len(names) * (len(names) - 1) // 2, 1), _MOST_DATES))
+    matrices = _bands(fit, "correlation", dates, names)
+    order, (rows, cols) = choices.clustered(matrices[0].mean(axis=0)), np.tril_indices(len(names), -1)
+    correlation, (low, high) = matrices[:, :, order[rows], order[cols]], choices.colour_range(matrices[0], True)
+    colours = matplotlib.colormaps[choices.colour_map(low, high)](np.linspace(0, 1, 101))
     return {
-        "names": list(map(str, names)),
+        "names": list(map(str, names[order])),
         "dates": list(map(label_text, dates)),
-        "values": base64.b64encode(hundredths.tobytes()).decode(),
-        "colours": [
-            matplotlib.colors.to_hex(colour) for colour in matplotlib.colormaps[DIVERGING](np.linspace(0, 1, 201))
-        ],
+        "correlation": _encoded(np.rint(100 * correlation), "i1"),
+        "volatility": _encoded(_bands(fit, "volatility", dates, names[order]), "<f4"),
+        "range": [low, high],
+        "colours": list(map(matplotlib.colors.to_hex, colours)),
+        "changes": _largest_changes(correlation, rows, cols),
     }
 
 
-def report_page(fit: Subject, facts: dict[str, str]) -> str:
-    """`facts` are the lines of the fit's description; "Status" is the verdict."""
-    plot, diagnostics = Plots(fit), fit.diagnostics()
-    figures = [("Volatility", "The standard deviation of one period, in the data's units.", plot.volatility, 9, 3.6)]
-    if len(diagnostics) > 1:
+def _row_table(fit: Subject) -> pd.DataFrame:
+    residuals = fit.residuals().values
+    checks = {
+        "sd": np.nanstd(residuals, axis=0),
+        "lagged": autocorrelations(residuals, 1)[0],
+        "lagged_size": autocorrelations(np.abs(residuals), 1)[0],
+    }
+    return fit.diagnostics().assign(**checks)
+
+
+def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
+    plot, series = Plots(fit), fit.data.shape[1]
+    panels = min(series, choices.LINES)
+    figures = []
+    if "exog" not in fit.tree["observed_data"]:  # whose future values only the user has
+        caption = f"The next {_HORIZON} periods of {panels} series: the mean, and 50%, 90% and 99% bands."
+        figures.append(("Forecast", caption, _picture(partial(plot.forecast, _HORIZON), 8, 1 + 1.4 * panels, panels)))
+    if series > 1:
         figures += [
-            ("Correlation", "The pairs whose correlation moves most.", plot.correlation, 9, 3.6),
-            ("Moving as one", "A higher share leaves less room to diversify.", plot.eigenvalue_share, 9, 3),
-            ("Direct links", "Correlation that is left once all other series are allowed for.", plot.network, 7, 7),
+            ("Moving as one", "A higher share leaves less room to diversify.", _picture(plot.eigenvalue_share, 8, 3)),
+            (
+                "Direct links",
+                "Correlation that is left once all other series are allowed for.",
+                _picture(plot.network, 7, 7),
+            ),
         ]
-    if diagnostics["regressors"].any():
-        figures += [("Dynamic sparsity", "Bright where one series helps to explain another.", plot.relevance, 9, 6)]
-    figures += [("Chains", "The row with the worst R-hat. Chains that agree overlap throughout.", plot.traces, 9, 3)]
+    if has_regressors:
+        figures.append(
+            ("Dynamic sparsity", "Bright where one series helps to explain another.", _picture(plot.relevance, 8, 6))
+        )
+    return [
+        *figures,
+        (
+            "Residual checks",
+            "A dot for each series. Dots far from the grey show what the model has missed.",
+            _picture(plot.residuals, 8, 4.5, 2),
+        ),
+        ("Chains", "The row with the worst R-hat. Chains that agree overlap throughout.", _picture(plot.traces, 8, 3)),
+    ]
+
+
+def report_page(fit: Subject, facts: dict[str, str]) -> str:
+    """`facts` are the lines of the fit's description; "Status" and "Checks" make the verdict."""
+    rows, here = _row_table(fit), Path(__file__).parent
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).render(
+    return environment.from_string((here / "report.html").read_text(encoding="utf-8")).render(
         version=__version__,
         facts=facts,
-        converged=(diagnostics["rhat"] <= RHAT_LIMIT).all(),
+        converged=(rows["rhat"] <= RHAT_LIMIT).all(),
         limit=RHAT_LIMIT,
-        rows=list(
-            diagnostics.join(fit.data.std().rename("sd"))
-            .sort_values("rhat", ascending=False)
-            .head(_TABLE_ROWS)
-            .itertuples()
-        ),
-        figures=[(title, caption, _picture(draw, width, height)) for title, caption, draw, width, height in figures],
-        heat_map=_heat_map(fit),
+        series=len(rows),
+        rows=list(rows.sort_values("rhat", ascending=False).head(_TABLE_ROWS).itertuples()),
+        figures=_figures(fit, bool(rows["regressors"].any())),
+        explorer=_explorer(fit),
+        script=(here / "report.js").read_text(encoding="utf-8"),
     )

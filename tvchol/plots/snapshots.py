@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from tvchol.errors import one_of
 from tvchol.labels import label_text
 from tvchol.plots import choices
-from tvchol.plots.style import COLOURS, DIVERGING, axes, plain
+from tvchol.plots.style import COLOURS, axes, part_text, plain
 from tvchol.plots.subject import Subject
 from tvchol.settings import QUANTITIES
 
@@ -19,13 +19,15 @@ _MOST_TICKS, _MOST_EDGES = 34, 40
 def matrix(
     fit: Subject, time: Any = None, what: str = "correlation", *, series: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """A heat map of a matrix's posterior mean; by default at the last date."""
+    """A heat map of a matrix's posterior mean; by default at the last date. A large one is ordered by clusters."""
     one_of("what", what, [name for name in QUANTITIES if name != "volatility"])
     date, ax = choices.one_date(fit, time), axes(ax, 7, 6)
     mean = fit.summary(what, (), [date], series)["mean"].isel(time=0)
     values, names = mean.values, mean.indexes["row"]
-    limit = 1 if what.endswith("correlation") else np.abs(values).max() or 1
-    image = ax.imshow(values, cmap=DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
+    order = choices.clustered(fit.summary("correlation", (), [date], series)["mean"].values[0])
+    values, names, is_correlation = values[np.ix_(order, order)], names[order], what.endswith("correlation")
+    low, limit = choices.colour_range(values, is_correlation)
+    image = ax.imshow(values, cmap=choices.colour_map(low, limit), vmin=low, vmax=limit, interpolation="nearest")
     ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
     labels, size = [plain(names[tick]) for tick in ticks], "small" if len(names) <= 20 else "x-small"
     ax.set_xticks(ticks, labels, rotation=90, fontsize=size)
@@ -41,7 +43,9 @@ def matrix(
             color=colour,
             fontsize="x-small",
         )
-    ax.set_title(f"{what.replace('_', ' ').capitalize()} on {plain(label_text(date))}", loc="left")
+    arranged = ", ordered by clusters" * (len(names) > choices.MOST_UNCLUSTERED)
+    arranged += part_text(len(ticks), len(names), "named")
+    ax.set_title(f"{what.replace('_', ' ').capitalize()} on {plain(label_text(date))}{arranged}", loc="left")
     ax.figure.colorbar(image, ax=ax, shrink=0.8)
     return ax
 
@@ -86,5 +90,8 @@ def network(
     ax.set(xlim=(-1.45, 1.45), ylim=(-1.45, 1.45), aspect="equal")
     ax.set_axis_off()
     which = f"the {_MOST_EDGES} strongest" if len(links) == _MOST_EDGES else f"above {threshold:g} in size"
-    ax.set_title(f"Partial correlations on {plain(label_text(date))}, {which}", loc="left")
+    ax.set_title(
+        f"Partial correlations on {plain(label_text(date))}, {which}" + part_text(len(shown), len(names), "series"),
+        loc="left",
+    )
     return ax

@@ -1,86 +1,96 @@
-"""Forecasts several steps ahead, and simulated paths."""
+"""The mean and covariance of several dates ahead."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tvchol.compiled.streams import new_streams
-from tvchol.design.common_scale import activity, next_index, pilot_residuals
-from tvchol.engine.task import Task
-from tvchol.errors import whole_number
-from tvchol.labels import label_text
-from tvchol.panel.checks import warn_of_prices
-from tvchol.predict.filter import Filtered, check_room, run_filters
-from tvchol.predict.latents import Latents, Simulated, simulate_date
-from tvchol.predict.moments import predictive_covariance
-from tvchol.predict.new_data import continuation
-from tvchol.predict.row import PARTICLES
-from tvchol.store.read import Stored
-
-_SCALE_BATCHES = 4  # of simulated paths, from which the common scale's future is estimated
+from tvchol.design.design import Design
+from tvchol.engine.dispatch import one_blas_thread
+from tvchol.engine.row import Task
+from tvchol.errors import warn
+from tvchol.predict.moments import mean_coefficients, mixture, ordering_moments
+from tvchol.predict.panel import Stepped
+from tvchol.predict.particles import Predictions
+from tvchol.predict.paths import simulate_paths
 
 
-def _simulate(stored: Stored, filtered: Filtered, ordering: int, horizon: int, batch: int) -> tuple[NDArray, NDArray]:
-    """A batch of standardised paths (PARTICLES, step, N), and the sums of exp(h) and s^2 exp(h) as (2, step, N).
+class Outlook(NamedTuple):
+    """One ordering's, in the user's units."""
 
-    The rows move together, because each date's common scale depends on all of them.
+    mean: NDArray  # (horizon, N)
+    covariance: NDArray  # (horizon, N, N)
+    running_covariance: NDArray  # (horizon, N, N) of the sum up to each step
+    doubt: NDArray  # (horizon, N) as in `Moments`
+
+
+def _without_mean(design: Design, ordering: int, rows: dict[Task, Predictions], horizon: int) -> Outlook:
+    mean, covariance, doubt = ordering_moments(design, ordering, rows, np.zeros((horizon, 0)))
+    covariance *= np.outer(design.scale, design.scale)
+    return Outlook(mean + design.centre, covariance, covariance.cumsum(axis=0), doubt)  # the steps are uncorrelated
+
+
+def _with_mean(stepped: Stepped, ordering: int, exog: NDArray) -> Outlook:
+    """A VAR's recursions under each step's expected coefficients, so that no explosive draw can run away.
+
+    The state is the next date, the `lags` before it, and the running sum.
     """
-    design, model, series = stored.design, stored.model, len(stored.names)
-    streams = new_streams([np.random.SeedSequence([2, filtered.seed], spawn_key=(ordering, batch))])
-    rows = {}
-    for row in design.order(ordering):
-        ending = filtered.rows[Task(ordering, row)].ending
-        assert ending is not None
-        rows[row] = (ending.parameters, Latents(*(array.copy() for array in ending.latents)), ending.states.copy())
-    paths, sums = np.zeros((PARTICLES, horizon, series)), np.zeros((2, horizon, series))
-    index, out = np.full(PARTICLES, filtered.common_index[ordering, -1]), Simulated(*np.empty((3, PARTICLES)))
-    for step in range(horizon):
-        today, common = paths[:, step], index**model.common_power
-        for row, state in rows.items():
-            simulate_date(*state, np.ascontiguousarray(today[:, design.regressors(ordering, row)]), streams, out)
-            today[:, row] = out.fitted + common * out.error
-            sums[:, step, row] = out.variance.sum(), out.variance @ common**2
-        if model.common_scale:
-            residuals = pilot_residuals(
-                today, design.order(ordering), design.regressor[ordering], design.pilot_slopes[ordering]
-            )
-            index = next_index(index, activity(residuals, design.pilot_weight[ordering]), model)
-    return paths, sums
+    design, recent = stepped.state.design, stepped.state.recent
+    series, lagged, pilot = len(design.scale), recent.values.size, design.dense_pilot_alpha()
+    past, spread = recent.values.ravel(), np.diag(np.append(recent.variance.ravel(), np.zeros(series)))
+    found, own = [], {task: rows for task, rows in stepped.ahead.items() if task.ordering == ordering}
+    for step, outside in enumerate(exog - design.predictor_centre[1 + lagged :]):
+        x = np.concatenate([[1.0], past, outside])
+        today = {task: Predictions(*(array[step : step + 1] for array in rows)) for task, rows in own.items()}
+        moments, (b, shift) = (
+            ordering_moments(design, ordering, today, x[None]),
+            mean_coefficients(design, ordering, today, 0),
+        )
+        phi = (pilot + design.scale[:, None] * np.linalg.solve(np.eye(series) - b, shift))[:, 1 : 1 + lagged]
+        carry = np.vstack(
+            [np.pad(phi, ((0, 0), (0, series))), np.eye(lagged, lagged + series), np.hstack([phi, np.eye(series)])]
+        )
+        shock = np.vstack([np.eye(series), np.zeros((lagged, series)), np.eye(series)]) * design.scale
+        joint = carry @ spread @ carry.T + shock @ moments.covariance[0] @ shock.T
+        joint = (joint + joint.T) / 2
+        mean, kept = pilot @ x + design.scale * moments.mean[0], np.r_[:lagged, -series:0]
+        found.append((mean + design.centre, joint[:series, :series], joint[-series:, -series:], moments.doubt[0]))
+        past, spread = np.append(mean, past)[:lagged], joint[np.ix_(kept, kept)]
+    if lagged and len(exog) > 1:
+        root = np.abs(np.linalg.eigvals(carry[:lagged, :lagged])).max()
+        if root ** len(exog) > 1.5:
+            warn(f"The expected lag coefficients are explosive, with a root of {root:.3f}. Far steps mean little.")
+    return Outlook(*map(np.array, zip(*found, strict=True)))
 
 
-def forecast_panel(
-    stored: Stored, horizon: int, paths: int, new_data: Any, adapt: bool, seed: int | None, client: Any
-) -> xr.Dataset:
-    horizon, paths = whole_number("horizon", horizon, 1), whole_number("paths", paths, 0)
-    new = stored.panel.iloc[:0] if new_data is None else continuation(stored.panel, new_data)
-    warn_of_prices(new)
-    orderings, series = stored.settings.orderings, len(stored.names)
-    check_room(stored, horizon, 24 * (paths + PARTICLES) * horizon * series)
-    filtered = run_filters(stored, new, horizon, adapt, seed, client)
+def outlooks(stepped: Stepped, exog: NDArray) -> list[Outlook]:
+    """`exog` has a row for each step."""
+    design = stepped.state.design
+    with one_blas_thread():
+        return [
+            _with_mean(stepped, at, exog)
+            if design.predictor.size
+            else _without_mean(design, at, stepped.ahead, len(exog))
+            for at in range(len(design.position))
+        ]
 
-    # Path i comes from ordering i mod O, so that any number of them is an even mixture.
-    simulated, common_variance = np.empty((paths, horizon, series)), np.empty((orderings, horizon, series))
-    for ordering in range(orderings):
-        own, sums = simulated[ordering::orderings], np.zeros((2, horizon, series))
-        scale_batches = _SCALE_BATCHES if horizon > 1 and stored.model.common_scale else 1
-        for batch in range(max(scale_batches, -(-len(own) // PARTICLES))):
-            drawn, batch_sums = _simulate(stored, filtered, ordering, horizon, batch)
-            part = own[batch * PARTICLES : (batch + 1) * PARTICLES]
-            part[:] = drawn[: len(part)]
-            sums += batch_sums * (batch < scale_batches)  # asking for paths must not change the covariance
-        common_variance[ordering] = sums[1] / sums[0]
 
-    covariance = predictive_covariance(stored, filtered.rows, common_variance)
+def forecast_dataset(stepped: Stepped, exog: NDArray, paths: int, names: pd.Index, after: str) -> xr.Dataset:
+    parts = outlooks(stepped, exog)
+    mean, covariance = mixture((part.mean, part.covariance) for part in parts)
+    running = mixture((part.mean.cumsum(axis=0), part.running_covariance) for part in parts)[1]
     forecast = xr.Dataset(
         {
             "covariance": (("horizon", "row", "col"), covariance),
-            "total_covariance": (("row", "col"), covariance.sum(axis=0)),  # the steps are uncorrelated
+            "total_covariance": (("row", "col"), running[-1]),
+            "running_covariance": (("horizon", "row", "col"), running),
+            "mean": (("horizon", "row"), mean),
         },
-        {"horizon": np.arange(1, horizon + 1), "row": stored.names, "col": stored.names},
-        {"after": label_text((new if len(new) else stored.panel).index[-1]), "seed": filtered.seed},
+        {"horizon": np.arange(1, len(exog) + 1), "row": names, "col": names},
+        {"after": after, "seed": stepped.state.seed},
     )
     if paths:
-        forecast["paths"] = ("path", "horizon", "row"), stored.design.centre + stored.design.scale * simulated
+        forecast["paths"] = ("path", "horizon", "row"), simulate_paths(stepped, exog, paths)
     return forecast

@@ -2,15 +2,37 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from tvchol.errors import InputError, listing
 from tvchol.labels import label_text, series_positions
+from tvchol.model import Model
+from tvchol.panel.checks import warn_of_prices
 from tvchol.panel.frame import as_panel
+from tvchol.predict.guards import warn_of_skipped_dates, warn_of_units
 
 
-def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:
-    """The new dates with the fit's columns. What has no dates or no names is taken to follow on, in order."""
+def _one_date(fitted: pd.DataFrame, new_data: Any) -> Any:
+    """A Series with a value for each series is one date, which its name gives."""
+    if isinstance(new_data, pd.Series) and set(map(str, fitted.columns)) <= set(map(str, new_data.index)):
+        if fitted.shape[1] > 1 or new_data.name not in fitted.columns:
+            day = new_data.to_frame().T
+            if new_data.name is None:
+                return day.iloc[:, series_positions(day.columns, fitted.columns)].to_numpy()
+            return day
+    elif isinstance(new_data, np.ndarray) and new_data.shape == (fitted.shape[1],):
+        return new_data[None]
+    return new_data
+
+
+def lined_up(fitted: pd.DataFrame, new_data: Any, count: int) -> tuple[pd.DataFrame, NDArray]:
+    """The new data with the fit's columns, and which of its dates are not after the last of `count` seen.
+
+    What has no dates or no names is taken to follow on, in order.
+    """
+    new_data = _one_date(fitted, new_data)
     new = as_panel(new_data)
     labelled = hasattr(new_data, "columns") or hasattr(new_data, "dims") or isinstance(new_data, pd.Series | dict)
     if labelled:
@@ -25,7 +47,7 @@ def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:
 
     last, counted = fitted.index[-1], fitted.index.dtype.kind in "iu"
     if not hasattr(new_data, "index") and not hasattr(new_data, "dims") and new.index.equals(pd.RangeIndex(len(new))):
-        return new.set_axis(new.index + (last + 1 if counted else len(fitted)))
+        return new.set_axis(new.index + (last + 1 if counted else count)), np.zeros(len(new), bool)
     try:
         early = new.index.isin(fitted.index) if isinstance(last, str) else new.index <= last
     except (TypeError, ValueError):
@@ -33,9 +55,20 @@ def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:
             f"The new dates ({new.index.dtype}) cannot be compared with the fit's ({fitted.index.dtype}). "
             "Give them the same type and time zone."
         ) from None
+    return new, early
+
+
+def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:
+    (new, early), last = lined_up(fitted, new_data, len(fitted)), fitted.index[-1]
     if early.any():
         raise InputError(
             f"The new data overlaps the fit: {early.sum()} of its dates, from {label_text(new.index[early][0])}, "
             f"are not after the fit's last date, {label_text(last)}. Pass only later dates (--start)."
         )
     return new
+
+
+def check_new(seen: pd.DataFrame, new: pd.DataFrame, model: Model) -> None:
+    warn_of_skipped_dates(seen.index, new.index)
+    if model.lags or not warn_of_prices(new):
+        warn_of_units(seen, new)

@@ -1,159 +1,101 @@
-"""One task: carry one row's posterior through new dates."""
+"""Carry one row's filter through new dates, or beyond them."""
 
 import threading
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from copy import deepcopy
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.compiled.streams import new_streams
-from tvchol.design.pilot import row_data
-from tvchol.engine.task import Task
+from tvchol.design.design import Design
+from tvchol.design.gaps import filled_regressors
+from tvchol.engine.row import Task
 from tvchol.errors import TvcholError
-from tvchol.predict.latents import Latents, Parameters
-from tvchol.predict.particles import Particles, Predictions, filter_dates
-from tvchol.store.read import Stored
+from tvchol.predict.cloud import Cloud, Rules
+from tvchol.predict.particles import Observations, Predictions, filter_dates
+from tvchol.predict.start import RowState, by_particle
 
-PARTICLES = 512
-_PARTICLE_BYTES = 200e6  # fewer particles are used if their covariances would exceed this
-_SLICE = 3e8  # covariance entries updated in one compiled call, so that Ctrl-C is heard
-# Per date. docs/forecasting.md says how they were chosen.
-_RENEWAL = 0.002
-_LEVEL_DRIFT = 0.008  # in residual standard deviations per standard deviation of the regressor
-_LOG_VARIANCE_DRIFT = 0.01
+_SLICE = 1e8  # numbers updated in one compiled call, so that Ctrl-C is heard
 
 
-@dataclass(frozen=True, repr=False)
-class FilterJob:
-    stored: Stored
-    values: NDArray  # the new dates, standardised
-    common_scale: NDArray  # (ordering, new date)
-    horizon: int  # dates to predict after them; with 0 no ending is kept
-    adapt: bool
-    seed: int
-    stop: threading.Event | None
+class NewDates(NamedTuple):
+    """As the rows see them, in standardised units."""
+
+    values: NDArray  # (T, N) innovations
+    predictors: NDArray  # (T, X)
+    blur: NDArray  # (T, N) from gaps in the lags
+    ceiling: NDArray  # (T, N) of a predicted variance
 
 
-class RowState(NamedTuple):
-    parameters: Parameters
-    particles: Particles
-    streams: NDArray
+def observations(design: Design, task: Task, new: NewDates, drivers: NDArray) -> Observations:
+    regressors, predictors = design.regressors(*task), new.predictors[:, design.predictors(task.row)]
+    inputs = np.ascontiguousarray(np.hstack([new.values[:, regressors], predictors]))
+    unclear = np.flatnonzero(np.isnan(inputs).any(axis=1) | new.blur[:, regressors].any(axis=1))
+    unknown_at, unknown = np.full(len(inputs), -1), np.zeros((len(unclear), inputs.shape[1], inputs.shape[1]))
+    for at, date in enumerate(unclear):  # singly, so that a date rounds alike whatever dates come with it
+        filled = filled_regressors(new.values[[date]], design.pilot_covariance, regressors)
+        inputs[date, : len(regressors)], unknown_at[date] = filled.values[0], at
+        unknown[at, : len(regressors), : len(regressors)] = np.diag(new.blur[date, regressors])
+        for _, columns, spread in filled.unknown:
+            unknown[at][np.ix_(columns, columns)] = spread
+    y, blur = new.values[:, task.row].copy(), new.blur[:, task.row].copy()
+    return Observations(y, inputs, np.ascontiguousarray(drivers), blur, unknown_at, unknown)
 
 
-class Ending(NamedTuple):
-    """Equally weighted draws of the state after the last observed date."""
-
-    parameters: Parameters
-    latents: Latents
-    states: NDArray  # (PARTICLES, 2q)
-
-
-class RowResult(NamedTuple):
-    predictions: Predictions
-    ending: Ending | None
-
-
-def _posterior(stored: Stored, task: Task) -> dict[str, NDArray]:
-    """The row's static parameters and last state, as (draw,) or (draw, q), in standardised units."""
-    design, chains = stored.design, stored.settings.chains_of(task.ordering)
-    regressors, total = design.regressors(*task), stored.settings.chains * stored.settings.draws
-    found = {
-        "level": np.zeros((total, len(regressors))),
-        "log_variance_scale": np.zeros(total),
-        "log_variance_persistence": np.zeros(total),
-        "dof": np.full(total, np.inf),
-    }
-    for path, entry in stored.layout.variables.items():
-        if "draw" in entry.dims and "time" not in entry.dims:
-            values = stored.read(path, np.array([task.row]), chain=chains).reshape(total, -1)
-            found[path.split("/")[1]] = values[:, : len(regressors)].copy() if "slot" in entry.dims else values.ravel()
-    for name in ("level", "spike_scale", "slab_scale"):
-        found[name] *= design.scale[regressors] / design.scale[task.row]
-    for name in ("log_variance_level", "last_log_variance"):
-        found[name] = found[name] - 2 * np.log(design.scale[task.row])
-    return found
+def _run(rules: Rules, cloud: Cloud, seen: Observations, stop: threading.Event | None) -> Predictions:
+    dates, inputs = seen.inputs.shape
+    out = Predictions(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((4, dates)))
+    length = max(int(_SLICE // (cloud.latents.covariance.size + 100 * cloud.weight.size)), 1)
+    for start in range(0, dates, length):
+        if stop is not None and stop.is_set():
+            raise TvcholError("The run was stopped.")
+        part = slice(start, start + length)
+        some = Observations(*(array[part] for array in seen[:-1]), seen.unknown)  # type: ignore[call-arg]
+        filter_dates(rules, cloud, some, Predictions(*(array[part] for array in out)))
+    return out
 
 
-def init(stored: Stored, task: Task, adapt: bool, seeds: list[np.random.SeedSequence]) -> RowState:
-    """Particles from the posterior draws; the levels and deviations start from their posterior moments."""
-    generator = np.random.default_rng(seeds[0])
-    posterior: dict[str, Any] = _posterior(stored, task)
-    model, regressors = stored.model, stored.design.regressors(*task)
-    moves = adapt and model.volatility == "stochastic"
-    unit = np.exp(np.median(posterior["log_variance_level"])) / stored.design.pilot_covariance[regressors, regressors]
-    parameters = Parameters(
-        **{name: posterior[name] for name in Parameters._fields if name in posterior},
-        spike_root=float(np.sqrt(model.spike_ratio)),
-        level_drift=moves * model.level * _LEVEL_DRIFT**2 * unit,
-        log_variance_drift=moves * _LOG_VARIANCE_DRIFT,
-        renewal=min(_RENEWAL, 1 / (len(regressors) + 1)),
+def step(state: RowState, seen: Observations, ceiling: NDArray, stop: threading.Event | None = None) -> Predictions:
+    """Advance the state, in place, through these dates. Returns what it predicted for each."""
+    predicted = _run(state.rules, state.cloud, seen, stop)
+    return predicted._replace(variance=np.minimum(predicted.variance, ceiling))
+
+
+def _unseen(state: RowState, dates: int, drivers: NDArray) -> Observations:
+    inputs = len(state.cloud.shared_mean)
+    nothing = np.zeros(dates), np.full(dates, -1), np.zeros((0, inputs, inputs))
+    return Observations(np.full(dates, np.nan), np.zeros((dates, inputs)), np.tile(drivers, (dates, 1)), *nothing)
+
+
+def _variance_path(state: RowState, drivers: NDArray, first: float, horizon: int) -> NDArray:
+    """E d at each step. The logs of its two parts return geometrically to their means over the fitted dates.
+
+    The model's own stationary mean, exp(mu + sd^2 / 2), has so heavy a tail over the posterior that a few
+    draws would decide it.
+    """
+    cloud, long_run, later = state.cloud, state.long_run, np.arange(horizon)
+    level, scale, phi, _, _, driver_weight = map(by_particle, cloud.errors)
+    own = level + phi * by_particle(cloud.latents.deviation) + by_particle(cloud.latents.drift)
+    own = (own + scale**2 * (1 - phi**2) / 2).ravel() - np.log(long_run.variance / long_run.driven)
+    driven, weight = driver_weight @ drivers - np.log(long_run.driven), cloud.weight.ravel()
+    shift = np.log(first / long_run.variance / (weight @ np.exp(own + driven)))  # not 0 under the ceiling
+    decays = ((phi.ravel() ** k, long_run.driven_persistence**k) for k in later)
+    return long_run.variance * np.array([weight @ np.exp(a * (own + shift) + b * driven) for a, b in decays])
+
+
+def look_ahead(
+    state: RowState, drivers: NDArray, ceiling: float, horizon: int, stop: threading.Event | None
+) -> tuple[Predictions, RowState]:
+    """Predictions for the coming dates, and the state as predicted for the first. The levels drift only until then."""
+    first_state = state._replace(cloud=deepcopy(state.cloud))
+    first = step(first_state, _unseen(state, 1, drivers), np.array([ceiling]), stop)
+    rules = state.rules._replace(
+        level_drift=0 * state.rules.level_drift,
+        shared_drift=0 * state.rules.shared_drift,
+        log_variance_drift=0.0,
+        renewal=0.0,
     )
-    states = np.hstack([posterior["level"], posterior["last_deviation"]])
-    size = int(np.clip(_PARTICLE_BYTES // (8 * states.shape[1] ** 2 + 1), 32, PARTICLES))
-    draws, centred = np.resize(generator.permutation(len(states)), size), states - states.mean(axis=0)
-    deviation = posterior["last_log_variance"] - posterior["log_variance_level"]
-    latents = Latents(
-        slab=posterior["last_slab"][draws] > 0.5,
-        source=np.repeat(draws[:, None], len(regressors) + 1, axis=1),
-        deviation=deviation[draws],
-        drift=np.zeros(size),
-    )
-    covariance = centred.T @ centred / max(len(states) - 1, 1)
-    particles = Particles(
-        latents, np.tile(states.mean(axis=0), (size, 1)), np.tile(covariance, (size, 1, 1)), np.full(size, 1 / size)
-    )
-    return RowState(parameters, particles, new_streams(seeds[1:2]))
-
-
-def step(state: RowState, y: NDArray, x: NDArray, inverse_scale: NDArray, out: Predictions) -> None:
-    """Advance the state through these dates, and write what it predicted for each."""
-    filter_dates(state.parameters, state.particles, y, x, inverse_scale, state.streams, out)
-
-
-def _ending(parameters: Parameters, particles: Particles, generator: np.random.Generator) -> Ending:
-    chosen = generator.choice(len(particles.weight), PARTICLES, p=particles.weight)
-    states = particles.mean[chosen]
-    for state, p in zip(states, chosen, strict=True):
-        state += _root(particles.covariance[p]) @ generator.normal(size=len(state))
-    return Ending(parameters, Latents(*(array[chosen] for array in particles.latents)), states)
-
-
-def _root(covariance: NDArray) -> NDArray:
-    """A Cholesky factor that tolerates states known exactly."""
-    return np.linalg.cholesky(
-        covariance + np.diag(1e-8 * np.abs(covariance.diagonal()) + 1e-13 * covariance.trace() + 1e-300)
-    )
-
-
-def filter_row(job: FilterJob, task: Task) -> RowResult:
-    design, new_dates = job.stored.design, len(job.values)
-    regressors = design.regressors(*task)
-    # The leading 1 keeps these streams apart from the sampler's, which may have the same seed.
-    seeds = np.random.SeedSequence([1, job.seed], spawn_key=(task.ordering, int(design.position[task]))).spawn(3)
-    state = init(job.stored, task, job.adapt, seeds)
-
-    x, inverse_scale = row_data(job.values, design.pilot_covariance, task.row, regressors, fitting=False)
-    dates, count = new_dates + job.horizon, len(regressors)
-    y, x, inverse_scale = (
-        np.ascontiguousarray(np.concatenate([array, np.zeros((job.horizon, *array.shape[1:]))]))
-        for array in (job.values[:, task.row], x, inverse_scale / job.common_scale[task.ordering])
-    )
-    out = Predictions(
-        np.zeros((dates, count)), np.zeros((dates, count, count), np.float32), np.zeros(dates), np.zeros(dates)
-    )
-
-    def run(first: int, last: int) -> None:
-        length = max(int(_SLICE // (state.particles.covariance.size + 500 * PARTICLES)), 1)
-        for start in range(first, last, length):
-            if job.stop is not None and job.stop.is_set():
-                raise TvcholError("The run was stopped.")
-            part = slice(start, min(start + length, last))
-            step(state, y[part], x[part], inverse_scale[part], Predictions(*(a[part] for a in out)))
-
-    run(0, new_dates)
-    if not job.horizon:
-        return RowResult(out, None)
-    ending = _ending(state.parameters, state.particles, np.random.default_rng(seeds[2]))
-    run(new_dates, dates)
-    return RowResult(Predictions(*(array[new_dates:].copy() for array in out)), ending)
+    later = _run(rules, deepcopy(first_state.cloud), _unseen(state, horizon - 1, drivers), stop)
+    predicted = Predictions(*map(np.concatenate, zip(first, later, strict=True)))
+    predicted.variance[1:] = _variance_path(state, drivers, first.variance[0], horizon)[1:]
+    return predicted, first_state

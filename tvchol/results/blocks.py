@@ -1,7 +1,10 @@
 """The work inside the lazy arrays' tasks: read some draws, then rebuild or summarise them."""
 
+import threading
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,9 @@ from tvchol.results.quantities import Quantity
 from tvchol.results.reassemble import add_moments, gather
 from tvchol.store.read import Stored
 
-_SORT_BYTES = 130e6  # of draws held for sorting
+_EXACT_SORT_BYTES, _SORT_BYTES = 130e6, 820e6  # of draws held for sorting, in float64 and in float32
+_SORTED_ENTRIES = 128  # at a time, so that they stay in the cache
+_large_sample = threading.Lock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,23 +77,32 @@ def moments(source: Source, factors: Factors) -> NDArray:
 
 
 def quantiles(source: Source, factors: Factors, levels: NDArray) -> NDArray:
-    """Quantiles over all draws, as (level, time, ...). Entries that do not fit in memory at once take turns."""
+    """Quantiles over all draws, as (level, time, ...).
+
+    Every pass rebuilds the matrices. So a large sample is held in float32, as the draws are, and one at a time.
+    """
     (chains, draws, dates, _), quantity = factors.variance.shape, source.quantity
     count, numbers = chains * draws, np.arange(np.prod(quantity.shape, dtype=int)).reshape(quantity.shape)
     twin = (np.maximum(numbers, numbers.T) if quantity.symmetric else numbers).ravel()
-    distinct = np.unique(twin)
+    distinct = np.flatnonzero(twin == numbers.ravel())
     ranks = levels * (count - 1)
     below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
-    out = np.empty((len(levels), dates, numbers.size))
-    for entries in np.array_split(distinct, int(8 * count * len(distinct) // _SORT_BYTES) + 1):
-        sample = np.empty((len(entries), count))
-        for date in range(dates):
+    out, large = np.empty((len(levels), dates, numbers.size)), 8 * count * len(distinct) > _EXACT_SORT_BYTES
+    passes = np.array_split(distinct, int(4 * count * len(distinct) // _SORT_BYTES) + 1)
+    with _large_sample if 4 * count * len(distinct) > _SORT_BYTES / 2 else nullcontext():
+        room = np.empty((count, len(passes[0])), np.float32 if large else float)
+        for entries, date in product(passes, range(dates)):
             filled = 0
             for values in _batches(source, factors, date):
-                gather(values, entries, sample, filled)
+                gather(values, entries, room, filled)
                 filled += len(values)
-            sample.sort(axis=1)
-            out[:, date, entries] = (sample[:, below] + (ranks - below) * (sample[:, above] - sample[:, below])).T
+            for first in range(0, len(entries), _SORTED_ENTRIES):
+                some = entries[first : first + _SORTED_ENTRIES]
+                sample = room[:, first : first + len(some)].T.copy()
+                sample.sort(axis=1)
+                low, high = sample[:, below].astype(float), sample[:, above]
+                out[:, date, some] = (low + (ranks - below) * (high - low)).T
+        del room
     return out[:, :, twin].reshape(len(levels), dates, *quantity.shape)
 
 

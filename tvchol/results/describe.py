@@ -2,6 +2,8 @@
 
 from html import escape
 
+from tvchol.design.drivers import active_drivers
+from tvchol.design.misfit import autocorrelation_problem, shortfall_problem
 from tvchol.errors import listing
 from tvchol.labels import span_text
 from tvchol.results.diagnostics import convergence_problem, diagnostics_table
@@ -16,13 +18,33 @@ def regressors_text(stored: Stored) -> str:
 
 
 def verdict(stored: Stored) -> str:
+    """What the check of convergence found, and no more."""
     if message := stored.unfinished_message():
         return message
     table = diagnostics_table(stored)
     return convergence_problem(table, stored.settings) or (
         f"All {len(table)} rows have converged: the worst R-hat is {table['rhat'].max():.3f}, "
-        f"and the least effective sample size is {table['ess'].min():.0f}."
+        f"and the least effective sample size is {table['ess'].min():.0f}. That checks the sampler, not the model."
     )
+
+
+def _model_checks(stored: Stored) -> str:
+    persistent = autocorrelation_problem(stored.inputs.values, stored.names, stored.model)
+    found = [
+        persistent or "No marked autocorrelation in the residuals.",
+        shortfall_problem(stored.design, stored.model),
+    ]
+    return " ".join(filter(None, found))
+
+
+def _run_text(stored: Stored) -> str:
+    def used(name: str) -> str:
+        if (given := getattr(stored.settings, name)) is not None or not stored.done.all():
+            return f"{name} {'by row' if given is None else given}"
+        values = diagnostics_table(stored)[name]
+        return f"{name} {values.min()}" + (f" to {values.max()}" if values.max() > values.min() else "")
+
+    return f"{used('thin')}, {used('tune')}"
 
 
 def facts(stored: Stored) -> dict[str, str]:
@@ -33,19 +55,26 @@ def facts(stored: Stored) -> dict[str, str]:
         *(["levels"] if model.level else []),
         f"{model.volatility} volatility",
         "Student-t errors" if model.errors == "student" else "normal errors",
-        *(["common scale"] if model.common_scale else []),
+        *(
+            ["learnt drivers"]
+            if model.drivers and active_drivers(model).any()
+            else ["common scale"] * model.common_scale
+        ),
+        *(["constant coefficients"] if model.coefficients == "constant" else []),
+        *([f"lags {model.lags}"] if model.lags else []),
+        *([f"outside regressors {listing(stored.exog.columns)}"] if stored.exog.size else []),
     ]
     pooled = f", pooled with {settings.orderings - 1} more" if settings.orderings > 1 else ""
     kept = "all" if len(stored.kept_times) == len(panel) else len(stored.kept_times)
-    sweeps = f"thin {settings.thin}, tune {settings.tune}"
     return {
         "Series": f"{panel.shape[1]}: {listing(stored.names, 12)}",
         "Dates": f"{len(panel)}, {span_text(panel.index)}" + (f"; {gaps} values missing" if gaps else ""),
         "Model": ", ".join(parts),
         "Order": listing(stored.names[stored.design.order(0)], 12) + pooled,
         "Regressors": regressors_text(stored),
-        "Draws": f"{settings.chains} chains of {settings.draws} at {kept} dates; {sweeps}",
+        "Draws": f"{settings.chains} chains of {settings.draws} at {kept} dates; {_run_text(stored)}",
         "Seed": str(stored.header.seed),
+        "Checks": _model_checks(stored),
         "Status": verdict(stored),
     }
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tvchol.errors import listing
-from tvchol.sampler.convergence import LEAST_DRAWS, RHAT_LIMIT
+from tvchol.sampler.convergence import LEAST_DRAWS, RHAT_LIMIT, remedy
 from tvchol.settings import Settings
 from tvchol.store.read import Stored
 
@@ -22,6 +22,9 @@ def diagnostics_table(stored: Stored) -> pd.DataFrame:
         "dates_filled": read("dates_filled").max(axis=0).astype(int),
         "regressors": (stored.design.regressor[0] >= 0).sum(axis=1),
     }
+    for name in ("thin", "tune"):
+        recorded = f"sample_stats/{name}" in stored.layout.variables
+        columns[name] = read(name).max(axis=0).astype(int) if recorded else getattr(stored.settings, name)
     return pd.DataFrame(columns, stored.names.rename("row"))
 
 
@@ -32,10 +35,9 @@ def convergence_problem(table: pd.DataFrame, settings: Settings) -> str | None:
     poor = table["rhat"][table["rhat"] > RHAT_LIMIT].sort_values(ascending=False)
     if poor.empty:
         return None
-    draws = f", and draws from {settings.draws} to 100" if settings.draws < 100 else ""
+    thin, tune = table.loc[poor.index, ["thin", "tune"]].max()
     return (
         f"{len(poor)} of {len(table)} rows have not converged, with R-hat above {RHAT_LIMIT}: "
         f"{listing(f'{name} ({rhat:.2f})' for name, rhat in poor.items())}. "
-        f"Raise thin from {settings.thin} to {3 * settings.thin} and tune from {settings.tune} "
-        f"to {max(3 * settings.tune, 500)}{draws}."
+        f"{remedy(thin, tune, settings.draws)}"
     )

@@ -14,7 +14,7 @@ import xarray as xr
 
 from tvchol.errors import InputError
 
-_BATCH_LINES = 1_000_000
+_BATCH_LINES, _MOST_LINES = 1_000_000, 64_000_000  # written at a time, and held at a time
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -49,31 +49,37 @@ def _table(batch: xr.Dataset, dims: tuple[str, ...], for_csv: bool) -> pd.DataFr
         labels = [index.astype(str) if index.dtype.kind == "M" else index.map(_inert) for index in labels]
     table = pd.MultiIndex.from_product(labels, names=dims).to_frame(index=False)
     for name, variable in batch.data_vars.items():
+        variable = variable.expand_dims({dim: batch.sizes[dim] for dim in dims if dim not in variable.dims})
         if "quantile" not in variable.dims:
             table[name] = variable.transpose(*dims).values.ravel()
             continue
         for level in variable["quantile"].values:
-            table[f"q{100 * level:02g}"] = variable.sel(quantile=level).transpose(*dims).values.ravel()
+            table[f"{str(name).removesuffix('quantiles')}q{100 * level:02g}"] = (
+                variable.sel(quantile=level).transpose(*dims).values.ravel()
+            )
     return table
 
 
-def _batches(dataset: xr.Dataset, dims: tuple[str, ...]) -> Iterator[xr.Dataset]:
-    """Whole chunks along the first dimension, so that nothing is computed twice."""
-    lines = int(np.prod([dataset.sizes[dim] for dim in dims[1:]]))
-    start = stop = 0
-    for length in dataset.chunksizes.get(dims[0], (1,) * dataset.sizes[dims[0]]):
-        stop += length
-        if (stop - start) * lines >= _BATCH_LINES or stop == dataset.sizes[dims[0]]:
-            yield dataset.isel({dims[0]: slice(start, stop)}).compute()
-            start = stop
+def _batches(dataset: xr.Dataset, dims: tuple[str, ...], workers: int) -> Iterator[xr.Dataset]:
+    """Whole chunks along the first dimension, so that nothing is computed twice, and one or more for each worker."""
+    lines, size = int(np.prod([dataset.sizes[dim] for dim in dims[1:]])), dataset.sizes[dims[0]]
+    start = stop = chunks = 0
+    for length in dataset.chunksizes.get(dims[0], (1,) * size):
+        stop, chunks = stop + length, chunks + 1
+        held = (stop - start) * lines
+        if (held >= _BATCH_LINES and (chunks >= workers or held >= _MOST_LINES)) or stop == size:
+            batch, step = dataset.isel({dims[0]: slice(start, stop)}).compute(), max(_BATCH_LINES // lines, 1)
+            yield from (batch.isel({dims[0]: slice(first, first + step)}) for first in range(0, stop - start, step))
+            start, chunks = stop, 0
 
 
-def write_table(dataset: xr.Dataset, path: Path) -> None:
+def write_table(dataset: xr.Dataset, path: Path, workers: int = 1) -> None:
     """One line for each combination of labels, and one column for each variable and quantile."""
-    dims = tuple(map(str, next(iter(dataset.data_vars.values())).dims))
+    plain: list[tuple] = [variable.dims for variable in dataset.data_vars.values() if "quantile" not in variable.dims]
+    dims = tuple(map(str, max(plain, key=len)))
     is_csv, writer = path.suffix.lower() == ".csv", None
     with written_whole(path) as draft, draft.open("wb") as file:
-        for number, batch in enumerate(_batches(dataset, dims)):
+        for number, batch in enumerate(_batches(dataset, dims, workers)):
             table = _table(batch, dims, is_csv)
             if is_csv:
                 table.to_csv(file, index=False, header=number == 0, chunksize=100_000)

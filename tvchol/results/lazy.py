@@ -15,7 +15,7 @@ from tvchol.results import blocks
 from tvchol.results.blocks import Source
 from tvchol.store.layout import READ_BYTES
 
-_BLOCK_BYTES = 64e6  # of one block of a result
+BLOCK_BYTES = 64e6  # of one block of a result
 
 
 def _pieces(total: int, most: float) -> list[slice]:
@@ -27,7 +27,7 @@ def _lengths(pieces: list[slice]) -> tuple[int, ...]:
     return tuple(piece.stop - piece.start for piece in pieces)
 
 
-def _date_groups(dates: NDArray, chunk: int, most: float) -> list[NDArray]:
+def date_groups(dates: NDArray, chunk: int, most: float) -> list[NDArray]:
     """Runs of at most `most` dates that lie in one stored chunk."""
     runs = np.split(dates, np.flatnonzero(np.diff(dates // chunk)) + 1)
     return [run[piece] for run in runs for piece in _pieces(len(run), most)]
@@ -57,10 +57,10 @@ class _Graph:
 def lazy_draws(source: Source, dates: NDArray) -> da.Array:
     """(chain, draw, time, ...)"""
     graph, stored, settings = _Graph(source), source.stored, source.stored.settings
-    most_draws = _BLOCK_BYTES / (graph.value_bytes * settings.chains)
+    most_draws = BLOCK_BYTES / (graph.value_bytes * settings.chains)
     stored_blocks, groups = (
         _pieces(settings.draws, stored.block_draws),
-        _date_groups(dates, stored.chunk_dates, len(dates)),
+        date_groups(dates, stored.chunk_dates, len(dates)),
     )
     # One read feeds several blocks of the result, which is much the larger.
     by_draw = [(b, part) for b, size in enumerate(_lengths(stored_blocks)) for part in _pieces(size, most_draws)]
@@ -92,8 +92,8 @@ def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Ar
         * len(source.quantity.rows)
         * (stored.layout.slots + 1)
     )
-    most = min(READ_BYTES / date_bytes, _BLOCK_BYTES / (graph.value_bytes * max(len(levels), 2)))
-    groups = _date_groups(dates, stored.chunk_dates, most)
+    most = min(READ_BYTES / date_bytes, BLOCK_BYTES / (graph.value_bytes * max(len(levels), 2)))
+    groups = date_groups(dates, stored.chunk_dates, most)
     for g, group in enumerate(groups):
         read = graph.add("read", (g,), blocks.read_factors, chains=slice(None), draws=slice(None), dates=group)
         graph.add("moments", (0, g), blocks.moments, read)
@@ -106,8 +106,8 @@ def lazy_inclusion(source: Source, dates: NDArray) -> da.Array:
     """(time, row, col)"""
     graph, settings = _Graph(source), source.stored.settings
     date_bytes = 4 * settings.orderings * settings.chains * len(source.quantity.rows) * source.stored.layout.slots
-    most = max(int(_BLOCK_BYTES // max(graph.value_bytes, date_bytes)), 1)
-    groups = _date_groups(dates, most, most)
+    most = max(int(BLOCK_BYTES // max(graph.value_bytes, date_bytes)), 1)
+    groups = date_groups(dates, most, most)
     for g, group in enumerate(groups):
         graph.add("inclusion", (g,), blocks.read_inclusion, dates=group)
     return graph.array("inclusion", tuple(map(len, groups)))

@@ -20,9 +20,10 @@ BATCH_BYTES = 2e6  # of matrices built at a time, so that they are still in the 
 
 @dataclass(frozen=True, repr=False)
 class Quantity:
-    """One of the matrices, "volatility", "relevance" or "portfolio" (its volatility).
+    """One of the matrices, "volatility", "relevance", "portfolio" (its volatility) or "beta".
 
-    "relevance" is 1 where a coefficient's size exceeds `parameter (k, k)`; a portfolio's `parameter` is its weights.
+    "relevance" is 1 where a coefficient's size exceeds `parameter (k, k)`; a portfolio's `parameter` is its
+    weights, and a beta's are those of the benchmark.
     """
 
     name: str
@@ -33,7 +34,7 @@ class Quantity:
 
     @property
     def dims(self) -> tuple[str, ...]:
-        return {"portfolio": (), "volatility": ("row",)}.get(self.name, ("row", "col"))
+        return {"portfolio": (), "volatility": ("row",), "beta": ("row",)}.get(self.name, ("row", "col"))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,6 +70,8 @@ class Quantity:
         )
         if self.name == "relevance":
             return np.abs(matrices) > self.parameter
+        if self.name == "beta":
+            return matrices @ self.parameter / (matrices @ self.parameter @ self.parameter)[:, None]
         return np.sqrt(matrices.diagonal(axis1=1, axis2=2))
 
 

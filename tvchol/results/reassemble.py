@@ -159,7 +159,8 @@ def add_moments(draws: Array, origin: Array, sums: Array) -> None:
 
 @kernel
 def gather(draws: Array, entries: Array, sample: Array, first: int) -> None:
-    """sample[:, first:] <- draws[:, entries].T"""
-    for at, entry in enumerate(entries):
-        for draw in range(len(draws)):
-            sample[at, first + draw] = draws[draw, entry]
+    """sample[first:] <- draws[:, entries]"""
+    for draw in range(len(draws)):
+        given, taken = draws[draw], sample[first + draw]
+        for at in range(len(entries)):
+            taken[at] = given[np.uintp(entries[at])]

@@ -8,11 +8,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.errors import InputError
-from tvchol.labels import series_positions, time_positions
+from tvchol.labels import series_positions, time_coordinate, time_positions
 from tvchol.results.blocks import Source
 from tvchol.results.lazy import lazy_draws, lazy_inclusion, lazy_summary
 from tvchol.results.quantities import make_quantity
 from tvchol.store.read import Stored
+
+
+def quantile_levels(quantiles: Sequence[float]) -> NDArray:
+    try:
+        levels = np.array(quantiles, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        levels = np.full(1, np.nan)
+    if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError(f"quantiles must be numbers from 0 to 1, not {quantiles!r}.")
+    return levels
 
 
 class Selection:
@@ -30,34 +40,35 @@ class Selection:
             "time": times[self.dates],
             "row": names,
             "col": names,
+            "shock": names,
         }
 
     def _source(self, name: str, parameter: NDArray | None = None) -> Source:
         return Source(self.stored, make_quantity(name, self.stored.design, self.chosen, parameter))
 
-    def _labelled(self, values: Any, *dims: str) -> xr.DataArray:
-        labels = {dim: self.labels[dim] for dim in dims if dim in self.labels}
-        return xr.DataArray(values, labels, dims).isel(self._squeeze)
+    def labelled(self, values: Any, *dims: str) -> xr.DataArray:
+        labels = {dim: self.labels[dim] for dim in dims if dim in self.labels and dim != "time"}
+        return (
+            xr.DataArray(values, labels, dims).assign_coords(time_coordinate(self.labels["time"])).isel(self._squeeze)
+        )
 
-    def draws(self, name: str) -> xr.DataArray:
-        source = self._source(name)
-        draws = self._labelled(lazy_draws(source, self.dates), "chain", "draw", "time", *source.quantity.dims)
-        return draws.assign_coords(ordering=("chain", self.labels["chain"] // self.stored.settings.chains)).rename(name)
+    def with_orderings(self, draws: xr.DataArray) -> xr.DataArray:
+        return draws.assign_coords(ordering=("chain", self.labels["chain"] // self.stored.settings.chains))
+
+    def draws(self, name: str, parameter: NDArray | None = None) -> xr.DataArray:
+        source = self._source(name, parameter)
+        draws = self.labelled(lazy_draws(source, self.dates), "chain", "draw", "time", *source.quantity.dims)
+        return self.with_orderings(draws).rename(name)
 
     def summary(self, name: str, quantiles: Sequence[float], parameter: NDArray | None = None) -> xr.Dataset:
-        try:
-            levels = np.array(quantiles, dtype=float, ndmin=1)
-        except (TypeError, ValueError):
-            levels = np.full(1, np.nan)
-        if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
-            raise InputError(f"quantiles must be numbers from 0 to 1, not {quantiles!r}.")
+        levels = quantile_levels(quantiles)
         source = self._source(name, parameter)
         (moments, bands), dims = lazy_summary(source, self.dates, levels), ("time", *source.quantity.dims)
-        summary = xr.Dataset({"mean": self._labelled(moments[0], *dims), "sd": self._labelled(moments[1], *dims)})
+        summary = xr.Dataset({"mean": self.labelled(moments[0], *dims), "sd": self.labelled(moments[1], *dims)})
         if len(levels):
-            summary["quantiles"] = self._labelled(bands, "quantile", *dims).assign_coords(quantile=levels)
+            summary["quantiles"] = self.labelled(bands, "quantile", *dims).assign_coords(quantile=levels)
         return summary
 
     def inclusion(self) -> xr.DataArray:
         shares = lazy_inclusion(self._source("coefficients"), self.dates)
-        return self._labelled(shares, "time", "row", "col").rename("inclusion")
+        return self.labelled(shares, "time", "row", "col").rename("inclusion")

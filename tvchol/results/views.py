@@ -1,14 +1,16 @@
 """Other views of a posterior: trees for ArviZ, portfolio weights, and the effect of the order."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from tvchol.design.drivers import DRIVERS
 from tvchol.errors import InputError
-from tvchol.labels import even_grid
-from tvchol.results.selection import Selection
+from tvchol.labels import even_grid, time_coordinate
+from tvchol.results.selection import Selection, quantile_levels
 from tvchol.store.coordinates import decode_labels
 from tvchol.store.read import Stored
 
@@ -17,7 +19,9 @@ def labelled_tree(stored: Stored) -> xr.DataTree:
     """The store's tree, with time zones and periods restored."""
     stored.require_finished()
     return stored.tree().map_over_datasets(
-        lambda group: group.assign_coords(time=decode_labels(group["time"])) if "time" in group.dims else group
+        lambda group: (
+            group.assign_coords(time_coordinate(decode_labels(group["time"]))) if "time" in group.dims else group
+        )
     )
 
 
@@ -39,11 +43,14 @@ def compact_tree(selection: Selection) -> xr.DataTree:
         dims = (*entry.dims[:-2], "coefficient") if is_coefficient else entry.dims
         variables[path.split("/")[1]] = dims, values[..., slots >= 0] if is_coefficient else values
     pairs = [f"{names[rows[at]]} on {names[slots[at, slot]]}" for at, slot in np.argwhere(slots >= 0)]
-    labels = {dim: selection.labels[dim] for dim in ("chain", "draw", "time")} | {
+    labels = {dim: selection.labels[dim] for dim in ("chain", "draw")} | {
+        "driver": list(DRIVERS),
         "row": names[rows],
         "coefficient": pairs,
     }
-    return xr.DataTree.from_dict({"posterior": xr.Dataset(variables, labels)})
+    return xr.DataTree.from_dict(
+        {"posterior": xr.Dataset(variables, labels).assign_coords(time_coordinate(selection.labels["time"]))}
+    )
 
 
 def minimum_variance(covariance: xr.DataArray) -> xr.DataArray:
@@ -75,3 +82,23 @@ def order_sensitivity(stored: Stored, time: Any, series: Any) -> xr.Dataset:
     return xr.Dataset(
         {"mean": means, "spread": spread, "ratio": spread / within**0.5}, {"ordering": np.arange(len(apart))}
     )
+
+
+def draw_summary(draws: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
+    """`mean`, `sd` and `quantiles` of any lazy draws."""
+    levels, over = quantile_levels(quantiles), ("chain", "draw")
+    draws = draws.chunk(dict.fromkeys(over, -1))
+    summary = xr.Dataset({"mean": draws.mean(over, skipna=False), "sd": draws.std(over, ddof=1, skipna=False)})
+    if "explosive" in draws.coords:
+        summary["explosive"] = draws["explosive"].reset_coords(drop=True).mean(over)
+    return summary.assign(quantiles=draws.quantile(levels, over, skipna=False)) if len(levels) else summary
+
+
+def difference(first: xr.DataArray, second: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
+    """Draw by draw, as the two dates' errors are correlated. A window counts by its mean."""
+    before, after = (
+        draws.mean("time") if "time" in draws.dims else draws.drop_vars("time") for draws in (first, second)
+    )
+    change = after - before
+    rises = ((change > 0) + 0.5 * (change == 0)).mean(("chain", "draw"))
+    return draw_summary(change, quantiles).assign(probability=rises)

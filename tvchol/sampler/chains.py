@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +10,17 @@ from tvchol.compiled.jit import Array, is_cached, kernel
 from tvchol.compiled.lanes import LANES
 from tvchol.errors import TvcholError
 from tvchol.model import Model
+from tvchol.sampler.monitor import Monitor
 from tvchol.sampler.record import Draws, Sums, Units, accumulate, new_draws, new_sums, record
 from tvchol.sampler.reference.gerlach import gerlach_sweep
-from tvchol.sampler.start import start
+from tvchol.sampler.start import Regression, start
 from tvchol.sampler.state import Data, Prior, State, Workspace, new_workspace, prior_of
 from tvchol.sampler.sweep import sweep
 
 _SLICE = 2_000_000  # coefficient-dates in one compiled call: about a tenth of a second
-ROW_OVERHEAD = 3  # a row's volatility and tails cost about as much as this many coefficients
+_ROW_OVERHEAD = 5  # a row's volatility and tails cost about as much as this many paths
+# A coefficient that may switch off at once explains half of a swing by its level, and never finds the other half.
+_HELD_SWEEPS = 30
 COMPILING = "Compiling the sampler for this CPU. That takes up to a minute, and is cached for later runs."
 
 
@@ -26,9 +30,16 @@ def advance(
 ) -> None:
     """Run `count` sweeps after `done` earlier ones. Steps adapt while tuning; sums grow after it."""
     for number in range(done, done + count):
-        sweep(prior, data, state, work, 1 / math.sqrt(4.0 + number) if tuning else 0.0)
+        sweep(
+            prior, data, state, work, 1 / math.sqrt(4.0 + number) if tuning else 0.0, tuning and number < _HELD_SWEEPS
+        )
         if not tuning:
-            accumulate(state, prior.coefficient.spike_ratio, sums)
+            accumulate(state, prior.coefficient.spike_loading, sums)
+
+
+def sweep_cost(terms: Any, moving: Any) -> Any:
+    """Of one date, in paths."""
+    return _ROW_OVERHEAD + moving + terms**2 / 200
 
 
 def needs_compiling() -> bool:
@@ -37,19 +48,16 @@ def needs_compiling() -> bool:
 
 def warm_up() -> None:
     """Compile the kernels, or load them from the cache."""
-    ones = np.ones(2)
-    chains = Chains(ones, np.ones((1, 2)), ones, Model(), 1, np.random.SeedSequence(0))
-    chains.draw(1, np.arange(2), Units(np.ones(1), 1.0, ones), new_draws(1, 1, 2, 1))
+    chains = Chains(Regression.plain(np.ones(2), np.ones((1, 2)), np.ones(2)), Model(), 1, np.random.SeedSequence(0))
+    chains.draw(1, 1, np.arange(2), np.ones((1, 1)), 1.0, chains.monitor(1))
 
 
 class Chains:
-    """The chains run LANES at a time. Chain c's draws depend on the seed and on c, and on no other chain."""
+    """The chains run LANES at a time. Chain c's sweeps depend on the seed and on c, and on no other chain."""
 
     def __init__(
         self,
-        response: Array,
-        regressors: Array,
-        inverse_scale: Array,
+        regression: Regression,
         model: Model,
         chains: int,
         seed: np.random.SeedSequence,
@@ -57,40 +65,63 @@ class Chains:
         gerlach: bool = False,
         on_sweeps: Callable[[int], None] = lambda count: None,
     ) -> None:
-        """`regressors` is (q, T); `inverse_scale` is as in `Data`. `on_sweeps` may raise to stop the run."""
+        """`on_sweeps` may raise to stop the run."""
         self.chains, self.prior, self.gerlach, self.on_sweeps = chains, prior_of(model), gerlach, on_sweeps
         seeds = seed.spawn(-(-chains // LANES) * LANES)
         self.groups: dict[int, tuple[State, Sums]] = {}
         for first in range(0, chains, LANES):
-            self.data, state = start(response, regressors, inverse_scale, model, seeds[first : first + LANES])
-            self.groups[first] = state, new_sums(*regressors.shape)
+            self.data, state = start(regression, model, seeds[first : first + LANES])
+            self.groups[first] = state, new_sums(state)
         self.work = new_workspace(self.data)
-        self.slice = 1 if gerlach else max(1, _SLICE // ((len(regressors) + ROW_OVERHEAD) * len(inverse_scale)))
-        self.sweeps = 0
+        count, dates = regression.regressors.shape
+        self.slice = 1 if gerlach else max(1, int(_SLICE // (sweep_cost(count, regression.moving) * dates)))
+        self.discarded = self.kept = 0  # sweeps
+
+    @property
+    def states(self) -> list[State]:
+        return [state for state, _ in self.groups.values()]
+
+    def monitor(self, draws: int) -> Monitor:
+        return Monitor(self.data, self.chains, draws)
 
     def tune(self, sweeps: int) -> None:
+        """Adapt for some sweeps, and discard them with all that went before."""
+        self.discarded, self.kept = self.discarded + self.kept, 0
         self._run(sweeps, tuning=True)
-        self.sweeps = 0
-        for state, _ in self.groups.values():
-            for accepted in (state.coefficients.accepted, state.log_variance.accepted, state.tails.accepted):
-                accepted[:] = 0
 
     def sample(self, sweeps: int) -> None:
+        for state, sums in () if self.kept else self.groups.values():
+            for total in (*sums, state.coefficients.accepted, state.log_variance.accepted, state.tails.accepted):
+                total[:] = 0
         self._run(sweeps, tuning=False)
 
-    def draw(self, thin: int, dates: Array, units: Units, out: Draws) -> None:
-        """Fill `out` with one draw every `thin` sweeps, keeping the paths at `dates`."""
-        for draw in range(out.beta.shape[1]):
+    def draw(self, count: int, thin: int, dates: Array, matrix: Array, variance: float, monitor: Monitor) -> Draws:
+        """One draw every `thin` sweeps, with the paths at `dates`. `matrix` and `variance` are as in `Units.of`."""
+        out = new_draws(self.chains, count, len(dates), matrix.shape[1], len(matrix), len(self.data.drivers))
+        units = Units.of(matrix, variance)
+        for draw in range(count):
             self.sample(thin)
+            monitor.add(self.states)
             for first, (state, _) in self.groups.items():
-                record(state, self.prior.coefficient.spike_ratio, dates, units, out, first, draw)
+                record(state, self.prior.coefficient.spike_loading, dates, units, out, first, draw)
+        out.driver_weight[:] += self.data.driver_mean
+        return out
 
-    def means(self, units: Units) -> dict[str, Array]:
-        """Means over all sweeps since tuning, as (chain, T, q) or (chain, T)."""
+    def means(self, matrix: Array, variance: float) -> dict[str, Array]:
+        """Means over all sweeps since tuning, as (chain, T, column) or (chain, T).
+
+        A column made of several terms has their chances of the slab, each weighted by the term's size in it.
+        """
+        paths, level = self._average(lambda _, sums: sums.beta), self._average(lambda _, sums: sums.level)
+        moving = paths.shape[2]
+        size = np.hstack([np.sqrt(np.mean(paths**2, axis=1)), np.abs(level[:, moving:])]) + 1e-100
+        share = size[:, :, None] * np.abs(matrix)
+        share /= share.sum(axis=1, keepdims=True).clip(1e-300)
+        slab = self._average(lambda _, sums: sums.slab) @ share[:, :moving] + share[:, None, moving:].sum(axis=2)
         return {
-            "beta": self._average(lambda _, sums: sums.beta) * units.beta,
-            "inclusion": self._average(lambda _, sums: sums.slab),
-            "variance": self._average(lambda _, sums: sums.variance) * units.variance * units.common_variance,
+            "beta": paths @ matrix[:moving] + level[:, None, moving:] @ matrix[moving:],
+            "inclusion": slab.clip(0, 1),
+            "variance": self._average(lambda _, sums: sums.variance) * variance,
         }
 
     def acceptance(self) -> dict[str, Array]:
@@ -102,7 +133,7 @@ class Chains:
         }
 
     def _average(self, total: Callable[[State, Sums], Array]) -> Array:
-        return np.concatenate([total(*group).T for group in self.groups.values()])[: self.chains] / self.sweeps
+        return np.concatenate([total(*group).T for group in self.groups.values()])[: self.chains] / self.kept
 
     def _run(self, sweeps: int, tuning: bool) -> None:
         for begun in range(0, sweeps, self.slice):
@@ -110,12 +141,12 @@ class Chains:
             for first, (state, sums) in self.groups.items():
                 lanes = min(LANES, self.chains - first)
                 if not self.gerlach:
-                    advance(self.prior, self.data, state, self.work, sums, self.sweeps, count, tuning)
+                    advance(self.prior, self.data, state, self.work, sums, self.discarded, count, tuning)
                 else:
                     gerlach_sweep(self.prior, self.data, state, self.work, lanes)
                     if not tuning:
-                        accumulate(state, self.prior.coefficient.spike_ratio, sums)
+                        accumulate(state, self.prior.coefficient.spike_loading, sums)
                 if not np.isfinite(state.residual[-1, :lanes] + state.log_variance.level[0, :lanes]).all():
                     raise TvcholError("The sampler overflowed. Check for extreme values, or set standardize=True.")
-            self.sweeps += count
+            self.discarded, self.kept = self.discarded + count * tuning, self.kept + count * (not tuning)
             self.on_sweeps(count)

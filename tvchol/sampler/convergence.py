@@ -64,3 +64,8 @@ def rhat_and_ess(draws: Array) -> tuple[Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = [total / within for within, total in map(_variances, (bulk, tail))]
         return np.sqrt(np.fmax(*ratios)).reshape(shape), _effective_size(bulk).reshape(shape)
+
+
+def remedy(thin: float, tune: float, draws: int) -> str:
+    more = f", and draws from {draws} to 100" if draws < 100 else ""
+    return f"Raise thin from {thin:.0f} to {3 * thin:.0f} and tune from {tune:.0f} to {max(3 * tune, 500):.0f}{more}."

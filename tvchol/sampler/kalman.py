@@ -1,6 +1,6 @@
 """The scalar Kalman filter and its backward draw, for the whitened regression
 
-    target[t] = loading[t] (sqrt(K[t]) shift + scale[K[t]] b[t]) + N(0, 1),
+    target[t] = loading[t] (level_loading[K[t]] shift + scale[K[t]] b[t]) + N(0, 1),
 
 where b is a unit AR(1) and `shift` is the change to the path's level.
 """
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
 
 
 @helper
-def filter_path(work: Workspace, slab: Array, spike_root: float, dynamics: Dynamics, moments: Array) -> Evidence:
+def filter_path(work: Workspace, slab: Array, spike_loading: float, dynamics: Dynamics, moments: Array) -> Evidence:
     """Integrate b out. `moments[t]` gets (mean, echo, variance): b[t] has mean - shift * echo.
 
     The predicted variance is carried as top / bottom. Both then follow linear recursions, so no
@@ -42,7 +42,7 @@ def filter_path(work: Workspace, slab: Array, spike_root: float, dynamics: Dynam
         loading, in_slab = load(work.loading, t), load(slab, t) > 0.5
         slope = loading * where(in_slab, dynamics.slab_scale, dynamics.spike_scale)
         error = load(work.target, t) - slope * mean
-        exposure = loading * where(in_slab, 1.0, spike_root) - slope * echo
+        exposure = loading * where(in_slab, 1.0, spike_loading) - slope * echo
         grown = bottom + slope * slope * top
         inverse = 1.0 / grown
         variance, precision = top * inverse, bottom * inverse

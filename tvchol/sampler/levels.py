@@ -3,7 +3,7 @@
 import math
 
 from tvchol.compiled.dense import cholesky, solve_lower, solve_upper
-from tvchol.compiled.jit import helper
+from tvchol.compiled.jit import Array, helper
 from tvchol.compiled.lanes import LANES, load, splat, store, where
 from tvchol.compiled.streams import gamma, normal, uniform
 from tvchol.sampler.state import GRAM_COLUMNS, GRAM_DATES, Data, Prior, State, Workspace
@@ -32,7 +32,7 @@ def _add_tile_products(work: Workspace, columns: int, dates: int) -> None:
 
 
 @helper
-def _fill_gram(data: Data, state: State, spike_root: float, work: Workspace) -> None:
+def _fill_gram(data: Data, state: State, spike_loading: float, work: Workspace) -> None:
     """Cross products of the levels' whitened regressors and, as a last column, the residual."""
     count, total = data.regressors.shape
     for at in range(work.gram.size // LANES):
@@ -40,31 +40,39 @@ def _fill_gram(data: Data, state: State, spike_root: float, work: Workspace) -> 
     for start in range(0, total, GRAM_DATES):
         dates, root_precision = min(GRAM_DATES, total - start), state.root_precision[start:]
         for j in range(count):
-            slab, regressor, column = (state.coefficients.slab[j, start:], data.regressors[j, start:], work.tile[j])
+            regressor, column = data.regressors[j, start:], work.tile[j]
             for t in range(dates):
-                store(column, t, regressor[t] * load(root_precision, t) * where(load(slab, t) > 0.5, 1.0, spike_root))
+                store(column, t, regressor[t] * load(root_precision, t))
+            if j < len(state.coefficients.slab):
+                slab = state.coefficients.slab[j, start:]
+                for t in range(dates):
+                    store(column, t, load(column, t) * where(load(slab, t) > 0.5, 1.0, spike_loading))
         for t in range(dates):
             store(work.tile[count], t, load(state.residual, start + t) * load(root_precision, t))
         _add_tile_products(work, count + 1, dates)
 
 
 @helper
-def _draw_shift(state: State, lane: int, work: Workspace) -> None:
-    """work.shift[lane] <- a draw of the change to the levels."""
-    paths, shift = state.coefficients, work.shift[lane]
+def draw_shift(
+    gram: Array, value: Array, variance: Array, lane: int, factor: Array, shift: Array, streams: Array
+) -> None:
+    """shift <- a draw of the change to coefficients that stand at `value` and have the prior N(0, `variance`).
+
+    `gram` holds the cross products of their whitened regressors, with the residual as a last column.
+    """
     count = len(shift)
     for i in range(count):
         for j in range(i + 1):
-            work.factor[i, j] = work.gram[i, j, lane]
-        work.factor[i, i] += 1 / paths.level_variance[i, lane]
-        shift[i] = work.gram[count, i, lane] - paths.level[i, lane] / paths.level_variance[i, lane]
-    if cholesky(work.factor):
-        solve_lower(work.factor, shift)
+            factor[i, j] = gram[i, j, lane]
+        factor[i, i] += 1 / variance[i, lane]
+        shift[i] = gram[count, i, lane] - value[i, lane] / variance[i, lane]
+    if cholesky(factor):
+        solve_lower(factor, shift)
         for i in range(count):
-            shift[i] += normal(state.streams, lane)
-        solve_upper(work.factor, shift)
+            shift[i] += normal(streams, lane)
+        solve_upper(factor, shift)
     else:
-        # Singular to rounding. That does not depend on the levels, so staying put is a valid move.
+        # Singular to rounding. That does not depend on the coefficients, so staying put is a valid move.
         for i in range(count):
             shift[i] = 0.0
 
@@ -90,17 +98,27 @@ def update_horseshoe(prior: Prior, state: State, lane: int) -> None:
 @helper
 def update_levels(prior: Prior, data: Data, state: State, work: Workspace) -> None:
     """Reads the regimes and `root_precision`; writes the levels, their horseshoe and the residual."""
-    paths, spike_root = state.coefficients, math.sqrt(prior.coefficient.spike_ratio)
-    _fill_gram(data, state, spike_root, work)
+    paths, spike_loading = state.coefficients, prior.coefficient.spike_loading
+    _fill_gram(data, state, spike_loading, work)
+    count = len(paths.level)
+    for j in range(count):  # the bound acts as one more observation, of zero
+        bound = load(paths.bound, j)
+        store(work.gram[j], j, load(work.gram[j], j) + bound)
+        store(work.gram[count], j, load(work.gram[count], j) - bound * load(paths.level, j))
     for lane in range(LANES):
-        _draw_shift(state, lane, work)
-    for j in range(len(paths.level)):
+        draw_shift(work.gram, paths.level, paths.level_variance, lane, work.factor, work.shift[lane], state.streams)
+    for j in range(count):
         for lane in range(LANES):
             work.by_lane[lane] = work.shift[lane, j]
-        shift, slab, regressor = load(work.by_lane, 0), paths.slab[j], data.regressors[j]
+        shift, regressor = load(work.by_lane, 0), data.regressors[j]
         store(paths.level, j, load(paths.level, j) + shift)
-        for t in range(len(slab)):
-            change = regressor[t] * where(load(slab, t) > 0.5, shift, spike_root * shift)
-            store(state.residual, t, load(state.residual, t) - change)
+        if j < len(paths.slab):
+            slab = paths.slab[j]
+            for t in range(len(regressor)):
+                change = regressor[t] * where(load(slab, t) > 0.5, shift, spike_loading * shift)
+                store(state.residual, t, load(state.residual, t) - change)
+        else:
+            for t in range(len(regressor)):
+                store(state.residual, t, load(state.residual, t) - regressor[t] * shift)
     for lane in range(LANES):
         update_horseshoe(prior, state, lane)

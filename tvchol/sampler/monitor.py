@@ -1,10 +1,12 @@
-"""A row's convergence, judged on a grid of dates while its draws pass by."""
+"""A row's convergence, judged on a grid of dates while its sweeps pass by."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from tvchol.compiled.jit import Array
 from tvchol.sampler.convergence import rhat_and_ess
-from tvchol.sampler.record import Draws
+from tvchol.sampler.state import Data, State
 
 _GRID_DATES = 12
 _MOST_DRAWS = 1000  # a chain; longer runs are thinned to this, so that memory does not grow with them
@@ -17,19 +19,24 @@ class Monitor:
     slowly, and the covariance does not notice.
     """
 
-    def __init__(self, draws: int, regressors: Array) -> None:
-        """`regressors` is (kept dates, q), in units that match the coefficients'."""
-        self.grid = np.unique(np.linspace(0, len(regressors) - 1, _GRID_DATES).round().astype(int))
-        self.regressors, self.stride = regressors[self.grid], -(-draws // _MOST_DRAWS)
+    def __init__(self, data: Data, chains: int, draws: int) -> None:
+        used = np.flatnonzero(data.inverse_scale)
+        self.grid = used[np.unique(np.linspace(0, len(used) - 1, _GRID_DATES).round().astype(int))]
+        self.chains, self.stride, self.seen = chains, -(-draws // _MOST_DRAWS), 0
         self.watched: list[Array] = []
 
-    def add(self, block: Draws, first_draw: int) -> None:
-        draws = slice(-first_draw % self.stride, None, self.stride)
-        beta = block.beta[:, draws, self.grid, : self.regressors.shape[1]]
-        fitted = np.einsum("cdtj,tj->cdt", beta, self.regressors)
-        self.watched.append(np.stack([block.variance[:, draws, self.grid], fitted], axis=-1))
+    def _values(self, state: State) -> Array:
+        """(lane, statistic). The residual is the fitted value but for a constant."""
+        paths, grid = state.log_variance, self.grid
+        log_variance = paths.level + paths.slab_scale * paths.deviation[0, grid] + state.drivers.effect[grid]
+        return np.concatenate([np.exp(log_variance), state.residual[grid]]).T
+
+    def add(self, states: Iterable[State]) -> None:
+        if self.seen % self.stride == 0:
+            self.watched.append(np.concatenate([self._values(state) for state in states])[: self.chains])
+        self.seen += 1
 
     def verdict(self) -> dict[str, float]:
         """The worst R-hat and the least effective sample size; NaN with too few draws."""
-        rhat, ess = rhat_and_ess(np.concatenate(self.watched, axis=1))
+        rhat, ess = rhat_and_ess(np.stack(self.watched, axis=1))
         return {"rhat": np.fmax.reduce(rhat, axis=None), "ess": np.fmin.reduce(ess, axis=None)}

@@ -74,14 +74,17 @@ def update_path(prior: PathPrior, paths: Paths, j: int, work: Workspace, streams
     new = _propose(prior, now, load(paths.step, j), normals)
 
     level, level_variance = load(paths.level, j), load(paths.level_variance, j)
-    slab, spike_root = paths.slab[j], math.sqrt(prior.spike_ratio)
-    evidence = filter_path(work, slab, spike_root, now, work.moments[0])
+    bound = load(paths.bound, j)
+    level_variance /= 1.0 + bound * level_variance
+    slab, spike_loading = paths.slab[j], prior.spike_loading
+    evidence = filter_path(work, slab, spike_loading, now, work.moments[0])
     now_fit, now_mean, now_sd = integrate_shift(evidence, prior.level_mean - level, level_variance)
-    evidence = filter_path(work, slab, spike_root, new, work.moments[1])
+    evidence = filter_path(work, slab, spike_loading, new, work.moments[1])
     new_fit, new_mean, new_sd = integrate_shift(evidence, prior.level_mean - level, level_variance)
 
     mixing = load(paths.mixing_scale, j)
     gain = new_fit - now_fit + log_prior(prior, new, mixing) - log_prior(prior, now, mixing)
+    gain -= 0.5 * bound * (new.slab_scale * new.slab_scale - now.slab_scale * now.slab_scale)
     accept = (log(load(uniforms, 0)) < gain) & representable(new)
 
     phi = where(accept, new.persistence, now.persistence)

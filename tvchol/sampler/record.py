@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tvchol.compiled.jit import Array, kernel
-from tvchol.compiled.lanes import load, store
+from tvchol.compiled.lanes import LANES, load, splat, store
 from tvchol.compiled.vector_math import exp
 from tvchol.sampler.state import State, lane_array, value_at
 
-PER_COEFFICIENT = (
+PER_TERM = (
     "level",
     "spike_scale",
     "slab_scale",
@@ -20,99 +20,113 @@ PER_COEFFICIENT = (
     "last_deviation",
     "last_slab",
 )
+IN_UNITS = PER_TERM[:3]  # those that have a coefficient's units
 PER_ROW = ("log_variance_level", "log_variance_scale", "log_variance_persistence", "dof", "last_log_variance")
 
 
 class Sums(NamedTuple):
-    beta: Array  # (q, T, L)
-    slab: Array  # (q, T, L)
+    beta: Array  # (n, T, L)
+    slab: Array  # (n, T, L)
+    level: Array  # (q, L)
     variance: Array  # (T, L)
 
 
 class Units(NamedTuple):
-    """Factors from the sampler's units to the caller's."""
+    """From the sampler's terms to the caller's coefficients: entry e adds factor[e] term[e] to column[e]."""
 
-    beta: Array  # (q,)
+    term: Array  # ascending
+    column: Array
+    factor: Array
     variance: float
-    common_variance: Array  # (T,) the known part of the variance
+
+    @classmethod
+    def of(cls, matrix: Array, variance: float) -> "Units":
+        """`matrix` is (terms, columns)."""
+        term, column = np.nonzero(matrix)
+        return cls(term.copy(), column.copy(), matrix[term, column], float(variance))
 
 
 class Draws(NamedTuple):
-    """In the caller's units."""
+    """In the caller's units, but for `per_term`."""
 
-    beta: Array  # (chain, draw, date, slot); slots beyond q stay zero
+    beta: Array  # (chain, draw, date, column)
     variance: Array  # (chain, draw, date)
-    per_coefficient: Array  # (PER_COEFFICIENT, chain, draw, slot)
+    per_term: Array  # (PER_TERM, chain, draw, q)
     per_row: Array  # (PER_ROW, chain, draw)
+    driver_weight: Array  # (chain, draw, D)
 
 
-def named_draws(draws: Draws) -> dict[str, Array]:
-    named = {"beta": draws.beta, "variance": draws.variance}
-    return named | dict(zip(PER_COEFFICIENT + PER_ROW, [*draws.per_coefficient, *draws.per_row], strict=True))
+def new_sums(state: State) -> Sums:
+    (moving, dates, _), count = state.coefficients.slab.shape, len(state.coefficients.level)
+    return Sums(lane_array(moving, dates), lane_array(moving, dates), lane_array(count), lane_array(dates))
 
 
-def new_sums(count: int, dates: int) -> Sums:
-    return Sums(lane_array(count, dates), lane_array(count, dates), lane_array(dates))
-
-
-def new_draws(chains: int, draws: int, dates: int, slots: int) -> Draws:
+def new_draws(chains: int, draws: int, dates: int, columns: int, terms: int, drivers: int) -> Draws:
     return Draws(
-        beta=np.zeros((chains, draws, dates, slots), np.float32),
+        beta=np.zeros((chains, draws, dates, columns), np.float32),
         variance=np.zeros((chains, draws, dates), np.float32),
-        per_coefficient=np.zeros((len(PER_COEFFICIENT), chains, draws, slots)),
+        per_term=np.zeros((len(PER_TERM), chains, draws, terms)),
         per_row=np.zeros((len(PER_ROW), chains, draws)),
+        driver_weight=np.zeros((chains, draws, drivers)),
     )
 
 
 @kernel
-def accumulate(state: State, spike_ratio: float, sums: Sums) -> None:
-    paths, spike_root = state.coefficients, math.sqrt(spike_ratio)
-    for j in range(len(paths.level)):
+def accumulate(state: State, spike_loading: float, sums: Sums) -> None:
+    paths = state.coefficients
+    for j in range(len(paths.slab)):
         beta, slab, regime = sums.beta[j], sums.slab[j], paths.slab[j]
         for t in range(len(beta)):
-            store(beta, t, load(beta, t) + value_at(paths, j, t, spike_root))
+            store(beta, t, load(beta, t) + value_at(paths, j, t, spike_loading))
             store(slab, t, load(slab, t) + load(regime, t))
+    for j in range(len(paths.level)):
+        store(sums.level, j, load(sums.level, j) + load(paths.level, j))
     for t in range(len(sums.variance)):
-        store(sums.variance, t, load(sums.variance, t) + exp(value_at(state.log_variance, 0, t, 1.0)))
+        variance = exp(value_at(state.log_variance, 0, t, 1.0) + load(state.drivers.effect, t))
+        store(sums.variance, t, load(sums.variance, t) + variance)
 
 
 @kernel
 def record(
-    state: State, spike_ratio: float, dates: Array, units: Units, out: Draws, first_chain: int, draw: int
+    state: State, spike_loading: float, dates: Array, units: Units, out: Draws, first_chain: int, draw: int
 ) -> None:
     """Write the lanes as chains `first_chain` and up, as many as `out` has room for."""
-    paths, volatility, spike_root = state.coefficients, state.log_variance, math.sqrt(spike_ratio)
-    lanes, count = min(len(state.global_variance), len(out.beta) - first_chain), len(paths.level)
-    values = np.empty((count + 1, len(state.global_variance)))
+    paths, volatility, moving = state.coefficients, state.log_variance, len(state.coefficients.slab)
+    lanes, columns = min(LANES, len(out.beta) - first_chain), out.beta.shape[3]
+    fixed, values, variance = np.zeros((columns, LANES)), np.empty((columns, LANES)), np.empty(LANES)
+    moving_entries = 0
+    for term, column, factor in zip(units.term, units.column, units.factor):  # noqa: B905
+        moving_entries += term < moving
+        store(fixed, column, load(fixed, column) + (splat(0.0) if term < moving else factor * load(paths.level, term)))
     for at, t in enumerate(dates):
-        for j in range(count):
-            store(values, j, value_at(paths, j, t, spike_root) * units.beta[j])
-        store(values, count, exp(value_at(volatility, 0, t, 1.0)) * (units.variance * units.common_variance[t]))
+        for column in range(columns):
+            store(values, column, load(fixed, column))
+        for entry in range(moving_entries):
+            column, value = units.column[entry], value_at(paths, units.term[entry], t, spike_loading)
+            store(values, column, load(values, column) + units.factor[entry] * value)
+        store(variance, 0, exp(value_at(volatility, 0, t, 1.0) + load(state.drivers.effect, t)) * units.variance)
         for lane in range(lanes):
-            out.variance[first_chain + lane, draw, at] = values[count, lane]
-            for j in range(count):
-                out.beta[first_chain + lane, draw, at, j] = values[j, lane]
-    store(values, count, value_at(volatility, 0, len(state.residual) - 1, 1.0))
+            out.variance[first_chain + lane, draw, at] = variance[lane]
+            for column in range(columns):
+                out.beta[first_chain + lane, draw, at, column] = values[column, lane]
     for lane in range(lanes):
-        for j in range(count):
-            per_coefficient = (
-                paths.level[j, lane] * units.beta[j],
-                paths.spike_scale[j, lane] * units.beta[j],
-                paths.slab_scale[j, lane] * units.beta[j],
+        chain = first_chain + lane
+        for j in range(len(paths.level)):
+            per_term = (
+                paths.level[j, lane],
+                paths.spike_scale[j, lane],
+                paths.slab_scale[j, lane],
                 paths.persistence[j, lane],
                 state.stay_spike[j, lane],
                 state.stay_slab[j, lane],
-                paths.deviation[j, -1, lane],
-                paths.slab[j, -1, lane],
+                paths.deviation[j, -1, lane] if j < moving else 0.0,
+                paths.slab[j, -1, lane] if j < moving else 1.0,
             )
-            for k, value in enumerate(per_coefficient):
-                out.per_coefficient[k, first_chain + lane, draw, j] = value
-        per_row = (
-            volatility.level[0, lane] + math.log(units.variance),
-            volatility.slab_scale[0, lane],
-            volatility.persistence[0, lane],
-            state.tails.dof[lane],
-            values[count, lane] + math.log(units.variance),
-        )
-        for k, value in enumerate(per_row):
-            out.per_row[k, first_chain + lane, draw] = value
+            for k, value in enumerate(per_term):
+                out.per_term[k, chain, draw, j] = value
+        level, scale = volatility.level[0, lane] + math.log(units.variance), volatility.slab_scale[0, lane]
+        last = level + scale * volatility.deviation[0, -1, lane]
+        for k, value in enumerate((level, scale, volatility.persistence[0, lane], state.tails.dof[lane], last)):
+            out.per_row[k, chain, draw] = value
+        for k in range(len(state.drivers.weight)):
+            out.driver_weight[chain, draw, k] = state.drivers.weight[k, lane]

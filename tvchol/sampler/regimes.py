@@ -10,8 +10,8 @@ _CERTAIN = 80.0  # log odds that outweigh any prior; eight of them in a row stil
 
 
 @helper
-def update_regimes(state: State, j: int, regressor: Array, spike_root: float, work: Workspace) -> None:
-    """Draw K by forward filtering and backward sampling.
+def update_regimes(state: State, j: int, regressor: Array, spike_loading: float, work: Workspace, held: bool) -> None:
+    """Draw K by forward filtering and backward sampling; if `held`, put it in the slab.
 
     Reads `work.loading` and the path's parameters; writes its regimes.
     On entry `state.residual` leaves coefficient j out; on exit it is the full residual again.
@@ -19,14 +19,14 @@ def update_regimes(state: State, j: int, regressor: Array, spike_root: float, wo
     paths, odds = state.coefficients, work.slab_odds
     deviation, slab = paths.deviation[j], paths.slab[j]
     level, spike_scale, slab_scale = (load(paths.level, j), load(paths.spike_scale, j), load(paths.slab_scale, j))
-    spike_level = spike_root * level
-    dates = len(slab)
+    spike_level = spike_loading * level
+    dates, least = len(slab), _CERTAIN if held else -_CERTAIN
 
     for t in range(dates):
         target, loading = load(state.residual, t) * load(state.root_precision, t), load(work.loading, t)
         in_spike = target - loading * (spike_level + spike_scale * load(deviation, t))
         in_slab = target - loading * (level + slab_scale * load(deviation, t))
-        store(odds, t, clamp(0.5 * (in_spike * in_spike - in_slab * in_slab), -_CERTAIN, _CERTAIN))
+        store(odds, t, clamp(0.5 * (in_spike * in_spike - in_slab * in_slab), least, _CERTAIN))
 
     stay_spike, stay_slab = load(state.stay_spike, j), load(state.stay_slab, j)
     enter, leave = 1.0 - stay_spike, 1.0 - stay_slab
@@ -54,14 +54,15 @@ def update_regimes(state: State, j: int, regressor: Array, spike_root: float, wo
 
 
 @helper
-def count_transitions(slab: Array, counts: Transitions) -> None:
+def count_transitions(slab: Array, counts: Transitions, keep: float) -> None:
+    """counts <- keep * counts + this path's"""
     from_slab = stays = splat(0.0)
     last = len(slab) - 1
     for t in range(last):
         from_slab += load(slab, t)
         stays += load(slab, t) * load(slab, t + 1)
     entries = from_slab - load(slab, 0) + load(slab, last) - stays
-    store(counts.stays_in_spike, 0, last - from_slab - entries)
-    store(counts.enters_slab, 0, entries)
-    store(counts.stays_in_slab, 0, stays)
-    store(counts.leaves_slab, 0, from_slab - stays)
+    store(counts.stays_in_spike, 0, keep * load(counts.stays_in_spike, 0) + last - from_slab - entries)
+    store(counts.enters_slab, 0, keep * load(counts.enters_slab, 0) + entries)
+    store(counts.stays_in_slab, 0, keep * load(counts.stays_in_slab, 0) + stays)
+    store(counts.leaves_slab, 0, keep * load(counts.leaves_slab, 0) + from_slab - stays)

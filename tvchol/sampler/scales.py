@@ -8,8 +8,8 @@ from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, SSVS, PathPrior,
 
 
 @helper
-def mixing_rate(prior: PathPrior, stay_spike: float, stay_slab: float) -> float:
-    """C0 / f, with f = c1 (1 - w) r + c2 w at the stationary slab probability w."""
+def mixing_rate(prior: PathPrior, scale_rate: float, stay_spike: float, stay_slab: float) -> float:
+    """C0 / f, with f = c1 (1 - w) r + c2 w at the stationary slab probability w, which is 1 under shared priors."""
     spike = slab = 1.0
     if prior.family == NORMAL_GAMMA:
         spike = slab = 2 * prior.gamma_shape
@@ -17,8 +17,8 @@ def mixing_rate(prior: PathPrior, stay_spike: float, stay_slab: float) -> float:
         spike = slab = 1 / (prior.inverse_gamma_shape - 1)
     elif prior.family == LAPLACE_T:
         spike, slab = 2.0, 1 / (prior.inverse_gamma_shape - 1)
-    share = (1 - stay_spike) / (2 - stay_spike - stay_slab)
-    return prior.scale[1] / (spike * (1 - share) * prior.spike_ratio + slab * share)
+    share = 1.0 if prior.shared else (1 - stay_spike) / (2 - stay_spike - stay_slab)
+    return scale_rate / (spike * (1 - share) * prior.spike_ratio + slab * share)
 
 
 @helper
@@ -31,7 +31,7 @@ def update_transitions(prior: Prior, state: State, j: int, lane: int, counts: Tr
     mixing = paths.slab_scale[j, lane] ** 2 if own.family == SSVS else paths.mixing_scale[j, lane]
     for regime in range(2):
         spike, slab = state.stay_spike[j, lane], state.stay_slab[j, lane]
-        before = mixing_rate(own, spike, slab)
+        before = mixing_rate(own, state.scale_rate[lane], spike, slab)
         if regime == 0:
             spike = beta(
                 streams,
@@ -46,7 +46,7 @@ def update_transitions(prior: Prior, state: State, j: int, lane: int, counts: Tr
                 prior.stay_slab[0] + counts.stays_in_slab[lane],
                 prior.stay_slab[1] + counts.leaves_slab[lane],
             )
-        after = mixing_rate(own, spike, slab)
+        after = mixing_rate(own, state.scale_rate[lane], spike, slab)
         if math.log(uniform(streams, lane)) < own.scale[0] * math.log(after / before) - (after - before) / mixing:
             state.stay_spike[j, lane], state.stay_slab[j, lane] = spike, slab
 
@@ -58,7 +58,7 @@ def update_mixing_scale(prior: PathPrior, state: State, j: int, lane: int) -> No
     Reads the scales and the staying probabilities; writes `mixing_scale`.
     """
     paths = state.coefficients
-    rate = mixing_rate(prior, state.stay_spike[j, lane], state.stay_slab[j, lane])
+    rate = mixing_rate(prior, state.scale_rate[lane], state.stay_spike[j, lane], state.stay_slab[j, lane])
     slab = paths.slab_scale[j, lane] ** 2
     if prior.family == SSVS:
         mixing = rate

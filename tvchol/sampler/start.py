@@ -1,22 +1,64 @@
 """Dispersed starting points, scattered around a static ridge fit."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from tvchol.compiled.jit import Array
 from tvchol.compiled.streams import new_streams
-from tvchol.model import Model
-from tvchol.sampler.state import Data, Paths, State, blank_state
+from tvchol.model import Model, spike_loading
+from tvchol.sampler.state import Data, Drivers, Paths, State, blank_state
 
 _FLOOR = 1e-8  # of the static fit's residual variance
+_TIE_FLOOR = 0.2  # of the typical squared residual nearby
+_NEARBY = 41  # dates
+_FIRST_STAY = 0.995  # at most, so that the first sweeps can find a change of regime
 
 
-def coefficient_paths(paths: Paths, spike_ratio: float) -> Array:
+class Regression(NamedTuple):
+    """response[t] = beta[t]' regressors[:, t] + error[t]. The fields are as in `Data`."""
+
+    response: Array
+    regressors: Array
+    inverse_scale: Array
+    moving: int  # how many of the regressors, from the first, have a path
+    drivers: Array
+    driver_mean: Array
+    tied: Array  # (T,) where the response repeats or is a recorded zero, and so is no measure of the noise
+
+    @classmethod
+    def plain(cls, response: Array, regressors: Array, inverse_scale: Array) -> "Regression":
+        """Every coefficient moves, and nothing drives the variance."""
+        none = np.zeros((0, len(response)))
+        return cls(
+            response, regressors, inverse_scale, len(regressors), none, np.zeros(0), np.zeros(len(response), bool)
+        )
+
+
+def coefficient_paths(paths: Paths, spike_loading: float) -> Array:
     """beta, as (q, T, L)."""
-    in_slab = paths.level[:, None] + paths.slab_scale[:, None] * paths.deviation
-    in_spike = np.sqrt(spike_ratio) * paths.level[:, None] + paths.spike_scale[:, None] * paths.deviation
-    return np.where(paths.slab > 0.5, in_slab, in_spike)
+    moving, dates, _ = paths.deviation.shape
+    beta, level = np.repeat(paths.level[:, None], dates, axis=1), paths.level[:moving, None]
+    in_slab = level + paths.slab_scale[:moving, None] * paths.deviation
+    in_spike = spike_loading * level + paths.spike_scale[:moving, None] * paths.deviation
+    beta[:moving] = np.where(paths.slab > 0.5, in_slab, in_spike)
+    return beta
+
+
+def apply_drivers(data: Data, drivers: Drivers) -> None:
+    drivers.effect[:] = data.drivers.T @ (data.driver_mean[:, None] + drivers.weight)
+    drivers.inverse_scale[:] = data.inverse_scale[:, None] * np.exp(-drivers.effect / 2)
+
+
+def _floor(residual: Array, used: Array, tied: Array, variance: float) -> Array:
+    """A tie says that a move went unrecorded, not that the variance vanished."""
+    floor, moved = np.full(len(residual), _FLOOR * variance), np.flatnonzero(used & ~tied)
+    if tied.any() and len(moved):
+        typical = median_filter(residual[moved] ** 2, _NEARBY, mode="mirror") / 0.455  # the median of a chi-squared
+        floor[tied] += _TIE_FLOOR * np.interp(np.flatnonzero(tied), moved, typical)
+    return floor
 
 
 def _static_fit(response: Array, regressors: Array) -> tuple[Array, Array, float]:
@@ -32,21 +74,32 @@ def _static_fit(response: Array, regressors: Array) -> tuple[Array, Array, float
     return slopes / size, size, float(variance)
 
 
-def start(
-    response: Array, regressors: Array, inverse_scale: Array, model: Model, seeds: Sequence[np.random.SeedSequence]
-) -> tuple[Data, State]:
-    """The data and the first state, with one seed for each lane. `regressors` is (q, T)."""
+def start(regression: Regression, model: Model, seeds: Sequence[np.random.SeedSequence]) -> tuple[Data, State]:
+    """The data and the first state, with one seed for each lane."""
+    inverse_scale, moving = np.array(regression.inverse_scale, dtype=float), regression.moving
     used = inverse_scale > 0
-    response, regressors = (np.where(used, response, 0.0), np.ascontiguousarray(np.where(used, regressors, 0.0)))
+    response = np.where(used, regression.response, 0.0)
+    regressors = np.ascontiguousarray(np.where(used, regression.regressors, 0.0))
     slopes, size, variance = _static_fit((response * inverse_scale)[used], (regressors * inverse_scale)[:, used])
-    data = Data(regressors, np.array(inverse_scale, dtype=float), float(used.sum()), _FLOOR * variance)
+    floor = _floor(response - slopes @ regressors, used, regression.tied, variance)
+    data = Data(
+        regressors,
+        inverse_scale,
+        float(used.sum()),
+        floor,
+        np.ascontiguousarray(regression.drivers),
+        regression.driver_mean,
+    )
     for_start, for_sweeps = zip(*(seed.spawn(2) for seed in seeds), strict=True)
-    state = blank_state(data, model, new_streams(for_sweeps))
+    state = blank_state(data, moving, model, new_streams(for_sweeps))
     paths, volatility, count = state.coefficients, state.log_variance, len(slopes)
     unit = np.sqrt(variance) / size  # a change in a coefficient that is as large as the noise
+    if model.coefficient_limit is not None:
+        spread = max(np.mean((response * inverse_scale)[used] ** 2), variance)
+        paths.bound[:] = (size**2 / spread / model.coefficient_limit**2)[:, None]
 
     for lane, generator in enumerate(map(np.random.default_rng, for_start)):
-        scale = unit * np.exp(generator.normal(-2.5, 1.0, count))
+        scale = unit * np.exp(generator.normal(-1.5, 0.8, count))
         if model.level:
             paths.level[:, lane] = slopes + 3 * unit / np.sqrt(used.sum()) * generator.normal(size=count)
             paths.level_variance[:, lane] = paths.level[:, lane] ** 2 + scale**2
@@ -54,24 +107,27 @@ def start(
         else:
             scale += np.abs(slopes)
             paths.deviation[:, :, lane] = (slopes / scale)[:, None]
-        paths.slab_scale[:, lane], paths.spike_scale[:, lane] = scale, np.sqrt(model.spike_ratio) * scale
-        paths.mixing_scale[:, lane] = scale**2
+        paths.slab_scale[:moving, lane], paths.mixing_scale[:, lane] = scale[:moving], scale**2
         for target, prior in (
-            (paths.persistence, model.persistence_prior),
-            (state.stay_spike, model.stay_spike_prior),
-            (state.stay_slab, model.stay_slab_prior),
+            (paths.persistence[:moving], model.persistence_prior),
+            (state.stay_spike[:moving], model.stay_spike_prior),
+            (state.stay_slab[:moving], model.stay_slab_prior),
             (volatility.persistence, model.volatility_persistence_prior),
         ):
-            target[:, lane] = generator.beta(*prior, len(target)).clip(1e-4, 1 - 1e-4)
+            target[:, lane] = generator.beta(*prior, len(target)).clip(1e-4, _FIRST_STAY)
+        state.drivers.weight[:, lane] = generator.normal(0, 0.1, len(data.drivers)) * model.drivers
         volatility.level[0, lane] = np.log(variance) + generator.normal(0.0, 0.7)
         if model.volatility == "stochastic":
             volatility.slab_scale[0, lane] = np.exp(generator.normal(-0.7, 0.5))
         if model.errors == "student":
             state.tails.dof[lane] = 2 + np.exp(generator.normal(1.8, 0.7))
 
+    paths.spike_scale[:] = np.sqrt(model.spike_ratio) * paths.slab_scale
     volatility.spike_scale[:] = volatility.slab_scale
+    state.drivers.weight_variance[:] = model.driver_scale**2
+    apply_drivers(data, state.drivers)
     state.anchor[:] = np.log(variance)
-    fitted = np.einsum("jt,jtl->tl", regressors, coefficient_paths(paths, model.spike_ratio))
+    fitted = np.einsum("jt,jtl->tl", regressors, coefficient_paths(paths, spike_loading(model)))
     state.residual[:] = response[:, None] - fitted
-    state.root_precision[:] = inverse_scale[:, None] * np.exp(-volatility.level[0] / 2)
+    state.root_precision[:] = state.drivers.inverse_scale * np.exp(-volatility.level[0] / 2)
     return data, state

@@ -1,4 +1,4 @@
-"""The records that the kernels share. Shapes use n paths, q regressors, T dates and L lanes."""
+"""The records that the kernels share. Shapes use q regressors, n of them with paths, D drivers, T dates and L lanes."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from tvchol.compiled.jit import Array, inlined
 from tvchol.compiled.lanes import LANES, Lanes, load, where
-from tvchol.model import Model
+from tvchol.model import Model, spike_loading
 
 # Laplace is normal-gamma with shape 1.
 NMIG, NORMAL_GAMMA, SSVS, LAPLACE_T = range(4)
@@ -20,15 +20,19 @@ MIXTURE_SIZE = 10
 class Data(NamedTuple):
     """What is fixed. The response is not here: the state carries it as a residual."""
 
-    regressors: Array  # (q, T)
+    regressors: Array  # (q, T); the first n have paths, and the others only a level
     inverse_scale: Array  # (T,) 1 / the known part of the error's standard deviation; 0 skips the date
     used: float  # how many dates are not skipped
-    floor: float  # added to squared residuals, so that exact zeros cannot drive a variance to zero
+    floor: Array  # (T,) added to squared residuals, so that exact zeros cannot drive a variance to zero
+    drivers: Array  # (D, T) of the log variance
+    driver_mean: Array  # (D,) the prior mean of their weights
 
 
 class PathPrior(NamedTuple):
     family: int
     spike_ratio: float
+    spike_loading: float  # of the level
+    shared: bool  # whether a row's paths share their staying probabilities and C0
     gamma_shape: float
     inverse_gamma_shape: float
     scale: tuple[float, float]
@@ -48,18 +52,23 @@ class Prior(NamedTuple):
     log_variance_sd: float
     student: bool
     excess_dof_mean: float
+    excess_dof_shape: float
+    learns_drivers: bool
+    driver_scale: float
     proposal_concentration: float
 
 
 class Paths(NamedTuple):
-    """Paths of the form sqrt(K[t]) level + scale[K[t]] deviation[t], the deviation a unit AR(1).
+    """Paths of the form loading[K[t]] level + scale[K[t]] deviation[t], the deviation a unit AR(1).
 
-    The coefficients are q of these. The log variance is one more, always in the slab.
+    The coefficients are q of these; one without a path has scales of zero.
+    The log variance is one more, always in the slab.
     """
 
     deviation: Array  # (n, T, L)
     slab: Array  # (n, T, L) 1 in the slab, 0 in the spike
-    level: Array  # (n, L), as are the rest
+    level: Array  # (q, L), as are the rest
+    bound: Array  # the prior has a further factor exp(-bound (level^2 + slab_scale^2) / 2)
     level_variance: Array  # of the level's normal prior
     spike_scale: Array
     slab_scale: Array
@@ -76,14 +85,23 @@ class Tails(NamedTuple):
     accepted: Array  # (L,)
 
 
+class Drivers(NamedTuple):
+    weight: Array  # (D, L) less its prior mean
+    weight_variance: Array  # (D, L) of its normal prior
+    effect: Array  # (T, L) on the log variance
+    inverse_scale: Array  # (T, L) the data's, times exp(-effect / 2)
+
+
 class State(NamedTuple):
     coefficients: Paths
     stay_spike: Array  # (q, L)
     stay_slab: Array  # (q, L)
     global_variance: Array  # (L,) of the horseshoe
+    scale_rate: Array  # (L,) the paper's C0
     log_variance: Paths
+    drivers: Drivers
     tails: Tails
-    anchor: Array  # (T, L) where the joint move expands the likelihood of the log variance
+    anchor: Array  # (T, L) where the joint move expands the likelihood of the whole log variance
     joint_step: Array  # (L,)
     residual: Array  # (T, L)
     root_precision: Array  # (T, L) 1 / the error's standard deviation, given the t precision
@@ -119,12 +137,19 @@ class Workspace(NamedTuple):
     gram: Array  # (q + 1 padded, the same, L)
     factor: Array  # (q, q)
     shift: Array  # (L, q)
+    driver_means: Array  # (D + 1, L) the filtered path, as explained by each driver and by the target
+    driver_errors: Array  # (D + 1, L)
+    driver_gram: Array  # (D + 1, D + 1, L)
+    driver_factor: Array  # (D, D)
+    driver_shift: Array  # (L, D)
 
 
 def prior_of(model: Model) -> Prior:
     coefficient = PathPrior(
         family=_FAMILIES.get(model.prior, NORMAL_GAMMA),
         spike_ratio=model.spike_ratio,
+        spike_loading=spike_loading(model),
+        shared=model.shared_priors,
         gamma_shape=model.gamma_shape if model.prior == "normal-gamma" else 1.0,
         inverse_gamma_shape=model.inverse_gamma_shape,
         scale=model.scale_prior,
@@ -150,6 +175,9 @@ def prior_of(model: Model) -> Prior:
         log_variance_sd=model.log_variance_sd,
         student=model.errors == "student",
         excess_dof_mean=model.excess_dof_mean,
+        excess_dof_shape=model.excess_dof_shape,
+        learns_drivers=model.drivers,
+        driver_scale=model.driver_scale,
         proposal_concentration=model.proposal_concentration,
     )
 
@@ -162,11 +190,12 @@ def lane_array(*shape: int, fill: float = 0.0) -> Array:
     return memory[start : start + size].reshape(*shape, LANES)
 
 
-def _blank_paths(count: int, dates: int) -> Paths:
+def _blank_paths(count: int, moving: int, dates: int) -> Paths:
     return Paths(
-        deviation=lane_array(count, dates),
-        slab=lane_array(count, dates, fill=1),
+        deviation=lane_array(moving, dates),
+        slab=lane_array(moving, dates, fill=1),
         level=lane_array(count),
+        bound=lane_array(count),
         level_variance=lane_array(count),
         spike_scale=lane_array(count),
         slab_scale=lane_array(count),
@@ -177,18 +206,21 @@ def _blank_paths(count: int, dates: int) -> Paths:
     )
 
 
-def blank_state(data: Data, model: Model, streams: Array) -> State:
+def blank_state(data: Data, moving: int, model: Model, streams: Array) -> State:
     """A state with its fixed parts set and its parameters still to be given values."""
     count, dates = data.regressors.shape
-    log_variance = _blank_paths(1, dates)
+    log_variance = _blank_paths(1, 1, dates)
     log_variance.level_variance[:] = model.log_variance_sd**2
     log_variance.mixing_scale[:] = model.volatility_scale**2
+    drivers = len(data.drivers)
     return State(
-        coefficients=_blank_paths(count, dates),
+        coefficients=_blank_paths(count, moving, dates),
         stay_spike=lane_array(count),
-        stay_slab=lane_array(count),
+        stay_slab=lane_array(count, fill=1),
         global_variance=lane_array(),
+        scale_rate=lane_array(fill=model.scale_prior[1]),
         log_variance=log_variance,
+        drivers=Drivers(lane_array(drivers), lane_array(drivers), lane_array(dates), lane_array(dates)),
         tails=Tails(lane_array(fill=np.inf), lane_array(dates, fill=1), lane_array(fill=0.7), lane_array()),
         anchor=lane_array(dates),
         joint_step=lane_array(fill=0.5),
@@ -200,7 +232,7 @@ def blank_state(data: Data, model: Model, streams: Array) -> State:
 
 def new_workspace(data: Data) -> Workspace:
     count, dates = data.regressors.shape
-    padded = (count // GRAM_COLUMNS + 1) * GRAM_COLUMNS
+    padded, drivers = (count // GRAM_COLUMNS + 1) * GRAM_COLUMNS, len(data.drivers)
     return Workspace(
         loading=lane_array(dates),
         target=lane_array(dates),
@@ -219,16 +251,28 @@ def new_workspace(data: Data) -> Workspace:
         gram=lane_array(padded, padded),
         factor=np.zeros((count, count)),
         shift=np.zeros((LANES, count)),
+        driver_means=lane_array(drivers + 1),
+        driver_errors=lane_array(drivers + 1),
+        driver_gram=lane_array(drivers + 1, drivers + 1),
+        driver_factor=np.zeros((drivers, drivers)),
+        driver_shift=np.zeros((LANES, drivers)),
     )
 
 
 @inlined
-def value_at(paths: Paths, j: int, t: int, spike_root: float) -> Lanes:
-    """Path j at date t; spike_root is sqrt(r)."""
+def value_at(paths: Paths, j: int, t: int, spike_loading: float) -> Lanes:
+    """Path j at date t."""
     at = j * paths.slab.shape[1] + t
     level, deviation = load(paths.level, j), load(paths.deviation, at)
     return where(
         load(paths.slab, at) > 0.5,
         level + load(paths.slab_scale, j) * deviation,
-        spike_root * level + load(paths.spike_scale, j) * deviation,
+        spike_loading * level + load(paths.spike_scale, j) * deviation,
     )
+
+
+@inlined
+def square_at(data: Data, state: State, t: int) -> Lanes:
+    """The squared residual over the part of its variance that is known or driven; 0 on a skipped date."""
+    residual, inverse_scale = load(state.residual, t), load(state.drivers.inverse_scale, t)
+    return (residual * residual + data.floor[t]) * (inverse_scale * inverse_scale)

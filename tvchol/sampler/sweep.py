@@ -1,20 +1,19 @@
 """The fast sampler's sweep: each coefficient against the others' residual, then the row as a whole."""
 
-import math
-
 from tvchol.compiled.jit import helper, kernel
 from tvchol.compiled.lanes import LANES, load, store, where
 from tvchol.sampler.levels import update_levels
 from tvchol.sampler.paths import update_path
 from tvchol.sampler.regimes import count_transitions, update_regimes
 from tvchol.sampler.scales import update_mixing_scale, update_transitions
+from tvchol.sampler.shared import update_shared
 from tvchol.sampler.state import Data, Prior, State, Workspace
 from tvchol.sampler.transport import update_jointly
 from tvchol.sampler.volatility import update_tails, update_variance
 
 
 @helper
-def isolate(data: Data, state: State, j: int, spike_root: float, work: Workspace) -> None:
+def isolate(data: Data, state: State, j: int, spike_loading: float, work: Workspace) -> None:
     """Add coefficient j's part back to the residual, and set up its whitened regression."""
     paths, regressor = state.coefficients, data.regressors[j]
     deviation, slab = paths.deviation[j], paths.slab[j]
@@ -24,26 +23,29 @@ def isolate(data: Data, state: State, j: int, spike_root: float, work: Workspace
         moving = load(state.residual, t) + regressor[t] * where(in_slab, slab_scale, spike_scale) * load(deviation, t)
         store(work.loading, t, regressor[t] * root_precision)
         store(work.target, t, moving * root_precision)
-        store(state.residual, t, moving + regressor[t] * where(in_slab, level, spike_root * level))
+        store(state.residual, t, moving + regressor[t] * where(in_slab, level, spike_loading * level))
 
 
 @helper
 def update_hyperparameters(prior: Prior, state: State, j: int, work: Workspace) -> None:
-    count_transitions(state.coefficients.slab[j], work.transitions)
+    count_transitions(state.coefficients.slab[j], work.transitions, 0.0)
     for lane in range(LANES):
         update_transitions(prior, state, j, lane, work.transitions)
         update_mixing_scale(prior.coefficient, state, j, lane)
 
 
 @kernel
-def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Update every unknown once, in all lanes."""
-    spike_root = math.sqrt(prior.coefficient.spike_ratio)
-    for j in range(len(data.regressors)):
-        isolate(data, state, j, spike_root, work)
+def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, held: bool) -> None:
+    """Update every unknown once, in all lanes. `held` keeps the regimes in the slab."""
+    spike_loading = prior.coefficient.spike_loading
+    for j in range(len(state.coefficients.slab)):
+        isolate(data, state, j, spike_loading, work)
         update_path(prior.coefficient, state.coefficients, j, work, state.streams, adapt)
-        update_regimes(state, j, data.regressors[j], spike_root, work)
-        update_hyperparameters(prior, state, j, work)
+        update_regimes(state, j, data.regressors[j], spike_loading, work, held)
+        if not prior.coefficient.shared:
+            update_hyperparameters(prior, state, j, work)
+    if prior.coefficient.shared and len(state.coefficients.slab) > 0:
+        update_shared(prior, data, state, work)
     if prior.has_level and len(data.regressors) > 0:
         update_levels(prior, data, state, work)
     if prior.stochastic:

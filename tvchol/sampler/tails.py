@@ -35,7 +35,8 @@ def dof_density(prior: Prior, data: Data, dof: Lanes, spare: Array) -> Lanes:
     store(spare, 0, dof)
     for lane in range(LANES):
         spare[lane] = math.lgamma((spare[lane] + 1) / 2) - math.lgamma(spare[lane] / 2)
-    return data.used * load(spare, 0) + (1 - data.used / 2) * log(dof - 2.0) - dof / prior.excess_dof_mean
+    shape = prior.excess_dof_shape
+    return data.used * load(spare, 0) + (shape - data.used / 2) * log(dof - 2.0) - shape * dof / prior.excess_dof_mean
 
 
 @helper

@@ -16,7 +16,7 @@ from tvchol.compiled.streams import fill_normal, fill_uniform
 from tvchol.compiled.vector_math import exp, log
 from tvchol.sampler.kalman import Dynamics, draw_path, filter_path, integrate_shift, recover_noise
 from tvchol.sampler.paths import adapted, log_prior, representable
-from tvchol.sampler.state import Data, Prior, State, Workspace, value_at
+from tvchol.sampler.state import Data, Prior, State, Workspace, square_at, value_at
 from tvchol.sampler.tails import LEAST_DOF, dof_density, log_kernel, matched_level
 
 _STEPS = 3
@@ -38,7 +38,9 @@ def _approximate(
         damping = 1.0 / (1.0 + size) if prior.student else splat(1.0)
         pull = height * size * damping
         loading = sqrt(0.5 * (pull * damping + expected))  # between observed and expected information
-        target = (pull - 0.5) / loading - loading * (level - matched - load(state.anchor, t))
+        target = (pull - 0.5) / loading - loading * (
+            level - matched - load(state.anchor, t) + load(state.drivers.effect, t)
+        )
         seen = 1.0 if data.inverse_scale[t] > 0 else 0.0
         store(work.loading, t, seen * loading)
         store(work.target, t, seen * target)
@@ -59,8 +61,8 @@ def _correction(
     for t in range(len(deviation)):
         moved = shift + scale * load(deviation, t)
         misfit = load(work.target, t) - load(work.loading, t) * moved
-        error, seen = load(state.residual, t) * data.inverse_scale[t], 1.0 if data.inverse_scale[t] > 0 else 0.0
-        square = (error * error + seen * data.floor) * exp(-1.0 * (level + moved))
+        seen = 1.0 if data.inverse_scale[t] > 0 else 0.0
+        square = square_at(data, state, t) * exp(-1.0 * (level + moved))
         store(work.squares, t, square)
         total += 0.5 * (misfit * misfit - seen * (level + moved) - (0.0 if prior.student else 1.0) * square)
     return total - 0.5 * (dof + 1.0) * log_kernel(work.squares, 1.0 / (dof - 2.0)) if prior.student else total
@@ -76,12 +78,11 @@ def update_jointly(prior: Prior, data: Data, state: State, work: Workspace, adap
     deviation, dof = paths.deviation[0], load(state.tails.dof, 0)
     matched = matched_level(dof) if prior.student else splat(0.0)
     for t in range(len(deviation)):
-        anchor = load(state.anchor, t)
+        anchor, effect = load(state.anchor, t), load(state.drivers.effect, t)
         if adapt > 0:
-            anchor += _MEMORY * (value_at(paths, 0, t, 1.0) - matched - anchor)
+            anchor += _MEMORY * (value_at(paths, 0, t, 1.0) + effect - matched - anchor)
             store(state.anchor, t, anchor)
-        error = load(state.residual, t) * data.inverse_scale[t]
-        store(work.anchored, t, (error * error + data.floor) / exp(anchor))
+        store(work.anchored, t, square_at(data, state, t) * exp(effect - anchor))
 
     scale, phi, shift = load(paths.slab_scale, 0), load(paths.persistence, 0), splat(0.0)
     score, mean, sd = _approximate(prior, data, state, Dynamics(scale, scale, phi), dof, work)

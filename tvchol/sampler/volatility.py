@@ -9,8 +9,9 @@ from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, splat, sqrt, store, where
 from tvchol.compiled.streams import fill_uniform, gamma
 from tvchol.compiled.vector_math import exp, log
+from tvchol.sampler.drivers import update_drivers
 from tvchol.sampler.paths import update_path
-from tvchol.sampler.state import Data, Prior, State, Workspace, value_at
+from tvchol.sampler.state import Data, Prior, State, Workspace, square_at, value_at
 from tvchol.sampler.tails import update_dof, update_precisions
 
 # Omori, Chib, Shephard and Nakajima (2007), Table 1: probability, mean, variance.
@@ -39,8 +40,7 @@ def _draw_components(data: Data, state: State, work: Workspace) -> None:
     paths, cumulative = state.log_variance, work.cumulative
     fill_uniform(state.streams, work.noise)
     for t in range(len(data.inverse_scale)):
-        error = load(state.residual, t) * data.inverse_scale[t]
-        store(work.target, t, log((error * error + data.floor) * load(state.tails.precision, t)))
+        store(work.target, t, log(square_at(data, state, t) * load(state.tails.precision, t) + 1e-300))
     for t in range(len(data.inverse_scale)):
         observed = load(work.target, t)
         surprise, total = observed - value_at(paths, 0, t, 1.0), splat(0.0)
@@ -65,7 +65,11 @@ def update_constant_variance(prior: Prior, data: Data, state: State, lane: int) 
     for t in range(len(data.inverse_scale)):
         if data.inverse_scale[t] > 0:
             shape += 0.5
-            rate += (state.residual[t, lane] * data.inverse_scale[t]) ** 2 * state.tails.precision[t, lane] / 2
+            rate += (
+                (state.residual[t, lane] * state.drivers.inverse_scale[t, lane]) ** 2
+                * state.tails.precision[t, lane]
+                / 2
+            )
     state.log_variance.level[0, lane] = math.log(rate / gamma(state.streams, lane, shape))
 
 
@@ -73,7 +77,7 @@ def update_constant_variance(prior: Prior, data: Data, state: State, lane: int) 
 def refresh_precision(data: Data, state: State) -> None:
     for t in range(len(data.inverse_scale)):
         precision = load(state.tails.precision, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0))
-        store(state.root_precision, t, data.inverse_scale[t] * sqrt(precision))
+        store(state.root_precision, t, load(state.drivers.inverse_scale, t) * sqrt(precision))
 
 
 @helper
@@ -81,18 +85,20 @@ def update_tails(prior: Prior, data: Data, state: State, work: Workspace, adapt:
     """Reads the residual and the log variance; writes the tails, and shifts the log variance's level with them."""
     squares = work.squares
     for t in range(len(data.inverse_scale)):
-        error = load(state.residual, t) * data.inverse_scale[t]
-        seen = 1.0 if data.inverse_scale[t] > 0 else 0.0
-        store(squares, t, (error * error + seen * data.floor) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0)))
+        store(squares, t, square_at(data, state, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0)))
     update_dof(prior, data, state, work, adapt)
     update_precisions(data, state, squares, work)
 
 
 @helper
 def update_variance(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Reads the residual and the t precisions; writes the log variance, its parameters and `root_precision`."""
-    if prior.stochastic:
+    """Reads the residual and the t precisions; writes the log variance, its drivers and `root_precision`."""
+    learns = prior.learns_drivers and len(data.drivers) > 0
+    if prior.stochastic or learns:
         _draw_components(data, state, work)
+    if learns:
+        update_drivers(prior, data, state, work)
+    if prior.stochastic:
         only: Any = np.intp(0)  # a literal 0 would compile `update_path` a second time
         update_path(prior.log_variance, state.log_variance, only, work, state.streams, adapt)
     else:

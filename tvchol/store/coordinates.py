@@ -5,14 +5,14 @@ from datetime import timedelta, timezone
 import pandas as pd
 import xarray as xr
 
+from tvchol.labels import zone_name
+
 
 def encode_times(times: pd.Index) -> xr.Variable:
     if isinstance(times, pd.PeriodIndex):
         return xr.Variable("time", times.to_timestamp(), {"period": times.freqstr})
     if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
-        # pytz, zoneinfo and dateutil each keep a zone's name in their own place.
-        name = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
-        name = name or getattr(times.tz, "_filename", "").rpartition("zoneinfo/")[2]
+        name = zone_name(times)
         offset = times.tz.utcoffset(None) or timedelta(0)
         zone = {"timezone": name} if name else {"utc_offset_seconds": int(offset.total_seconds())}
         return xr.Variable("time", times.tz_convert(None), zone)

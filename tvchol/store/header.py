@@ -1,18 +1,21 @@
 """The root attributes: what a store is, and what made it."""
 
 import json
-from dataclasses import asdict, dataclass
+import uuid
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from tvchol.errors import InputError, TvcholError
-from tvchol.model import Model
-from tvchol.settings import Settings
-from tvchol.store.layout import FORMAT_VERSION
+from tvchol.model import FIRST_RELEASE, Model, under_first_release
+from tvchol.panel.changes import Reading
+from tvchol.settings import FIRST_RELEASE_THIN, FIRST_RELEASE_TUNE, Settings
+from tvchol.store.layout import FORMAT_VERSIONS
 from tvchol.store.location import Location
 from tvchol.version import __version__
 
 ROOT = "zarr.json"
 LEASE = "tvchol.lease"
+DRAFTS = "tvchol.drafts"
 # Zarr can be told to unpickle, so only codecs that turn bytes into numbers or text are let through.
 _SAFE_CODECS = {"bytes", "blosc", "crc32c", "gzip", "sharding_indexed", "transpose", "vlen-utf8", "zstd"}
 
@@ -24,38 +27,54 @@ class Header:
     seed: int
     fingerprint: str
     order: list[str] | None  # as the user gave it
+    exog_fingerprint: str | None = None
+    reading: Reading = field(default_factory=Reading)
     version: str = __version__
+    first_release: bool = False
 
     def attributes(self) -> dict[str, Any]:
+        has_mean = self.model.lags or self.exog_fingerprint
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": 2 if has_mean else 1,
             "tvchol_version": self.version,
             "model": asdict(self.model),
             "settings": asdict(self.settings) | {"order": self.order},
             "seed": self.seed,
             "fingerprint": self.fingerprint,
-        }
+            "identity": uuid.uuid4().hex,  # so that a reader notices a refit
+            "reading": asdict(self.reading),
+        } | ({"exog_fingerprint": self.exog_fingerprint} if self.exog_fingerprint else {})
 
-    def differences(self, other: "Header") -> list[str]:
-        """What another call would have to change to continue this store; the data aside."""
+    def conflicts(self, call: "Header") -> list[str]:
+        """What a call would have to change to continue this store; the data aside."""
+        if self.first_release:  # what the call left unsaid meant something else then
+            thin, tune = call.settings.thin, call.settings.tune
+            settings = replace(
+                call.settings, thin=thin or FIRST_RELEASE_THIN, tune=FIRST_RELEASE_TUNE if tune is None else tune
+            )
+            call = replace(call, model=under_first_release(call.model), settings=settings)
         ours, theirs = (
             asdict(header.model) | asdict(header.settings) | {"order": header.order, "seed": header.seed}
-            for header in (self, other)
+            for header in (self, call)
         )
         return [
             f"{name} is {theirs[name]} here and {ours[name]} in the store"
             for name in ours
             if ours[name] != theirs[name]
-        ]
+        ] + ["exog differs"] * (self.exog_fingerprint != call.exog_fingerprint)
 
 
-def read_root(location: Location) -> dict[str, Any] | None:
+def parsed_root(content: bytes | None) -> dict[str, Any] | None:
     """The root metadata, or None if this is not a tvchol store."""
     try:
-        root = json.loads(location.read(ROOT) or b"")
+        root = json.loads(content or b"")
         return root if {"format_version", "tvchol_version"} <= set(root["attributes"]) else None
     except (ValueError, KeyError, TypeError):
         return None
+
+
+def read_root(location: Location) -> dict[str, Any] | None:
+    return parsed_root(location.read(ROOT))
 
 
 def is_laid_out(root: dict[str, Any]) -> bool:
@@ -64,43 +83,45 @@ def is_laid_out(root: dict[str, Any]) -> bool:
 
 
 def is_vacant(location: Location) -> bool:
-    return all(name == LEASE or name.endswith(".partial") for name in location.entries())
+    return all(name in (LEASE, DRAFTS) or name.endswith(".partial") for name in location.entries())
 
 
-def read_header(location: Location) -> Header:
-    root = read_root(location)
+def read_header(root: dict[str, Any] | None, location: Location) -> Header:
     if root is None:
         problem = "does not exist or is empty" if is_vacant(location) else "is not a tvchol store"
         raise InputError(f"{location} {problem}.")
     attributes = root["attributes"]
-    if attributes["format_version"] != FORMAT_VERSION:
+    if attributes["format_version"] not in FORMAT_VERSIONS:
         raise TvcholError(
             f"{location} has format version {attributes['format_version']}, written by tvchol "
-            f"{attributes['tvchol_version']}. This is tvchol {__version__}, which reads version {FORMAT_VERSION}. "
+            f"{attributes['tvchol_version']}. This is tvchol {__version__}, which reads up to {FORMAT_VERSIONS[-1]}. "
             "Upgrade to a newer tvchol."
         )
     if not is_laid_out(root):
         raise TvcholError(
             f"{location} is unfinished: it was stopped while being created. Repeat the call that made it."
         )
-    _check_codecs(root, location)
+    check_codecs(root, location)
     settings = dict(attributes["settings"])
     order = settings.pop("order")
     return Header(
-        Model(**attributes["model"]),
+        Model(**FIRST_RELEASE | attributes["model"]),
         Settings(**settings),
         attributes["seed"],
         attributes["fingerprint"],
         order,
-        attributes["tvchol_version"],
+        attributes.get("exog_fingerprint"),
+        Reading(**attributes.get("reading", {})),
+        version=attributes["tvchol_version"],
+        first_release="identity" not in attributes,
     )
 
 
-def _check_codecs(node: Any, location: Location) -> None:
+def check_codecs(node: Any, location: Location) -> None:
     if isinstance(node, dict):
         named = {codec["name"] for key in ("codecs", "index_codecs") for codec in node.get(key, ())}
         if node.get("zarr_format", 3) != 3 or named - _SAFE_CODECS:
             raise TvcholError(f"{location} holds an array in an encoding that tvchol does not write and will not run.")
         node = list(node.values())
     for child in node if isinstance(node, list) else ():
-        _check_codecs(child, location)
+        check_codecs(child, location)

@@ -1,12 +1,17 @@
-"""Format version 1: which arrays there are, and how they are cut into files."""
+"""Which arrays there are, and how they are cut into files."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from tvchol.design.drivers import DRIVERS
 from tvchol.model import Model, unused_outputs
+from tvchol.sampler.record import PER_TERM
 from tvchol.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)  # 2 adds the conditional mean, and is written only for a fit that has one
 GROUPS = ("posterior", "posterior_mean", "last_state", "sample_stats", "constant_data", "observed_data")
 
 _BLOCK_BYTES = 48e6  # of draws that a task holds before it writes them
@@ -28,6 +33,10 @@ def _each(group: str, dims: str, names: str, dtype: str = "float64") -> dict[str
 # What a task writes. A file holds one row of one ordering, so it has a single writer.
 _WRITTEN_BY_TASKS = {
     **_each("posterior", "chain draw time row slot", "beta", "float32"),
+    **_each("posterior", "chain draw time row predictor", "alpha", "float32"),
+    **_each("posterior", "chain draw row driver", "driver_weight"),
+    **_each("last_state", "chain draw row term parameter", "term_state"),
+    **_each("posterior_mean", "chain time row predictor", "alpha", "float32"),
     **_each("posterior", "chain draw time row", "variance", "float32"),
     **_each("posterior", "chain draw row slot", "level spike_scale slab_scale persistence stay_spike stay_slab"),
     **_each("posterior", "chain draw row", "log_variance_level log_variance_scale log_variance_persistence dof"),
@@ -37,10 +46,12 @@ _WRITTEN_BY_TASKS = {
     **_each("posterior_mean", "chain time row", "variance", "float32"),
     **_each("sample_stats", "chain row slot", "scale_acceptance"),
     **_each("sample_stats", "chain row", "volatility_acceptance dof_acceptance"),
-    **_each("sample_stats", "task_ordering row", "rhat ess dates_used dates_filled seconds"),
+    **_each("sample_stats", "task_ordering row", "rhat ess dates_used dates_filled seconds thin tune"),
     **_each("sample_stats", "task_ordering row", "done", "bool"),
 }
 DONE = "sample_stats/done"
+MAY_BE_ABSENT = ("sample_stats/rhat", "sample_stats/ess")  # release 0.1 wrote no file for NaN
+_AFTER_FIRST_RELEASE = {"thin", "tune"}
 
 # The fields of a Design. Those with a `chain` dimension repeat an ordering's values for each of its chains.
 DESIGN_DIMS = {
@@ -51,7 +62,21 @@ DESIGN_DIMS = {
     "regressor": ("chain", "row", "slot"),
     "pilot_slopes": ("chain", "row", "slot"),
     "pilot_weight": ("chain", "row"),
+    "market_weight": ("row",),
+    "composite": ("chain", "row", "factor", "slot"),
+    "has_path": ("chain", "row", "any_term"),
+    "predictor": ("row", "predictor"),
+    "pilot_alpha": ("row", "predictor"),
+    "pilot_noise": ("row",),
+    "predictor_centre": ("candidate",),
+    "predictor_scale": ("candidate",),
 }
+STORED_AS = {"predictor": "predictor_source"}  # a variable cannot share its dimension's name
+
+
+def _even_piece(total: int, most: float) -> int:
+    """The length of the fewest equal pieces, which pads the last one least."""
+    return -(-total // -(-total // max(int(most), 1)))
 
 
 @dataclass(frozen=True)
@@ -62,32 +87,44 @@ class Layout:
     kept_dates: int
     series: int
     slots: int
+    composites: int = 0
+    predictors: int = 0
+    first_release: bool = False  # whether release 0.1 began the store
 
     @property
     def variables(self) -> dict[str, Variable]:
-        unused = unused_outputs(self.model)
-        return {path: entry for path, entry in _WRITTEN_BY_TASKS.items() if path.split("/")[1] not in unused}
+        unused = unused_outputs(self.model) | (_AFTER_FIRST_RELEASE if self.first_release else set())
+        wanted = {path: entry for path, entry in _WRITTEN_BY_TASKS.items() if path.split("/")[1] not in unused}
+        return {path: entry for path, entry in wanted.items() if 0 not in self.shape(entry)}
+
+    @property
+    def columns(self) -> int:
+        """Of a row, on one date of one draw."""
+        return self.slots + self.predictors + 1
 
     @property
     def draw_bytes(self) -> int:
         """Of one draw of all the chains of one task."""
-        return self.settings.chains * (self.slots + 1) * (4 * self.kept_dates + 64)
+        return self.settings.chains * self.columns * (4 * self.kept_dates + 64)
 
     @property
     def block_draws(self) -> int:
-        most = int(min(max(_BLOCK_BYTES // self.draw_bytes, 1), _MOST_BLOCK_DRAWS))
-        blocks = -(-self.settings.draws // most)
-        return -(-self.settings.draws // blocks)
+        return _even_piece(self.settings.draws, min(_BLOCK_BYTES // self.draw_bytes, _MOST_BLOCK_DRAWS))
 
     @property
     def chunk_dates(self) -> int:
-        date_bytes = self.settings.chains * self.block_draws * self.series * (self.slots + 1) * 4
-        return int(min(max(READ_BYTES // date_bytes, 1), _MOST_CHUNK_DATES, self.kept_dates))
+        date_bytes = self.settings.chains * self.block_draws * self.series * self.columns * 4
+        return _even_piece(self.kept_dates, min(READ_BYTES // date_bytes, _MOST_CHUNK_DATES))
 
     @property
     def task_bytes(self) -> int:
-        """What one task adds to the store, before compression."""
-        return self.settings.draws * self.draw_bytes + self.settings.chains * self.dates * (2 * self.slots + 1) * 4
+        """What one task adds to the store, with the padding of its shards."""
+        blocks, total = -(-self.settings.draws // self.block_draws), 0
+        for entry in self.variables.values():
+            chunks, shards = self.chunks_and_shards(entry)
+            size = math.prod(shards or chunks) * np.dtype(entry.dtype).itemsize
+            total += size * (blocks if "draw" in entry.dims else 1)
+        return total
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         settings = self.settings
@@ -98,6 +135,10 @@ class Layout:
             "time": self.kept_dates if variable.group == "posterior" else self.dates,
             "row": self.series,
             "slot": self.slots,
+            "predictor": self.predictors,
+            "term": self.composites + self.predictors,
+            "parameter": len(PER_TERM),
+            "driver": len(DRIVERS),
         }
         return tuple(sizes[dim] for dim in variable.dims)
 

@@ -4,17 +4,21 @@ A local store is locked through the operating system, which frees the lock when 
 Object storage has no such lock, so there the newest driver takes over. Either way the driver leaves
 a token in the store, and a task writes only while the token is its own driver's. That also stops
 the tasks that a killed driver left running on a cluster.
+
+On a disk a task's files begin in a folder named after the token, which the next driver removes. So a task
+that stalls after looking at the token still cannot put a file in place.
 """
 
+import errno
 import os
 import secrets
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from tvchol.errors import TvcholError
-from tvchol.store.header import LEASE
+from tvchol.store.header import DRAFTS, LEASE
 from tvchol.store.location import Location
 
 _HANDOVER_SECONDS = 1.0  # for a write that the previous driver had begun, or a rival's claim, to land
@@ -43,6 +47,10 @@ def _folder_lock(location: Location) -> Iterator[None]:
         os.close(handle)
 
 
+def drafts(token: str) -> str:
+    return f"{DRAFTS}/{token}"
+
+
 def holds_lease(location: Location, token: str) -> bool:
     return location.memory is not None or location.read(LEASE) == token.encode()
 
@@ -52,16 +60,29 @@ def check_lease(location: Location, token: str) -> None:
         raise TvcholError(f"This run no longer holds {location}: another took it over, or this worker cannot see it.")
 
 
+def _claim(location: Location, token: str) -> None:
+    if location.folder:
+        location.remove(DRAFTS)
+        (location.folder / drafts(token)).mkdir(parents=True)
+    location.write({LEASE: token.encode()}, drafts(token))
+
+
 @contextmanager
-def lease(location: Location) -> Iterator[str]:
-    """Hold the store, and yield the token that lets tasks write to it."""
+def lease(location: Location, make_room: Callable[[], None] | None = None) -> Iterator[str]:
+    """Hold the store, and yield the token that lets tasks write to it. `make_room` is called if the disk is full."""
     token = secrets.token_hex(16)
     if location.memory is not None:
         yield token
         return
     with _folder_lock(location):
         contested = location.folder is None or location.read(LEASE) is not None
-        location.write({LEASE: token.encode()})
+        try:
+            _claim(location, token)
+        except OSError as error:
+            if make_room is None or error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            make_room()
+            _claim(location, token)
         try:
             time.sleep(_HANDOVER_SECONDS * contested)
             check_lease(location, token)
@@ -70,6 +91,4 @@ def lease(location: Location) -> Iterator[str]:
             with suppress(Exception):  # a token left behind blocks nobody
                 if holds_lease(location, token):
                     location.remove(LEASE)
-                    # Drafts of files whose writer was killed.
-                    for draft in location.folder.rglob("*.partial") if location.folder and contested else ():
-                        draft.unlink()
+                    location.remove(DRAFTS)

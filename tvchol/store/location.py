@@ -3,21 +3,38 @@
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import fsspec
-from zarr.abc.store import Store
-from zarr.buffer.cpu import Buffer
-from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from tvchol.errors import InputError, TvcholError
 
+Content = bytes | Iterable[Any]  # a file's bytes, or its pieces
+_REQUESTS = 16  # at a time
+
+
+def sync_folder(folder: Path) -> None:
+    """Make its entries durable, where the system can."""
+    with suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def _concurrently(request: Callable[[str], Any], keys: Iterable[str]) -> None:
+    with ThreadPoolExecutor(_REQUESTS) as pool:
+        list(pool.map(request, keys))
+
 
 class Location:
-    """It can be pickled, so that workers reach the store themselves."""
+    """It can be pickled, so that workers reach the store themselves. A path is never read as a pattern."""
 
     def __init__(self, target: Any = None, storage_options: Mapping[str, Any] | None = None) -> None:
         if not (target is None or isinstance(target, str | os.PathLike)) or target == "":
@@ -26,7 +43,7 @@ class Location:
         self._url = text if text and "://" in text else None
         self._options = dict(storage_options or {})
         self.folder = Path(text).expanduser().absolute() if text and not self._url else None
-        self.memory: dict[str, Any] | None = {} if text is None else None
+        self.memory: dict[str, bytes] | None = {} if text is None else None
 
     def __repr__(self) -> str:
         return re.sub(r"(?<=://)[^/]*@|\?.*", "", self._url) if self._url else str(self.folder or "memory")
@@ -38,75 +55,130 @@ class Location:
         )
         return ours.startswith(theirs) or theirs.startswith(ours)
 
-    def zarr(self, read_only: bool = False) -> Store:
-        if self._url:
-            return FsspecStore.from_url(self._url, self._options or None, read_only=read_only)
-        if self.folder:
-            return LocalStore(self.folder, read_only=read_only)
-        return MemoryStore(self.memory, read_only=read_only)
-
-    def files(self) -> tuple[Any, str]:
-        """The fsspec file system and the store's path in it."""
-        system, path = fsspec.url_to_fs(self._url, **self._options) if self._url else fsspec.url_to_fs(str(self.folder))
+    def _remote(self, key: str = "") -> tuple[Any, str]:
+        """The fsspec file system, and a key's path in it."""
+        assert self._url is not None
+        url, mark, query = self._url.partition("?") if self._url.startswith("http") else (self._url, "", "")
+        system, path = fsspec.url_to_fs(url, **self._options)
         system.invalidate_cache()
-        return system, path.rstrip("/")
+        return system, f"{path.rstrip('/')}/{key}".rstrip("/") + mark + query
 
-    def read(self, key: str) -> bytes | None:
-        if self.memory is not None:
-            return self.memory[key].to_bytes() if key in self.memory else None
-        system, path = self.files()
+    def read(self, key: str, part: slice = slice(None)) -> bytes | None:
+        """None if there is no such file. A negative start counts from the end."""
         try:
-            return system.cat_file(f"{path}/{key}")
+            if self.memory is not None:
+                return self.memory[key][part] if key in self.memory else None
+            if self.folder:
+                with (self.folder / key).open("rb") as file:
+                    start, stop, _ = part.indices(os.fstat(file.fileno()).st_size)
+                    file.seek(start)
+                    return file.read(max(stop - start, 0))
+            system, path = self._remote(key)
+            if part.stop is None and (part.start or 0) >= 0:
+                return system.cat_file(path)[part]
+            content = system.cat_file(path, part.start, part.stop)
         except (FileNotFoundError, NotADirectoryError):
             return None
+        # A server without ranges sends the whole file.
+        return content[part] if len(content) > (part.stop or 0) - (part.start or 0) else content
 
-    def write(self, contents: Mapping[str, bytes]) -> None:
-        """Each file appears whole or not at all. Object storage takes them concurrently."""
-        if self.memory is not None:
-            self.memory.update({key: Buffer.from_bytes(content) for key, content in contents.items()})
-        elif self.folder:
+    def write(self, contents: Mapping[str, Content], drafts: str = "") -> None:
+        """Each file appears whole or not at all. On a disk it is synced, and is renamed out of the folder `drafts`."""
+        if self.folder:
             for key, content in contents.items():
-                (self.folder / key).parent.mkdir(parents=True, exist_ok=True)
-                (draft := self.folder / f"{key}.{os.getpid()}.partial").write_bytes(content)
-                draft.replace(self.folder / key)
-        elif contents:
-            system, path = self.files()
-            system.pipe({f"{path}/{key}": content for key, content in contents.items()})
+                self._write_file(self.folder / key, content, self.folder / drafts / f"{uuid.uuid4().hex}.partial")
+            return
+        joined = {
+            key: part if isinstance(part, bytes) else b"".join(map(bytes, part)) for key, part in contents.items()
+        }
+        if self.memory is not None:
+            self.memory.update(joined)
+        elif joined:
+            self._remote()[0].pipe({self._remote(key)[1]: content for key, content in joined.items()})
+
+    @staticmethod
+    def _write_file(target: Path, content: Content, draft: Path) -> None:
+        try:
+            with draft.open("wb") as file:
+                pieces: Any = [content] if isinstance(content, bytes) else content
+                file.writelines(pieces)
+                file.flush()
+                os.fsync(file.fileno())
+            target.parent.mkdir(parents=True, exist_ok=True)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def sync(self, keys: Iterable[str]) -> None:
+        """Make the names of these files durable too."""
+        for parent in {parent for key in keys for parent in Path(key).parents} if self.folder else ():
+            sync_folder(Path(self.folder or "", parent))
+
+    def move(self, source: str, target: str) -> None:
+        """A folder, to a name that is free."""
+        if self.folder:
+            (self.folder / source).rename(self.folder / target)
+            return
+
+        def copy(key: str) -> None:
+            system, path = self._remote(key)
+            system.cp_file(path, self._remote(target + key.removeprefix(source))[1])
+
+        _concurrently(copy, self.keys(source))
 
     def remove(self, key: str) -> None:
-        system, path = self.files()
-        if system.exists(f"{path}/{key}"):
-            system.rm(f"{path}/{key}", recursive=True)
+        """A file or a folder, if it is there."""
+        if self.memory is not None:
+            self.memory.pop(key, None)
+        elif self.folder and (self.folder / key).is_dir() and not (self.folder / key).is_symlink():
+            shutil.rmtree(self.folder / key)
+        elif self.folder:
+            (self.folder / key).unlink(missing_ok=True)
+        else:
+            system = self._remote()[0]
+            _concurrently(lambda found: system.rm_file(self._remote(found)[1]), self.keys(key))
 
     def entries(self) -> list[str]:
         """The names at the top level; a plain file lists itself."""
-        system, path = self.files()
-        return (
-            [entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False)]
-            if system.exists(path)
-            else []
-        )
+        if self.folder:
+            return os.listdir(self.folder) if self.folder.is_dir() else [self.folder.name] * self.folder.exists()
+        system, path = self._remote()
+        found = system.ls(path, detail=False) if system.exists(path) else []
+        return [entry.rstrip("/").rpartition("/")[2] for entry in found]
 
     def keys(self, prefix: str) -> list[str]:
+        """The files in a folder. A web server may list none, so nothing may rely on this to be complete."""
         if self.memory is not None:
             return [key for key in self.memory if key.startswith(prefix + "/")]
-        system, path = self.files()
-        return [name.removeprefix(path + "/") for name in system.find(f"{path}/{prefix}")]
+        if self.folder:
+            found = (Path(parent, name) for parent, _, names in os.walk(self.folder / prefix) for name in names)
+            return [path.relative_to(self.folder).as_posix() for path in found]
+        system, root = self._remote()
+        return [name.removeprefix(root + "/") for name in system.find(self._remote(prefix)[1])]
+
+    @property
+    def is_web(self) -> bool:
+        return bool(self._url and self._url.startswith("http"))
 
     def local_bytes(self, prefixes: Iterable[str]) -> int:
         folder = self.folder
         return sum((folder / key).stat().st_size for prefix in prefixes for key in self.keys(prefix)) if folder else 0
 
     def free_bytes(self) -> int | None:
-        """Room on a local disk; None where it cannot be known."""
+        """Room on a local disk; None where it cannot be known. Some mounts report 0 whatever they have."""
         if not self.folder:
             return None
-        return shutil.disk_usage(next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())).free
+        existing = next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
+        return shutil.disk_usage(existing).free or None
 
     def describe(self, error: BaseException) -> str:
         """An error as text, without anything that was passed to reach the store."""
         text = f"{type(error).__name__}: {error}".replace(self._url or str(self), str(self))
-        for secret in [*_texts(self._options), *re.findall(r"://[^/:]*:([^/]*)@", self._url or "")]:
+        for secret in [
+            *_texts(self._options),
+            *re.findall(r"://[^/:]*:([^/]*)@", self._url or ""),
+            (self._url or "").partition("?")[2],
+        ]:
             text = text.replace(secret, "***") if len(secret) > 3 else text
         return text
 

@@ -1,6 +1,10 @@
-"""Reading a store. Every read checks that its rows are finished and whole."""
+"""Reading a store. Every read checks that its files are whole, and that the store is still the one that was opened."""
 
-from functools import cached_property
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,14 +13,51 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from tvchol.design.regressions import Design
+from tvchol.design.design import Design, without_extensions
+from tvchol.design.regressions import Inputs, fitted_inputs
 from tvchol.errors import TvcholError, listing
 from tvchol.panel.frame import fingerprint
+from tvchol.store import chunks
+from tvchol.store.chunks import Cut
 from tvchol.store.coordinates import decode_labels
-from tvchol.store.header import ROOT, read_header, read_root
-from tvchol.store.layout import DESIGN_DIMS, DONE, GROUPS, Layout
+from tvchol.store.header import ROOT, parsed_root, read_header
+from tvchol.store.layout import DESIGN_DIMS, DONE, GROUPS, MAY_BE_ABSENT, STORED_AS, Layout
 from tvchol.store.location import Location
-from tvchol.store.shards import read_paths
+from tvchol.store.view import View
+
+_last_reopened: dict[tuple[str, bytes], dict[str, Any]] = {}
+
+
+class DamageError(TvcholError):
+    """A file is missing or altered."""
+
+
+def digest_of(root: bytes) -> bytes:
+    """What tells one fit from another. A copy has the same."""
+    return hashlib.sha256(root).digest()
+
+
+def cuts_of(root: dict[str, Any]) -> dict[str, Cut]:
+    nodes = root["consolidated_metadata"]["metadata"]
+    return {path: Cut.of(path, node) for path, node in nodes.items() if node["node_type"] == "array"}
+
+
+def damage_message(location: Location, what: str, rows: list[str]) -> str:
+    if not rows:
+        return f"{location} is damaged: {what}. Repeat the call that made it; if that is refused, add overwrite=True."
+    return (
+        f"{location} is damaged: {what} in row {listing(rows)}. To sample only "
+        f"that again, repeat the fit with redo={rows} (--redo {','.join(rows)})."
+    )
+
+
+def decoded_group(view: Any, group: str, dropped: Sequence[str] = ()) -> xr.Dataset:
+    options: dict[str, Any] = {"engine": "zarr", "zarr_format": 3, "consolidated": True, "chunks": None}
+    opened = partial(xr.open_dataset, view, group=group, drop_variables=dropped, **options)
+    try:
+        return opened(decode_times=xr.coders.CFDatetimeCoder(use_cftime=False))
+    except (ValueError, OverflowError):  # nanoseconds reach only from 1678 to 2262
+        return opened(decode_times=xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s"))
 
 
 class Stored:
@@ -25,69 +66,119 @@ class Stored:
     def __init__(self, location: Location) -> None:
         self.location = location
         with location.failing_to("open"):
-            self.header = read_header(location)
-            self._attributes = (read_root(location) or {})["attributes"]
-            observed, constants = self.dataset("observed_data")["data"], self.dataset("constant_data")
-            self.panel = pd.DataFrame(observed.values, decode_labels(observed["time"]), decode_labels(observed["row"]))
-            self.kept_times = decode_labels(self.dataset("posterior")["time"])
-            chains = self.header.settings.chains
-            first_chains = constants.isel(chain=slice(None, None, chains))
-            self.design = Design(**{name: first_chains[name].values for name in DESIGN_DIMS})
-            self._check_constants()
-            self.done = self._read_done()
-        self.model, self.settings, self.names = self.header.model, self.header.settings, self.panel.columns
-        slots = self.design.regressor.shape[2]
-        self.layout = Layout(self.model, self.settings, len(self.panel), len(self.kept_times), len(self.names), slots)
+            self.root_bytes = location.read(ROOT) or b""
+            self.digest, root = digest_of(self.root_bytes), parsed_root(self.root_bytes)
+            self.header = read_header(root, location)
+            assert root is not None
+            self.root, self.cuts, self._opening = root, cuts_of(root), True
+            self.model, self.settings = self.header.model, self.header.settings
+            self._read_constants()
+            self.done = np.array([self._is_done(place) for place in self.cuts[DONE].places()])
+            self.done, self._opening = self.done.reshape(self.cuts[DONE].shape), False
+            self.check_current()
+        composites, slots = self.design.composite.shape[2:]
+        sizes = len(self.panel), len(self.kept_times), len(self.names), slots, composites
+        self.layout = Layout(
+            self.model, self.settings, *sizes, self.design.predictor.shape[1], self.header.first_release
+        )
 
     def __repr__(self) -> str:
         return f"Stored({self.location})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_root"}
+        """A worker reads the panel and the design for itself, once, and is not sent them with every task."""
+        return {"location": self.location, "digest": self.digest}
 
-    @cached_property
-    def _root(self) -> Any:
-        return zarr.open_group(self.location.zarr(read_only=True), mode="r", zarr_format=3, use_consolidated=True)
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "layout" in vars(self) or "root_bytes" in vars(self) or "digest" not in vars(self):
+            raise AttributeError(name)
+        key = str(self.location), self.digest
+        if (state := _last_reopened.get(key)) is None:
+            self.check_current()
+            state = vars(Stored(self.location))
+            if state["digest"] == self.digest and state["done"].all() and self.location.memory is None:
+                _last_reopened.clear()
+                _last_reopened[key] = state
+        vars(self).update(state | {"location": self.location, "digest": self.digest})
+        return getattr(self, name)
 
-    def _check_constants(self) -> None:
-        """Kernels index by these arrays without bounds checks, and a lost chunk reads as NaN or 0."""
-        design, series = self.design, self.panel.shape[1]
-        whole = fingerprint(self.panel) == self.header.fingerprint
-        whole = whole and all(np.isfinite(getattr(design, name)).all() for name in DESIGN_DIMS)
-        whole = whole and (np.sort(design.position) == np.arange(series)).all() and design.regressor.max() < series
-        whole = whole and all(
-            ((slots < 0) | (position[slots] < position[:, None])).all()
-            for position, slots in zip(design.position, design.regressor, strict=True)
+    def _read_constants(self) -> None:
+        observed, constants = self.dataset("observed_data"), self.dataset("constant_data")
+        self.panel = pd.DataFrame(
+            observed["data"].values, decode_labels(observed["time"]), decode_labels(observed["row"])
         )
+        self.names, self.exog = self.panel.columns, self.panel.iloc[:, :0]
+        if "exog" in observed:
+            self.exog = pd.DataFrame(observed["exog"].values, self.panel.index, decode_labels(observed["outside"]))
+        self.kept_times = decode_labels(self.dataset("posterior", only="time")["time"])
+        first_chains = constants.isel(chain=slice(None, None, self.settings.chains))
+        stored_as = {name: STORED_AS.get(name, name) for name in DESIGN_DIMS}
+        parts = {name: first_chains[stored].values for name, stored in stored_as.items() if stored in first_chains}
+        self.design = Design(**without_extensions(parts) | parts)
+        whole = fingerprint(self.panel) == self.header.fingerprint and self.design.is_sound()
+        whole = whole and self.header.exog_fingerprint in (None, fingerprint(self.exog))
         if not (whole and self.kept_times.is_unique and self.kept_times.isin(self.panel.index).all()):
-            raise TvcholError(
+            raise DamageError(
                 f"{self.location} is damaged: its data or design is not as written. Fit it again, with overwrite."
             )
 
-    def _read_done(self) -> NDArray:
-        flags = self._root[DONE]
+    def _is_done(self, place: tuple[int, ...]) -> bool:
+        """A flag that cannot be read counts as not set."""
+        cut = self.cuts[DONE]
         try:
-            return flags[:]
-        except ValueError:  # a flag that cannot be read counts as not set
-            return np.array([self._is_whole(flags, at) and flags[at] for at in np.ndindex(flags.shape)]).reshape(
-                flags.shape
-            )
+            if not cut.plain:
+                return bool(self.zarr_array(DONE)[place])
+            return bool(chunks.read_chunk(cut, partial(self.location.read, cut.key(place)), 0).all())
+        except (ValueError, DamageError):
+            return False
 
-    def dataset(self, group: str) -> xr.Dataset:
-        store: Any = self.location.zarr(read_only=True)
-        return xr.open_dataset(store, engine="zarr", group=group, zarr_format=3, consolidated=True, chunks=None)
+    def check_current(self) -> None:
+        """A refit replaces the root before anything else, so files read before this check are this store's."""
+        with self.location.failing_to("read"):
+            if digest_of(self.location.read(ROOT) or b"") != self.digest:
+                raise TvcholError(
+                    f"{self.location} was replaced or removed after it was opened, or {ROOT} cannot be seen here."
+                )
+
+    def _checked_file(self, key: str, part: slice) -> bytes | None:
+        path, is_chunk, place = key.partition("/c/")
+        if not is_chunk or path not in self.cuts:  # metadata, which the root holds too
+            node = self.root["consolidated_metadata"]["metadata"].get(key.removesuffix(f"/{ROOT}"))
+            return self.root_bytes if key == ROOT else node and json.dumps(node).encode()
+        with self.location.failing_to("read"):
+            content = self.location.read(key, part)
+        if not self._opening:
+            self.check_current()
+        cut, absent = self.cuts[path], content is None and path in MAY_BE_ABSENT
+        if not absent and (content is None or (part == slice(None) and not chunks.is_whole(cut, content))):
+            by_row = not self._opening and path in self.layout.variables
+            rows = [str(self.names[int(place.split("/")[cut.dims.index("row")])])] if by_row else []
+            raise DamageError(damage_message(self.location, f"{path} is missing or truncated", rows))
+        return content
+
+    def zarr_array(self, path: str) -> Any:
+        return zarr.open_array(View(self._checked_file), path=path, mode="r", zarr_format=3)
+
+    def dataset(self, group: str, only: str | None = None) -> xr.Dataset:
+        names = [path.removeprefix(f"{group}/") for path in self.cuts if path.startswith(f"{group}/")]
+        return decoded_group(View(self._checked_file), group, [name for name in names if only not in (None, name)])
 
     def tree(self) -> xr.DataTree:
-        root = xr.Dataset(attrs=self._attributes)
+        self.check_current()
+        root = xr.Dataset(attrs=self.root["attributes"])
         return xr.DataTree.from_dict({"/": root, **{group: self.dataset(group) for group in GROUPS}})
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return fitted_inputs(self.design, self.panel, self.exog, self.model)
 
     @property
     def chunk_dates(self) -> int:
-        return int(self._root["posterior/beta"].chunks[2])
+        return self.cuts["posterior/beta"].chunk[2]
 
     @property
     def block_draws(self) -> int:
-        return int(self._root["posterior/beta"].chunks[1])
+        return self.cuts["posterior/beta"].chunk[1]
 
     def unfinished_message(self) -> str | None:
         if self.done.all():
@@ -102,40 +193,34 @@ class Stored:
             raise TvcholError(message)
 
     def read(self, path: str, rows: NDArray, **where: slice) -> NDArray:
-        """Some rows, in ascending order, of an array that tasks write. Slices select by dimension name."""
+        """Some rows of an array that tasks write. Slices select by dimension name."""
         self.require_finished()
+        cut, damaged = self.cuts[path], []
+        wanted = [range(size)[where.get(dim, slice(None))] for dim, size in zip(cut.dims, cut.shape, strict=True)]
+        axis = cut.dims.index("row")
+        out = np.empty([len(rows) if at == axis else len(span) for at, span in enumerate(wanted)], cut.dtype)
         with self.location.failing_to("read"):
-            if (read_root(self.location) or {}).get("attributes") != self._attributes:
-                raise TvcholError(
-                    f"{self.location} was replaced or removed after it was opened, or {ROOT} cannot be seen here."
-                )
-            array, dims = self._root[path], self.layout.variables[path].dims
-            folder = self.location.folder
-            if folder and array.shards and (paths := read_paths(folder / path, array, rows, where)) is not None:
-                return paths
+            for at, row in enumerate(rows):
+                wanted[axis] = range(row, row + 1)
+                try:
+                    self._read_into(out[(slice(None),) * axis + (slice(at, at + 1),)], cut, wanted)
+                except (ValueError, DamageError):
+                    damaged.append(str(self.names[row]))
+        self.check_current()
+        if damaged:
+            raise DamageError(damage_message(self.location, f"{path} is missing or truncated", damaged))
+        return out
 
-            def selection(row: Any) -> tuple[Any, ...]:
-                return tuple(row if dim == "row" else where.get(dim, slice(None)) for dim in dims)
-
-            try:
-                adjacent = rows[-1] - rows[0] + 1 == len(rows)
-                values = array[selection(slice(rows[0], rows[-1] + 1))] if adjacent else array.oindex[selection(rows)]
-                # A lost file reads as NaN in every slot, so one slot tells. Too few draws leave R-hat NaN.
-                if path.endswith(("/rhat", "/ess")) or not np.isnan(values[..., 0] if "slot" in dims else values).any():
-                    return values
-            except Exception:
-                pass  # found again, row by row
-            damaged = [str(self.names[row]) for row in rows if not self._is_whole(array, selection(int(row)))]
-            if not damaged:
-                return array.oindex[selection(rows)]
-        raise TvcholError(
-            f"{self.location} is damaged: {path} is missing or truncated in row {listing(damaged)}. To sample only "
-            f"that again, repeat the fit with redo={damaged} (--redo {','.join(damaged)})."
-        )
-
-    @staticmethod
-    def _is_whole(array: Any, selection: tuple[Any, ...]) -> bool:
-        try:
-            return not np.isnan(array[selection]).any()
-        except (ValueError, RuntimeError, IndexError):
-            return False
+    def _read_into(self, out: NDArray, cut: Cut, wanted: list[range]) -> None:
+        if not cut.plain:
+            out[:] = self.zarr_array(cut.path)[tuple(slice(span.start, span.stop) for span in wanted)]
+            return
+        for pieces in product(*map(chunks.overlaps, wanted, cut.chunk)):
+            numbers, part, place = zip(*pieces, strict=True)
+            key = cut.key((*numbers[:2], 0, *numbers[3:]) if cut.sharded else numbers)
+            if cut.path in MAY_BE_ABSENT and self.location.read(key) is None:
+                out[place] = np.nan
+                continue
+            out[place] = chunks.read_chunk(cut, partial(self.location.read, key), numbers[2] if cut.sharded else 0)[
+                part
+            ]

@@ -162,7 +162,7 @@ def gerlach_sweep(prior: Prior, data: Data, state: State, work: Workspace, lanes
         update_constant_variance(prior, data, state, lane)
     refresh_precision(data, state)
     for j in range(len(data.regressors)):
-        count_transitions(state.coefficients.slab[j], work.transitions)
+        count_transitions(state.coefficients.slab[j], work.transitions, 0.0)
         for lane in range(lanes):
             if prior.coefficient.family == LAPLACE_T:
                 _update_two_scales(prior.coefficient, state, j, lane)

@@ -1,0 +1,57 @@
+"""Inside the real scikit-learn and skfolio."""
+
+import numpy as np
+import pytest
+from skfolio.model_selection import (
+    WalkForward,
+    cross_val_predict,
+    online_covariance_forecast_evaluation,
+    online_predict,
+)
+from skfolio.moments import EWMu
+from skfolio.optimization import MeanRisk
+from skfolio.prior import EmpiricalPrior
+from sklearn.base import clone
+from sklearn.utils.estimator_checks import check_estimator
+from support import returns, short_fit
+
+import tvchol
+
+DATA = returns(160, 3) / 100
+SHORT = {"chains": 2, "draws": 8, "thin": 2, "tune": 20, "random_state": 1, "particles": 16}
+
+
+@pytest.fixture(params=["sklearn", "skfolio"])
+def estimator(request):
+    return getattr(tvchol, request.param).DynamicCovariance(**SHORT)
+
+
+@pytest.mark.filterwarnings("ignore")  # the checks' own data is odd on purpose
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator.set_params(tune=2, draws=2, chains=1), on_fail=None)
+    assert len(results) > 30
+    assert not {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"}
+
+
+def test_it_gives_the_forecast_and_partial_fit_advances_it(estimator):
+    fit = short_fit(DATA[:100].to_numpy())
+    np.testing.assert_array_equal(estimator.fit(DATA[:100]).covariance_, fit.forecast(particles=16)["covariance"][0])
+    estimator.covariance_ *= 5  # as skfolio may
+    estimator.partial_fit(DATA[100:101]).partial_fit(DATA[101:])
+    expected = fit.forecast(new_data=DATA[100:].to_numpy(), particles=16)
+    np.testing.assert_array_equal(estimator.covariance_, expected["covariance"][0])
+    assert not hasattr(clone(estimator), "tracker_") and np.isfinite(estimator.score(DATA))
+    with pytest.raises(ValueError, match="feature names"):
+        estimator.partial_fit(DATA[["b", "a", "c"]])
+
+
+def test_skfolios_optimiser_walk_forward_and_online_tools():
+    estimator = tvchol.skfolio.DynamicCovariance(**SHORT)
+    model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=estimator), min_weights=None)
+    solved = np.linalg.solve(clone(estimator).fit(DATA).covariance_, np.ones(3))
+    np.testing.assert_allclose(model.fit(DATA).weights_, solved / solved.sum(), atol=2e-3)
+    assert len(cross_val_predict(model, DATA, cv=WalkForward(train_size=100, test_size=30)).returns) == 60
+    online = MeanRisk(prior_estimator=EmpiricalPrior(mu_estimator=EWMu(), covariance_estimator=estimator))
+    assert len(online_predict(online, DATA, warmup_size=100, test_size=20).returns) == 60
+    evaluation = online_covariance_forecast_evaluation(estimator, DATA, warmup_size=100)
+    assert 0.6 < np.mean(evaluation.mahalanobis_calibration_ratio) < 1.5

@@ -1,0 +1,148 @@
+"""The drivers of variance: indices of past moves, so that the rows stay independent given the data.
+
+index[t + 1] = decay index[t] + (1 - decay) today[t]
+
+own      today = the size of the series' pilot residual, scaled to a mean of 1 and capped
+common   today = the mean of those sizes over the series
+market   today = the size of the first principal component
+losses   today = its fall; the driver is this index over the last, from -1 to 1
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+
+from tvchol.design.design import Design, row_dots
+from tvchol.model import Model
+
+DRIVERS = ("common", "market", "losses", "own")
+_LEAST_INDEX = 0.05  # a long standstill must not take every variance to zero
+_SHARED_MEMORY, _SIGNIFICANT = 0.8, 2.5
+_CAP = 5.0  # times the index or 1, whichever is more: one outlier counts little, and a crisis still shows
+_OWN_MEMORY = 0.5  # one series is noisier than a mean of many, so its index takes in this much less a date
+
+
+class Indices(NamedTuple):
+    """Any leading axes, such as dates or paths, are shared."""
+
+    common: NDArray
+    market: NDArray
+    losses: NDArray
+    own: NDArray  # (..., N)
+
+    @classmethod
+    def first(cls, series: int) -> "Indices":
+        return cls(np.array(1.0), np.array(1.0), np.array(0.0), np.ones(series))
+
+
+def active_drivers(model: Model) -> NDArray:
+    """Which of DRIVERS the model has. Without `drivers`, the common one has the fixed weight 1."""
+    learnt = model.drivers and model.volatility == "stochastic"
+    return np.array([model.common_scale, learnt and model.common_scale, learnt and model.common_scale, learnt])
+
+
+def driver_values(indices: Indices, row: int, model: Model) -> NDArray:
+    """z as (..., DRIVERS). A weight of 1 makes the error's standard deviation follow index^common_power."""
+    common, market, own = (
+        2 * model.common_power * np.log(np.array(index))
+        for index in (indices.common, indices.market, indices.own[..., row])
+    )
+    return np.stack([common, market, 2 * indices.losses / indices.market, own], axis=-1) * active_drivers(model)
+
+
+def pilot_residuals(values: NDArray, order: NDArray, regressor: NDArray, slopes: NDArray) -> NDArray:
+    """Residuals of the static regressions. A gap stays a gap, and its prediction serves later rows."""
+    filled, residuals = values.copy(), np.empty_like(values)
+    for row in order:
+        used = regressor[row] >= 0
+        fitted = row_dots(filled[:, regressor[row, used]], slopes[row, used])
+        residuals[:, row] = values[:, row] - fitted
+        filled[:, row] = np.where(np.isnan(values[:, row]), fitted, values[:, row])
+    return residuals
+
+
+def _mean_size(sizes: NDArray, pilot_weight: NDArray) -> NDArray:
+    """NaN on a date without observations."""
+    counted = ~np.isnan(sizes) & (pilot_weight > 0)
+    with np.errstate(invalid="ignore"):
+        return np.where(counted, sizes, 0).sum(axis=-1) / counted.sum(axis=-1)
+
+
+def residual_weights(residuals: NDArray, left_out: NDArray) -> NDArray:
+    """Weights that standardise each series' residuals, and give their mean size a mean of 1."""
+    weight = 1 / np.sqrt(np.nanmean(residuals**2, axis=0))
+    if not left_out.all():
+        weight[left_out] = 0
+    return weight / np.nanmean(_mean_size(np.abs(residuals) * weight, weight))
+
+
+def market_moves(values: NDArray, market_weight: NDArray) -> NDArray:
+    """From the series that are there; NaN if they are too few."""
+    present = row_dots(~np.isnan(values), np.abs(market_weight)) / max(np.abs(market_weight).sum(), 1e-300)
+    return row_dots(np.nan_to_num(values), market_weight) / np.where(present > 0.25, present, np.nan)
+
+
+def moves(values: NDArray, design: Design, ordering: int) -> tuple[NDArray, NDArray]:
+    """The residuals' sizes (n, N) and the market's moves (n,), from standardised innovations."""
+    residuals = pilot_residuals(
+        values, design.order(ordering), design.regressor[ordering], design.pilot_slopes[ordering]
+    )
+    sizes = np.multiply(np.abs(residuals), design.pilot_weight[ordering], order="C")
+    return sizes, market_moves(values, design.market_weight)
+
+
+def next_indices(indices: Indices, sizes: NDArray, market: NDArray, pilot_weight: NDArray, model: Model) -> Indices:
+    def updated(index: NDArray, today: NDArray, rate: float = 1 - model.common_decay) -> NDArray:
+        return np.where(np.isnan(today), index, index + rate * (today - index))
+
+    if model.drivers:
+        sizes = np.minimum(sizes, _CAP * np.maximum(indices.own, 1))
+    limit = _CAP * np.maximum(indices.market, 1)
+    market = np.minimum(np.maximum(market, -limit), limit)
+    own = updated(indices.own, np.where(pilot_weight > 0, sizes, np.nan), _OWN_MEMORY * (1 - model.common_decay))
+    return Indices(
+        np.maximum(updated(indices.common, _mean_size(sizes, pilot_weight)), _LEAST_INDEX),
+        np.maximum(updated(indices.market, np.abs(market)), _LEAST_INDEX),
+        updated(indices.losses, -market),
+        np.maximum(own, _LEAST_INDEX),
+    )
+
+
+def index_paths(
+    values: NDArray, design: Design, ordering: int, model: Model, first: Indices
+) -> tuple[Indices, Indices]:
+    """The indices for each date, from earlier dates only, and those for the date after the last."""
+    paths, indices = Indices(*(np.empty((len(values), *index.shape)) for index in first)), first
+    for date, today in enumerate(zip(*moves(values, design, ordering), strict=True)):
+        for path, index in zip(paths, indices, strict=True):
+            path[date] = index
+        indices = next_indices(indices, *today, design.pilot_weight[ordering], model)
+    return paths, indices
+
+
+class Driving(NamedTuple):
+    """One ordering's drivers on the fitted dates."""
+
+    indices: Indices
+    prior_mean: NDArray  # (DRIVERS,) of their weights
+
+
+def _volatility_is_shared(own: NDArray) -> bool:
+    """Whether the series' surprises in size are predicted by the other series' earlier ones."""
+    surprise = np.diff(np.log(own), axis=0)
+    surprise -= surprise.mean(axis=0)
+    earlier = lfilter([1.0], [1, -_SHARED_MEMORY], surprise, axis=0)[:-1]
+    products = np.sum(surprise[1:] * (earlier.sum(axis=1, keepdims=True) - earlier), axis=1)
+    return bool(products.sum() > _SIGNIFICANT * np.sqrt(products @ products))
+
+
+def fitted_driving(values: NDArray, design: Design, ordering: int, model: Model) -> Driving:
+    """Where the panel as a whole shows shared volatility, a row starts from the belief that it shares it.
+
+    One row's calm sample understates how closely it will follow the others in a crisis.
+    """
+    indices = index_paths(values, design, ordering, model, Indices.first(len(design.scale)))[0]
+    shared = not model.drivers or _volatility_is_shared(indices.own)
+    return Driving(indices, np.array([name == "common" and shared for name in DRIVERS], float))

@@ -1,0 +1,50 @@
+"""Which terms of a large row get a path. The others keep a level, which costs far less and adds less noise."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+
+from tvchol.model import Model
+
+_STRONGEST = 2  # slots that get a path whatever the test says
+_SIGNIFICANT = 3.0
+_DECAY = 0.98
+
+
+def _smoothed(values: NDArray, decay: float) -> NDArray:
+    """An exponential average of the dates up to each."""
+    return lfilter([1 - decay], [1, -decay], values, axis=0)
+
+
+def _tamed(values: NDArray) -> NDArray:
+    """In units of their own recent size, and capped."""
+    size = np.abs(values)
+    return (values / (_smoothed(size, 0.95) + 0.2 * size.mean(axis=0) + 1e-300)).clip(-4, 4)
+
+
+def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray) -> NDArray:
+    """A score test: where a coefficient moves, regressor times residual is predicted by its own recent past.
+
+    Each regressor is taken net of `given`, whose coefficients move anyway.
+    """
+    net = regressors - given @ np.linalg.lstsq(given, regressors, rcond=1e-8)[0]
+    scores = _tamed(net) * _tamed(residual)[:, None]
+    scores -= scores.mean(axis=0)
+    products = scores[1:] * _smoothed(scores, _DECAY)[:-1]
+    return products.sum(axis=0) > _SIGNIFICANT * np.sqrt(np.sum(products**2, axis=0))
+
+
+def with_paths(model: Model, residual: NDArray, regressors: NDArray, given: NDArray, sure: NDArray) -> NDArray:
+    """For each regressor, whether it gets a path. The `sure` ones do, unless all coefficients are constant."""
+    count = regressors.shape[1]
+    if model.coefficients == "constant":
+        return np.zeros(count, bool)
+    if model.max_paths is None or count <= model.max_paths or not model.level:
+        return np.ones(count, bool)
+    return sure | shows_movement(residual, regressors, given)
+
+
+def strongest(slopes: NDArray, covariance: NDArray) -> NDArray:
+    """The slots whose removal would cost the most."""
+    gain = slopes**2 / np.linalg.inv(covariance).diagonal()
+    return np.isin(np.arange(len(slopes)), np.argsort(-gain, kind="stable")[:_STRONGEST])

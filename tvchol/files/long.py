@@ -1,0 +1,90 @@
+"""Long format: a line for each date and series."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from tvchol.errors import InputError, listing
+from tvchol.files.blocks import Block, Line
+from tvchol.files.cells import as_text, is_missing
+from tvchol.files.fields import pick_field, plain
+from tvchol.files.options import Options
+from tvchol.files.values import Column, check_unique, numbers
+from tvchol.limits import check_shape
+
+_IDENTIFIERS = (
+    "permno",
+    "lpermno",
+    "secid",
+    "securityid",
+    "permid",
+    "figi",
+    "gvkey",
+    "isin",
+    "sedol",
+)  # the surest first
+_CODE = re.compile(r"\w*(id|code)|ticker|symbol|cusip")
+_REMARK = re.compile(r"flag|status|note|remark|comment", re.IGNORECASE)
+
+
+def _check_spellings(names: list[str], times: pd.Index, body: list[Line]) -> None:
+    """Names that differ only in case or punctuation, and share no date, are one series spelt two ways."""
+    seen: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        twin = seen.setdefault(re.sub(r"\W", "", unicodedata.normalize("NFKC", name)).casefold(), name)
+        if twin != name and times[np.isin(names, [name, twin])].is_unique:
+            first, second = (f"{spelling} (line {body[names.index(spelling)].number})" for spelling in (twin, name))
+            raise InputError(f"{first} and {second} look like one series. Spell it one way.")
+
+
+def long_frame(
+    key: list[Column], columns: list[Column], block: Block, times: pd.Index, delimiter: str | None, options: Options
+) -> pd.DataFrame:
+    names = [" ".join(map(as_text, parts)) for parts in zip(*(column.cells for column in key), strict=True)]
+    keys = pd.MultiIndex.from_arrays([times, names])
+    check_unique(keys, block.body)
+    check_shape(times.nunique(), len(set(names)))
+    _check_spellings(names, times, block.body)
+    fields = {
+        column.name: column
+        for column in columns
+        if column not in key
+        and plain(column.name) not in _IDENTIFIERS
+        and not column.is_text
+        and not all(map(is_missing, column.cells))
+    }
+    if not fields:
+        raise InputError("It is in long format, but has no column of numbers.")
+    options.notes.append(f"long format, with the series named by {listing(column.name for column in key)}")
+    values = numbers([fields[pick_field(list(fields), options)]], [], block.body, times, delimiter, options)
+    return pd.Series(values[:, 0], keys).unstack()[list(dict.fromkeys(names))]
+
+
+def _tells_apart(key: list[Column], times: pd.Index) -> bool:
+    return bool(key) and len({*zip(times, *(column.cells for column in key), strict=True)}) == len(times)
+
+
+def series_key(columns: list[Column], times: pd.Index, notes: list[str]) -> list[Column]:
+    """The columns that tell apart the lines of one date, if dates repeat as they do in long format."""
+    if times.nunique() > 0.9 * len(times):
+        return []
+    varied = [column for column in columns if len(set(column.cells)) > 1]
+    text = [column for column in varied if column.is_text and not column.holds_dates]
+    named = [column for column in text if not _REMARK.search(column.name)]
+    codes = [column for column in columns[:1] if len(columns) > 1 and 1 < len(set(column.cells)) <= len(times) / 2]
+    codes += [column for column in varied if _CODE.fullmatch(plain(column.name))]
+    lasting = [
+        column for name in _IDENTIFIERS for column in varied if plain(column.name) == name and "" not in column.cells
+    ]
+    keys = [*([column] for column in named + lasting), named, text, *([column] for column in codes)]
+    key = next((key for key in keys if _tells_apart(key, times)), text[:1])
+    # A ticker can change, or pass to another firm.
+    identifier = next((column for column in lasting if _tells_apart([column], times)), None)
+    if identifier is not None and key != [identifier]:
+        labels = list(zip(*(column.cells for column in key), strict=True))
+        if not len(set(labels)) == len(set(identifier.cells)) == len({*zip(labels, identifier.cells, strict=True)}):
+            notes.append(f"{listing(column.name for column in key)} does not follow {identifier.name} one to one")
+            return [identifier]
+    return key

@@ -1,0 +1,97 @@
+"""Outside regressors, lined up with the dates that they serve."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from tvchol.errors import InputError, listing
+from tvchol.labels import label_text, series_positions, span_text
+from tvchol.panel.frame import as_panel
+
+
+def _table(exog: Any) -> pd.DataFrame:
+    try:
+        return as_panel(exog)
+    except InputError as error:
+        raise InputError(f"exog: {error}") from None
+
+
+def _without_gaps(table: pd.DataFrame) -> pd.DataFrame:
+    dates, columns = np.nonzero(table.isna().to_numpy())
+    if len(dates):
+        raise InputError(
+            f"exog has {len(dates)} gaps, first in {table.columns[columns[0]]} on {label_text(table.index[dates[0]])}. "
+            "Fill them, or leave those dates out of the data."
+        )
+    return table
+
+
+def on_dates(exog: Any, dates: pd.Index) -> pd.DataFrame:
+    """It may cover more dates. What has no dates must have one row for each."""
+    table = _table(exog)
+    if not hasattr(exog, "index") and not hasattr(exog, "dims") and table.index.equals(pd.RangeIndex(len(table))):
+        if len(table) != len(dates):
+            raise InputError(f"exog has {len(table)} rows and no dates, but the data has {len(dates)} dates.")
+        return _without_gaps(table.set_axis(dates))
+    if len(absent := dates[~dates.isin(table.index)]):
+        raise InputError(
+            f"exog is on other dates than the data: it runs from {span_text(table.index)}, and lacks {len(absent)} "
+            f"of the data's dates, first {label_text(absent[0])}."
+        )
+    return _without_gaps(table.loc[dates].set_axis(dates))
+
+
+def fitted_exog(exog: Any, dates: pd.Index) -> pd.DataFrame:
+    """With None, a frame with no columns."""
+    if exog is None:
+        return pd.DataFrame(np.zeros((len(dates), 0)), dates)
+    table = on_dates(exog, dates)
+    if (constant := table.nunique() < 2).any():
+        raise InputError(f"exog {listing(table.columns[constant])} is constant. Leave it out: there is an intercept.")
+    if np.linalg.matrix_rank(((table - table.mean()) / table.std()).to_numpy(), tol=1e-7) < table.shape[1]:
+        raise InputError("A column of exog is an exact combination of the others and the intercept. Leave one out.")
+    return table
+
+
+def _fitted_columns(table: pd.DataFrame, names: pd.Index, exog: Any) -> NDArray:
+    if hasattr(exog, "columns") or isinstance(exog, dict):
+        if absent := sorted(set(map(str, names)) - set(map(str, table.columns))):
+            raise InputError(f"exog lacks {listing(absent)}, which the fit had.")
+        table = table.iloc[:, series_positions(table.columns, names)]
+    elif table.shape[1] != len(names):
+        raise InputError(f"exog has {table.shape[1]} columns, and the fit had {len(names)}.")
+    return _without_gaps(table).to_numpy()
+
+
+def _require(exog: Any, names: pd.Index, what: str) -> None:
+    if exog is None and len(names):
+        raise InputError(f"This fit has the outside regressors {listing(names)}. Pass exog= (--exog) for {what}.")
+    if exog is not None and not len(names):
+        raise InputError("This fit has no outside regressors, so it takes no exog.")
+
+
+def new_exog(exog: Any, names: pd.Index, dates: pd.Index) -> NDArray:
+    """(dates, outside regressors)"""
+    if not len(dates):
+        return np.zeros((0, len(names)))
+    _require(exog, names, "the new dates")
+    return np.zeros((len(dates), 0)) if exog is None else _fitted_columns(on_dates(exog, dates), names, exog)
+
+
+def future_exog(exog: Any, names: pd.Index, last: Any, horizon: int, skipped: int = 0) -> NDArray:
+    """The first rows after the date `last`. Rows without such dates count from the start, less `skipped`."""
+    _require(exog, names, f"the {horizon} future dates")
+    if exog is None:
+        return np.zeros((horizon, 0))
+    table = _table(exog)
+    if last in table.index:
+        table = table.iloc[table.index.get_loc(last) + 1 :]
+    elif isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) and isinstance(last, pd.Timestamp | pd.Period):
+        table = table[table.index > last]
+    else:
+        table = table.iloc[skipped:]
+    if len(table) < horizon:
+        raise InputError(f"exog has {len(table)} future dates after {label_text(last)}, and the horizon is {horizon}.")
+    return _fitted_columns(table.iloc[:horizon], names, exog)

@@ -1,0 +1,85 @@
+"""A portfolio's weights and the levels of its risk, checked and lined up with a panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from tvchol.errors import InputError
+from tvchol.labels import label_text, series_positions
+from tvchol.panel.frame import as_panel
+
+_PERIODS_A_YEAR = {1: 252, 7: 52, 30: 12, 91: 4, 365: 1}  # by days in a step
+
+
+def named_numbers(values: Any, names: pd.Index, what: str = "weights") -> tuple[NDArray, NDArray]:
+    """Positions and values, from a mapping of names, or from one number for each series."""
+    named = isinstance(values, Mapping | pd.Series)
+    positions = series_positions(names, list(values.keys())) if named else np.arange(len(names))
+    try:
+        numbers = np.array([value for _, value in values.items()] if named else values, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.zeros(0)
+    if numbers.shape != positions.shape or not np.isfinite(numbers).all():
+        raise InputError(f"{what} must be {len(positions)} finite numbers, or a mapping from names to them.")
+    return positions, numbers
+
+
+def fixed_weights(weights: Any, names: pd.Index) -> NDArray:
+    positions, numbers = named_numbers(weights, names)
+    if not numbers.any():
+        raise InputError("weights are all zero.")
+    dense = np.zeros(len(names))
+    dense[positions] = numbers
+    return dense
+
+
+def dated_weights(weights: Any, names: pd.Index, dates: pd.Index) -> NDArray:
+    """(dates, series). A frame's row holds from its date until the next row's."""
+    if len(getattr(weights, "shape", ())) < 2:
+        return np.tile(fixed_weights(weights, names), (len(dates), 1))
+    table, dense = as_panel(weights), np.zeros((len(dates), len(names)))
+    if table.isna().any(axis=None):
+        raise InputError("weights has gaps. Write 0 for a series that is not held.")
+    if isinstance(weights, np.ndarray):
+        if table.shape != dense.shape:
+            raise InputError(f"An array of weights must have the shape {dense.shape}, not {table.shape}.")
+        return np.ascontiguousarray(table)
+    try:
+        rows = table.index.get_indexer(dates, method=None if isinstance(table.index[0], str) else "pad")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The dates of weights ({table.index.dtype}) are not like the data's ({dates.dtype})."
+        ) from None
+    if (rows < 0).any():
+        raise InputError(f"weights has no row on or before {label_text(dates[rows < 0][0])}.")
+    dense[:, series_positions(names, table.columns)] = table.to_numpy()[rows]
+    return dense
+
+
+def tail_levels(levels: Any) -> NDArray:
+    try:
+        found = np.array(levels, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        found = np.zeros(0)
+    if found.ndim != 1 or not found.size or not ((found >= 1e-4) & (found <= 0.5)).all():
+        raise InputError(f"levels are tail probabilities from 0.0001 to 0.5, such as 0.01 for 99%, not {levels!r}.")
+    return found
+
+
+def annual_factor(annualize: Any, times: pd.Index) -> float:
+    """What multiplies a period's volatility. `annualize` is the periods in a year, or True to tell from the dates."""
+    if annualize is None or annualize is False:
+        return 1.0
+    if annualize is True:
+        stamps = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+        days = np.median(np.diff(stamps) / pd.Timedelta(days=1)) if isinstance(stamps, pd.DatetimeIndex) else 0
+        annualize = next((count for step, count in _PERIODS_A_YEAR.items() if abs(days / step - 1) < 0.1), None)
+        if annualize is None:
+            raise InputError("These dates do not tell how many periods make a year. Give the number: annualize=252.")
+        annualize = 365 if annualize == 252 and (stamps.day_of_week >= 5).mean() > 0.2 else annualize
+    if not isinstance(annualize, int | float | np.number) or not 0 < annualize < np.inf:
+        raise InputError(f"annualize must be True or the number of periods in a year, not {annualize!r}.")
+    return float(np.sqrt(annualize))

@@ -1,0 +1,169 @@
+"""The whole panel's filter: a state record, `init`, and a `step` that hands the rows to Dask."""
+
+import threading
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tvchol.design.design import Design
+from tvchol.design.drivers import Indices, driver_values, index_paths
+from tvchol.design.lags import Recent, innovations
+from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks
+from tvchol.engine.plan import local_memory
+from tvchol.engine.row import Task
+from tvchol.engine.workers import check_versions
+from tvchol.errors import TvcholError, size_text, whole_number
+from tvchol.model import Model
+from tvchol.predict.particles import Predictions
+from tvchol.predict.row import NewDates, look_ahead, observations
+from tvchol.predict.row import step as step_row
+from tvchol.predict.start import RowState, init_row
+from tvchol.store.read import Stored
+
+
+class Unstarted(NamedTuple):
+    """Rows begin inside their first task, so a filter that is used once never holds all their particles."""
+
+    stored: Stored
+    indices: list[Indices]  # on the fitted dates
+    adapt: bool
+    particles: int | None
+
+
+@dataclass(frozen=True, repr=False)
+class PanelState:
+    """All that is carried from one date to the next."""
+
+    design: Design
+    model: Model
+    seed: int
+    indices: list[Indices]  # for the coming date, by ordering
+    recent: Recent
+    largest: NDArray  # (N,) the largest squared innovation so far
+    rows: dict[Task, RowState] | Unstarted
+
+    @property
+    def ceiling(self) -> NDArray:
+        return _ceiling(self.largest, self.model)
+
+
+class Stepped(NamedTuple):
+    state: PanelState  # its rows are there only if they were to be kept
+    new: NewDates
+    pilot_mean: NDArray  # (T, N) less the centre, in the user's units
+    seen: dict[Task, Predictions]  # for the new dates
+    ahead: dict[Task, Predictions]  # for the dates after them
+    first_ahead: dict[Task, RowState]  # if they were to be kept
+
+
+@dataclass(frozen=True, repr=False)
+class _Job:
+    after: PanelState  # without rows
+    unstarted: Unstarted | None
+    new: NewDates
+    indices: list[Indices]  # on the new dates
+    horizon: int
+    keep: str
+    stop: threading.Event | None
+
+
+def _ceiling(largest: NDArray, model: Model) -> NDArray:
+    """No variance is predicted above the largest square ever seen. Only a tail of log d could put it there."""
+    return largest if model.volatility == "stochastic" else np.full(largest.shape, np.inf)
+
+
+def check_room(design: Design, dates: int, extra_bytes: float = 0) -> None:
+    (orderings, series, slots), predictors = design.regressor.shape, design.predictor.shape[1]
+    needed = dates * series * (24 * series + 4 * orderings * (slots + predictors + 4) ** 2) + extra_bytes
+    if needed > (room := local_memory()):
+        raise TvcholError(
+            f"This needs {size_text(needed)} of memory, and {size_text(room)} is available. "
+            "Ask for fewer dates, paths or particles."
+        )
+
+
+def init(stored: Stored, adapt: bool, seed: int | None, particles: int | None) -> PanelState:
+    """The state at the fit's last date."""
+    stored.require_finished()
+    seed = stored.header.seed if seed is None else whole_number("seed", seed, 0)
+    particles = None if particles is None else whole_number("particles", particles, 1)
+    design, inputs, first = stored.design, stored.inputs, Indices.first(len(stored.names))
+    moving = design.has_path.sum(axis=2)
+    check_room(design, 0, 16.0 * (particles or 0) * np.sum(moving * (2 * moving + 9) + 12))
+    paths = [index_paths(inputs.values, design, at, stored.model, first) for at in range(len(design.position))]
+    unstarted = Unstarted(stored, [path for path, _ in paths], adapt, particles)
+    largest = np.nanmax(inputs.values**2, axis=0)
+    return PanelState(design, stored.model, seed, [last for _, last in paths], inputs.lagged.recent, largest, unstarted)
+
+
+def filter_row(
+    job: _Job, item: tuple[Task, RowState | None]
+) -> tuple[Predictions, Predictions | None, RowState | None]:
+    (task, state), after = item, job.after
+    if state is None:
+        assert job.unstarted is not None
+        stored, indices, adapt, particles = job.unstarted
+        fitted_drivers = driver_values(indices[task.ordering], task.row, after.model)
+        state = init_row(stored, task, fitted_drivers, adapt, after.seed, particles)
+    else:
+        state = state._replace(cloud=deepcopy(state.cloud))  # the old state must outlive a failure
+    seen = observations(after.design, task, job.new, driver_values(job.indices[task.ordering], task.row, after.model))
+    predicted, ahead, first_ahead = step_row(state, seen, job.new.ceiling[:, task.row], job.stop), None, None
+    if job.horizon:
+        drivers = driver_values(after.indices[task.ordering], task.row, after.model)
+        ahead, first_ahead = look_ahead(state, drivers, after.ceiling[task.row], job.horizon, job.stop)
+    return predicted, ahead, {"state": state, "first_ahead": first_ahead}.get(job.keep)
+
+
+def _advance_inputs(
+    state: PanelState, values: NDArray, exog: NDArray
+) -> tuple[PanelState, NewDates, NDArray, list[Indices]]:
+    """Everything that follows from the data alone."""
+    design, centred = state.design, np.subtract(values, state.design.centre, order="C")
+    lagged = innovations(design.pilot_mean, centred, exog, state.recent)
+    standardized = (centred - lagged.mean) / design.scale
+    largest = np.fmax.accumulate(np.vstack([state.largest, standardized**2]))
+    new = NewDates(standardized, lagged.predictors, lagged.blur / design.scale**2, _ceiling(largest[:-1], state.model))
+    paths = [index_paths(standardized, design, at, state.model, first) for at, first in enumerate(state.indices)]
+    after = replace(state, indices=[last for _, last in paths], recent=lagged.recent, largest=largest[-1], rows={})
+    return after, new, lagged.mean, [path for path, _ in paths]
+
+
+def step(
+    state: PanelState, values: NDArray, exog: NDArray, *, horizon: int = 0, keep: str = "", client: Any = None
+) -> Stepped:
+    """Pass new dates (T, N), and look `horizon` dates beyond them. The given state stays as it is.
+
+    `keep` names the rows' states to bring back: "state", "first_ahead" or none.
+    """
+    check_room(state.design, len(values) + horizon)
+    with one_blas_thread():
+        after, new, pilot_mean, indices = _advance_inputs(state, values, exog)
+    unstarted = state.rows if isinstance(state.rows, Unstarted) else None
+    position, results = state.design.position, dict[Task, Any]()
+    tasks = sorted(map(Task._make, np.ndindex(position.shape)), key=lambda task: -position[task])
+    items = [(task, state.rows[task] if isinstance(state.rows, dict) else None) for task in tasks]
+
+    def on_result(item: tuple[Task, Any], result: Any) -> None:
+        if isinstance(result, TvcholError):
+            raise result
+        if isinstance(result, Exception):
+            cause = unstarted.stored.location.describe(result) if unstarted else repr(result)
+            raise TvcholError(f"Filtering series {item[0].row + 1} failed. {cause}")
+        results[item[0]] = result
+
+    with connected(client) as cluster:
+        if unstarted is None or unstarted.stored.location.memory is not None:
+            cluster = None  # sending the particles, or all the draws, would cost more than the work
+        elif cluster is not None:
+            check_versions(cluster)
+        stop = threading.Event() if cluster is None else None
+        run_tasks(
+            filter_row, _Job(after, unstarted, new, indices, horizon, keep, stop), items, cluster, on_result, stop
+        )
+    seen, ahead, kept = ({task: results[task][part] for task in sorted(tasks)} for part in range(3))
+    after = replace(after, rows=kept) if keep == "state" else after
+    return Stepped(after, new, pilot_mean, seen, ahead, kept if keep == "first_ahead" else {})

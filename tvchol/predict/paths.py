@@ -1,0 +1,115 @@
+"""Simulated futures. The rows move together, because each date's drivers and lags depend on all of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tvchol.design.drivers import Indices, driver_values, moves, next_indices
+from tvchol.engine.dispatch import one_blas_thread
+from tvchol.engine.row import Task
+from tvchol.predict.cloud import ErrorParameters, Latents, TermParameters
+from tvchol.predict.panel import Stepped
+from tvchol.predict.start import RowState, by_particle
+
+BATCH = 2048
+_MOST_PREDICTOR = 10.0  # times its usual size, where it meets a path's own coefficients
+
+
+def _roots(covariance: NDArray) -> NDArray:
+    """Cholesky factors that tolerate states known exactly."""
+    diagonal = np.abs(np.diagonal(covariance, axis1=-2, axis2=-1))
+    jitter = 1e-7 * diagonal + 1e-12 * diagonal.sum(axis=-1, keepdims=True) + 1e-300
+    return np.linalg.cholesky(covariance + jitter[..., None] * np.eye(diagonal.shape[-1]))
+
+
+class _RowPaths:
+    """BATCH draws of one row's state, on the first date ahead and then on each later one."""
+
+    def __init__(self, state: RowState, generator: np.random.Generator) -> None:
+        cloud, self.rules, self.generator = state.cloud, state.rules, generator
+        points = (generator.permutation(BATCH) + generator.random()) / BATCH
+        chosen = np.searchsorted(cloud.weight.ravel().cumsum()[:-1], points)
+        self.terms = TermParameters(*(by_particle(values)[chosen] for values in cloud.terms))
+        self.errors = ErrorParameters(*(by_particle(values)[chosen] for values in cloud.errors))
+        latents = Latents(*map(by_particle, cloud.latents))
+        self.slab, self.deviation, self.drift = (
+            latents.slab[chosen] > 0.5,
+            latents.deviation[chosen],
+            latents.drift[chosen],
+        )
+        states = latents.mean[chosen]
+        size, lower = states.shape[1], np.tril_indices(states.shape[1])
+        for part in np.array_split(np.arange(BATCH), 1 + BATCH * size**2 // 2_000_000):
+            distinct, which = np.unique(chosen[part], return_inverse=True)
+            covariance = np.zeros((len(distinct), size, size))
+            covariance[:, *lower] = latents.covariance[distinct]
+            states[part] += (_roots(covariance)[which] @ generator.normal(size=(len(part), size, 1)))[..., 0]
+        self.level, self.path = np.split(states, 2, axis=1)
+        values, vectors = np.linalg.eigh(cloud.shared_covariance)
+        self.shared = (
+            cloud.shared_mean + generator.normal(size=(BATCH, len(values))) @ (vectors * values.clip(0) ** 0.5).T
+        )
+
+    def advance(self) -> None:
+        terms, errors, normal = self.terms, self.errors, self.generator.normal
+        self.slab = self.generator.random(self.slab.shape) < np.where(self.slab, terms.stay_slab, 1 - terms.stay_spike)
+        self.path = terms.persistence * self.path + np.sqrt(1 - terms.persistence**2) * normal(size=self.path.shape)
+        shock = errors.scale * np.sqrt(1 - errors.persistence**2) * normal(size=(BATCH, 1))
+        self.deviation = errors.persistence * self.deviation + shock
+
+    def draw(self, inputs: NDArray, drivers: NDArray, mean_variance: float) -> NDArray:
+        """The variances keep their shape over the paths, and are scaled to the mean that the forecast gives."""
+        errors, in_spike = self.errors, self.rules.spike_loading * self.level + self.terms.spike_scale * self.path
+        terms = np.where(self.slab, self.level + self.terms.slab_scale * self.path, in_spike)
+        log_variance = (errors.level + self.deviation + self.drift)[:, 0] + np.sum(
+            errors.driver_weight * drivers, axis=1
+        )
+        variance = np.exp(log_variance - log_variance.max())
+        variance *= mean_variance / variance.mean()
+        if self.rules.student:
+            variance *= (errors.dof[:, 0] - 2) / self.generator.chisquare(errors.dof[:, 0])
+        fitted = np.sum((self.shared + terms @ self.rules.weights) * inputs, axis=1)
+        return fitted + np.sqrt(variance) * self.generator.normal(size=BATCH)
+
+
+def _steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterator[NDArray]:
+    """Each step's (BATCH, N), in the user's units."""
+    state, design = stepped.state, stepped.state.design
+    generator = np.random.default_rng(np.random.SeedSequence([2, state.seed], spawn_key=(ordering, batch)))
+    rows = {row: _RowPaths(stepped.first_ahead[Task(ordering, row)], generator) for row in design.order(ordering)}
+    indices = Indices(*(np.repeat(index[None], BATCH, axis=0) for index in state.indices[ordering]))
+    lagged, pilot = state.recent.values.size, design.dense_pilot_alpha()
+    past = generator.normal(state.recent.values.ravel(), np.sqrt(state.recent.variance.ravel()), (BATCH, lagged))
+    # A path with explosive coefficients then drifts, and cannot run away.
+    limit = np.full(pilot.shape[1], np.inf)
+    limit[1 : 1 + lagged] = _MOST_PREDICTOR * np.maximum(
+        design.predictor_scale[1 : 1 + lagged], np.abs(past).mean(axis=0)
+    )
+    for step, outside in enumerate(exog - design.predictor_centre[1 + lagged :]):
+        x = np.hstack([np.ones((BATCH, 1)), past, np.tile(outside, (BATCH, 1))])[:, : pilot.shape[1]]
+        today, held = np.zeros((BATCH, len(rows)), order="F"), x.clip(-limit, limit)
+        for row, paths in rows.items():
+            if step:
+                paths.advance()
+            inputs = np.hstack([today[:, design.regressors(ordering, row)], held[:, design.predictors(row)]])
+            mean_variance = stepped.ahead[Task(ordering, row)].variance[step]
+            today[:, row] = paths.draw(inputs, driver_values(indices, row, state.model), mean_variance)
+        centred = x @ pilot.T + design.scale * today
+        yield design.centre + centred
+        past = np.hstack([centred, past])[:, :lagged]
+        indices = next_indices(indices, *moves(today, design, ordering), design.pilot_weight[ordering], state.model)
+
+
+def simulate_paths(stepped: Stepped, exog: NDArray, count: int, summed: bool = False) -> NDArray:
+    """(count, horizon, N), or with `summed` (count, 1, N). Path i is from ordering i mod O, so that they mix."""
+    orderings, series = stepped.state.design.position.shape
+    simulated = np.zeros((count, 1 if summed else len(exog), series))
+    with one_blas_thread():
+        for ordering in range(orderings):
+            own = simulated[ordering::orderings]
+            for batch in range(-(-len(own) // BATCH)):
+                part = own[batch * BATCH : (batch + 1) * BATCH]
+                for step, values in enumerate(_steps(stepped, ordering, exog, batch)):
+                    part[:, 0 if summed else step] += values[: len(part)]
+    return simulated

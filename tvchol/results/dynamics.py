@@ -1,0 +1,84 @@
+"""A draw's vector autoregression at one date, and what follows from it. Arrays only, with draws leading.
+
+    y - centre = Phi x + innovation,        Phi = P + (I - B)^-1 (A - P)
+
+A holds the rows' own coefficients on the predictors x, and P the pilot's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tvchol.design.design import Design
+
+_SQUARINGS = 14
+_BATCH_BYTES = 8e6
+
+
+class System(NamedTuple):
+    covariance: NDArray  # (n, N, N) of the innovations
+    root: NDArray  # (n, N, N) its Cholesky factor in the ordering
+    phi: NDArray  # (n, N, X)
+
+
+def batch_size(series: int, lags: int, horizon: int) -> int:
+    return max(int(_BATCH_BYTES // (8 * series**2 * (horizon + (lags + 1) ** 2))), 1)
+
+
+def _scattered(values: NDArray, columns: NDArray, width: int) -> NDArray:
+    dense, used = np.zeros((len(values), len(columns), width)), columns >= 0
+    dense[:, np.nonzero(used)[0], columns[used]] = values[:, used]
+    return dense
+
+
+def system(design: Design, ordering: int, beta: NDArray, variance: NDArray, alpha: NDArray) -> System:
+    series, pilot = len(design.scale), design.dense_pilot_alpha()
+    mixing = np.linalg.inv(np.eye(series) - _scattered(beta, design.regressor[ordering], series))
+    root = mixing * np.sqrt(variance, dtype=float)[:, None]
+    phi = pilot + mixing @ (_scattered(alpha, design.predictor, pilot.shape[1]) - pilot)
+    return System(root @ root.swapaxes(1, 2), root, phi)
+
+
+def largest_root(lagged: NDArray) -> NDArray:
+    """The companion matrix's spectral radius, from the norm of a high power. Eigenvalues cost ten times as much."""
+    count, series, size = lagged.shape
+    power, log_root = np.zeros((count, size, size)), np.zeros(count)
+    power[:, :series], power[:, series:] = lagged, np.eye(size - series, size)
+    for squaring in range(_SQUARINGS):
+        power = power @ power
+        norm = np.sqrt(np.einsum("nij,nij->n", power, power)) + 1e-150
+        power /= norm[:, None, None]
+        log_root += np.log(norm) / 2 ** (squaring + 1)
+    return np.exp(log_root)
+
+
+def moving_average(phi: NDArray, lags: int, steps: int) -> tuple[NDArray, NDArray]:
+    """Psi (n, steps, N, N), from the impact on, and which draws are explosive.
+
+    Those are damped until their largest root is 1, so that a few cannot decide a mean.
+    """
+    count, series, _ = phi.shape
+    lagged, psi = phi[:, :, 1 : 1 + lags * series], np.zeros((count, steps, series, series))
+    root = largest_root(lagged) if lags else np.zeros(count)
+    lagged = lagged / np.maximum(root, 1)[:, None, None] ** np.repeat(np.arange(1, lags + 1), series)
+    psi[:, 0] = np.eye(series)
+    for step in range(1, steps):
+        for lag in range(min(lags, step)):
+            psi[:, step] += lagged[:, :, lag * series : (lag + 1) * series] @ psi[:, step - 1 - lag]
+    return psi, root > 1
+
+
+def responses(found: System, psi: NDArray, kind: str) -> NDArray:
+    """(n, steps, row, shock), to shocks of one standard deviation. "generalized" is Pesaran and Shin's."""
+    spread = np.sqrt(np.diagonal(found.covariance, axis1=1, axis2=2))
+    return psi @ (found.root if kind == "cholesky" else found.covariance / spread[:, None])[:, None]
+
+
+def connectedness(found: System, psi: NDArray) -> dict[str, NDArray]:
+    """Diebold and Yilmaz's measures, in percent. table[row, col] is col's share of row's forecast error variance."""
+    shares = np.sum(responses(found, psi, "generalized") ** 2, axis=1)
+    table = 100 * shares / shares.sum(axis=2, keepdims=True)
+    own = np.diagonal(table, axis1=1, axis2=2)
+    given, taken = table.sum(axis=1) - own, 100 - own
+    return {"table": table, "total": taken.mean(axis=1), "to": given, "from": taken, "net": given - taken}

@@ -1,0 +1,58 @@
+"""A covariance estimator for scikit-learn, and for libraries built on it such as nilearn."""
+
+from typing import Any
+
+from tvchol.estimator import Tracking
+from tvchol.model import Model
+from tvchol.settings import CHAINS, DRAWS
+
+try:
+    from sklearn.covariance import EmpiricalCovariance
+    from sklearn.utils.validation import validate_data
+except ImportError as error:
+    raise ImportError("tvchol.sklearn needs the extra of that name: pip install '.[sklearn]' in a clone.") from error
+
+
+class DynamicCovariance(Tracking, EmpiricalCovariance):
+    """`covariance_`, `precision_` and `location_` predict the dates that follow the data.
+
+    Over a `horizon` of several dates they are for one date on average. `fit_` and `tracker_` are tvchol's own
+    objects. The other arguments are those of `tvchol.fit` and `Fit.track`; `random_state` is the seed.
+    """
+
+    store_precision, assume_centered = True, False
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        horizon: int = 1,
+        chains: int = CHAINS,
+        draws: int = DRAWS,
+        thin: int | None = None,
+        tune: int | None = None,
+        orderings: int = 1,
+        particles: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.model, self.horizon, self.particles, self.random_state = model, horizon, particles, random_state
+        self.chains, self.draws, self.thin, self.tune, self.orderings = chains, draws, thin, tune, orderings
+
+    def fit(self, X: Any, y: Any = None) -> "DynamicCovariance":
+        """Sample the posterior from dates by series, oldest first."""
+        return self._take(X, afresh=True)
+
+    def partial_fit(self, X: Any, y: Any = None) -> "DynamicCovariance":
+        """The first call fits. Later calls take the new dates only, and advance the tracker."""
+        return self._take(X, afresh=not hasattr(self, "tracker_"))
+
+    def _take(self, X: Any, afresh: bool) -> "DynamicCovariance":
+        values = validate_data(self, X, reset=afresh, dtype=float, ensure_all_finite="allow-nan")
+        self.location_, covariance = self._learn(values, afresh)
+        self._set_covariance(covariance)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags

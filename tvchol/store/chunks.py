@@ -1,0 +1,128 @@
+"""The bytes of the files that tasks write: raw little-endian values, each chunk followed by its CRC-32C.
+
+Zarr reads and writes the same bytes, but on one thread and with three copies, which costs more than
+sampling a small row or building its matrices.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+_CHECKSUM_BYTES, _INDEX_ENTRY_BYTES = 4, 16
+
+
+def _are_plain(codecs: list[dict[str, Any]]) -> bool:
+    little = codecs[0].get("configuration", {}).get("endian", "little") == "little"
+    return little and [codec["name"] for codec in codecs] == ["bytes", "crc32c"]
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How an array is cut into files, and a file into chunks of dates."""
+
+    path: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    file: tuple[int, ...]
+    chunk: tuple[int, ...]
+    sharded: bool
+    plain: bool  # encoded as tvchol encodes it
+
+    @classmethod
+    def of(cls, path: str, metadata: dict[str, Any]) -> "Cut":
+        file, codecs = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"]), metadata["codecs"]
+        chunk, plain, sharded = file, _are_plain(codecs), codecs[0]["name"] == "sharding_indexed"
+        if sharded:
+            inner = codecs[0]["configuration"]
+            chunk = tuple(inner["chunk_shape"])
+            plain = _are_plain(inner["codecs"]) and _are_plain(inner["index_codecs"])
+            plain = plain and chunk[:2] + chunk[3:] == file[:2] + file[3:] and file[2] >= metadata["shape"][2]
+        dims, dtype = tuple(metadata.get("dimension_names") or ()), str(metadata["data_type"])
+        return cls(path, dims, tuple(metadata["shape"]), dtype, file, chunk, sharded, plain and dtype != "string")
+
+    def key(self, place: tuple[int, ...]) -> str:
+        return "/".join([self.path, "c", *map(str, place)])
+
+    def places(self) -> Iterator[tuple[int, ...]]:
+        """Of every file."""
+        return product(*(range(-(-size // step)) for size, step in zip(self.shape, self.file, strict=True)))
+
+    @property
+    def little(self) -> np.dtype:
+        return np.dtype(self.dtype).newbyteorder("<")
+
+    @property
+    def chunk_bytes(self) -> int:
+        return int(np.prod(self.chunk)) * self.little.itemsize + _CHECKSUM_BYTES
+
+    @property
+    def chunks_in_file(self) -> int:
+        return self.file[2] // self.chunk[2] if self.sharded else 1
+
+
+def _with_checksum(values: NDArray) -> Iterator[Any]:
+    content: Any = values.ravel().view(np.uint8)
+    yield content.data
+    yield google_crc32c.value(content).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def encoded(cut: Cut, values: NDArray) -> Iterator[Any]:
+    """One file in pieces, each valid until the next. `values` may fall short of the file along draws and dates."""
+    chunk = np.empty(cut.chunk, cut.little)  # reused, as fresh pages cost more than the copy
+    for number in range(cut.chunks_in_file):
+        part = values[:, :, number * cut.chunk[2] :][:, :, : cut.chunk[2]] if cut.sharded else values
+        if part.shape != chunk.shape:
+            chunk[:] = np.nan
+        chunk[tuple(map(slice, part.shape))] = part
+        yield from _with_checksum(chunk)
+    if cut.sharded:
+        index = [(number * cut.chunk_bytes, cut.chunk_bytes) for number in range(cut.chunks_in_file)]
+        yield from _with_checksum(np.array(index, "<u8"))
+
+
+def _checked(content: bytes | None, dtype: Any) -> NDArray:
+    if content is None or len(content) < _CHECKSUM_BYTES:
+        raise ValueError("the file is missing or empty")
+    body: Any = np.frombuffer(content, np.uint8)[:-_CHECKSUM_BYTES]
+    if google_crc32c.value(body) != int.from_bytes(content[-_CHECKSUM_BYTES:], "little"):
+        raise ValueError("the checksum does not match")
+    return body.view(dtype)
+
+
+def read_chunk(cut: Cut, read: Callable[[slice], bytes | None], number: int) -> NDArray:
+    """Raises ValueError unless it is whole. `read` gives a part of its file."""
+    part = slice(None)
+    if cut.sharded:
+        index = _checked(read(slice(-_INDEX_ENTRY_BYTES * cut.chunks_in_file - _CHECKSUM_BYTES, None)), "<u8")
+        offset, size = index.reshape(cut.chunks_in_file, 2)[number].tolist()
+        if size != cut.chunk_bytes:
+            raise ValueError("the chunk is missing")
+        part = slice(offset, offset + size)
+    return _checked(read(part), cut.little).reshape(cut.chunk)
+
+
+def is_whole(cut: Cut, content: bytes | None) -> bool:
+    if content is None or not cut.plain:
+        return content is not None
+    try:
+        for number in range(cut.chunks_in_file):
+            read_chunk(cut, lambda part: content[part], number)
+    except ValueError:
+        return False
+    return True
+
+
+def overlaps(wanted: range, length: int) -> list[tuple[int, slice, slice]]:
+    """For each chunk that a range touches: its number, the part of it, and where that goes."""
+    found = []
+    for number in range(wanted.start // length, -(-wanted.stop // length)):
+        first, last = max(wanted.start, number * length), min(wanted.stop, (number + 1) * length)
+        part, place = (slice(first - origin, last - origin) for origin in (number * length, wanted.start))
+        found.append((number, part, place))
+    return found

@@ -1,0 +1,76 @@
+"""Every file that a store must have, known from its metadata and never from a listing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from tvchol.store import chunks
+from tvchol.store.chunks import Cut
+from tvchol.store.header import ROOT
+from tvchol.store.layout import GROUPS, MAY_BE_ABSENT
+from tvchol.store.read import DamageError, Stored, damage_message
+
+
+class File(NamedTuple):
+    key: str
+    cut: Cut | None = None  # None for metadata
+    task: tuple[int, int] | None = None  # the ordering and row that write it
+
+    def is_whole(self, content: bytes | None) -> bool:
+        if self.cut is None:
+            return bool(content)
+        return chunks.is_whole(self.cut, content) or (content is None and self.cut.path in MAY_BE_ABSENT)
+
+
+class Damage(NamedTuple):
+    checked: int  # files
+    rows: NDArray  # (ordering, row): whether it must be sampled again
+    others: list[str]  # keys of metadata, labels and constants
+
+    def message(self, stored: Stored) -> str | None:
+        rows = list(map(str, stored.names[self.rows.any(axis=0)]))
+        parts = [damage_message(stored.location, "files are missing or altered", rows)] * bool(rows)
+        if self.others:
+            what = f"{len(self.others)} files of labels or metadata are missing or altered, such as {self.others[0]}"
+            parts.append(damage_message(stored.location, what, []))
+        return " ".join(parts) or None
+
+
+def expected_files(stored: Stored) -> Iterator[File]:
+    """All but the root."""
+    for path in stored.root["consolidated_metadata"]["metadata"]:
+        yield File(f"{path}/{ROOT}")
+    by_task = stored.layout.variables
+    for path, cut in stored.cuts.items():
+        for place in cut.places():
+            yield File(cut.key(place), cut, (place[0], place[cut.dims.index("row")]) if path in by_task else None)
+
+
+def unreadable_constants(stored: Stored) -> list[str]:
+    """These are compressed, so only decoding them tells."""
+    keys = []
+    for path in stored.cuts.keys() - stored.layout.variables.keys():
+        try:
+            stored.zarr_array(path)[:]
+        except (DamageError, ValueError, RuntimeError):
+            keys.append(f"{path}/c/0")
+    return sorted(keys)
+
+
+def find_damage(stored: Stored, thorough: bool) -> Damage:
+    """Unless `thorough`, draws are not read: a listing shows which are lost, where there is one."""
+    location, rows, others, files = stored.location, ~stored.done, list[str](), list(expected_files(stored))
+    with location.failing_to("read"):
+        listed = set() if thorough or location.is_web else {key for group in GROUPS for key in location.keys(group)}
+        for file in files if thorough or listed else ():
+            if file.key in listed or (file.task and rows[file.task]) or file.is_whole(location.read(file.key)):
+                continue
+            if file.task:
+                rows[file.task] = True
+            else:
+                others.append(file.key)
+        if thorough:
+            others += unreadable_constants(stored)
+    stored.check_current()
+    return Damage(len(files) + 1, rows, list(dict.fromkeys(others)))

@@ -1,0 +1,195 @@
+"""The filter's state, kept from one day to the next."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvchol.errors import InputError, TvcholError, whole_number
+from tvchol.labels import label_text
+from tvchol.model import Model
+from tvchol.panel.exog import future_exog, new_exog
+from tvchol.panel.weights import annual_factor, dated_weights, fixed_weights, named_numbers, tail_levels
+from tvchol.predict import panel
+from tvchol.predict.filter import filtered, portfolio_on
+from tvchol.predict.forecast import forecast_dataset, outlooks
+from tvchol.predict.guards import warn_of_revisions
+from tvchol.predict.moments import mixture
+from tvchol.predict.new_data import check_new, lined_up
+from tvchol.predict.packing import packed, unpacked
+from tvchol.predict.paths import simulate_paths
+from tvchol.predict.risk import OneStep, one_step_tail, simulated_tail
+from tvchol.settings import LEVELS
+from tvchol.store.coordinates import decode_labels, encode_labels, encode_times
+from tvchol.store.location import Location
+from tvchol.store.read import Stored
+from tvchol.store.snapshot import read_snapshot, write_snapshot
+
+_REMEMBERED_DATES = 1000  # to notice revisions, skipped dates and other units
+
+
+class Tracker:
+    """From `fit.track()` or `Tracker.open(path)`. It needs no store, and an update's cost does not grow."""
+
+    def __init__(self, state: panel.PanelState, seen: pd.DataFrame, notes: dict[str, Any]) -> None:
+        # `notes` are plain data: the outside regressors' names, the count of dates, and what the command line needs.
+        self._state, self._seen, self._notes = state, seen.iloc[-_REMEMBERED_DATES:], notes
+
+    def __repr__(self) -> str:
+        return f"tvchol tracker of {self._seen.shape[1]} series, after {label_text(self.time)}"
+
+    @property
+    def time(self) -> Any:
+        """The last date seen."""
+        return self._seen.index[-1]
+
+    def update(
+        self, rows: Any, *, exog: Any = None, weights: Any = None, levels: Sequence[float] = LEVELS
+    ) -> xr.Dataset:
+        """Advance through new dates, and return what `Fit.filter` gives for them.
+
+        `rows` is a table, or a Series for one day with the date as its name. Dates already seen are passed over,
+        with a warning if their values were revised. If anything fails, the state stays as it was.
+        """
+        table, early = lined_up(self._seen, rows, self._notes["dates"])
+        new = table[~early]
+        if self._seen.index[-1:].append(new.index).dtype == object != self._seen.index.dtype:
+            raise InputError("These rows have no dates. Give a table its dates as an index, and a Series as its name.")
+        outside, portfolio = (
+            new_exog(exog, pd.Index(self._notes["exog"]), new.index),
+            portfolio_on(new, weights, levels),
+        )
+        if early.any():
+            warn_of_revisions(self._seen, table[early])
+        check_new(self._seen, new, self._state.model)
+        stepped = panel.step(self._state, new.to_numpy(), outside, keep="state")
+        result = filtered(stepped, new, portfolio)
+        if len(new):
+            zone = getattr(self._seen.index, "tz", None)
+            seen = pd.concat([self._seen, new.tz_convert(zone) if zone else new]).iloc[-_REMEMBERED_DATES:]
+            self._state, self._seen = stepped.state, seen
+            self._notes = self._notes | {"dates": self._notes["dates"] + len(new)}
+        return result
+
+    def _ahead(self, horizon: int, exog: Any, paths: int) -> tuple[panel.Stepped, np.ndarray]:
+        future = future_exog(exog, pd.Index(self._notes["exog"]), self.time, whole_number("horizon", horizon, 1))
+        none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
+        return panel.step(self._state, none, future[:0], horizon=horizon, keep=keep), future
+
+    def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Any = None) -> xr.Dataset:
+        """As `Fit.forecast`, after the last date seen."""
+        paths = whole_number("paths", paths, 0)
+        panel.check_room(
+            self._state.design, 1, 16.0 * paths * whole_number("horizon", horizon, 1) * self._seen.shape[1]
+        )
+        return forecast_dataset(*self._ahead(horizon, exog, paths), paths, self._seen.columns, label_text(self.time))
+
+    def risk(
+        self,
+        weights: Any,
+        horizon: int = 1,
+        levels: Sequence[float] = LEVELS,
+        *,
+        annualize: float | bool | None = None,
+        paths: int = 20_000,
+        exog: Any = None,
+    ) -> xr.Dataset:
+        """A portfolio's `volatility`, `value_at_risk` and `expected_shortfall` over the coming dates.
+
+        Each has a `_contribution` by series that adds up to it. Losses are positive, in the data's units.
+
+        Args:
+            weights: A mapping from names, one number for each series, or a frame by date, whose last row counts.
+            horizon: The dates to sum over.
+            levels: Tail probabilities.
+            annualize: The periods in a year, or True to tell from the dates. It scales the volatility only.
+            paths: How many futures to simulate beyond one date.
+            exog: The future outside regressors, if the fit has any.
+        """
+        names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
+        if isinstance(weights, pd.DataFrame):
+            weights = dated_weights(weights, names, weights.index.sort_values()[-1:])[0]
+        held, factor = fixed_weights(weights, names), annual_factor(annualize, self._seen.index)
+        stepped, future = self._ahead(horizon, exog, paths * (horizon != 1))
+        parts, design = outlooks(stepped, future), self._state.design
+        covariance = mixture((part.mean.sum(axis=0), part.running_covariance[-1]) for part in parts)[1]
+        if horizon == 1:
+            blur = (
+                design.dense_pilot_alpha()[:, 1:][:, : self._state.recent.variance.size] ** 2
+            ) @ self._state.recent.variance.ravel()
+            steps = [
+                OneStep(design, at, stepped.ahead, part.mean, part.doubt + blur / design.scale**2)
+                for at, part in enumerate(parts)
+            ]
+            tail = one_step_tail(steps, held, tails)
+        else:
+            tail = simulated_tail(simulate_paths(stepped, future, paths, summed=True)[:, 0], held, tails)
+        shares = held * (covariance @ held) / np.sqrt(held @ covariance @ held)
+        shares *= factor / np.sqrt(horizon) if annualize else 1
+        variables = {name: (("level", "row")[: values.ndim], values) for name, values in tail._asdict().items()}
+        return xr.Dataset(
+            {"volatility": shares.sum(), "volatility_contribution": ("row", shares), **variables},
+            {"level": tails, "row": names},
+            {"after": label_text(self.time), "horizon": horizon},
+        )
+
+    def stress(self, moves: Mapping[Any, float], horizon: int = 1, *, exog: Any = None) -> xr.Dataset:
+        """Every series' `mean`, `sd` and `covariance`, given that some move by these amounts over the horizon.
+
+        It is the best linear prediction under the predictive covariance, so the order of the series plays no part.
+        """
+        given, sizes = named_numbers(moves, self._seen.columns, "moves")
+        ahead = self.forecast(horizon, exog=exog)
+        mean, covariance = ahead["mean"].values.sum(axis=0), ahead["total_covariance"].values
+        slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[given]).T
+        mean, covariance = mean + slopes @ (sizes - mean[given]), covariance - slopes @ covariance[given]
+        mean[given], covariance[given], covariance[:, given] = sizes, 0, 0
+        return xr.Dataset(
+            {
+                "mean": ("row", mean),
+                "sd": ("row", np.sqrt(covariance.diagonal().clip(0))),
+                "covariance": (("row", "col"), (covariance + covariance.T) / 2),
+            },
+            {"row": self._seen.columns, "col": self._seen.columns},
+            {"after": label_text(self.time), "horizon": horizon},
+        )
+
+    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the state as Zarr, in place of any earlier one. A kill leaves the old state or the new."""
+        arrays = {
+            name: ((f"{name}_entry", "layout_field")[: array.ndim], array)
+            for name, array in packed(self._state).items()
+        }
+        labels = {"time": encode_times(self._seen.index), "row": encode_labels("row", self._seen.columns)}
+        dataset = xr.Dataset(arrays | {"seen": (("time", "row"), self._seen.to_numpy())}, labels)
+        attributes = {"model": asdict(self._state.model), "seed": self._state.seed, "notes": self._notes}
+        write_snapshot(Location("" if path is None else path, storage_options), dataset, attributes)
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> "Tracker":
+        """A saved tracker. It goes on exactly as the one that was saved would have."""
+        location = Location("" if path is None else path, storage_options)
+        dataset, attributes = read_snapshot(location)
+        try:
+            arrays = {str(name): variable.values for name, variable in dataset.data_vars.items()}
+            state = unpacked(arrays, Model(**attributes["model"]), attributes["seed"])
+        except (ValueError, KeyError, IndexError, StopIteration, RuntimeError) as error:
+            raise TvcholError(f"{location} is damaged ({error}). Start a new tracker from the fit.") from None
+        seen = pd.DataFrame(arrays["seen"], decode_labels(dataset["time"]), decode_labels(dataset["row"]))
+        return cls(state, seen, attributes["notes"])
+
+
+def start_tracker(stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any) -> Tracker:
+    none, no_exog = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy()
+    state = panel.step(panel.init(stored, adapt, seed, particles), none, no_exog, keep="state", client=client).state
+    notes: dict[str, Any] = {
+        "exog": stored.exog.columns.tolist(),
+        "dates": len(stored.panel),
+        "store": stored.digest.hex(),
+    }
+    notes["reading"] = asdict(stored.header.reading)
+    return Tracker(state, stored.panel, notes)
