@@ -182,6 +182,7 @@ def test_refusals(outside, call, message):
         call(*outside)
 
 
+@pytest.mark.filterwarnings("ignore:.*autocorrelated")  # the lags of oil are left out
 def test_gaps_orderings_kept_dates_and_resuming_go_together(tmp_path, outside):
     data, exog = outside
     data = data.mask(np.random.default_rng(0).random(data.shape) < 0.1)

@@ -38,7 +38,9 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
     assert printed.splitlines()[1].split()[0] == "d" and (tmp_path / "paths.png").exists()
 
 
-@pytest.mark.parametrize("name", ["benchmark_accuracy", "benchmark_scale", "benchmark_speed", "check_sampler"])
+@pytest.mark.parametrize(
+    "name", [*(f"benchmark_{part}" for part in ("accuracy", "paths", "risk", "scale", "speed")), "check_sampler"]
+)
 def test_the_long_scripts_start(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--help"])
     with pytest.raises(SystemExit, match="0"):

@@ -70,7 +70,7 @@ def backtest_window(job: _Job, window: _Window, client: Any = None) -> xr.Datase
     weights = job.weights[window.split : window.stop]
     ours = fit.filter(new, exog=job.exog, weights=weights, levels=tuple(job.levels), client=client)
     methods = [scores.with_minimum_variance(each, new) for each in (ours, scores.ewma(past, new, weights, job.levels))]
-    return xr.concat(methods, pd.Index(["tvchol", "ewma"], name="method"), data_vars="all")
+    return xr.concat(methods, pd.Index(["tvchol", "ewma"], name="model"), data_vars="all")
 
 
 def _remote_window(job: _Job, window: _Window) -> tuple[xr.Dataset, list[str]]:

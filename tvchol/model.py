@@ -65,7 +65,7 @@ class Model:
     scale_prior: tuple[float, float] = _setting((2.0, 0.3), "c0, C0: inverse-gamma prior of Q")
     persistence_prior: tuple[float, float] = _setting((77.6, 2.4), "Beta prior of phi")
     stay_spike_prior: tuple[float, float] = _setting((30.0, 0.4), "Beta prior of w00")
-    stay_slab_prior: tuple[float, float] = _setting((30.0, 0.3), "Beta prior of w11")
+    stay_slab_prior: tuple[float, float] = _setting((30.0, 0.15), "Beta prior of w11")
     level_scale: float = _setting(1.0, "scale of the half-Cauchy prior on the levels' global scale")
 
     variance_prior: tuple[float, float] = _setting((1e-4, 1e-4), "inverse-gamma prior of a constant variance")

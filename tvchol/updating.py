@@ -46,7 +46,7 @@ class DailyUpdate:
             for name in ("prices", "differences", "common_dates")
         )
         table = read_values(files, list(self.tracker._seen.columns), prices, **options)
-        if isinstance(table.index, pd.RangeIndex):
+        if table.index.equals(pd.RangeIndex(len(table))):
             raise InputError("The file has no dates, so there is no telling which of its rows are new.")
         if prices or differences or common:
             table = trading_dates(table, common, [])

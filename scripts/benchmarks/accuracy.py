@@ -55,7 +55,6 @@ def main() -> None:
     print(f"Example 1, default model: RMSE of beta {np.mean(errors):.3f}\n\nExample 2, with 95% bands:")
     models = {
         "default": tvchol.Model(),
-        "scale_prior=(2, 0.1)": tvchol.Model(scale_prior=(2, 0.1)),
         "paper's NMIG": tvchol.Model.paper("nmig", 2),
     }
     scores = {

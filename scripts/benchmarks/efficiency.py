@@ -1,4 +1,4 @@
-"""Effective draws per CPU second on example 2, tuning included, for tvchol and its peers."""
+"""Effective draws per CPU second, tuning included, for tvchol and its peers."""
 
 import shutil
 import subprocess
@@ -25,9 +25,11 @@ for (row in 2:ncol(y)) {
 write.table(kept, files[2], row.names = FALSE, col.names = FALSE); cat(seconds)
 """
 _FACTOR_STOCHVOL = """
-y <- as.matrix(read.table(commandArgs(TRUE)[1])); set.seed(1)
-used <- system.time(factorstochvol::fsvsample(y, factors = 3, draws = 150, burnin = 150, quiet = TRUE))
-cat((used[1] + used[2]) / 300)
+files <- commandArgs(TRUE); y <- scale(as.matrix(read.table(files[1])), scale = FALSE); set.seed(1)
+used <- system.time(
+  fit <- factorstochvol::fsvsample(y, factors = 4, draws = 3000, burnin = 500, runningstore = 1, quiet = TRUE))
+kept <- apply(factorstochvol::cormat(fit, nrow(y))[, , , 1], 3, function(matrix) matrix[lower.tri(matrix)])
+write.table(t(kept), files[2], row.names = FALSE, col.names = FALSE); cat(used[1] + used[2])
 """
 
 
@@ -37,7 +39,7 @@ def _rates(draws: np.ndarray, seconds: float) -> tuple[float, float, float]:
 
 
 def with_tvchol(panel: np.ndarray, model: tvchol.Model, sampler: str) -> tuple[float, float, float]:
-    """The default run: 4 chains of 500 tuning and 1,000 kept sweeps, of which every tenth is stored."""
+    """The default run."""
     tvchol.regress(panel[:, 1], panel[:, :1], model=model, sampler=sampler, draws=1, thin=1, tune=1)  # compile
     started = time.process_time()
     trees = [
@@ -96,6 +98,16 @@ def with_shrink_tvp(panel: np.ndarray) -> tuple[float, float, float] | None:
         return None if seconds is None else _rates(np.loadtxt(Path(folder, "draws.txt"))[None], seconds)
 
 
-def factor_stochvol_sweep_seconds(panel: np.ndarray) -> float | None:
+def panel_with_tvchol(panel: np.ndarray) -> tuple[float, float, float]:
+    """A default fit that keeps the last date's draws, as factorstochvol does."""
+    tvchol.fit(panel[:, :2], seed=1, progress=False)  # compile
+    started = time.process_time()
+    fit = tvchol.fit(panel, dates=[len(panel) - 1], seed=1, progress=False)
+    seconds = time.process_time() - started
+    return _rates(fit.correlation(len(panel) - 1).values[..., *np.tril_indices(panel.shape[1], -1)], seconds)
+
+
+def with_factor_stochvol(panel: np.ndarray) -> tuple[float, float, float] | None:
     with tempfile.TemporaryDirectory() as folder:
-        return _run_r("factorstochvol", _FACTOR_STOCHVOL, panel, Path(folder))
+        seconds = _run_r("factorstochvol", _FACTOR_STOCHVOL, panel, Path(folder))
+        return None if seconds is None else _rates(np.loadtxt(Path(folder, "draws.txt"))[None], seconds)

@@ -22,8 +22,6 @@ def sweep(_: argparse.Namespace) -> None:
         f"  {cost / one_pass:.2f} passes per coefficient, date, chain and sweep "
         f"({1e9 * cost:.1f} ns; a pass is {1e9 * one_pass:.1f} ns)"
     )
-    for move, share in sweep_cost.move_shares().items():
-        print(f"  {share:4.0%}  {move}")
 
 
 def effective_draws(arguments: argparse.Namespace) -> None:
@@ -46,13 +44,13 @@ def effective_draws(arguments: argparse.Namespace) -> None:
         )
 
 
-def panel(_: argparse.Namespace) -> None:
-    ours = sweep_cost.panel_sweep_seconds(100)
-    theirs = efficiency.factor_stochvol_sweep_seconds(whole_fit.factor_panel(1000, 100).to_numpy())
-    peer = "not installed" if theirs is None else f"{1e3 * theirs:.1f} ms, a ratio of {ours / theirs:.2f}"
-    print(
-        f"One sweep of one chain, 100 series by 1,000 dates: {1e3 * ours:.1f} ms; factorstochvol with 3 factors: {peer}"
-    )
+def panel(arguments: argparse.Namespace) -> None:
+    data = _returns(arguments).iloc[:1000]
+    print(f"{data.shape[1]} series: CPU seconds, and effective draws of the last date's correlations for each")
+    for name, run in (("tvchol", efficiency.panel_with_tvchol), ("factorstochvol", efficiency.with_factor_stochvol)):
+        result = run(data.to_numpy())
+        line = "not installed" if result is None else "{:.0f} s, median {:.1f}, 5th percentile {:.2f}".format(*result)
+        print(f"  {name}: {line}", flush=True)
 
 
 def _returns(arguments: argparse.Namespace) -> pd.DataFrame:
@@ -93,7 +91,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", type=Path, help="a folder with example2_*.npz; by default simulate")
-    parser.add_argument("--panel", help="a file of returns for the fit and the mean; by default simulate 100 series")
+    parser.add_argument("--panel", help="a file of returns for panel, fit and mean; by default simulate 100 series")
     options = parser.parse_args()
     for part, report in zip(PARTS, (sweep, effective_draws, panel, fit, mean, start), strict=True):
         if part in options.only:

@@ -141,7 +141,7 @@ def test_update_remembers_prices_and_repeating_it_changes_nothing(run, tmp_path)
 def test_backtest_prints_its_summary_and_writes_the_days(run):
     status, printed, _ = run(f"backtest old.csv --train 50 --refit 20 --weights a=1,b=-1 --out days.csv {SHORT}")
     assert status == 0 and "Christoffersen" in printed
-    days = pd.read_csv("days.csv").query("method == 'tvchol' and level == 0.01")
+    days = pd.read_csv("days.csv").query("model == 'tvchol' and level == 0.01")
     np.testing.assert_allclose(days["portfolio_return"], (DATA["a"] - DATA["b"])[50:80])
 
 

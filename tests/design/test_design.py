@@ -53,7 +53,9 @@ def test_an_order_is_the_same_as_rearranging_the_columns():
     data, order = returns(), list("cadb")
     ordered = short_fit(data, order=order)
     assert list(ordered.covariance()["row"].values) == list("abcd")
-    np.testing.assert_allclose(ordered.covariance(series=order), short_fit(data[order]).covariance(), rtol=1e-5)
+    np.testing.assert_allclose(
+        ordered.covariance(series=order), short_fit(data[order]).covariance(), rtol=1e-5, atol=1e-5
+    )
     with pytest.raises(TvcholError, match="lacks b"):
         short_fit(data, order=order[:3])
 

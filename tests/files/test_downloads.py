@@ -47,7 +47,8 @@ def assert_columns(frame, expected):
             {"Y": [5, 6], "X": [NAN, 2]},
         ),
         (
-            "X US,,,,Y LN,,\nDate,PX_LAST,PX_VOLUME,,Date,PX_LAST,PX_VOLUME\n20230515,1,9,,20230516,5,9\n20230516,2,9,,20230517,6,9\n",
+            "X US,,,,Y LN,,\nDate,PX_LAST,PX_VOLUME,,Date,PX_LAST,PX_VOLUME\n"
+            "20230515,1,9,,20230516,5,9\n20230516,2,9,,20230517,6,9\n",
             {},
             {"X US": [1, 2, NAN], "Y LN": [NAN, 5, 6]},
         ),
@@ -150,7 +151,7 @@ def test_moves_lost_to_another_calendar_are_reported_and_can_be_kept(read):
         ),
         ("Date,X\n2023-05-15,0\n2023-05-16,1\n", {"prices": True}, "--differences"),
         (BARS, {"prices": True, "differences": True}, "not both"),
-        ("\x00\x07\x00\xd8\x00\x00\x01" * 9, {}, "not text.*Export it as CSV"),
+        ("\x07\x00\x00\x00\x00\x01" * 9, {}, "not text.*Export it as CSV"),
     ],
 )
 def test_refusals_give_true_advice(read, text, options, message):
@@ -178,6 +179,10 @@ def test_a_folder_a_pattern_and_a_list(tmp_path):
             read_table(path)
 
 
+def _with_text_dates(data):
+    return data.reset_index(drop=True).assign(date=pd.Categorical(data.index.strftime("%Y-%m-%d").to_numpy(object)))
+
+
 def _matlab(data, path):
     days = (data.index - pd.Timestamp(0)).days + 719_529
     scipy.io.savemat(
@@ -193,10 +198,8 @@ def _matlab(data, path):
         lambda data, path: data.reset_index().to_feather(path),
         lambda data, path: data.stack().rename_axis(["date", "name"]).reset_index(name="value").to_feather(path),
         _matlab,
-        lambda data, path: rdata.write_rds(path, data.set_axis(data.index.astype(str).astype(object)).reset_index()),
-        lambda data, path: rdata.write_rda(
-            path, {"panel": data.set_axis(data.index.astype(str).astype(object)).reset_index()}
-        ),
+        lambda data, path: rdata.write_rds(path, _with_text_dates(data)),
+        lambda data, path: rdata.write_rda(path, {"panel": _with_text_dates(data)}),
     ],
 )
 def test_the_files_of_statistical_packages(tmp_path, write):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tvchol import TvcholError, TvcholWarning, read_table
-from tvchol.files import limits, text
+from tvchol import TvcholError, TvcholWarning, limits, read_table
+from tvchol.files import text
 
 NAN = np.nan
 DAYS = ["2024-01-12", "2024-01-15", "2024-01-16"]

@@ -34,7 +34,7 @@ def test_the_page_works_in_a_browser_without_a_network(tmp_path, width):
 
         assert "The chains may not agree" in page.inner_text("#verdict")
         assert MARKUP in page.inner_text("body") and page.locator("#planted").count() == 0
-        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 500).length") == 7
+        assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 500).length") == 6
         assert page.inner_text("#date") == "2020-03-24"
         before = page.locator("#map").screenshot()
         page.fill("#slider", "3")

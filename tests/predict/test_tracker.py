@@ -204,7 +204,9 @@ def test_the_filters_risk_is_the_trackers_and_its_pit_is_uniform(fit):
         found["value_at_risk"][0], fit.track(particles=128).risk(WEIGHTS)["value_at_risk"], rtol=1e-6
     )
     assert stats.kstest(found["pit"], "uniform").pvalue > 0.001
-    np.testing.assert_array_equal(found["pit"] < found["level"], -found["portfolio_return"] > found["value_at_risk"])
+    np.testing.assert_array_equal(
+        (found["pit"] < found["level"]).transpose("time", "level"), -found["portfolio_return"] > found["value_at_risk"]
+    )
 
 
 def test_dated_weights_hold_until_the_next_row(fit):

@@ -3,12 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_positive_definite, returns, short_fit
+from support import assert_positive_definite, normals, returns, short_fit, sound_fit
 
 import tvchol
 from tvchol import Model, TvcholError
 from tvchol.design.regressions import make_design
-from tvchol.model import FIRST_RELEASE
 from tvchol.results.quantities import make_quantity
 from tvchol.settings import QUANTITIES
 from tvchol.store import chunks
@@ -92,7 +91,7 @@ def test_a_pooled_fit_gives_labelled_draws_and_their_summary(name):
         {"drivers": False},
         {"max_paths": 0},
         {"lags": 1},
-        FIRST_RELEASE,
+        {"spike": "scaled", "shared_priors": False},
     ],
 )
 def test_each_switch_recovers_a_known_covariance(switch):
@@ -157,3 +156,11 @@ def test_a_selection_reads_only_its_chunks_and_rows(fitted_path, monkeypatch):
 def test_refusals(fitted, call, message):
     with pytest.raises(TvcholError, match=message):
         call(fitted)
+
+
+def test_near_copies_are_netted_and_still_give_the_known_covariance():
+    data = normals(600, 1) + 0.1 * normals(600, 5)
+    fit = sound_fit(data, dates=100)
+    assert fit.tree["constant_data/is_netted"].values[0].tolist() == [False, False, True, True, True]
+    ratio = np.linalg.solve(1 + 0.01 * np.eye(5), fit.summary()["mean"].values)
+    np.testing.assert_allclose(np.linalg.eigvals(ratio).real, 1, atol=0.35)

@@ -86,7 +86,7 @@ def regime_draws(state, regressor, work, response, count):
     draws = np.empty((count, len(regressor), LANES))
     for draw in draws:
         state.residual[:] = response
-        update_regimes(state, 0, regressor, ROOT_RATIO, work, False)
+        update_regimes(state, 0, regressor, ROOT_RATIO, work, False, False)
         draw[:] = state.coefficients.slab[0]
     return draws
 

@@ -191,7 +191,7 @@ def test_a_local_path_is_never_a_pattern(tmp_path, name):
     [
         pd.date_range("1600-01-01", periods=30, freq="YS", unit="s"),
         pd.date_range("2250-01-01", periods=30, freq="YS", unit="s"),
-        pd.bdate_range("2020-02-15", periods=30).tz_localize(dateutil.tz.tzstr("EST5EDT")),
+        pd.bdate_range("2020-02-15", periods=30).tz_localize(dateutil.tz.tzoffset(None, 19800)),
         pd.bdate_range("2020-02-15", periods=30).tz_localize(dateutil.tz.gettz("Europe/London")),
     ],
 )

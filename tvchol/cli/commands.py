@@ -166,7 +166,9 @@ def forecast(options: Namespace) -> None:
     result, new = _open(options), None
     if options.new:
         table = tvchol.read_table(options.new, columns=list(result.data.columns), **_given(options, READING))
-        new = table.to_numpy() if isinstance(table.index, pd.RangeIndex) else table  # undated rows simply follow on
+        new = (
+            table.to_numpy() if table.index.equals(pd.RangeIndex(len(table))) else table
+        )  # undated rows simply follow on
     predicted = result.forecast(
         options.horizon,
         new_data=new,

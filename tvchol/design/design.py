@@ -42,6 +42,7 @@ class Design:
     pilot_weight: NDArray  # (O, N) of |residual| in the common scale
     market_weight: NDArray  # (N,)
     composite: NDArray  # (O, N, C, S) weights on the slots; zeros where a row has fewer
+    is_netted: NDArray  # (O, N) whether the row's slots are taken net of its composites
     has_path: NDArray  # (O, N, S + C + R)
     predictor: NDArray  # (N, R) or -1; used ones come first
     pilot_alpha: NDArray  # (N, R) their coefficients in the pilot mean, in the user's units
@@ -81,12 +82,22 @@ class Design:
         dense[np.nonzero(used)[0], self.predictor[used]] = self.pilot_alpha[used]
         return dense
 
+    def explained(self, ordering: int, row: int) -> NDArray:
+        """(slots, slots): each slot's regression on the row's composites, as weights on the slots."""
+        slots = self.regressors(ordering, row)
+        composites = self.composite[ordering, row, :, : len(slots)]
+        composites = composites[composites.any(axis=1)]
+        link = composites @ self.pilot_covariance[np.ix_(slots, slots)]
+        return np.linalg.lstsq(link @ composites.T, link, rcond=1e-10)[0].T @ composites
+
     def terms(self, ordering: int, row: int) -> Terms:
         slots, predictors = len(self.regressors(ordering, row)), self.predictors(row)
         composites, (most_composites, most_slots) = self.composite[ordering, row, :, :slots], self.composite.shape[2:]
         weights = np.zeros((self.has_path.shape[2], slots + len(predictors)))
         first_predictor = most_slots + most_composites
         weights[:slots, :slots], weights[most_slots:first_predictor, :slots] = np.eye(slots), composites
+        if self.is_netted[ordering, row]:
+            weights[:slots, :slots] -= self.explained(ordering, row)
         weights[first_predictor:][: len(predictors), slots:] = np.diag(1 / self.predictor_scale[predictors])
         place = np.flatnonzero(weights.any(axis=1))
         has_path = self.has_path[ordering, row, place]
@@ -100,6 +111,7 @@ def without_extensions(parts: dict[str, NDArray]) -> dict[str, NDArray]:
     return {
         "market_weight": np.zeros(series),
         "composite": np.zeros((orderings, series, 0, slots)),
+        "is_netted": np.zeros((orderings, series), bool),
         "has_path": parts["regressor"] >= 0,
         "predictor": np.zeros((series, 0), np.int32),
         "pilot_alpha": np.zeros((series, 0)),

@@ -13,7 +13,7 @@ from tvchol.design.pilot import fill_gaps, gap_patterns
 from tvchol.limits import LEAST_DATES
 
 # A date whose variance grows by more than this says little, and an error in the growth would distort the volatility.
-_MOST_INFLATION = (1.5, 4.0, 100.0)  # the first that leaves enough dates
+_MOST_INFLATION = (2.0, 5.0, 100.0)  # the first that leaves enough dates
 _ENOUGH = 0.3  # of the row's own
 
 

@@ -31,12 +31,14 @@ def _useful_lags(values: NDArray) -> tuple[int, float]:
     return last, largest
 
 
-def autocorrelation_problem(innovations: NDArray, names: pd.Index, model: Model) -> str | None:
+def autocorrelation_problem(innovations: NDArray, panel: pd.DataFrame, model: Model) -> str | None:
+    names = panel.columns
     more, size = np.array([_useful_lags(column) for column in innovations.T]).T
     found = np.flatnonzero(more)[np.argsort(-np.abs(size[more > 0]), kind="stable")]
     if len(found) <= len(names) // 20:  # a few of very many harm little
         return None
-    advice = max(int(np.ceil(np.median(more[found]))), model.lags + 1)
+    needed = [_useful_lags(panel.iloc[:, at].to_numpy())[0] for at in found]
+    advice = max(int(np.ceil(np.median(needed))), model.lags + 1)
     return (
         f"The residuals of {len(found)} of {len(names)} series are autocorrelated: "
         f"{listing((f'{names[at]} ({size[at]:.2f})' for at in found), 5)}. Bands will be too narrow, and show "

@@ -19,6 +19,7 @@ from tvchol.panel import checks
 
 _LONG_GAP = 5  # dates
 _CHECKED_REGRESSORS = 25
+_COLLINEAR = 0.92  # the share of a typical regressor's variance that the composites explain
 
 
 class Inputs(NamedTuple):
@@ -115,6 +116,10 @@ def _add_terms(design: Design, inputs: Inputs, residuals: NDArray, factors: Fact
     most_composites, most_slots = design.composite.shape[2:]
     weights = composite_weights(factors, covariance, slots, most_composites)
     design.composite[task][: len(weights), : len(slots)] = weights
+    if len(weights):
+        # Near-copies, such as yields, would trade their paths back and forth too slowly. Their spreads do not.
+        block = covariance[np.ix_(slots, slots)]
+        design.is_netted[task] = np.median((design.explained(*task) @ block).diagonal() / block.diagonal()) > _COLLINEAR
     has_path, x = design.has_path[task], np.nan_to_num(inputs.values[:, slots])
     residual = np.nan_to_num(residuals[:, row])
     sure = movement.strongest(design.pilot_slopes[task][: len(slots)], covariance[np.ix_(slots, slots)])
@@ -171,6 +176,7 @@ def make_design(
         pilot_weight=np.zeros((orderings, series)),
         market_weight=factors.market / np.nanmean(np.abs(market_moves(inputs.values, factors.market))),
         composite=np.zeros((orderings, series, composites, slots)),
+        is_netted=np.zeros((orderings, series), bool),
         has_path=np.zeros((orderings, series, slots + composites + pilot.predictor.shape[1]), bool),
         **pilot._asdict(),
     )
@@ -186,7 +192,7 @@ def make_design(
         design.pilot_weight[ordering] = residual_weights(residuals, stale)
         for row in rows:
             _add_terms(design, inputs, residuals, factors, model, (ordering, row))
-    persistent = None if priced else misfit.autocorrelation_problem(inputs.values, panel.columns, model)
+    persistent = None if priced else misfit.autocorrelation_problem(inputs.values, panel, model)
     for problem in filter(None, (persistent, misfit.shortfall_problem(design, model))):
         warn(problem)
     return design

@@ -48,7 +48,7 @@ def stem(file: Path) -> str:
 def joined(frames: list[pd.DataFrame], sources: list[str]) -> pd.DataFrame:
     """On the union of their dates, so that no value leaves its own."""
     for frame, source in zip(frames, sources, strict=True):
-        if isinstance(frame.index, pd.RangeIndex):
+        if frame.index.equals(pd.RangeIndex(len(frame))):
             raise InputError(f"{source} has no dates, so it cannot be lined up with the others.")
     kinds = {
         (frame.index.dtype.kind == "M", getattr(frame.index, "tz", None) is None): at for at, frame in enumerate(frames)

@@ -104,7 +104,7 @@ def _r(content: bytes, options: Options) -> pd.DataFrame:
     table = tables[""] if "" in tables else _one_table(tables, options)
     check_shape(1, table.shape[1])
     frame = pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table).rename(columns=str)
-    numbered = list(map(str, frame.index[:3])) == ["1", "2", "3"][: len(frame)]
+    numbered = any(list(map(str, frame.index)) == [str(first + n) for n in range(len(frame))] for first in (0, 1))
     return frame.reset_index(drop=True) if numbered else frame
 
 

@@ -98,7 +98,7 @@ def decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
             raise InputError(_UNKNOWN) from None
         raise InputError(f"It is not text in the encoding {encoding}: {error}. Set --encoding.") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
+    if "\x00" in text or len(re.findall("[\x01-\x08\x0e-\x19]", text[:400])) > 4:
         raise InputError(_UNKNOWN)
     return text
 

@@ -40,7 +40,7 @@ def fan(fit: Subject, horizon: int = 20, series: Any = None, *, exog: Any = None
 def _ours(daily: xr.Dataset) -> xr.Dataset:
     if "value_at_risk" not in daily:
         raise InputError("These results hold no portfolio. Pass weights= to filter.")
-    return daily.sel(method="tvchol") if "method" in daily.dims else daily
+    return daily.sel(model="tvchol") if "model" in daily.dims else daily
 
 
 def exceedances(daily: xr.Dataset, level: float | None = None, *, ax: Axes | None = None) -> Axes:
@@ -71,7 +71,7 @@ def risk(daily: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     x = time_axis(ax, own.indexes["time"])
     ax.vlines(x, 0, np.abs(own["portfolio_return"]), color="lightgrey", linewidth=0.8, label="size of the return")
     methods = (
-        {name: daily.sel(method=name) for name in daily["method"].values} if "method" in daily.dims else {"tvchol": own}
+        {name: daily.sel(model=name) for name in daily["model"].values} if "model" in daily.dims else {"tvchol": own}
     )
     for colour, (name, method) in zip(COLOURS, methods.items(), strict=False):
         ax.plot(x, method["portfolio_volatility"], color=colour, linewidth=1.2, label=name)

@@ -120,7 +120,7 @@ def summary(daily: xr.Dataset) -> xr.Dataset:
         {
             "log_score": daily["log_score"].mean("time"),
             **{
-                name: (("method", "level"), tests[..., at])
+                name: (("model", "level"), tests[..., at])
                 for at, name in enumerate(("exceedances", "kupiec", "christoffersen"))
             },
             "minimum_variance_volatility": least.std("time"),
@@ -140,4 +140,4 @@ def summary_table(totals: xr.Dataset) -> pd.DataFrame:
     lines["minimum variance: volatility a period"] = totals["minimum_variance_volatility"]
     lines["minimum variance: realised over predicted"] = totals["realised_over_predicted"]
     lines["minimum variance: turnover a period"] = totals["turnover"]
-    return pd.DataFrame({name: line.values for name, line in lines.items()}, totals["method"].values).T
+    return pd.DataFrame({name: line.values for name, line in lines.items()}, totals["model"].values).T

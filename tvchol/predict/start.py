@@ -18,15 +18,23 @@ from tvchol.store.read import Stored
 LEAST_PARTICLES, MOST_PARTICLES = 256, 8192
 _PANEL_BYTES, _ROW_BYTES = 60e6, 1.5e6  # of particles, unless that leaves fewer than the least
 _FEWEST_PARTICLES, _HUGE_ROW_BYTES = 32, 200e6  # for rows with hundreds of paths
-# Per date. docs/forecasting.md says how they were chosen.
-_RENEWAL = 0.001
-# In residual standard deviations per standard deviation of the term.
-_LEVEL_DRIFT = 0.005  # of the level of a term with a path, which counts only in the slab
-_MOVING_DRIFT, _STATIC_DRIFT = 0.002, 0.004  # of a term with a path and without, whatever the regime
-_LOG_VARIANCE_DRIFT = 0.02
-_OWN_DRAW = 0.7  # how far a particle's states start from the posterior mean towards its own draw
 _PERSISTENCE_LAG = 10
 _MOST_LONG_RUN = 1.5  # times the series' own variance
+
+
+class _Drift(NamedTuple):
+    """Per date. The first three are in residual standard deviations per standard deviation of the term."""
+
+    level: float  # of a term with a path, which counts only in the slab
+    moving: float  # of such a term, whatever its regime
+    static: float
+    log_variance: float
+    renewal: float
+    own_draw: float  # how far a particle's states start from the posterior mean towards its own draw
+
+
+# By the model's spike: one at zero leaves its level no say. docs/forecasting.md tells how they were chosen.
+_DRIFTS = {"zero": _Drift(0.005, 0.002, 0.004, 0.02, 0.001, 0.7), "scaled": _Drift(0.008, 0.0, 0.004, 0.01, 0.002, 0.0)}
 
 
 class LongRun(NamedTuple):
@@ -133,19 +141,19 @@ def init_row(stored: Stored, task: Task, drivers: NDArray, adapt: bool, seed: in
     sizes[: len(row.regressors), : len(row.regressors)] = design.pilot_covariance[
         np.ix_(row.regressors, row.regressors)
     ]
-    drifts = adapt and model.volatility == "stochastic"
+    drift, drifts = _DRIFTS[model.spike], adapt and model.volatility == "stochastic"
     unit = np.exp(np.median(errors.level)) / np.sum(weights @ sizes * weights, axis=1)
     unit *= drifts and model.level and model.coefficients == "dynamic"
-    shared_steps = np.vstack([_MOVING_DRIFT * weights[:moving], _STATIC_DRIFT * net_weights]) * np.sqrt(unit)[:, None]
+    shared_steps = np.vstack([drift.moving * weights[:moving], drift.static * net_weights]) * np.sqrt(unit)[:, None]
     rules = Rules(
         terms=terms,
         errors=errors,
         weights=weights[:moving].copy(),
-        level_drift=_LEVEL_DRIFT**2 * unit[:moving],
+        level_drift=drift.level**2 * unit[:moving],
         shared_drift=shared_steps.T @ shared_steps,
-        log_variance_drift=drifts * _LOG_VARIANCE_DRIFT,
+        log_variance_drift=drifts * drift.log_variance,
         spike_loading=spike_loading(model),
-        renewal=_RENEWAL,
+        renewal=drift.renewal,
         student=model.errors == "student",
     )
 
@@ -154,10 +162,10 @@ def init_row(stored: Stored, task: Task, drivers: NDArray, adapt: bool, seed: in
     size = -(-(particles or _particle_count(moving, design.position.size)) // LANES) * LANES
     chosen = np.resize(np.random.default_rng(seeds[0]).permutation(len(levels)), size)
     states = np.hstack([levels, draws["last_deviation"][:, :moving]])
-    covariance = (1 - _OWN_DRAW**2) * _covariance(states)[np.tril_indices(2 * moving)]
+    covariance = (1 - drift.own_draw**2) * _covariance(states)[np.tril_indices(2 * moving)]
     last = _draws(stored, task, "last_state/last_log_variance")[:, None] - np.log(row.variance_unit)
     latents = Latents(
-        mean=_OWN_DRAW * states[chosen] + (1 - _OWN_DRAW) * states.mean(axis=0),
+        mean=drift.own_draw * states[chosen] + (1 - drift.own_draw) * states.mean(axis=0),
         covariance=np.tile(covariance, (size, 1)),
         slab=draws["last_slab"][chosen, :moving],
         deviation=(last - errors.level)[chosen],

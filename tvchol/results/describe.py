@@ -29,7 +29,7 @@ def verdict(stored: Stored) -> str:
 
 
 def _model_checks(stored: Stored) -> str:
-    persistent = autocorrelation_problem(stored.inputs.values, stored.names, stored.model)
+    persistent = autocorrelation_problem(stored.inputs.values, stored.panel, stored.model)
     found = [
         persistent or "No marked autocorrelation in the residuals.",
         shortfall_problem(stored.design, stored.model),

@@ -30,9 +30,8 @@ def advance(
 ) -> None:
     """Run `count` sweeps after `done` earlier ones. Steps adapt while tuning; sums grow after it."""
     for number in range(done, done + count):
-        sweep(
-            prior, data, state, work, 1 / math.sqrt(4.0 + number) if tuning else 0.0, tuning and number < _HELD_SWEEPS
-        )
+        rate = 1 / math.sqrt(4.0 + number) if tuning else 0.0
+        sweep(prior, data, state, work, rate, tuning and number < _HELD_SWEEPS, number % 2 == 0)
         if not tuning:
             accumulate(state, prior.coefficient.spike_loading, sums)
 
@@ -141,7 +140,7 @@ class Chains:
             for first, (state, sums) in self.groups.items():
                 lanes = min(LANES, self.chains - first)
                 if not self.gerlach:
-                    advance(self.prior, self.data, state, self.work, sums, self.discarded, count, tuning)
+                    advance(self.prior, self.data, state, self.work, sums, self.discarded + self.kept, count, tuning)
                 else:
                     gerlach_sweep(self.prior, self.data, state, self.work, lanes)
                     if not tuning:

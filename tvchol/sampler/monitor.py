@@ -38,5 +38,7 @@ class Monitor:
 
     def verdict(self) -> dict[str, float]:
         """The worst R-hat and the least effective sample size; NaN with too few draws."""
-        rhat, ess = rhat_and_ess(np.stack(self.watched, axis=1))
+        watched = np.stack(self.watched, axis=1)
+        parts = np.array_split(watched, 1 + len(self.watched) // 200, axis=2)  # to bound the working memory
+        rhat, ess = np.hstack([rhat_and_ess(part) for part in parts])
         return {"rhat": np.fmax.reduce(rhat, axis=None), "ess": np.fmin.reduce(ess, axis=None)}

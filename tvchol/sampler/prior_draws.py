@@ -87,6 +87,8 @@ def draw_coefficients(
         if model.coefficient_limit:
             raise InputError("The priors lie far beyond coefficient_limit. Raise it, or set it to None.")
     slab, chance = np.empty((copies, count, dates), bool), np.full((copies, count), 0.5)
+    if model.shared_priors:
+        chance = (1 - drawn["stay_spike"]) / (2 - drawn["stay_spike"] - drawn["stay_slab"])
     for t in range(dates):
         slab[..., t] = generator.random(chance.shape) < chance
         chance = np.where(slab[..., t], drawn["stay_slab"], 1 - drawn["stay_spike"])

@@ -10,9 +10,12 @@ _CERTAIN = 80.0  # log odds that outweigh any prior; eight of them in a row stil
 
 
 @helper
-def update_regimes(state: State, j: int, regressor: Array, spike_loading: float, work: Workspace, held: bool) -> None:
+def update_regimes(
+    state: State, j: int, regressor: Array, spike_loading: float, work: Workspace, held: bool, stationary: bool
+) -> None:
     """Draw K by forward filtering and backward sampling; if `held`, put it in the slab.
 
+    The first date has the chain's stationary odds if `stationary`, and else even odds.
     Reads `work.loading` and the path's parameters; writes its regimes.
     On entry `state.residual` leaves coefficient j out; on exit it is the full residual again.
     """
@@ -33,7 +36,7 @@ def update_regimes(state: State, j: int, regressor: Array, spike_loading: float,
     for t in range(dates):
         store(odds, t, exp(load(odds, t)))
     # Unnormalised probabilities, so that no step waits for a division.
-    on = off = splat(1.0)
+    on, off = enter / leave if stationary else splat(1.0), splat(1.0)
     for t in range(dates):
         on *= load(odds, t)
         store(odds, t, on / off)

@@ -15,7 +15,7 @@ from tvchol.settings import CHAINS, DRAWS, LEAST_THIN, LEAST_TUNE, MOST_THIN, Se
 
 _LOOKS = 50  # at the chains, in one trial
 _TRIALS = 6  # each twice as long as the last
-_TRUSTED_ESS = 30  # below this a trial is too short to tell how slowly the chains mix
+_TRUSTED_ESS = 20  # below this a trial is too short to tell how slowly the chains mix
 _WANTED_ESS = 110  # of the slowest statistic, from the default chains and draws
 _BLIND_THIN = 10  # where tuning is too short for a trial
 

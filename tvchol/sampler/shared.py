@@ -3,29 +3,54 @@
 A row whose coefficients all stand still learns so from all of them, and one whose coefficients wander does too.
 """
 
+import math
+
 from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, splat, store, where
-from tvchol.compiled.streams import beta, fill_normal, fill_uniform, gamma
+from tvchol.compiled.streams import beta, fill_normal, fill_uniform, gamma, uniform
 from tvchol.compiled.vector_math import exp, log
 from tvchol.sampler.regimes import count_transitions
 from tvchol.sampler.scales import mixing_rate, update_mixing_scale
 from tvchol.sampler.state import SSVS, Data, Prior, State, Workspace
 
 RATE_SHAPE = 0.4  # of the gamma prior on C0, whose mean is the model's
-_STRETCHES = 3
+_STRETCHES, _STAYING_STEPS = 3, 3
+
+
+@helper
+def _log_start(spike: float, slab: float, in_slab: float, in_spike: float) -> float:
+    """The log probability of the first date's regimes, which have the stationary odds."""
+    return (
+        in_slab * math.log(1 - spike)
+        + in_spike * math.log(1 - slab)
+        - (in_slab + in_spike) * math.log(2 - spike - slab)
+    )
 
 
 @helper
 def _update_staying(prior: Prior, state: State, work: Workspace) -> None:
-    counts, moving = work.transitions, len(state.coefficients.slab)
-    for j in range(moving):
-        count_transitions(state.coefficients.slab[j], counts, 1.0 if j else 0.0)
+    """Propose each from its Beta given the transitions, and correct for the first date.
+
+    With even odds there, a brief spell in the spike would cost far less at the start than anywhere else.
+    """
+    counts, regimes, streams = work.transitions, state.coefficients.slab, state.streams
+    for j in range(len(regimes)):
+        count_transitions(regimes[j], counts, 1.0 if j else 0.0)
     for lane in range(LANES):
-        stays, leaves = counts.stays_in_spike[lane], counts.enters_slab[lane]
-        spike = beta(state.streams, lane, prior.stay_spike[0] + stays, prior.stay_spike[1] + leaves)
-        stays, leaves = counts.stays_in_slab[lane], counts.leaves_slab[lane]
-        slab = beta(state.streams, lane, prior.stay_slab[0] + stays, prior.stay_slab[1] + leaves)
-        for j in range(moving):
+        spike, slab, in_slab = state.stay_spike[0, lane], state.stay_slab[0, lane], regimes[:, 0, lane].sum()
+        density = _log_start(spike, slab, in_slab, len(regimes) - in_slab)
+        for attempt in range(_STAYING_STEPS):
+            new_spike, new_slab = spike, slab
+            if attempt % 3 != 1:
+                stays, leaves = counts.stays_in_spike[lane], counts.enters_slab[lane]
+                new_spike = beta(streams, lane, prior.stay_spike[0] + stays, prior.stay_spike[1] + leaves)
+            if attempt % 3 != 0:
+                stays, leaves = counts.stays_in_slab[lane], counts.leaves_slab[lane]
+                new_slab = beta(streams, lane, prior.stay_slab[0] + stays, prior.stay_slab[1] + leaves)
+            new_density = _log_start(new_spike, new_slab, in_slab, len(regimes) - in_slab)
+            if math.log(uniform(streams, lane)) < new_density - density:
+                spike, slab, density = new_spike, new_slab, new_density
+        for j in range(len(regimes)):
             state.stay_spike[j, lane], state.stay_slab[j, lane] = spike, slab
 
 

@@ -11,6 +11,8 @@ from tvchol.sampler.state import Data, Prior, State, Workspace
 from tvchol.sampler.transport import update_jointly
 from tvchol.sampler.volatility import update_tails, update_variance
 
+_MANY_STATIC = 10
+
 
 @helper
 def isolate(data: Data, state: State, j: int, spike_loading: float, work: Workspace) -> None:
@@ -35,18 +37,20 @@ def update_hyperparameters(prior: Prior, state: State, j: int, work: Workspace) 
 
 
 @kernel
-def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, held: bool) -> None:
+def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, held: bool, even: bool) -> None:
     """Update every unknown once, in all lanes. `held` keeps the regimes in the slab."""
     spike_loading = prior.coefficient.spike_loading
     for j in range(len(state.coefficients.slab)):
         isolate(data, state, j, spike_loading, work)
         update_path(prior.coefficient, state.coefficients, j, work, state.streams, adapt)
-        update_regimes(state, j, data.regressors[j], spike_loading, work, held)
+        update_regimes(state, j, data.regressors[j], spike_loading, work, held, prior.coefficient.shared)
         if not prior.coefficient.shared:
             update_hyperparameters(prior, state, j, work)
     if prior.coefficient.shared and len(state.coefficients.slab) > 0:
         update_shared(prior, data, state, work)
-    if prior.has_level and len(data.regressors) > 0:
+    # Levels without a path are exact in one draw and cost the square of their number, so many skip every other sweep.
+    few_static = len(data.regressors) - len(state.coefficients.slab) < _MANY_STATIC
+    if prior.has_level and len(data.regressors) > 0 and (even or few_static):
         update_levels(prior, data, state, work)
     if prior.stochastic:
         update_jointly(prior, data, state, work, adapt)

@@ -19,7 +19,7 @@ from tvchol.sampler.paths import adapted, log_prior, representable
 from tvchol.sampler.state import Data, Prior, State, Workspace, square_at, value_at
 from tvchol.sampler.tails import LEAST_DOF, dof_density, log_kernel, matched_level
 
-_STEPS = 3
+_STEPS = 2
 _MEMORY = 0.03  # weight of a tuning sweep in the anchor
 
 

@@ -64,6 +64,7 @@ DESIGN_DIMS = {
     "pilot_weight": ("chain", "row"),
     "market_weight": ("row",),
     "composite": ("chain", "row", "factor", "slot"),
+    "is_netted": ("chain", "row"),
     "has_path": ("chain", "row", "any_term"),
     "predictor": ("row", "predictor"),
     "pilot_alpha": ("row", "predictor"),

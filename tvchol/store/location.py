@@ -76,7 +76,7 @@ class Location:
             system, path = self._remote(key)
             if part.stop is None and (part.start or 0) >= 0:
                 return system.cat_file(path)[part]
-            content = system.cat_file(path, part.start, part.stop)
+            content = system.cat_file(path, start=part.start, end=part.stop)
         except (FileNotFoundError, NotADirectoryError):
             return None
         # A server without ranges sends the whole file.

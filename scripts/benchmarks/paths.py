@@ -1,0 +1,59 @@
+"""Error and coverage of the covariance path where the truth is known, beside a kernel at its best bandwidth."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import tvchol
+from benchmarks.accuracy import BANDWIDTHS, kernel_covariance, kullback_leibler
+from benchmarks.truths import KINDS, STRIDE, load_truths
+
+
+def _covered(draws: np.ndarray, truth: np.ndarray) -> float:
+    low, high = np.quantile(draws, (0.05, 0.95), axis=(0, 1))
+    return float(np.mean((low <= truth) & (truth <= high)))
+
+
+def _variances(covariance: np.ndarray) -> np.ndarray:
+    return np.einsum("...ii->...i", covariance)
+
+
+def _correlations(covariance: np.ndarray) -> np.ndarray:
+    (rows, cols), size = np.tril_indices(covariance.shape[-1], -1), np.sqrt(_variances(covariance))
+    return covariance[..., rows, cols] / size[..., rows] / size[..., cols]
+
+
+def scores(data: np.ndarray, truth: np.ndarray, orderings: int) -> dict[str, float]:
+    dates = list(range(0, len(data), STRIDE))
+    draws = tvchol.fit(data, dates=dates, orderings=orderings, seed=1, progress=False).covariance(dates).values
+    return {
+        "loss": kullback_leibler(truth, draws.mean(axis=(0, 1))),
+        "kernel's loss": min(kullback_leibler(truth, kernel_covariance(data, width)[dates]) for width in BANDWIDTHS),
+        "correlations covered": _covered(_correlations(draws), _correlations(truth)),
+        "variances covered": _covered(_variances(draws), _variances(truth)),
+    }
+
+
+def shape_error(correlation: np.ndarray, seed: int) -> float:
+    first, second = np.random.default_rng(seed).normal(size=(2, len(correlation)))
+    data = np.column_stack([first, correlation * first + np.sqrt(1 - correlation**2) * second])
+    mean = tvchol.fit(data, seed=seed, progress=False).summary("correlation")["mean"].values[:, 0, 1]
+    return float(np.sqrt(np.mean((mean - correlation) ** 2)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with KIND.npz; by default simulate")
+    parser.add_argument("--sets", type=int, default=3, help="simulated sets of each kind")
+    parser.add_argument("--orderings", type=int, default=1)
+    parser.add_argument("--shapes", help="instead, a CSV file: dates, then a path of one correlation in each column")
+    options = parser.parse_args()
+    if options.shapes:
+        for name, path in pd.read_csv(options.shapes, index_col=0).items():
+            print(name, f"RMSE {np.mean([shape_error(path.to_numpy(), seed) for seed in range(options.sets)]):.3f}")
+    for kind in () if options.shapes else KINDS:
+        sets = load_truths(kind, options.data, options.sets)
+        mean = pd.DataFrame([scores(*pair, options.orderings) for pair in sets]).mean()
+        print(f"{kind:<11}", ", ".join(f"{name} {value:.3f}" for name, value in mean.items()), flush=True)
