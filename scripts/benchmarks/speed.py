@@ -12,7 +12,7 @@ import tvchol
 from benchmarks import efficiency, sweep_cost, whole_fit
 from benchmarks.paper_examples import load_sets
 
-PARTS = ("sweep", "efficiency", "panel", "fit", "mean", "start")
+PARTS = ("sweep", "efficiency", "panel", "fit", "mean", "bands", "start")
 
 
 def sweep(_: argparse.Namespace) -> None:
@@ -69,6 +69,11 @@ def mean(arguments: argparse.Namespace) -> None:
     whole_fit.report_mean(data)
 
 
+def bands(_: argparse.Namespace) -> None:
+    print("One date's covariance of 1,000 series")
+    whole_fit.report_bands(1000)
+
+
 def start(_: argparse.Namespace) -> None:
     print("Start-up, the least of five")
     for name, command in {
@@ -93,6 +98,6 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="a folder with example2_*.npz; by default simulate")
     parser.add_argument("--panel", help="a file of returns for panel, fit and mean; by default simulate 100 series")
     options = parser.parse_args()
-    for part, report in zip(PARTS, (sweep, effective_draws, panel, fit, mean, start), strict=True):
+    for part, report in zip(PARTS, (sweep, effective_draws, panel, fit, mean, bands, start), strict=True):
         if part in options.only:
             report(options)

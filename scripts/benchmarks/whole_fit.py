@@ -1,5 +1,6 @@
 """A default fit from end to end: where its time goes, whether it converges, and what reading it costs."""
 
+import resource
 import tempfile
 import time
 import warnings
@@ -87,3 +88,17 @@ def report_mean(panel: pd.DataFrame) -> None:
         wall, cpu = time.perf_counter() - started, time.process_time() - cpu_started
     speedup = numpy_seconds / len(grid) * len(panel) / cpu
     print(f"  {wall:.1f} s; in CPU time {speedup:.1f} times as fast as numpy.linalg")
+
+
+def report_bands(series: int) -> None:
+    """At one date, from 400 draws. The chains are short, as for `report_mean`."""
+    panel = factor_panel(40, series)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        fit = tvchol.fit(panel, folder, thin=1, tune=5, dates=[panel.index[-1]], seed=1, progress=False)
+        seconds = {}
+        for name in ("mean", "mean", "quantiles"):  # the first compiles
+            started = time.process_time()
+            fit.summary()[name].compute()
+            seconds[name] = time.process_time() - started
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"  CPU: mean {seconds['mean']:.1f} s, bands {seconds['quantiles']:.1f} s; peak memory {peak:.2f} GB")
