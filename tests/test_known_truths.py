@@ -104,7 +104,7 @@ def test_a_thinly_traded_series_gets_a_forecast_of_its_own_size(idle_share):
 
 def test_random_gaps_do_not_bias_a_correlation_that_changes():
     truth, found = np.where(np.arange(800) < 400, 0.9, -0.3), []
-    for seed in range(3):
+    for seed in range(12):  # one sample's own correlation is off by 0.015 or so
         data = pair(truth, seed)
         mean, low, high = correlation(sound_fit(data.mask(np.random.default_rng(seed).random(data.shape) < 0.2)))
         found.append((mean[:370].mean(), np.mean((low <= truth) & (truth <= high))))

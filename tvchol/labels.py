@@ -136,9 +136,14 @@ def zone_name(times: pd.DatetimeIndex) -> str | None:
     return None
 
 
+class _ZonedIndex(PandasIndex):
+    def create_variables(self, variables: Any = None) -> Any:
+        return {self.dim: xr.Variable(self.dim, pd.DatetimeIndex(self.index).tz_convert(None).to_numpy())}
+
+
 def time_coordinate(times: pd.Index) -> xr.Coordinates:
     """With a zone, the index keeps it and the values are in UTC, which is what NetCDF and Zarr can hold."""
     if getattr(times, "tz", None) is None:
         return xr.Coordinates({"time": times})
-    index = PandasIndex(times.rename("time"), "time", coord_dtype=np.dtype(f"datetime64[{times.unit}]"))
+    index = _ZonedIndex(times.rename("time"), "time", coord_dtype=np.dtype(f"datetime64[{times.unit}]"))
     return xr.Coordinates(index.create_variables(), {"time": index})

@@ -28,7 +28,7 @@ _FACTOR_STOCHVOL = """
 files <- commandArgs(TRUE); y <- scale(as.matrix(read.table(files[1])), scale = FALSE); set.seed(1)
 used <- system.time(
   fit <- factorstochvol::fsvsample(y, factors = 4, draws = 3000, burnin = 500, runningstore = 1, quiet = TRUE))
-kept <- apply(factorstochvol::cormat(fit, nrow(y))[, , , 1], 3, function(matrix) matrix[lower.tri(matrix)])
+kept <- apply(factorstochvol::cormat(fit)[, , , 1], 3, function(matrix) matrix[lower.tri(matrix)])
 write.table(t(kept), files[2], row.names = FALSE, col.names = FALSE); cat(used[1] + used[2])
 """
 

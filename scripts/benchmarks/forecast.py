@@ -1,7 +1,8 @@
-"""Out-of-sample comparison of tvchol with DCC-t, EWMA and Ledoit-Wolf. Needs the `benchmark` extra.
+"""Out-of-sample comparison of tvchol with DCC-t, CM-IEWMA, EWMA and Ledoit-Wolf. Needs the `benchmark` extra.
 
 Every method is fitted on the first rows of FILE, centred by their mean, and then predicts each later
-day from earlier days only, without a refit.
+day from earlier days only, without a refit. A peer without tails of its own gets a t whose scale and
+degrees of freedom are fitted on the test days, which flatters it.
 """
 
 import argparse
@@ -12,25 +13,35 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pymgarch
-from scipy import stats
+from cvx.covariance.combination import from_ewmas
+from scipy import optimize, special
 from sklearn.covariance import ledoit_wolf
 
 import tvchol
 
 DAYS_A_YEAR = 252
 DECAYS = (0.94, 0.97, 0.99)
+HALF_LIVES = ((10, 21), (21, 63), (63, 125), (125, 250), (250, 500))  # of CM-IEWMA's volatilities and correlations
 WINDOW = 250  # days behind each Ledoit-Wolf estimate
 
 
 class Forecasts(NamedTuple):
     covariance: np.ndarray  # (day, N, N)
     log_score: np.ndarray  # (day,)
-    dof: float  # of the t whose quantile gives the value-at-risk
 
 
-def gaussian(covariance: np.ndarray, returns: np.ndarray) -> Forecasts:
+def with_tails(covariance: np.ndarray, returns: np.ndarray) -> Forecasts:
     distance = np.einsum("ti,ti->t", returns, np.linalg.solve(covariance, returns[..., None])[..., 0])
-    return Forecasts(covariance, -(np.linalg.slogdet(2 * np.pi * covariance)[1] + distance) / 2, np.inf)
+    size, log_determinant = returns.shape[1], np.linalg.slogdet(covariance)[1]
+
+    def scores(logs: np.ndarray) -> np.ndarray:
+        scale, excess = np.exp(logs)
+        dof, spread = 2 + excess, scale * excess
+        constant = special.gammaln((dof + size) / 2) - special.gammaln(dof / 2) - size * np.log(np.pi * spread) / 2
+        return constant - log_determinant / 2 - (dof + size) / 2 * np.log1p(distance / spread)
+
+    best = optimize.minimize(lambda logs: -scores(logs).mean(), [0.0, 1.5], bounds=[(-3, 3), (-2, 6)]).x
+    return Forecasts(covariance, scores(best))
 
 
 def with_tvchol(panel: pd.DataFrame, train: int, orderings: int, seed: int) -> Forecasts:
@@ -41,9 +52,7 @@ def with_tvchol(panel: pd.DataFrame, train: int, orderings: int, seed: int) -> F
         fitted = time.perf_counter()
         result = fit.filter(panel.iloc[train:])
         print(f"orderings={orderings}: fit {fitted - started:.1f} s, filter {time.perf_counter() - fitted:.1f} s")
-        return Forecasts(
-            result["covariance"].values, result["log_score"].values, np.median(fit.posterior["dof"].values)
-        )
+        return Forecasts(result["covariance"].values, result["log_score"].values)
 
 
 def with_dcc(panel: pd.DataFrame, train: int) -> Forecasts:
@@ -51,7 +60,7 @@ def with_dcc(panel: pd.DataFrame, train: int) -> Forecasts:
     marginals = pymgarch.UnivariateSpec(dist="t")
     fit = pymgarch.DCC(dist="t").fit(panel.iloc[:train], marginals, compute_se=False, method=method)
     result = fit.filter(panel)
-    return Forecasts(np.asarray(result.conditional_covariances)[train:], result.llt[train:], fit.params["nu"])
+    return Forecasts(np.asarray(result.conditional_covariances)[train:], result.llt[train:])
 
 
 def with_ewma(returns: np.ndarray, train: int) -> Forecasts:
@@ -62,15 +71,23 @@ def with_ewma(returns: np.ndarray, train: int) -> Forecasts:
         for today in returns:
             path.append(covariance)
             covariance = decay * covariance + (1 - decay) * np.outer(today, today)
-        candidates.append(gaussian(np.array(path[train:]), returns[train:]))
+        candidates.append(with_tails(np.array(path[train:]), returns[train:]))
     return max(candidates, key=lambda forecasts: forecasts.log_score.mean())
+
+
+def with_cm_iewma(panel: pd.DataFrame, train: int) -> Forecasts:
+    """Johansson and others' combination of iterated EWMAs. Its estimate for a day includes that day."""
+    combination = from_ewmas(panel / 100, HALF_LIVES, min_periods_vola=20, min_periods_cov=3 * panel.shape[1])
+    days = panel.index[train - 1 : -1]
+    path = [1e4 * result.covariance.to_numpy() for result in combination.solve(window=10, times=days)]
+    return with_tails(np.array(path), panel.to_numpy()[train:])
 
 
 def with_ledoit_wolf(returns: np.ndarray, train: int) -> Forecasts:
     path = [
         ledoit_wolf(returns[max(day - WINDOW, 0) : day], assume_centered=True)[0] for day in range(train, len(returns))
     ]
-    return gaussian(np.array(path), returns[train:])
+    return with_tails(np.array(path), returns[train:])
 
 
 def standard_error(values: np.ndarray) -> float:
@@ -88,16 +105,11 @@ def minimum_variance_returns(forecasts: Forecasts, returns: np.ndarray) -> np.nd
     return (earned - earned.mean()) * np.sqrt(DAYS_A_YEAR)
 
 
-def hit_rate(forecasts: Forecasts, returns: np.ndarray, level: float) -> float:
-    quantile = stats.t.ppf(level, forecasts.dof) * np.sqrt(1 - 2 / forecasts.dof)
-    return np.mean(returns.mean(axis=1) < quantile * np.sqrt(forecasts.covariance.mean(axis=(1, 2))))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", help="daily returns in percent, without gaps")
     parser.add_argument("--train", type=int, default=1000)
-    parser.add_argument("--orderings", type=int, default=4, help="also fit this many pooled orderings; 1 skips that")
+    parser.add_argument("--orderings", type=int, default=1, help="also fit this many pooled orderings; 1 skips that")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     panel, train = tvchol.read_table(arguments.file), arguments.train
@@ -111,13 +123,14 @@ def main() -> None:
             panel, train, arguments.orderings, arguments.seed
         )
     methods["DCC-t"] = with_dcc(panel, train)
+    methods["CM-IEWMA"] = with_cm_iewma(panel, train)
     methods["EWMA"] = with_ewma(panel.to_numpy(), train)
     methods["Ledoit-Wolf"] = with_ledoit_wolf(panel.to_numpy(), train)
 
     test, ours = panel.to_numpy()[train:], methods["tvchol"]
     our_returns = minimum_variance_returns(ours, test)
-    print("| method | log score | difference (s.e.) | portfolio volatility | difference (s.e.) | 1% hits | 5% hits |")
-    print("|---" * 7 + "|")
+    print("| method | log score | difference (s.e.) | portfolio volatility | difference (s.e.) |")
+    print("|---" * 5 + "|")
     for name, forecasts in methods.items():
         gain, earned = forecasts.log_score - ours.log_score, minimum_variance_returns(forecasts, test)
         # The delta method, for a difference of two standard deviations.
@@ -127,10 +140,7 @@ def main() -> None:
             f"{earned.std() - our_returns.std():+.2f} ({error:.2f})",
         )
         gaps = ("", "") if forecasts is ours else gaps
-        print(
-            f"| {name} | {forecasts.log_score.mean():.2f} | {gaps[0]} | {earned.std():.2f} | {gaps[1]} "
-            f"| {hit_rate(forecasts, test, 0.01):.1%} | {hit_rate(forecasts, test, 0.05):.1%} |"
-        )
+        print(f"| {name} | {forecasts.log_score.mean():.2f} | {gaps[0]} | {earned.std():.2f} | {gaps[1]} |")
 
 
 if __name__ == "__main__":

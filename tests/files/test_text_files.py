@@ -184,7 +184,8 @@ def test_an_undeclared_code_for_missing_is_pointed_out(read):
 
 def test_prices_with_gaps_invent_no_returns(read):
     content = "date,A,B\n2024-01-11,1,2\n2024-01-12,2,4\n2024-01-15,,2\n2024-01-16,4,2\n"
-    np.testing.assert_allclose(read(content, prices=True) / np.log(2), [[1, 1], [NAN, -1], [NAN, 0]])
+    with pytest.warns(TvcholWarning, match="common_dates"):
+        np.testing.assert_allclose(read(content, prices=True) / np.log(2), [[1, 1], [NAN, -1], [NAN, 0]])
     for price in ("0", "-1"):
         with pytest.raises(TvcholError, match=f"price of A on 2024-01-15 is {price}"):
             read(content.replace(",,", f",{price},"), prices=True)

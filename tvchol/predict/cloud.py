@@ -57,6 +57,7 @@ class Rules(NamedTuple):
     level_drift: Array  # (k,) variance of a level's step
     shared_drift: Array  # (I, I)
     log_variance_drift: float  # standard deviation of the mean log variance's step
+    leap: float  # the factor on its rare large steps, without which a sudden crisis takes months to follow
     spike_loading: float
     renewal: float  # chance on each date that a term's parameters, or the errors', are drawn afresh
     student: bool

@@ -18,6 +18,8 @@ from tvchol.compiled.streams import fill_normal, fill_uniform, gamma
 from tvchol.compiled.vector_math import exp, log
 from tvchol.predict.cloud import Cloud, Rules, renew, resample
 
+_RARE, _RARE_SHARE = 2.9, 0.0383  # a normal step beyond this is rare, and such steps hold this share of the variance
+
 
 class Observations(NamedTuple):
     y: Array  # (T,) NaN skips the date
@@ -146,14 +148,15 @@ def _advance_variance(rules: Rules, cloud: Cloud, g: int, drivers: Array, work: 
     phi, scale = load(cloud.errors.persistence, g), load(cloud.errors.scale, g)
     store(latents.deviation, g, phi * load(latents.deviation, g))
     centre, fresh = _log_variance(cloud, g, drivers), scale * scale * (1.0 - phi * phi)
-    spread = fresh + rules.log_variance_drift**2
+    spread = fresh + rules.log_variance_drift**2 * (1.0 + _RARE_SHARE * (rules.leap**2 - 1.0))
     _add(sums.variance, 0, weight * exp(centre + 0.5 * spread))
     _add(sums.log_variance, 0, weight * centre)
     _add(sums.log_variance_square, 0, weight * (centre * centre + spread))
     _add(sums.inverse_dof, 0, weight / load(cloud.errors.dof, g))
     fill_normal(cloud.streams, work.normals)
     _add(latents.deviation, g, sqrt(fresh) * load(work.normals, 0))
-    _add(latents.drift, g, rules.log_variance_drift * load(work.normals, 1))
+    step = load(work.normals, 1)
+    _add(latents.drift, g, rules.log_variance_drift * step * where(step * step > _RARE**2, rules.leap, 1.0))
 
 
 @helper

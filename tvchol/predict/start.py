@@ -29,12 +29,17 @@ class _Drift(NamedTuple):
     moving: float  # of such a term, whatever its regime
     static: float
     log_variance: float
+    leap: float  # the factor on the log variance's rare large steps
     renewal: float
     own_draw: float  # how far a particle's states start from the posterior mean towards its own draw
 
 
 # By the model's spike: one at zero leaves its level no say. docs/forecasting.md tells how they were chosen.
-_DRIFTS = {"zero": _Drift(0.005, 0.002, 0.004, 0.02, 0.001, 0.7), "scaled": _Drift(0.008, 0.0, 0.004, 0.01, 0.002, 0.0)}
+_DRIFTS = {
+    "zero": _Drift(0.005, 0.002, 0.004, 0.02, 6.0, 0.001, 0.7),
+    "scaled": _Drift(0.008, 0.0, 0.004, 0.01, 1.0, 0.002, 0.0),
+}
+_LEAST_IN_SLAB = 10  # draws
 
 
 class LongRun(NamedTuple):
@@ -82,6 +87,15 @@ def _error_draws(stored: Stored, row: Row) -> ErrorParameters:
     )
     ratio = gammaln((finite + 1) / 2) - gammaln(finite / 2)
     return ErrorParameters(level - np.log(row.variance_unit), scale, persistence, dof, ratio, weights)
+
+
+def _as_in_slab(states: NDArray, in_slab: NDArray) -> NDArray:
+    """In the spike a level comes from its prior, which must not blur what the other draws know of it."""
+    pooled = states.copy()
+    for term, on in enumerate(in_slab.T):
+        if on.sum() >= _LEAST_IN_SLAB:
+            pooled[~on, term] = np.resize(states[on, term], (~on).sum())
+    return pooled
 
 
 def _covariance(draws: NDArray) -> NDArray:
@@ -152,6 +166,7 @@ def init_row(stored: Stored, task: Task, drivers: NDArray, adapt: bool, seed: in
         level_drift=drift.level**2 * unit[:moving],
         shared_drift=shared_steps.T @ shared_steps,
         log_variance_drift=drifts * drift.log_variance,
+        leap=drift.leap,
         spike_loading=spike_loading(model),
         renewal=drift.renewal,
         student=model.errors == "student",
@@ -162,10 +177,11 @@ def init_row(stored: Stored, task: Task, drivers: NDArray, adapt: bool, seed: in
     size = -(-(particles or _particle_count(moving, design.position.size)) // LANES) * LANES
     chosen = np.resize(np.random.default_rng(seeds[0]).permutation(len(levels)), size)
     states = np.hstack([levels, draws["last_deviation"][:, :moving]])
-    covariance = (1 - drift.own_draw**2) * _covariance(states)[np.tril_indices(2 * moving)]
+    pooled = _as_in_slab(states, draws["last_slab"][:, :moving] > 0.5) if model.spike == "zero" else states
+    covariance = (1 - drift.own_draw**2) * _covariance(pooled)[np.tril_indices(2 * moving)]
     last = _draws(stored, task, "last_state/last_log_variance")[:, None] - np.log(row.variance_unit)
     latents = Latents(
-        mean=drift.own_draw * states[chosen] + (1 - drift.own_draw) * states.mean(axis=0),
+        mean=drift.own_draw * states[chosen] + (1 - drift.own_draw) * pooled.mean(axis=0),
         covariance=np.tile(covariance, (size, 1)),
         slab=draws["last_slab"][chosen, :moving],
         deviation=(last - errors.level)[chosen],

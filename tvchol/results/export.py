@@ -76,7 +76,7 @@ def _batches(dataset: xr.Dataset, dims: tuple[str, ...], workers: int) -> Iterat
 def write_table(dataset: xr.Dataset, path: Path, workers: int = 1) -> None:
     """One line for each combination of labels, and one column for each variable and quantile."""
     plain: list[tuple] = [variable.dims for variable in dataset.data_vars.values() if "quantile" not in variable.dims]
-    dims = tuple(map(str, max(plain, key=len)))
+    dims = tuple(str(dim) for dim in max(plain, key=len))
     is_csv, writer = path.suffix.lower() == ".csv", None
     with written_whole(path) as draft, draft.open("wb") as file:
         for number, batch in enumerate(_batches(dataset, dims, workers)):

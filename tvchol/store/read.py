@@ -72,7 +72,12 @@ class Stored:
             assert root is not None
             self.root, self.cuts, self._opening = root, cuts_of(root), True
             self.model, self.settings = self.header.model, self.header.settings
-            self._read_constants()
+            try:
+                self._read_constants()
+            except (ValueError, RuntimeError) as error:  # from Zarr's checksums and codecs
+                if isinstance(error, TvcholError):
+                    raise
+                raise DamageError(damage_message(location, "its labels or constants are altered", [])) from None
             self.done = np.array([self._is_done(place) for place in self.cuts[DONE].places()])
             self.done, self._opening = self.done.reshape(self.cuts[DONE].shape), False
             self.check_current()
