@@ -73,7 +73,7 @@ def with_statsmodels(panel: np.ndarray, draws: int = 200) -> tuple[float, float,
     return _rates(np.concatenate(paths, axis=1)[None], time.process_time() - started)
 
 
-def _run_r(package: str, program: str, panel: np.ndarray, folder: Path) -> float | None:
+def run_r(package: str, program: str, panel: np.ndarray, folder: Path) -> float | None:
     """The number that an R program prints, or None if R lacks the package."""
     if (
         not shutil.which("Rscript")
@@ -94,7 +94,7 @@ def _run_r(package: str, program: str, panel: np.ndarray, folder: Path) -> float
 def with_shrink_tvp(panel: np.ndarray) -> tuple[float, float, float] | None:
     """With its defaults: 10,000 iterations, half discarded."""
     with tempfile.TemporaryDirectory() as folder:
-        seconds = _run_r("shrinkTVP", _SHRINK_TVP, panel, Path(folder))
+        seconds = run_r("shrinkTVP", _SHRINK_TVP, panel, Path(folder))
         return None if seconds is None else _rates(np.loadtxt(Path(folder, "draws.txt"))[None], seconds)
 
 
@@ -109,5 +109,5 @@ def panel_with_tvchol(panel: np.ndarray) -> tuple[float, float, float]:
 
 def with_factor_stochvol(panel: np.ndarray) -> tuple[float, float, float] | None:
     with tempfile.TemporaryDirectory() as folder:
-        seconds = _run_r("factorstochvol", _FACTOR_STOCHVOL, panel, Path(folder))
+        seconds = run_r("factorstochvol", _FACTOR_STOCHVOL, panel, Path(folder))
         return None if seconds is None else _rates(np.loadtxt(Path(folder, "draws.txt"))[None], seconds)

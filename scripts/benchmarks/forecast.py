@@ -1,4 +1,4 @@
-"""Out-of-sample comparison of tvchol with DCC-t, CM-IEWMA, EWMA and Ledoit-Wolf. Needs the `benchmark` extra.
+"""Out-of-sample comparison of tvchol with DCC-t, CM-IEWMA, EWMA and shrinkage. Needs the `benchmark` extra.
 
 Every method is fitted on the first rows of FILE, centred by their mean, and then predicts each later
 day from earlier days only, without a refit. A peer without tails of its own gets a t whose scale and
@@ -8,6 +8,7 @@ degrees of freedom are fitted on the test days, which flatters it.
 import argparse
 import tempfile
 import time
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,9 @@ from sklearn.covariance import ledoit_wolf
 import tvchol
 
 DAYS_A_YEAR = 252
-DECAYS = (0.94, 0.97, 0.99)
+DECAYS = (0.94, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999)
 HALF_LIVES = ((10, 21), (21, 63), (63, 125), (125, 250), (250, 500))  # of CM-IEWMA's volatilities and correlations
-WINDOW = 250  # days behind each Ledoit-Wolf estimate
+WINDOWS = (125, 250, 500, 1000)  # days behind a shrinkage estimate
 
 
 class Forecasts(NamedTuple):
@@ -30,8 +31,12 @@ class Forecasts(NamedTuple):
     log_score: np.ndarray  # (day,)
 
 
+def _distance(covariance: np.ndarray, returns: np.ndarray) -> np.ndarray:
+    return np.einsum("ti,ti->t", returns, np.linalg.solve(covariance, returns[..., None])[..., 0])
+
+
 def with_tails(covariance: np.ndarray, returns: np.ndarray) -> Forecasts:
-    distance = np.einsum("ti,ti->t", returns, np.linalg.solve(covariance, returns[..., None])[..., 0])
+    distance = _distance(covariance, returns)
     size, log_determinant = returns.shape[1], np.linalg.slogdet(covariance)[1]
 
     def scores(logs: np.ndarray) -> np.ndarray:
@@ -63,16 +68,17 @@ def with_dcc(panel: pd.DataFrame, train: int) -> Forecasts:
     return Forecasts(np.asarray(result.conditional_covariances)[train:], result.llt[train:])
 
 
-def with_ewma(returns: np.ndarray, train: int) -> Forecasts:
-    """At whichever decay scores best on the test days, which flatters it."""
-    candidates = []
-    for decay in DECAYS:
-        covariance, path = np.atleast_2d(np.cov(returns[:train].T)), []
-        for today in returns:
-            path.append(covariance)
-            covariance = decay * covariance + (1 - decay) * np.outer(today, today)
-        candidates.append(with_tails(np.array(path[train:]), returns[train:]))
+def _best(candidates: Iterable[Forecasts]) -> Forecasts:
+    """On the test days, which flatters the peer."""
     return max(candidates, key=lambda forecasts: forecasts.log_score.mean())
+
+
+def with_ewma(returns: np.ndarray, train: int, decay: float) -> Forecasts:
+    covariance, path = np.atleast_2d(np.cov(returns[:train].T)), []
+    for today in returns:
+        path.append(covariance)
+        covariance = decay * covariance + (1 - decay) * np.outer(today, today)
+    return with_tails(np.array(path[train:]), returns[train:])
 
 
 def with_cm_iewma(panel: pd.DataFrame, train: int) -> Forecasts:
@@ -83,11 +89,25 @@ def with_cm_iewma(panel: pd.DataFrame, train: int) -> Forecasts:
     return with_tails(np.array(path), panel.to_numpy()[train:])
 
 
-def with_ledoit_wolf(returns: np.ndarray, train: int) -> Forecasts:
-    path = [
-        ledoit_wolf(returns[max(day - WINDOW, 0) : day], assume_centered=True)[0] for day in range(train, len(returns))
-    ]
-    return with_tails(np.array(path), returns[train:])
+def linear_shrinkage(window: np.ndarray) -> np.ndarray:
+    return ledoit_wolf(window, assume_centered=True)[0]
+
+
+def nonlinear_shrinkage(window: np.ndarray) -> np.ndarray:
+    """Ledoit and Wolf's quadratic-inverse shrinkage (2022), for more days than series."""
+    days, series = window.shape
+    values, vectors = np.linalg.eigh(window.T @ window / days)
+    inverse, ratio = 1 / values, series / days
+    width = (ratio**2 / series) ** 0.35
+    stein = np.mean(inverse / (inverse - inverse[:, None] - 1j * width * inverse), axis=1)
+    shrunk = values / np.abs(1 - ratio + ratio * stein) ** 2
+    return vectors * (shrunk * values.sum() / shrunk.sum()) @ vectors.T
+
+
+def with_window(estimate: Callable[[np.ndarray], np.ndarray], returns: np.ndarray, train: int) -> Forecasts:
+    days, windows = range(train, len(returns)), [size for size in WINDOWS if size > returns.shape[1]]
+    paths = ([estimate(returns[max(day - size, 0) : day]) for day in days] for size in windows)
+    return _best(with_tails(np.array(path), returns[train:]) for path in paths)
 
 
 def standard_error(values: np.ndarray) -> float:
@@ -99,10 +119,17 @@ def standard_error(values: np.ndarray) -> float:
     return np.sqrt(variance) / len(values)
 
 
-def minimum_variance_returns(forecasts: Forecasts, returns: np.ndarray) -> np.ndarray:
-    weights = np.linalg.solve(forecasts.covariance, np.ones((returns.shape[1], 1)))[..., 0]
-    earned = (weights * returns).sum(axis=1) / weights.sum(axis=1)
-    return (earned - earned.mean()) * np.sqrt(DAYS_A_YEAR)
+def table_line(forecasts: Forecasts, ours: Forecasts, returns: np.ndarray) -> str:
+    covariance, gain = forecasts.covariance, forecasts.log_score - ours.log_score
+    gaussian = -(np.linalg.slogdet(2 * np.pi * covariance)[1] + _distance(covariance, returns)) / 2
+    weights = np.linalg.solve(covariance, np.ones((returns.shape[1], 1)))[..., 0]
+    weights /= weights.sum(axis=1, keepdims=True)
+    volatility = (weights * returns).sum(axis=1).std() * np.sqrt(DAYS_A_YEAR)
+    difference = "" if forecasts is ours else f"{gain.mean():+.2f} ({standard_error(gain):.2f})"
+    return (
+        f"{forecasts.log_score.mean():.2f} | {difference} | {gaussian.mean():.2f} | {volatility:.2f} "
+        f"| {np.abs(np.diff(weights, axis=0)).sum(axis=1).mean():.2f}"
+    )
 
 
 def main() -> None:
@@ -124,23 +151,15 @@ def main() -> None:
         )
     methods["DCC-t"] = with_dcc(panel, train)
     methods["CM-IEWMA"] = with_cm_iewma(panel, train)
-    methods["EWMA"] = with_ewma(panel.to_numpy(), train)
-    methods["Ledoit-Wolf"] = with_ledoit_wolf(panel.to_numpy(), train)
+    returns = panel.to_numpy()
+    methods["EWMA"] = _best(with_ewma(returns, train, decay) for decay in DECAYS)
+    methods["linear shrinkage"] = with_window(linear_shrinkage, returns, train)
+    methods["nonlinear shrinkage"] = with_window(nonlinear_shrinkage, returns, train)
 
-    test, ours = panel.to_numpy()[train:], methods["tvchol"]
-    our_returns = minimum_variance_returns(ours, test)
-    print("| method | log score | difference (s.e.) | portfolio volatility | difference (s.e.) |")
-    print("|---" * 5 + "|")
+    print("| method | log score | difference (s.e.) | Gaussian score | portfolio volatility | turnover |")
+    print("|---" * 6 + "|")
     for name, forecasts in methods.items():
-        gain, earned = forecasts.log_score - ours.log_score, minimum_variance_returns(forecasts, test)
-        # The delta method, for a difference of two standard deviations.
-        error = standard_error(earned**2 / earned.std() - our_returns**2 / our_returns.std()) / 2
-        gaps = (
-            f"{gain.mean():+.2f} ({standard_error(gain):.2f})",
-            f"{earned.std() - our_returns.std():+.2f} ({error:.2f})",
-        )
-        gaps = ("", "") if forecasts is ours else gaps
-        print(f"| {name} | {forecasts.log_score.mean():.2f} | {gaps[0]} | {earned.std():.2f} | {gaps[1]} |")
+        print(f"| {name} | {table_line(forecasts, methods['tvchol'], returns[train:])} |")
 
 
 if __name__ == "__main__":

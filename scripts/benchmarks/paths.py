@@ -1,6 +1,10 @@
-"""Error and coverage of the covariance path where the truth is known, beside a kernel at its best bandwidth."""
+"""Error and coverage of the covariance path where the truth is known, beside a kernel at its best bandwidth.
+
+--peers adds DCC, from the `benchmark` extra, and R's factorstochvol if it is installed.
+"""
 
 import argparse
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +12,15 @@ import pandas as pd
 
 import tvchol
 from benchmarks.accuracy import BANDWIDTHS, kernel_covariance, kullback_leibler
+from benchmarks.efficiency import run_r
 from benchmarks.truths import KINDS, STRIDE, load_truths
+
+_FACTOR_STOCHVOL = """
+files <- commandArgs(TRUE); y <- as.matrix(read.table(files[1])); set.seed(1)
+fit <- factorstochvol::fsvsample(y, factors = 3, draws = 2000, burnin = 1000, runningstore = 4, quiet = TRUE)
+path <- sapply(seq(1, nrow(y), by = 10), function(date) factorstochvol::runningcovmat(fit, date))
+write.table(t(path), files[2], row.names = FALSE, col.names = FALSE); cat(0)
+"""
 
 
 def _covered(draws: np.ndarray, truth: np.ndarray) -> float:
@@ -31,9 +43,22 @@ def scores(data: np.ndarray, truth: np.ndarray, orderings: int) -> dict[str, flo
     return {
         "loss": kullback_leibler(truth, draws.mean(axis=(0, 1))),
         "kernel's loss": min(kullback_leibler(truth, kernel_covariance(data, width)[dates]) for width in BANDWIDTHS),
+        "RMSE of correlations": np.sqrt(np.mean((_correlations(draws).mean(axis=(0, 1)) - _correlations(truth)) ** 2)),
         "correlations covered": _covered(_correlations(draws), _correlations(truth)),
         "variances covered": _covered(_variances(draws), _variances(truth)),
     }
+
+
+def peer_losses(data: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    import pymgarch
+
+    dcc = pymgarch.DCC().fit(pd.DataFrame(data), compute_se=False, method="composite" if data.shape[1] > 30 else "full")
+    losses = {"DCC's loss": kullback_leibler(truth, np.asarray(dcc.conditional_covariances)[::STRIDE])}
+    with tempfile.TemporaryDirectory() as folder:
+        if run_r("factorstochvol", _FACTOR_STOCHVOL, data, Path(folder)) is not None:
+            path = np.loadtxt(Path(folder, "draws.txt")).reshape(truth.shape)
+            losses["factorstochvol's loss"] = kullback_leibler(truth, path)
+    return losses
 
 
 def shape_error(correlation: np.ndarray, seed: int) -> float:
@@ -48,12 +73,16 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="a folder with KIND.npz; by default simulate")
     parser.add_argument("--sets", type=int, default=3, help="simulated sets of each kind")
     parser.add_argument("--orderings", type=int, default=1)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--peers", action="store_true")
     parser.add_argument("--shapes", help="instead, a CSV file: dates, then a path of one correlation in each column")
     options = parser.parse_args()
     if options.shapes:
         for name, path in pd.read_csv(options.shapes, index_col=0).items():
             print(name, f"RMSE {np.mean([shape_error(path.to_numpy(), seed) for seed in range(options.sets)]):.3f}")
-    for kind in () if options.shapes else KINDS:
+    for kind in () if options.shapes else options.kinds:
         sets = load_truths(kind, options.data, options.sets)
-        mean = pd.DataFrame([scores(*pair, options.orderings) for pair in sets]).mean()
+        mean = pd.DataFrame(
+            [scores(*pair, options.orderings) | (peer_losses(*pair) if options.peers else {}) for pair in sets]
+        ).mean()
         print(f"{kind:<11}", ", ".join(f"{name} {value:.3f}" for name, value in mean.items()), flush=True)
