@@ -55,3 +55,9 @@ def test_refusals(y, x, options, message):
 def test_chains_that_disagree_are_reported():
     with pytest.warns(tvchol.TvcholWarning, match=r"not converged.*R-hat.*Raise thin from 1"):
         assert tvchol.regress(Y, X, thin=1, tune=0, draws=10, seed=1).attrs["rhat"] > 1.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_default_run_goes_on_until_the_coefficients_agree(seed):
+    truth = tvchol.simulate.example1(seed=seed)
+    assert tvchol.regress(truth["y"], truth["X"], seed=seed).attrs["rhat"] <= 1.05

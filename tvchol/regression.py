@@ -71,9 +71,9 @@ def regress(
 
     with one_blas_thread():
         run = Chains(regression, model, settings.chains, np.random.SeedSequence(seed), gerlach=sampler == "gerlach")
-        verdict = run_length.run(run, settings, draw)
+        verdict = run_length.run(run, settings, draw, lambda seen: _with_coefficients(seen.verdict(), blocks[0].beta))
         means = run.means(np.diag(units), size[0] ** 2)
-    _check_convergence(verdict, blocks[0].beta, settings)
+    _check_convergence(verdict, settings)
     blocks[0].per_term[: len(IN_UNITS)] *= units
     posterior = dict(zip(PER_TERM + PER_ROW, [*blocks[0].per_term, *blocks[0].per_row], strict=True))
     posterior = {"beta": blocks[0].beta, "variance": blocks[0].variance} | posterior
@@ -102,11 +102,16 @@ def regress(
     )
 
 
-def _check_convergence(verdict: dict[str, float], beta: np.ndarray, settings: Settings) -> None:
-    """Here the coefficients are what users read, so they are checked too, and `verdict` takes them in."""
+def _with_coefficients(verdict: dict[str, float], beta: np.ndarray) -> dict[str, float]:
+    """Here the coefficients are what users read, so they are checked too."""
     rhat, ess = rhat_and_ess(beta[:, :, even_grid(beta.shape[2], 12)])
-    verdict["rhat"] = float(np.fmax.reduce(rhat, axis=None, initial=verdict["rhat"]))
-    verdict["ess"] = float(np.fmin.reduce(ess, axis=None, initial=verdict["ess"]))
+    return {
+        "rhat": float(np.fmax.reduce(rhat, axis=None, initial=verdict["rhat"])),
+        "ess": float(np.fmin.reduce(ess, axis=None, initial=verdict["ess"])),
+    }
+
+
+def _check_convergence(verdict: dict[str, float], settings: Settings) -> None:
     if verdict["rhat"] > RHAT_LIMIT:
         warn(
             f"The chains have not converged: the worst R-hat of the coefficients and the variance is "

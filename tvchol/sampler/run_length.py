@@ -47,7 +47,12 @@ def _tune(chains: Chains, settings: Settings) -> int:
     return min(max(math.ceil(slowness * _WANTED_ESS / (CHAINS * DRAWS)), LEAST_THIN), MOST_THIN)
 
 
-def run(chains: Chains, settings: Settings, draw: Callable[[int, Monitor], None]) -> dict[str, float]:
+def run(
+    chains: Chains,
+    settings: Settings,
+    draw: Callable[[int, Monitor], None],
+    judge: Callable[[Monitor], dict[str, float]] = Monitor.verdict,
+) -> dict[str, float]:
     """Tune, then call `draw(thin, monitor)`. Returns the verdict, and the `thin` and `tune` that were used.
 
     If both are free and the draws fail the check after all, they count as tuning, and `draw` is called again.
@@ -58,7 +63,7 @@ def run(chains: Chains, settings: Settings, draw: Callable[[int, Monitor], None]
     while True:
         monitor = chains.monitor(settings.draws)
         draw(thin, monitor)
-        verdict = monitor.verdict()
+        verdict = judge(monitor)
         if not (may_repeat and verdict["rhat"] > RHAT_LIMIT and thin < MOST_THIN):
             return verdict | {"thin": thin, "tune": chains.discarded}
         chains.tune(0)
