@@ -29,6 +29,7 @@ def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=
         np.zeros(count),
         np.zeros((inputs, inputs)),
         0.0,
+        1.0,
         ROOT_RATIO,
         0.002,
         dof < np.inf,
