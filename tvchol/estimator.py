@@ -1,9 +1,10 @@
 """What the estimators for scikit-learn and skfolio share: a fit, and a tracker that carries it on."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.utils.validation import validate_data
 
 from tvchol import api
 from tvchol.errors import InputError
@@ -13,6 +14,25 @@ from tvchol.model import DEFAULT_MODEL
 
 class Tracking:
     """A mixin. The class that uses it sets `model`, `horizon`, `random_state` and the sampling options."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Sample the posterior from dates by series, oldest first."""
+        return self._take(X, afresh=True)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """The first call fits. Later calls take the new dates only, and advance the tracker."""
+        return self._take(X, afresh=not hasattr(self, "tracker_"))
+
+    def _take(self: Any, X: Any, afresh: bool) -> Any:
+        values = validate_data(self, X, reset=afresh, dtype=float, ensure_all_finite="allow-nan")
+        self.location_, covariance = self._learn(values, afresh)
+        self._set_covariance(covariance)  # a fresh array, which skfolio may scale in place
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        tags.input_tags.allow_nan = True
+        return tags
 
     def _learn(self: Any, X: NDArray, afresh: bool) -> tuple[NDArray, NDArray]:
         """Fit, or advance the tracker. Returns the mean and covariance of a coming date, averaged over the horizon."""

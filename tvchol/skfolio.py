@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from tvchol.estimator import Tracking
 from tvchol.model import Model
 from tvchol.settings import CHAINS, DRAWS
 
 try:
     from skfolio.moments import BaseCovariance
-    from sklearn.utils.validation import validate_data
+
+    from tvchol.estimator import Tracking
 except ImportError as error:
     raise ImportError("tvchol.skfolio needs the extra of that name: pip install '.[skfolio]' in a clone.") from error
 
@@ -38,22 +38,3 @@ class DynamicCovariance(Tracking, BaseCovariance):
         super().__init__(nearest=nearest, higham=higham, higham_max_iteration=higham_max_iteration)
         self.model, self.horizon, self.particles, self.random_state = model, horizon, particles, random_state
         self.chains, self.draws, self.thin, self.tune, self.orderings = chains, draws, thin, tune, orderings
-
-    def fit(self, X: Any, y: Any = None) -> "DynamicCovariance":
-        """Sample the posterior from dates by series, oldest first."""
-        return self._take(X, afresh=True)
-
-    def partial_fit(self, X: Any, y: Any = None) -> "DynamicCovariance":
-        """The first call fits. Later calls take the new dates only, and advance the tracker."""
-        return self._take(X, afresh=not hasattr(self, "tracker_"))
-
-    def _take(self, X: Any, afresh: bool) -> "DynamicCovariance":
-        values = validate_data(self, X, reset=afresh, dtype=float, ensure_all_finite="allow-nan")
-        self.location_, covariance = self._learn(values, afresh)
-        self._set_covariance(covariance)  # a fresh array, which skfolio may scale in place
-        return self
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
