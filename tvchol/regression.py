@@ -16,7 +16,7 @@ from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import RHAT_LIMIT, remedy, rhat_and_ess
 from tvchol.sampler.monitor import Monitor
-from tvchol.sampler.record import IN_UNITS, PER_ROW, PER_TERM, Draws
+from tvchol.sampler.record import IN_UNITS, PER_ROW, PER_TERM, Draws, Wanted
 from tvchol.sampler.start import Regression
 from tvchol.settings import CHAINS, DRAWS, Settings, seed_or_new
 from tvchol.version import __version__
@@ -65,13 +65,13 @@ def regress(
     moving = count * (model.coefficients == "dynamic")
     regression = Regression.plain(response / size[0], (values / size[1:]).T, used.astype(float))._replace(moving=moving)
     units, blocks = size[0] / size[1:], list[Draws]()
-
-    def draw(thin: int, monitor: Monitor) -> None:
-        blocks[:] = [run.draw(settings.draws, thin, np.arange(dates), np.diag(units), size[0] ** 2, monitor)]
+    wanted = Wanted(np.arange(dates), np.diag(units), size[0] ** 2)
 
     with one_blas_thread():
         run = Chains(regression, model, settings.chains, np.random.SeedSequence(seed), gerlach=sampler == "gerlach")
-        verdict = run_length.run(run, settings, draw, lambda seen: _with_coefficients(seen.verdict(), blocks[0].beta))
+        verdict = run_length.run(
+            run, settings, wanted, settings.draws, lambda block, _: blocks.append(block), _with_coefficients
+        )
         means = run.means(np.diag(units), size[0] ** 2)
     _check_convergence(verdict, settings)
     blocks[0].per_term[: len(IN_UNITS)] *= units
@@ -102,9 +102,10 @@ def regress(
     )
 
 
-def _with_coefficients(verdict: dict[str, float], beta: np.ndarray) -> dict[str, float]:
+def _with_coefficients(monitor: Monitor, draws: Draws) -> dict[str, float]:
     """Here the coefficients are what users read, so they are checked too."""
-    rhat, ess = rhat_and_ess(beta[:, :, even_grid(beta.shape[2], 12)])
+    verdict = monitor.verdict()
+    rhat, ess = rhat_and_ess(draws.beta[:, :, even_grid(draws.beta.shape[2], 12)])
     return {
         "rhat": float(np.fmax.reduce(rhat, axis=None, initial=verdict["rhat"])),
         "ess": float(np.fmin.reduce(ess, axis=None, initial=verdict["ess"])),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from tvchol.errors import whole_number
 
 CHAINS, DRAWS = 4, 100
-LEAST_TUNE, LEAST_THIN, MOST_THIN = 160, 2, 100  # where a row chooses
+LEAST_TUNE, LEAST_THIN, MOST_THIN = 120, 2, 100  # where a row chooses
 FIRST_RELEASE_THIN, FIRST_RELEASE_TUNE = 10, 500
 LEVELS = (0.01, 0.025, 0.05)
 QUANTILES = (0.05, 0.5, 0.95)

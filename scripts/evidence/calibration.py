@@ -17,6 +17,7 @@ import tvchol
 from tvchol.design.drivers import DRIVERS, Indices, driver_values, next_indices
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.prior_draws import draw_coefficients, draw_driver_weights, draw_noise
+from tvchol.sampler.record import Wanted
 from tvchol.sampler.start import Regression
 
 _FROM_SAMPLE = {
@@ -91,7 +92,7 @@ def _drivers(seed: int) -> dict[str, tuple]:
     )
     chains = Chains(regression, DRIVEN, CHAINS, np.random.SeedSequence(seed))
     chains.tune(TUNE)
-    draws = chains.draw(DRAWS, THIN, np.array([dates - 1]), np.zeros((0, 0)), 1.0, chains.monitor(DRAWS))
+    draws = chains.draw(DRAWS, THIN, Wanted(np.array([dates - 1]), np.zeros((0, 0)), 1.0), chains.monitor(DRAWS))
     found = {
         f"weight of the driver {name}": (draws.driver_weight[..., at], weights[at]) for at, name in enumerate(DRIVERS)
     }

@@ -196,7 +196,7 @@ def _state_from_prior(case: Case, data: Data, generator: np.random.Generator) ->
     state.drivers.weight[:], state.drivers.weight_variance[:] = noise["weight"].T, noise["weight_variance"].T
     apply_drivers(data, state.drivers)
     state.root_precision[:] = state.drivers.inverse_scale * np.sqrt(noise["precision"] / noise["variance"]).T
-    state.anchor[:] = generator.normal(size=state.anchor.shape)  # any anchor must do
+    state.joint.anchor[:] = generator.normal(size=(DATES, LANES))  # any anchor must do
     if model.prior == "ssvs":  # the state holds the scale of Q's prior
         share = 1 if model.shared_priors else (1 - state.stay_spike) / (2 - state.stay_spike - state.stay_slab)
         state.coefficients.mixing_scale[:] = state.scale_rate / ((1 - share) * model.spike_ratio + share)
@@ -236,27 +236,24 @@ def _feed_back(model: Model, data: Data, state: State, shocks) -> None:
 
 def _run_group(case: Case, data: Data, steps: int, generator, sabotage: Sabotage | None) -> dict:
     """Each statistic's average in each of LANES chains. Lanes share their regressors, so only one can feed back."""
-    model, state, prior, work = (
-        case.model,
-        _state_from_prior(case, data, generator),
-        prior_of(case.model),
-        new_workspace(data),
-    )
+    model, state, prior = case.model, _state_from_prior(case, data, generator), prior_of(case.model)
+    work = new_workspace(data, prior)
     sums, used, history = new_sums(state), data.inverse_scale > 0, []
 
     def fitted():
         return np.einsum("jt,jtl->tl", data.regressors, coefficient_paths(state.coefficients, spike_loading(model)))
 
-    for _ in range(steps):
+    for step in range(steps):
         shocks = generator.normal(size=(DATES, LANES))
         if case.lagged:
             _feed_back(model, data, state, shocks)
+            work = new_workspace(data, prior)  # it holds a copy of the drivers
         state.residual[used] = shocks[used] / state.root_precision[used]
         response = fitted() + state.residual
         if case.sampler == "gerlach":
             gerlach_sweep(prior, data, state, work, LANES)
         else:
-            advance(prior, data, state, work, sums, 0, 1, False)
+            advance(prior, data, state, work, sums, step, 1, False)
         if sabotage:
             sabotage(model, state, generator)
         # From the response, not from the sampler's own residual, so that its book-keeping is tested too.

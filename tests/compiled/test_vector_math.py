@@ -1,8 +1,9 @@
 import numba
 import numpy as np
 
+from tvchol.compiled import single
 from tvchol.compiled.lanes import LANES, load, store
-from tvchol.compiled.vector_math import circle, exp, log
+from tvchol.compiled.vector_math import exp, log
 
 GENERATOR = np.random.default_rng(0)
 
@@ -10,17 +11,14 @@ GENERATOR = np.random.default_rng(0)
 @numba.njit
 def apply_all(x, out):
     for i in range(len(x)):
-        cos, sin = circle(load(x, i))
         store(out[0], i, exp(load(x, i)))
         store(out[1], i, log(load(x, i)))
-        store(out[2], i, cos)
-        store(out[3], i, sin)
 
 
 def in_lanes(name, x):
-    out = np.empty((4, len(x) // LANES, LANES))
+    out = np.empty((2, len(x) // LANES, LANES))
     apply_all(np.ascontiguousarray(x).reshape(-1, LANES), out)
-    return out[["exp", "log", "cos", "sin"].index(name)].ravel()
+    return out[["exp", "log"].index(name)].ravel()
 
 
 def test_exp_over_its_whole_range():
@@ -39,7 +37,26 @@ def test_log_over_its_whole_range():
     np.testing.assert_allclose(in_lanes("log", x), np.log(x), rtol=2e-14)
 
 
-def test_circle_over_a_whole_turn():
-    turn = np.linspace(0, 1, 400_000)
-    np.testing.assert_allclose(in_lanes("cos", turn), np.cos(2 * np.pi * (turn - 0.5)), atol=2e-14)
-    np.testing.assert_allclose(in_lanes("sin", turn), np.sin(2 * np.pi * (turn - 0.5)), atol=2e-14)
+@numba.njit
+def in_single_precision(x, y):
+    out = np.empty((2, len(x)))
+    single.exponentiate(x, out[0])
+    single.take_logs(y, out[1])
+    return out
+
+
+def test_single_precision_exp_and_log():
+    x, y = np.linspace(-80, 80, 400_003).astype(np.float32).astype(float), np.geomspace(1e-37, 1e38, 400_003)
+    found = in_single_precision(x, y)
+    np.testing.assert_allclose(found[0], np.exp(x), rtol=5e-7)
+    np.testing.assert_allclose(found[1], np.log(y), rtol=5e-7, atol=2e-7)
+    beyond = in_single_precision(np.array([-np.inf, -1e300, 1e300, np.inf]), np.ones(4))[0]
+    np.testing.assert_allclose(beyond, np.exp([-80, -80, 80, 80]), rtol=5e-7)
+
+
+def test_single_precision_normals_are_box_and_mullers():
+    size, turn = np.geomspace(2.0**-53, 0.99, 100_001), GENERATOR.random(100_001)
+    first, second = size.copy(), turn.copy()
+    numba.njit(lambda a, b: single.make_normal(a, b))(first, second)
+    exact = np.sqrt(-2 * np.log(size)) * np.exp(2j * np.pi * (turn - 0.5))
+    np.testing.assert_allclose(first + 1j * second, exact, rtol=1e-5)

@@ -5,9 +5,12 @@ import xarray as xr
 from scipy import signal
 
 import tvchol
+from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import rhat_and_ess
+from tvchol.sampler.record import Wanted
 from tvchol.sampler.start import Regression
+from tvchol.settings import Settings
 
 DATA = tvchol.simulate.example1(60, 3, seed=0)
 
@@ -42,14 +45,14 @@ def test_proposals_adapt_during_tuning_only():
     state = chains.groups[0][0]
 
     def steps():
-        parts = state.coefficients.step, state.log_variance.step, state.tails.step, state.joint_step, state.anchor
-        return np.concatenate([part.ravel() for part in parts])
+        parts = state.coefficients.step, state.log_variance.step, state.tails.step, state.joint.angle
+        return np.concatenate([part.ravel() for part in (*parts, state.joint.anchor, *state.joint.proposal)])
 
     before = steps()
     chains.tune(50)
     tuned = steps()
     chains.sample(50)
-    assert (tuned != before).all()
+    assert (tuned != before).mean() > 0.95  # all but the upper triangle of a covariance
     np.testing.assert_array_equal(steps(), tuned)
 
 
@@ -70,3 +73,29 @@ def test_rhat_and_ess_equal_arviz(draws):
     rhat, ess = rhat_and_ess(values)
     np.testing.assert_allclose(rhat, arviz_stats.rhat(labelled)["x"], rtol=1e-9)
     np.testing.assert_allclose(ess, arviz_stats.ess(labelled)["x"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("block", [100, 30])
+def test_a_run_that_is_extended_equals_one_that_was_thinned_so_from_the_start(block):
+    settings, wanted = Settings(4, 100, None, None), Wanted(np.arange(60), np.eye(3), 1.0)
+    chains, blocks, rhats = new_chains(), {}, [1.0, 2.0, 2.0]
+    verdict = run_length.run(
+        chains,
+        settings,
+        wanted,
+        block,
+        lambda draws, number: blocks.update({number: draws}),
+        lambda monitor, _: monitor.verdict() | {"rhat": rhats.pop()},
+    )
+    straight = new_chains()
+    first_thin, monitor = run_length._tune(straight, settings), straight.monitor(100)
+    expected = straight.draw(100, 4 * first_thin, wanted, monitor)
+    assert (verdict["thin"], verdict["tune"], verdict["ess"]) == (
+        4 * first_thin,
+        straight.discarded,
+        monitor.verdict()["ess"],
+    )
+    for name, axis in (("beta", 1), ("variance", 1), ("per_term", 2), ("per_row", 2)):
+        joined = np.concatenate([getattr(draws, name) for draws in blocks.values()], axis)
+        np.testing.assert_array_equal(joined, getattr(expected, name))
+    np.testing.assert_array_equal(chains.means(np.eye(3), 1.0)["beta"], straight.means(np.eye(3), 1.0)["beta"])

@@ -113,7 +113,7 @@ def level_draws(prior, data, state, work, count):
     draws = np.empty((count, *state.coefficients.level.shape))
     for draw in draws:
         state.coefficients.level_variance[:] = 0.3
-        update_levels(prior, data, state, work)
+        update_levels(prior, data, state, work, 1)
         draw[:] = state.coefficients.level
     return draws
 

@@ -33,6 +33,17 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
+class _Registers(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Registers")
+
+
+@register_model(_Registers)
+class _RegistersModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, registers: _Registers) -> None:
+        super().__init__(manager, registers, ir.VectorType(ir.DoubleType(), LANES).as_pointer())
+
+
 _FLOATS, _BITS, _MASK = _Vector(types.float64), _Vector(types.uint64), _Vector(types.boolean)
 _FUSE = ("contract",)  # allow fused multiply-adds, and no other reordering
 
@@ -84,14 +95,29 @@ _define(operator.rshift, _BITS, ir.IRBuilder.lshr)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = signature.args[0]
-    data = context.make_array(array)(context, builder, values[0]).data
-    vectors = builder.bitcast(data, context.get_value_type(_Vector(array.dtype)).as_pointer())
+    array, vectors = signature.args[0], values[0]
+    if not isinstance(array, _Registers):
+        data = context.make_array(array)(context, builder, values[0]).data
+        vectors = builder.bitcast(data, context.get_value_type(_Vector(array.dtype)).as_pointer())
     return builder.gep(vectors, [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 
-def _holds_lanes(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.layout == "C" and _Vector(array.dtype) in (_FLOATS, _BITS)
+def _held(array: Any) -> _Vector | None:
+    """The kind of vector in an array, if it has any."""
+    if isinstance(array, types.Array) and array.layout == "C" and _Vector(array.dtype) in (_FLOATS, _BITS):
+        return _Vector(array.dtype)
+    return _FLOATS if isinstance(array, _Registers) else None
+
+
+@intrinsic(prefer_literal=True)
+def registers(_: Any, count: Any) -> Any:
+    """A constant number of zeros, for `load` and `store` within one function. Unlike an array they need no memory."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        block = ir.ArrayType(context.get_value_type(_FLOATS), count.literal_value)
+        return builder.bitcast(cgutils.alloca_once_value(builder, block(None)), block.element.as_pointer())
+
+    return (_Registers()(count), emit) if isinstance(count, types.IntegerLiteral) else None
 
 
 @intrinsic
@@ -101,7 +127,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=8)
 
-    return (_Vector(array.dtype)(array, index), emit) if _holds_lanes(array) else None
+    vector: Any = _held(array)
+    return (vector(array, index), emit) if vector is not None else None
 
 
 @intrinsic
@@ -109,11 +136,12 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write the vector that `load` reads."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _widen(context, builder, values[2], value, _Vector(array.dtype))
-        builder.store(vector, _address(context, builder, signature, values), align=8)
+        widened = _widen(context, builder, values[2], value, vector)
+        builder.store(widened, _address(context, builder, signature, values), align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, index, value), emit) if _holds_lanes(array) else None
+    vector: Any = _held(array)
+    return (types.none(array, index, value), emit) if vector is not None else None
 
 
 @intrinsic

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from tvchol.compiled.jit import Array, helper, inlined
-from tvchol.compiled.lanes import Lanes, load, reinterpret, sqrt, store
-from tvchol.compiled.vector_math import ONE_BITS, circle, log
+from tvchol.compiled.lanes import load, reinterpret, store
+from tvchol.compiled.single import make_normal
+from tvchol.compiled.vector_math import ONE_BITS
 
 _JUST_BELOW_ONE = 1 - 2.0**-53
 
@@ -44,16 +45,9 @@ def fill_uniform(streams: Array, out: Array) -> None:
 
 @helper
 def fill_normal(streams: Array, out: Array) -> None:
-    """Fill (n, LANES), for even n, with standard normals by Box and Muller's method."""
+    """Fill (n, LANES), for even n, with standard normals, in single precision."""
     fill_uniform(streams, out)
-    # Two short loops overlap their iterations better than one long loop.
-    for i in range(0, len(out), 2):
-        store(out, i, sqrt(-2.0 * log(load(out, i))))
-    for i in range(0, len(out), 2):
-        radius: Lanes = load(out, i)
-        cos, sin = circle(load(out, i + 1))
-        store(out, i, radius * cos)
-        store(out, i + 1, radius * sin)
+    make_normal(out[: len(out) // 2], out[len(out) // 2 :])
 
 
 @helper

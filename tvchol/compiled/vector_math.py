@@ -1,4 +1,4 @@
-"""exp, log and the unit circle in lanes, to about 1e-14. The C library has only scalar forms."""
+"""exp and log in lanes, to about 1e-14. The C library has only scalar forms."""
 
 import math
 
@@ -7,8 +7,6 @@ from tvchol.compiled.lanes import Lanes, polynomial, reinterpret, where
 
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9))
-_SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
-_COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8))
 
 _LOG_2 = math.log(2)
 # log 2 in two parts; the first is short, so that its product with an exponent is exact.
@@ -46,13 +44,3 @@ def log(x: Lanes) -> Lanes:
     fraction = reinterpret((shifted & _MANTISSA) + _ROOT_HALF_BITS)
     ratio = (fraction - 1.0) / (fraction + 1.0)
     return power * _LOG_2 + ratio * polynomial(ratio * ratio, _ATANH_SERIES)
-
-
-@inlined
-def circle(turn: Lanes) -> tuple[Lanes, Lanes]:
-    """Cosine and sine of 2 pi (turn - 1/2), for turn in [0, 1]: a quarter of the angle, doubled twice."""
-    angle = (turn - 0.5) * (math.pi / 2)
-    square = angle * angle
-    cos, sin = polynomial(square, _COS_SERIES), angle * polynomial(square, _SIN_SERIES)
-    cos, sin = cos * cos - sin * sin, 2.0 * sin * cos
-    return cos * cos - sin * sin, 2.0 * sin * cos

@@ -18,7 +18,7 @@ from tvchol.errors import TvcholError
 from tvchol.model import Model
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
-from tvchol.sampler.monitor import Monitor
+from tvchol.sampler.record import Wanted
 from tvchol.settings import Settings
 from tvchol.store.lease import check_lease
 from tvchol.store.location import Location
@@ -104,20 +104,10 @@ def _sample(job: Job, task: Task, writer: RowWriter) -> None:
     regression = row.regression(job.inputs, job.driving[task.ordering], job.tied[:, task.row], trial_seed)
     seed = np.random.SeedSequence(job.seed, spawn_key=key)
     chains = Chains(regression, job.model, settings.chains, seed, on_sweeps=_watcher(job, task))
-    waiting: list[tuple[dict[str, NDArray], int]] = []  # the last block, until the draws are known to stand
-
-    def draw(thin: int, monitor: Monitor) -> None:
-        waiting.clear()
-        for block, first in enumerate(range(0, settings.draws, block_draws)):
-            if waiting:
-                writer.write(_DRAW_GROUPS, *waiting.pop())
-            count = min(block_draws, settings.draws - first)
-            waiting.append(
-                (row.named(chains.draw(count, thin, job.kept, row.matrix, row.variance_unit, monitor)), block)
-            )
-
-    statistics: dict = run_length.run(chains, settings, draw)
-    writer.write(_DRAW_GROUPS, *waiting.pop())
+    wanted = Wanted(job.kept, row.matrix, row.variance_unit)
+    statistics: dict = run_length.run(
+        chains, settings, wanted, block_draws, lambda draws, block: writer.write(_DRAW_GROUPS, row.named(draws), block)
+    )
     writer.write(("posterior_mean",), row.split(chains.means(row.matrix, row.variance_unit)))
     used, rates = regression.inverse_scale > 0, chains.acceptance()
     statistics |= rates | {

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tvchol.compiled.jit import Array, is_cached, kernel
+from tvchol.compiled.jit import Array, entry_point, is_cached, kernel
 from tvchol.compiled.lanes import LANES
 from tvchol.errors import TvcholError
 from tvchol.model import Model
 from tvchol.sampler.monitor import Monitor
-from tvchol.sampler.record import Draws, Sums, Units, accumulate, new_draws, new_sums, record
+from tvchol.sampler.record import Draws, Sums, Units, Wanted, accumulate, new_draws, new_sums, record
 from tvchol.sampler.reference.gerlach import gerlach_sweep
 from tvchol.sampler.start import Regression, start
 from tvchol.sampler.state import Data, Prior, State, Workspace, new_workspace, prior_of
@@ -31,7 +31,7 @@ def advance(
     """Run `count` sweeps after `done` earlier ones. Steps adapt while tuning; sums grow after it."""
     for number in range(done, done + count):
         rate = 1 / math.sqrt(4.0 + number) if tuning else 0.0
-        sweep(prior, data, state, work, rate, tuning and number < _HELD_SWEEPS, number % 2 == 0)
+        sweep(prior, data, state, work, rate, tuning and number < _HELD_SWEEPS, number)
         if not tuning:
             accumulate(state, prior.coefficient.spike_loading, sums)
 
@@ -48,7 +48,11 @@ def needs_compiling() -> bool:
 def warm_up() -> None:
     """Compile the kernels, or load them from the cache."""
     chains = Chains(Regression.plain(np.ones(2), np.ones((1, 2)), np.ones(2)), Model(), 1, np.random.SeedSequence(0))
-    chains.draw(1, 1, np.arange(2), np.ones((1, 1)), 1.0, chains.monitor(1))
+    chains.draw(1, 1, Wanted(np.arange(2), np.ones((1, 1)), 1.0), chains.monitor(1))
+
+
+def _arrays(nested: tuple) -> list[Array]:
+    return [array for part in nested for array in (_arrays(part) if isinstance(part, tuple) else [part])]
 
 
 class Chains:
@@ -71,8 +75,11 @@ class Chains:
         for first in range(0, chains, LANES):
             self.data, state = start(regression, model, seeds[first : first + LANES])
             self.groups[first] = state, new_sums(state)
-        self.work = new_workspace(self.data)
+        self.work = new_workspace(self.data, self.prior)
         count, dates = regression.regressors.shape
+        state, sums = self.groups[0]
+        if not gerlach:
+            self.advance = entry_point(advance, self.prior, self.data, state, self.work, sums, 0, 0, True)
         self.slice = 1 if gerlach else max(1, int(_SLICE // (sweep_cost(count, regression.moving) * dates)))
         self.discarded = self.kept = 0  # sweeps
 
@@ -83,6 +90,17 @@ class Chains:
     def monitor(self, draws: int) -> Monitor:
         return Monitor(self.data, self.chains, draws)
 
+    def bookmark(self) -> Callable[[], None]:
+        """Right after tuning: a function that takes the chains back to this point."""
+        saved = [(array, array.copy()) for state in self.states for array in _arrays(state)]
+
+        def rewind() -> None:
+            self.kept = 0
+            for array, copy in saved:
+                array[:] = copy
+
+        return rewind
+
     def tune(self, sweeps: int) -> None:
         """Adapt for some sweeps, and discard them with all that went before."""
         self.discarded, self.kept = self.discarded + self.kept, 0
@@ -90,19 +108,21 @@ class Chains:
 
     def sample(self, sweeps: int) -> None:
         for state, sums in () if self.kept else self.groups.values():
-            for total in (*sums, state.coefficients.accepted, state.log_variance.accepted, state.tails.accepted):
+            for total in (*sums, state.coefficients.accepted, state.joint.accepted, state.tails.accepted):
                 total[:] = 0
         self._run(sweeps, tuning=False)
 
-    def draw(self, count: int, thin: int, dates: Array, matrix: Array, variance: float, monitor: Monitor) -> Draws:
-        """One draw every `thin` sweeps, with the paths at `dates`. `matrix` and `variance` are as in `Units.of`."""
+    def draw(self, count: int, thin: int, wanted: Wanted, monitor: Monitor) -> Draws:
+        """One draw every `thin` sweeps."""
+        dates, matrix, variance = wanted
         out = new_draws(self.chains, count, len(dates), matrix.shape[1], len(matrix), len(self.data.drivers))
-        units = Units.of(matrix, variance)
+        units, loading = Units.of(matrix, variance), self.prior.coefficient.spike_loading
+        write = entry_point(record, self.states[0], loading, dates, units, out, 0, 0)
         for draw in range(count):
             self.sample(thin)
             monitor.add(self.states)
             for first, (state, _) in self.groups.items():
-                record(state, self.prior.coefficient.spike_loading, dates, units, out, first, draw)
+                write(state, loading, dates, units, out, first, draw)
         out.driver_weight[:] += self.data.driver_mean
         return out
 
@@ -127,8 +147,10 @@ class Chains:
         """Metropolis acceptance rates since tuning, as (chain, q) or (chain,)."""
         return {
             "scale_acceptance": self._average(lambda state, _: state.coefficients.accepted),
-            "volatility_acceptance": self._average(lambda state, _: state.log_variance.accepted[0]),
-            "dof_acceptance": self._average(lambda state, _: state.tails.accepted),
+            "volatility_acceptance": self._average(lambda state, _: state.joint.accepted),
+            "dof_acceptance": self._average(
+                lambda state, _: (state.joint if self.prior.stochastic else state.tails).accepted
+            ),
         }
 
     def _average(self, total: Callable[[State, Sums], Array]) -> Array:
@@ -140,7 +162,9 @@ class Chains:
             for first, (state, sums) in self.groups.items():
                 lanes = min(LANES, self.chains - first)
                 if not self.gerlach:
-                    advance(self.prior, self.data, state, self.work, sums, self.discarded + self.kept, count, tuning)
+                    self.advance(
+                        self.prior, self.data, state, self.work, sums, self.discarded + self.kept, count, tuning
+                    )
                 else:
                     gerlach_sweep(self.prior, self.data, state, self.work, lanes)
                     if not tuning:

@@ -7,7 +7,7 @@ from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, splat, store
 from tvchol.compiled.streams import generalized_inverse_gaussian
 from tvchol.compiled.vector_math import exp
-from tvchol.sampler.levels import draw_shift
+from tvchol.sampler.conjugate import draw_shift
 from tvchol.sampler.state import Data, Prior, State, Workspace
 
 WEIGHT_SHAPE = 0.3  # of the gamma prior on a weight's variance: most of its mass is near zero
@@ -40,25 +40,38 @@ def _fill_gram(data: Data, state: State, work: Workspace) -> None:
 
 
 @helper
-def update_drivers(prior: Prior, data: Data, state: State, work: Workspace) -> None:
-    """Reads `work.loading` and `work.target`; writes `state.drivers`, and keeps the target in step with them.
-
-    The log variance's path is stale afterwards, and must be drawn before anything conditions on it.
-    """
-    drivers, streams = state.drivers, state.streams
-    _fill_gram(data, state, work)
+def settle_drivers(prior: Prior, data: Data, state: State) -> None:
+    """After the weights have moved: draw their prior variances, and renew their effect."""
+    drivers, rate = state.drivers, 2 * WEIGHT_SHAPE / prior.driver_scale**2
     for lane in range(LANES):
-        shift = work.driver_shift[lane]
-        draw_shift(work.driver_gram, drivers.weight, drivers.weight_variance, lane, work.driver_factor, shift, streams)
-        for k in range(len(shift)):
-            drivers.weight[k, lane] += shift[k]
-            square, rate = max(drivers.weight[k, lane] ** 2, 1e-40), 2 * WEIGHT_SHAPE / prior.driver_scale**2
-            variance = generalized_inverse_gaussian(streams, lane, WEIGHT_SHAPE - 0.5, rate, square)
+        for k in range(len(data.drivers)):
+            square = max(drivers.weight[k, lane] ** 2, 1e-40)
+            variance = generalized_inverse_gaussian(state.streams, lane, WEIGHT_SHAPE - 0.5, rate, square)
             drivers.weight_variance[k, lane] = variance
     for t in range(len(data.inverse_scale)):
         effect = splat(0.0)
         for k in range(len(data.drivers)):
             effect += (data.driver_mean[k] + load(drivers.weight, k)) * data.drivers[k, t]
-        store(work.target, t, load(work.target, t) - load(work.loading, t) * (effect - load(drivers.effect, t)))
         store(drivers.effect, t, effect)
         store(drivers.inverse_scale, t, data.inverse_scale[t] * exp(-0.5 * effect))
+
+
+@helper
+def update_drivers(prior: Prior, data: Data, state: State, work: Workspace) -> None:
+    """Reads `work.loading` and `work.target`; writes `state.drivers`, and keeps the target in step with them.
+
+    The log variance's path is stale afterwards, and must be drawn before anything conditions on it.
+    """
+    drivers, streams, shift = state.drivers, state.streams, work.driver_shift
+    _fill_gram(data, state, work)
+    for k in range(len(shift)):
+        store(shift, k, splat(0.0))
+    draw_shift(
+        work.driver_gram, drivers.weight, drivers.weight_variance, work.driver_factor, work.normals, shift, streams
+    )
+    for k in range(len(shift)):
+        change, driver = load(shift, k), data.drivers[k]
+        store(drivers.weight, k, load(drivers.weight, k) + change)
+        for t in range(len(driver)):
+            store(work.target, t, load(work.target, t) - load(work.loading, t) * change * driver[t])
+    settle_drivers(prior, data, state)

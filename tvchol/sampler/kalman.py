@@ -91,14 +91,3 @@ def draw_path(work: Workspace, proposed: Lanes, phi: Lanes, shift: Lanes, deviat
         base, pull, sd = _backward_step(mean, where(proposed, load(new, 3 * t + 2), load(old, 3 * t + 2)), link)
         later, link = (base + sd * load(work.noise, t)) + pull * later, phi
         store(deviation, t, later)
-
-
-@helper
-def recover_noise(work: Workspace, phi: Lanes, deviation: Array) -> None:
-    """The inverse of `draw_path`: the `work.noise` that gives this b from `work.moments[0]`, with no shift."""
-    moments = work.moments[0]
-    link = later = splat(0.0)
-    for t in range(len(deviation) - 1, -1, -1):
-        base, pull, sd = _backward_step(load(moments, 3 * t), load(moments, 3 * t + 2), link)
-        store(work.noise, t, (load(deviation, t) - base - pull * later) / sd)
-        later, link = load(deviation, t), phi

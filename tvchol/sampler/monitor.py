@@ -36,6 +36,10 @@ class Monitor:
             self.watched.append(np.concatenate([self._values(state) for state in states])[: self.chains])
         self.seen += 1
 
+    def halve(self) -> None:
+        """Forget the first of each pair of draws."""
+        self.watched = self.watched[1::2]
+
     def verdict(self) -> dict[str, float]:
         """The worst R-hat and the least effective sample size; NaN with too few draws."""
         watched = np.stack(self.watched, axis=1)

@@ -46,6 +46,14 @@ class Units(NamedTuple):
         return cls(term.copy(), column.copy(), matrix[term, column], float(variance))
 
 
+class Wanted(NamedTuple):
+    """What a draw holds: the paths at `dates`, in the units that `Units.of` makes of the other two."""
+
+    dates: Array
+    matrix: Array
+    variance: float
+
+
 class Draws(NamedTuple):
     """In the caller's units, but for `per_term`."""
 
@@ -54,6 +62,17 @@ class Draws(NamedTuple):
     per_term: Array  # (PER_TERM, chain, draw, q)
     per_row: Array  # (PER_ROW, chain, draw)
     driver_weight: Array  # (chain, draw, D)
+
+
+def extended(earlier: Draws, later: Draws) -> Draws:
+    """Every second of the earlier draws, and then all the later ones."""
+    axes = 1, 1, 2, 2, 1  # of the draws
+    return Draws(
+        *(
+            np.concatenate([old[(slice(None),) * axis + (slice(1, None, 2),)], new], axis)
+            for old, new, axis in zip(earlier, later, axes, strict=True)
+        )
+    )
 
 
 def new_sums(state: State) -> Sums:

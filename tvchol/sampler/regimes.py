@@ -2,8 +2,9 @@
 
 from tvchol.compiled.jit import Array, helper
 from tvchol.compiled.lanes import load, splat, store, where
+from tvchol.compiled.single import exponentiate
 from tvchol.compiled.streams import fill_uniform
-from tvchol.compiled.vector_math import clamp, exp
+from tvchol.compiled.vector_math import clamp
 from tvchol.sampler.state import State, Transitions, Workspace
 
 _CERTAIN = 80.0  # log odds that outweigh any prior; eight of them in a row still fit a float
@@ -29,12 +30,11 @@ def update_regimes(
         target, loading = load(state.residual, t) * load(state.root_precision, t), load(work.loading, t)
         in_spike = target - loading * (spike_level + spike_scale * load(deviation, t))
         in_slab = target - loading * (level + slab_scale * load(deviation, t))
-        store(odds, t, clamp(0.5 * (in_spike * in_spike - in_slab * in_slab), least, _CERTAIN))
+        store(work.target, t, clamp(0.5 * (in_spike * in_spike - in_slab * in_slab), least, _CERTAIN))
 
     stay_spike, stay_slab = load(state.stay_spike, j), load(state.stay_slab, j)
     enter, leave = 1.0 - stay_spike, 1.0 - stay_slab
-    for t in range(dates):
-        store(odds, t, exp(load(odds, t)))
+    exponentiate(work.target, odds)
     # Unnormalised probabilities, so that no step waits for a division.
     on, off = enter / leave if stationary else splat(1.0), splat(1.0)
     for t in range(dates):

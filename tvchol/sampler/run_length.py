@@ -1,7 +1,7 @@
 """How long a row tunes and how far it thins, where the user has not said.
 
-Both are settled on sweeps that are then discarded, and by the first four chains alone, so they do not
-depend on `chains`, `draws` or `dates`. The stored draws come from a sampler that no longer adapts.
+A first choice is made on sweeps that are then discarded, by the first four chains alone. If the draws then fail
+their check, the same chains run twice as far, and every second draw is kept. Nothing adapts after tuning.
 """
 
 import math
@@ -11,12 +11,13 @@ from tvchol.compiled.lanes import LANES
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import RHAT_LIMIT
 from tvchol.sampler.monitor import Monitor
+from tvchol.sampler.record import Draws, Wanted, extended
 from tvchol.settings import CHAINS, DRAWS, LEAST_THIN, LEAST_TUNE, MOST_THIN, Settings
 
-_LOOKS = 50  # at the chains, in one trial
+_LOOKS = 40  # at the chains, in one trial
 _TRIALS = 6  # each twice as long as the last
 _TRUSTED_ESS = 20  # below this a trial is too short to tell how slowly the chains mix
-_WANTED_ESS = 110  # of the slowest statistic, from the default chains and draws
+_WANTED_ESS = 100  # of the slowest statistic, from the default chains and draws
 _BLIND_THIN = 10  # where tuning is too short for a trial
 
 
@@ -47,24 +48,43 @@ def _tune(chains: Chains, settings: Settings) -> int:
     return min(max(math.ceil(slowness * _WANTED_ESS / (CHAINS * DRAWS)), LEAST_THIN), MOST_THIN)
 
 
+def _by_monitor(monitor: Monitor, _: Draws) -> dict[str, float]:
+    return monitor.verdict()
+
+
 def run(
     chains: Chains,
     settings: Settings,
-    draw: Callable[[int, Monitor], None],
-    judge: Callable[[Monitor], dict[str, float]] = Monitor.verdict,
+    wanted: Wanted,
+    block: int,
+    write: Callable[[Draws, int], None],
+    judge: Callable[[Monitor, Draws], dict[str, float]] = _by_monitor,
 ) -> dict[str, float]:
-    """Tune, then call `draw(thin, monitor)`. Returns the verdict, and the `thin` and `tune` that were used.
+    """Tune and draw. Returns the verdict, and the `thin` and `tune` that were used.
 
-    If both are free and the draws fail the check after all, they count as tuning, and `draw` is called again.
+    The draws go to `write` in numbered blocks of `block` draws. A block may come again, to replace the earlier one.
+    `judge` sees the last block.
     """
-    thin = _tune(chains, settings)
+    thin, numbers = _tune(chains, settings), range(-(-settings.draws // block))
     # R-hat from fewer draws is too noisy to act on.
-    may_repeat = settings.thin is None and settings.tune is None and settings.chains * settings.draws >= CHAINS * DRAWS
-    while True:
+    may_extend = settings.thin is None and settings.tune is None and settings.chains * settings.draws >= CHAINS * DRAWS
+    rewind = chains.bookmark()
+
+    def from_the_start() -> tuple[Monitor, Draws]:
+        rewind()
         monitor = chains.monitor(settings.draws)
-        draw(thin, monitor)
-        verdict = judge(monitor)
-        if not (may_repeat and verdict["rhat"] > RHAT_LIMIT and thin < MOST_THIN):
-            return verdict | {"thin": thin, "tune": chains.discarded}
-        chains.tune(0)
-        thin = min(2 * thin, MOST_THIN)
+        for number in numbers[:-1]:
+            write(chains.draw(block, thin, wanted, monitor), number)
+        return monitor, chains.draw(settings.draws - numbers[-1] * block, thin, wanted, monitor)
+
+    monitor, last = from_the_start()
+    while (verdict := judge(monitor, last))["rhat"] > RHAT_LIMIT and may_extend and thin < MOST_THIN:
+        thin *= 2
+        # Both ways give the same draws. The first is faster, but needs the earlier ones at hand.
+        if len(numbers) == 1 and settings.draws % 2 == 0 and monitor.stride == 1:
+            monitor.halve()
+            last = extended(last, chains.draw(settings.draws // 2, thin, wanted, monitor))
+        else:
+            monitor, last = from_the_start()
+    write(last, numbers[-1])
+    return verdict | {"thin": thin, "tune": chains.discarded}

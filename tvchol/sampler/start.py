@@ -126,7 +126,7 @@ def start(regression: Regression, model: Model, seeds: Sequence[np.random.SeedSe
     volatility.spike_scale[:] = volatility.slab_scale
     state.drivers.weight_variance[:] = model.driver_scale**2
     apply_drivers(data, state.drivers)
-    state.anchor[:] = np.log(variance)
+    state.joint.anchor[:] = np.log(variance)
     fitted = np.einsum("jt,jtl->tl", regressors, coefficient_paths(paths, spike_loading(model)))
     state.residual[:] = response[:, None] - fitted
     state.root_precision[:] = state.drivers.inverse_scale * np.exp(-volatility.level[0] / 2)

@@ -13,7 +13,8 @@ NMIG, NORMAL_GAMMA, SSVS, LAPLACE_T = range(4)
 _FAMILIES = {"nmig": NMIG, "ssvs": SSVS, "laplace-t": LAPLACE_T}
 
 GRAM_DATES = 32  # dates in a tile of the level draw; 28 columns of it fit the first-level cache
-GRAM_COLUMNS = 4
+GRAM_BLOCK = 3  # its nine sums and their factors fit sixteen registers
+VARIANCE_TERMS = 5  # the log variance's level, and at most four drivers
 MIXTURE_SIZE = 10
 
 
@@ -92,6 +93,21 @@ class Drivers(NamedTuple):
     inverse_scale: Array  # (T, L) the data's, times exp(-effect / 2)
 
 
+class Proposal(NamedTuple):
+    mean: Array  # (3, L)
+    covariance: Array  # (3, 3, L), in the lower triangle
+    step: Array  # (L,) at most 1
+
+
+class Joint(NamedTuple):
+    """What the joint move of the log variance learns during tuning."""
+
+    anchor: Array  # (T, L) where it expands the likelihood of the whole log variance
+    angle: Array  # (L,) of the Hamiltonian move
+    proposal: Proposal  # for log sd, logit persistence and log(dof - 2)
+    accepted: Array  # (L,)
+
+
 class State(NamedTuple):
     coefficients: Paths
     stay_spike: Array  # (q, L)
@@ -101,8 +117,7 @@ class State(NamedTuple):
     log_variance: Paths
     drivers: Drivers
     tails: Tails
-    anchor: Array  # (T, L) where the joint move expands the likelihood of the whole log variance
-    joint_step: Array  # (L,)
+    joint: Joint
     residual: Array  # (T, L)
     root_precision: Array  # (T, L) 1 / the error's standard deviation, given the t precision
     streams: Array
@@ -117,6 +132,30 @@ class Transitions(NamedTuple):
     leaves_slab: Array
 
 
+class Whitening(NamedTuple):
+    """The joint move's buffers, for K = VARIANCE_TERMS. whitening.py has the formula."""
+
+    columns: Array  # (T, K) 1 and the drivers whose weights are learnt; zeros on a skipped date, and to fill up
+    products: Array  # (K, K) their cross products
+    anchored: Array  # (T, L) squared residuals over the anchor's variance
+    offset: Array  # (T, L) `now` less the anchor
+    value: Array  # (K, L) the level and the weights, less their prior means
+    variance: Array  # (K, L) of their priors
+    slope: Array  # (T, L) of the parabola, at `now`
+    root: Array  # (T, L) b[t]'s standard deviation given b[t + 1]
+    pull: Array  # (T, L) its coefficient on b[t + 1]
+    filtered: Array  # (T, K + 1, L) the columns and the slope, through the path's factor
+    gram: Array  # (K + 1, K + 1, L)
+    factor: Array  # (K + 1, K + 1, L)
+    fall: Array  # (T, L)
+    ratio: Array  # (T, L)
+    noise: Array  # (T + K, L)
+    new_noise: Array  # (T + K, L)
+    speed: Array  # (T + K rounded up to even, L)
+    shift: Array  # (K, L) proposed
+    kept_shift: Array  # (K, L)
+
+
 class Workspace(NamedTuple):
     """Buffers. None carries anything from one move to the next, unless the move says so."""
 
@@ -126,7 +165,6 @@ class Workspace(NamedTuple):
     noise: Array  # (T rounded up to even, L)
     slab_odds: Array  # (T, L) filtered
     squares: Array  # (T, L) squared residuals over their variances
-    anchored: Array  # (T, L) squared residuals over the anchor's variance
     candidate: Array  # (T, L) a proposed path
     normals: Array  # (6, L) for one Metropolis proposal
     uniform: Array  # (1, L) for its acceptance
@@ -135,13 +173,16 @@ class Workspace(NamedTuple):
     by_lane: Array  # (L,) where a vector is taken apart or put together
     tile: Array  # (q + 1 padded, GRAM_DATES, L)
     gram: Array  # (q + 1 padded, the same, L)
-    factor: Array  # (q, q)
-    shift: Array  # (L, q)
+    factor: Array  # (q + 1, q + 1, L)
+    shift: Array  # (q, L)
+    level_noise: Array  # (q rounded up to even, L)
+    level_uniforms: Array  # (2 q + 1, L)
     driver_means: Array  # (D + 1, L) the filtered path, as explained by each driver and by the target
     driver_errors: Array  # (D + 1, L)
     driver_gram: Array  # (D + 1, D + 1, L)
-    driver_factor: Array  # (D, D)
-    driver_shift: Array  # (L, D)
+    driver_factor: Array  # (D + 1, D + 1, L)
+    driver_shift: Array  # (D, L)
+    white: Whitening
 
 
 def prior_of(model: Model) -> Prior:
@@ -212,7 +253,8 @@ def blank_state(data: Data, moving: int, model: Model, streams: Array) -> State:
     log_variance = _blank_paths(1, 1, dates)
     log_variance.level_variance[:] = model.log_variance_sd**2
     log_variance.mixing_scale[:] = model.volatility_scale**2
-    drivers = len(data.drivers)
+    drivers, proposal = len(data.drivers), Proposal(lane_array(3), lane_array(3, 3), lane_array(fill=0.5))
+    proposal.mean[:], proposal.covariance[:] = np.array([-0.7, 2.5, 2.0])[:, None], 0.5 * np.eye(3)[..., None]
     return State(
         coefficients=_blank_paths(count, moving, dates),
         stay_spike=lane_array(count),
@@ -222,25 +264,50 @@ def blank_state(data: Data, moving: int, model: Model, streams: Array) -> State:
         log_variance=log_variance,
         drivers=Drivers(lane_array(drivers), lane_array(drivers), lane_array(dates), lane_array(dates)),
         tails=Tails(lane_array(fill=np.inf), lane_array(dates, fill=1), lane_array(fill=0.7), lane_array()),
-        anchor=lane_array(dates),
-        joint_step=lane_array(fill=0.5),
+        joint=Joint(lane_array(dates), lane_array(fill=0.3), proposal, lane_array()),
         residual=lane_array(dates),
         root_precision=lane_array(dates),
         streams=streams,
     )
 
 
-def new_workspace(data: Data) -> Workspace:
+def _new_whitening(data: Data, prior: Prior) -> Whitening:
+    dates, terms = len(data.inverse_scale), VARIANCE_TERMS
+    columns, learnt = np.zeros((dates, terms)), data.drivers[: len(data.drivers) * prior.learns_drivers]
+    columns[:, : 1 + len(learnt)] = np.vstack([np.ones(dates), learnt]).T * (data.inverse_scale > 0)[:, None]
+    by_date = {name: lane_array(dates) for name in ("anchored", "offset", "slope", "root", "pull", "fall", "ratio")}
+    return Whitening(
+        columns=columns,
+        products=np.einsum("ti,tj->ij", columns, columns),
+        value=lane_array(terms),
+        variance=lane_array(terms, fill=1),
+        filtered=lane_array(dates, terms + 1),
+        gram=lane_array(terms + 1, terms + 1),
+        factor=lane_array(terms + 1, terms + 1),
+        noise=lane_array(dates + terms),
+        new_noise=lane_array(dates + terms),
+        speed=lane_array(_even(dates + terms)),
+        shift=lane_array(terms),
+        kept_shift=lane_array(terms),
+        **by_date,
+    )
+
+
+def _even(count: int) -> int:
+    """Normals come in pairs."""
+    return count + count % 2
+
+
+def new_workspace(data: Data, prior: Prior) -> Workspace:
     count, dates = data.regressors.shape
-    padded, drivers = (count // GRAM_COLUMNS + 1) * GRAM_COLUMNS, len(data.drivers)
+    padded, drivers = (count // GRAM_BLOCK + 1) * GRAM_BLOCK, len(data.drivers)
     return Workspace(
         loading=lane_array(dates),
         target=lane_array(dates),
         moments=lane_array(2, dates, 3),
-        noise=lane_array(dates + dates % 2),
+        noise=lane_array(_even(dates)),
         slab_odds=lane_array(dates),
         squares=lane_array(dates),
-        anchored=lane_array(dates),
         candidate=lane_array(dates),
         normals=lane_array(6),
         uniform=lane_array(1),
@@ -249,13 +316,16 @@ def new_workspace(data: Data) -> Workspace:
         by_lane=lane_array(),
         tile=lane_array(padded, GRAM_DATES),
         gram=lane_array(padded, padded),
-        factor=np.zeros((count, count)),
-        shift=np.zeros((LANES, count)),
+        factor=lane_array(count + 1, count + 1),
+        shift=lane_array(count),
+        level_noise=lane_array(_even(count)),
+        level_uniforms=lane_array(2 * count + 1),
         driver_means=lane_array(drivers + 1),
         driver_errors=lane_array(drivers + 1),
         driver_gram=lane_array(drivers + 1, drivers + 1),
-        driver_factor=np.zeros((drivers, drivers)),
-        driver_shift=np.zeros((LANES, drivers)),
+        driver_factor=lane_array(drivers + 1, drivers + 1),
+        driver_shift=lane_array(drivers),
+        white=_new_whitening(data, prior),
     )
 
 

@@ -1,6 +1,6 @@
 """The fast sampler's sweep: each coefficient against the others' residual, then the row as a whole."""
 
-from tvchol.compiled.jit import helper, kernel
+from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, store, where
 from tvchol.sampler.levels import update_levels
 from tvchol.sampler.paths import update_path
@@ -9,9 +9,10 @@ from tvchol.sampler.scales import update_mixing_scale, update_transitions
 from tvchol.sampler.shared import update_shared
 from tvchol.sampler.state import Data, Prior, State, Workspace
 from tvchol.sampler.transport import update_jointly
-from tvchol.sampler.volatility import update_tails, update_variance
+from tvchol.sampler.volatility import refresh_precision, update_tails, update_variance
 
-_MANY_STATIC = 10
+_LEVEL_ROUNDS = 3  # levels and horseshoe hold each other back, and cost little once the Gram matrix is known
+_GIBBS_EVERY = 8  # sweeps
 
 
 @helper
@@ -36,8 +37,8 @@ def update_hyperparameters(prior: Prior, state: State, j: int, work: Workspace) 
         update_mixing_scale(prior.coefficient, state, j, lane)
 
 
-@kernel
-def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, held: bool, even: bool) -> None:
+@helper
+def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, held: bool, number: int) -> None:
     """Update every unknown once, in all lanes. `held` keeps the regimes in the slab."""
     spike_loading = prior.coefficient.spike_loading
     for j in range(len(state.coefficients.slab)):
@@ -48,12 +49,14 @@ def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float,
             update_hyperparameters(prior, state, j, work)
     if prior.coefficient.shared and len(state.coefficients.slab) > 0:
         update_shared(prior, data, state, work)
-    # Levels without a path are exact in one draw and cost the square of their number, so many skip every other sweep.
-    few_static = len(data.regressors) - len(state.coefficients.slab) < _MANY_STATIC
-    if prior.has_level and len(data.regressors) > 0 and (even or few_static):
-        update_levels(prior, data, state, work)
+    if prior.has_level and len(data.regressors) > 0:
+        update_levels(prior, data, state, work, _LEVEL_ROUNDS)
     if prior.stochastic:
         update_jointly(prior, data, state, work, adapt)
+    # The Gibbs steps creep, but they find their way from anywhere, which the joint move need not.
+    gibbs = held or not prior.stochastic or number % _GIBBS_EVERY == 0
     if prior.student:
-        update_tails(prior, data, state, work, adapt)
-    update_variance(prior, data, state, work, adapt)
+        update_tails(prior, data, state, work, adapt, gibbs)
+    if gibbs:
+        update_variance(prior, data, state, work, adapt)
+    refresh_precision(data, state)

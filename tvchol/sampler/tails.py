@@ -4,8 +4,9 @@ import math
 
 from tvchol.compiled.jit import Array, helper
 from tvchol.compiled.lanes import LANES, Lanes, load, splat, sqrt, store, where
+from tvchol.compiled.single import take_logs
 from tvchol.compiled.streams import fill_normal, fill_uniform, gamma
-from tvchol.compiled.vector_math import exp, log
+from tvchol.compiled.vector_math import clamp, exp, log
 from tvchol.sampler.paths import adapted
 from tvchol.sampler.state import Data, Prior, State, Workspace
 
@@ -87,11 +88,14 @@ def update_precisions(data: Data, state: State, squares: Array, work: Workspace)
     fill_uniform(streams, precision)
     mode = 0.5 * (dof + 1.0) - 1 / 3
     spread = 1.0 / sqrt(9.0 * mode)
+    take_logs(precision, work.target)
     for t in range(len(precision)):
-        x = load(work.noise, t)
-        root = 1.0 + spread * x
-        cube = root * root * root
-        accept = (cube > 1e-300) & (log(load(precision, t)) < 0.5 * x * x + mode * (1.0 - cube + log(cube)))
+        root = 1.0 + spread * load(work.noise, t)
+        store(precision, t, clamp(root * root * root, 1e-30, 1e30))
+    take_logs(precision, work.loading)
+    for t in range(len(precision)):
+        x, cube = load(work.noise, t), load(precision, t)
+        accept = (cube > 1e-30) & (load(work.target, t) < 0.5 * x * x + mode * (1.0 - cube + load(work.loading, t)))
         store(precision, t, where(accept, mode * cube, -1.0))
     for t in range(len(precision)):
         seen = data.inverse_scale[t] > 0

@@ -81,18 +81,19 @@ def refresh_precision(data: Data, state: State) -> None:
 
 
 @helper
-def update_tails(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Reads the residual and the log variance; writes the tails, and shifts the log variance's level with them."""
+def update_tails(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, with_dof: bool) -> None:
+    """Reads the residual and the log variance; writes the tails, and shifts the log variance's level with the dof."""
     squares = work.squares
     for t in range(len(data.inverse_scale)):
         store(squares, t, square_at(data, state, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0)))
-    update_dof(prior, data, state, work, adapt)
+    if with_dof:
+        update_dof(prior, data, state, work, adapt)
     update_precisions(data, state, squares, work)
 
 
 @helper
 def update_variance(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Reads the residual and the t precisions; writes the log variance, its drivers and `root_precision`."""
+    """Reads the residual and the t precisions; writes the log variance and its drivers."""
     learns = prior.learns_drivers and len(data.drivers) > 0
     if prior.stochastic or learns:
         _draw_components(data, state, work)
@@ -104,4 +105,3 @@ def update_variance(prior: Prior, data: Data, state: State, work: Workspace, ada
     else:
         for lane in range(LANES):
             update_constant_variance(prior, data, state, lane)
-    refresh_precision(data, state)
