@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from reconstruct_sigma import reconstruct, reconstruct_phi
+from scipy.signal import lfilter
 from statsmodels.tsa.api import VAR
 from support import (
     ROOT,
@@ -126,6 +127,16 @@ def test_a_lag_coefficient_that_switches_on_raises_the_connectedness():
     fit = sound_fit(data, model=ONE_LAG, dates=100)
     taken = fit.connectedness(5)["from"].sel(row="b").values
     assert taken[1:4].max() < 8 and np.abs(taken[5:] - 100 * 2.25 / 3.25).max() < 12
+
+
+def test_a_spell_of_shared_slow_swings_shows_as_connectedness():
+    """A moving intercept would absorb the swings, and report none."""
+    generator, dates = np.random.default_rng(5), np.arange(1200)
+    swing = lfilter([0.25], [1, -0.98], generator.normal(size=1200)) * (np.abs(dates - 600) < 200)
+    data = pd.DataFrame(swing[:, None] + generator.normal(size=(1200, 3)))
+    fit = sound_fit(data, model=ONE_LAG, dates=[150, 500, 600, 700, 1050])
+    total = fit.connectedness()["total"].values
+    assert total[1:4].mean() > 25 and total[[0, 4]].max() < 10
 
 
 def test_a_wide_panel_keeps_its_rows_small_and_finds_the_lag_that_matters():

@@ -130,7 +130,10 @@ def _add_terms(design: Design, inputs: Inputs, residuals: NDArray, factors: Fact
     first_lags = (predictors <= series) & (series <= (model.max_paths or 0))
     sure = first_lags | np.isin(predictors, (0, 1 + row)) | (predictors > series * model.lags)
     moving = movement.with_paths(model, residual, inputs.lagged.predictors[:, predictors], x[:, :0], sure)
-    has_path[most_slots + most_composites :][: len(predictors)] = moving
+    # A moving intercept would take the series' persistence, and their spillovers with it, away from the lags.
+    has_path[most_slots + most_composites :][: len(predictors)] = moving & (
+        (predictors > 0) | (model.lags == 0) | (not model.level)
+    )
 
 
 def make_design(
