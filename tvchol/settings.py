@@ -30,7 +30,7 @@ class Settings:
     @property
     def sweeps(self) -> int:
         """Of a typical row."""
-        return (2 * LEAST_TUNE if self.tune is None else self.tune) + self.draws * (self.thin or 2 * LEAST_THIN)
+        return (LEAST_TUNE if self.tune is None else self.tune) + self.draws * (self.thin or 2 * LEAST_THIN)
 
     def chains_of(self, ordering: int) -> slice:
         """Where an ordering's chains lie among all the pooled ones."""

@@ -196,7 +196,10 @@ def _state_from_prior(case: Case, data: Data, generator: np.random.Generator) ->
     state.drivers.weight[:], state.drivers.weight_variance[:] = noise["weight"].T, noise["weight_variance"].T
     apply_drivers(data, state.drivers)
     state.root_precision[:] = state.drivers.inverse_scale * np.sqrt(noise["precision"] / noise["variance"]).T
-    state.joint.anchor[:] = generator.normal(size=(DATES, LANES))  # any anchor must do
+    state.joint.anchor[:] = generator.normal(size=(DATES, LANES))  # any anchor must do, and any proposal
+    root = 0.5 * generator.normal(size=(3, 5, LANES))
+    state.joint.proposal.covariance[:] = np.einsum("ikl,jkl->ijl", root, root)
+    state.joint.proposal.step[:] = generator.uniform(0.3, 1.2, LANES).clip(max=1)
     if model.prior == "ssvs":  # the state holds the scale of Q's prior
         share = 1 if model.shared_priors else (1 - state.stay_spike) / (2 - state.stay_spike - state.stay_slab)
         state.coefficients.mixing_scale[:] = state.scale_rate / ((1 - share) * model.spike_ratio + share)
@@ -253,7 +256,7 @@ def _run_group(case: Case, data: Data, steps: int, generator, sabotage: Sabotage
         if case.sampler == "gerlach":
             gerlach_sweep(prior, data, state, work, LANES)
         else:
-            advance(prior, data, state, work, sums, step, 1, False)
+            advance(prior, data, state, work, sums, step, 1, False)  # only some steps have the Gibbs moves
         if sabotage:
             sabotage(model, state, generator)
         # From the response, not from the sampler's own residual, so that its book-keeping is tested too.

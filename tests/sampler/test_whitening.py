@@ -80,7 +80,7 @@ def test_the_map_is_a_root_of_the_gaussian_posterior_and_recover_inverts_it(seed
     )
     precision[:dates, :dates] += np.linalg.inv(ar1_correlation(phi, dates))
     np.testing.assert_allclose(root @ root.T, np.linalg.inv(precision), atol=1e-8)
-    constants = (dates - 1) * np.log(1 - phi**2) + np.log(white.variance[:, 0]).sum()
+    constants = (dates - 1) * np.log(1 - phi**2)
     np.testing.assert_allclose(centre["determinant"], np.linalg.slogdet(root)[1] - constants / 2, atol=1e-8)
     found = case.at(case.noise)
     again = case.at(found["recovered"])["point"]

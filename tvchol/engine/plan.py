@@ -14,7 +14,7 @@ from tvchol.sampler.chains import sweep_cost
 from tvchol.store.layout import Layout
 from tvchol.store.location import Location
 
-_SECONDS_PER_UNIT = 14e-9  # a path, date, lane and sweep on a recent core; see docs/performance.md
+_SECONDS_PER_UNIT = 11e-9  # a path, date, lane and sweep on a recent core
 _OLD_CPU_FACTOR = 4
 _PROCESS_BYTES = 350e6  # Python with numba, Dask and xarray loaded
 _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_regressors."

@@ -66,13 +66,9 @@ class Draws(NamedTuple):
 
 def extended(earlier: Draws, later: Draws) -> Draws:
     """Every second of the earlier draws, and then all the later ones."""
-    axes = 1, 1, 2, 2, 1  # of the draws
-    return Draws(
-        *(
-            np.concatenate([old[(slice(None),) * axis + (slice(1, None, 2),)], new], axis)
-            for old, new, axis in zip(earlier, later, axes, strict=True)
-        )
-    )
+    axes = 1, 1, 2, 2, 1  # of the draws, in each field
+    halves = (old[(slice(None),) * axis + (slice(1, None, 2),)] for old, axis in zip(earlier, axes, strict=True))
+    return Draws(*(np.concatenate([old, new], axis) for old, new, axis in zip(halves, later, axes, strict=True)))
 
 
 def new_sums(state: State) -> Sums:

@@ -110,7 +110,7 @@ def border(white: Whitening) -> Lanes:
     """Finish the map under the prior variances of the shift. Returns that part of its log determinant, or NaN."""
     sound, total = factorise(white.gram, white.value, white.variance, white.factor), splat(0.0)
     for i in range(VARIANCE_TERMS):
-        total += log(load(white.factor[i], i) / sqrt(load(white.variance, i)))
+        total += log(load(white.factor[i], i))
     return where(sound, total, math.nan)
 
 
