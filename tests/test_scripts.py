@@ -39,7 +39,8 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [*(f"benchmark_{part}" for part in ("accuracy", "paths", "risk", "scale", "speed")), "check_sampler"]
+    "name",
+    [*(f"benchmark_{part}" for part in ("accuracy", "paths", "persistent", "risk", "scale", "speed")), "check_sampler"],
 )
 def test_the_long_scripts_start(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--help"])

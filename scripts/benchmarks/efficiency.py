@@ -24,6 +24,14 @@ for (row in 2:ncol(y)) {
 }
 write.table(kept, files[2], row.names = FALSE, col.names = FALSE); cat(seconds)
 """
+_SHRINK_TVP_ROW = """
+files <- commandArgs(TRUE); x <- as.matrix(read.table(files[1])); set.seed(1)
+data <- data.frame(y = x[, ncol(x)], x[, -ncol(x)])
+used <- system.time(
+  fit <- shrinkTVP::shrinkTVP(y ~ . - 1, data, sv = TRUE, niter = 5000, nburn = 1000, display_progress = FALSE))
+kept <- do.call(cbind, lapply(fit$beta, function(path) unclass(path)[, seq(2, nrow(x) + 1, by = 10)]))
+write.table(kept, files[2], row.names = FALSE, col.names = FALSE); cat(used[1] + used[2])
+"""
 _FACTOR_STOCHVOL = """
 files <- commandArgs(TRUE); y <- scale(as.matrix(read.table(files[1])), scale = FALSE); set.seed(1)
 used <- system.time(
@@ -91,11 +99,28 @@ def run_r(package: str, program: str, panel: np.ndarray, folder: Path) -> float 
     return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1])
 
 
+def _rates_in_r(package: str, program: str, panel: np.ndarray) -> tuple[float, float, float] | None:
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = run_r(package, program, panel, Path(folder))
+        return None if seconds is None else _rates(np.loadtxt(Path(folder, "draws.txt"))[None], seconds)
+
+
 def with_shrink_tvp(panel: np.ndarray) -> tuple[float, float, float] | None:
     """With its defaults: 10,000 iterations, half discarded."""
-    with tempfile.TemporaryDirectory() as folder:
-        seconds = run_r("shrinkTVP", _SHRINK_TVP, panel, Path(folder))
-        return None if seconds is None else _rates(np.loadtxt(Path(folder, "draws.txt"))[None], seconds)
+    return _rates_in_r("shrinkTVP", _SHRINK_TVP, panel)
+
+
+def row_with_tvchol(panel: np.ndarray) -> tuple[float, float, float]:
+    """The last series on the others."""
+    tvchol.regress(panel[:, 1], panel[:, :1], draws=1, thin=1, tune=1)  # compile
+    started = time.process_time()
+    beta = tvchol.regress(panel[:, -1], panel[:, :-1], seed=1)["posterior"]["beta"].values
+    return _rates(beta[:, :, ::STRIDE], time.process_time() - started)
+
+
+def row_with_shrink_tvp(panel: np.ndarray) -> tuple[float, float, float] | None:
+    """With stochastic volatility, and a smaller share of the iterations discarded than by default."""
+    return _rates_in_r("shrinkTVP", _SHRINK_TVP_ROW, panel)
 
 
 def panel_with_tvchol(panel: np.ndarray) -> tuple[float, float, float]:
@@ -108,6 +133,4 @@ def panel_with_tvchol(panel: np.ndarray) -> tuple[float, float, float]:
 
 
 def with_factor_stochvol(panel: np.ndarray) -> tuple[float, float, float] | None:
-    with tempfile.TemporaryDirectory() as folder:
-        seconds = run_r("factorstochvol", _FACTOR_STOCHVOL, panel, Path(folder))
-        return None if seconds is None else _rates(np.loadtxt(Path(folder, "draws.txt"))[None], seconds)
+    return _rates_in_r("factorstochvol", _FACTOR_STOCHVOL, panel)

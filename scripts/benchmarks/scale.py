@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import dask
 import numpy as np
+import pandas as pd
 import psutil
 from distributed import Client
 
@@ -42,8 +43,9 @@ def measure(*arguments: object) -> Usage:
     return Usage(time.perf_counter() - started, peak / 1e9)
 
 
-def fit(folder: Path, dates: int, series: int, *flags: object) -> Usage:
-    factor_panel(dates, series).rename(columns=str).to_parquet(folder / "panel.parquet")
+def fit(folder: Path, panel: pd.DataFrame, *flags: object) -> Usage:
+    dates, series = panel.shape
+    panel.rename(columns=str).to_parquet(folder / "panel.parquet")
     usage = measure(
         "fit",
         folder / "panel.parquet",
@@ -58,7 +60,8 @@ def fit(folder: Path, dates: int, series: int, *flags: object) -> Usage:
     size = sum(file.stat().st_size for file in (folder / "fit.zarr").rglob("*")) / 1e9
     print(
         f"{series} series by {dates} dates {' '.join(map(str, flags))}: "
-        f"{usage.seconds:.0f} s, {usage.gigabytes:.2f} GB, store {size:.2f} GB",
+        f"{usage.seconds:.0f} s, {usage.gigabytes:.2f} GB, store {size:.2f} GB, "
+        f"worst R-hat {tvchol.open(folder / 'fit.zarr').diagnostics()['rhat'].max():.3f}",
         flush=True,
     )
     return usage
@@ -109,16 +112,16 @@ def compare_workers(folder: Path, kind: str, start: Callable[[int], AbstractCont
 
 def run_case(case: str, folder: Path) -> None:
     if case == "default":
-        fit(folder, 1000, 100)
+        fit(folder, factor_panel(1000, 100))
         export(folder)
     elif case == "series":
-        few, many = (fit(folder, 1000, series, "--dates", "ME") for series in (50, 500))
+        few, many = (fit(folder, factor_panel(1000, series), "--dates", "ME") for series in (50, 500))
         print(f"  ten times the series: {many.seconds / few.seconds:.1f} times the time")
         seconds = tvchol.open(folder / "fit.zarr").tree["sample_stats"]["seconds"].values.ravel()
         shares = ", ".join(f"{projected_efficiency(seconds, workers):.0%} on {workers}" for workers in (16, 64, 256))
         print(f"  projection from the 500 task times, not a measurement: efficiency {shares} workers")
     elif case == "dates":
-        short, long = (fit(folder, dates, 12) for dates in (1000, 10_000))
+        short, long = (fit(folder, factor_panel(dates, 12)) for dates in (1000, 10_000))
         print(f"  ten times the dates: {long.seconds / short.seconds:.1f} times the time")
     else:
         compare_workers(folder, "processes", as_processes)
@@ -131,8 +134,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--scratch", help="a folder with 10 GB free; by default the system's temporary one")
+    parser.add_argument("--panel", help="instead, fit the first 1,000 dates of this file, with draws at month ends")
     options = parser.parse_args()
     tvchol.fit(factor_panel(100, 2), seed=1, progress=False).summary().compute()  # compile, outside the timings
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
-        for chosen in options.only:
+        if options.panel:
+            fit(Path(scratch), tvchol.read_table(options.panel).iloc[:1000], "--dates", "ME")
+        for chosen in () if options.panel else options.only:
             run_case(chosen, Path(scratch))

@@ -6,13 +6,14 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import tvchol
 from benchmarks import efficiency, sweep_cost, whole_fit
 from benchmarks.paper_examples import load_sets
 
-PARTS = ("sweep", "efficiency", "panel", "fit", "mean", "bands", "start")
+PARTS = ("sweep", "efficiency", "row", "panel", "versions", "fit", "mean", "bands", "start")
 
 
 def sweep(_: argparse.Namespace) -> None:
@@ -44,17 +45,37 @@ def effective_draws(arguments: argparse.Namespace) -> None:
         )
 
 
+def _compare(data: pd.DataFrame, runs: dict) -> None:
+    found = []
+    for name, run in runs.items():
+        found.append(run((data - data.mean()).to_numpy()))
+        line = "{:.1f} s, median {:.1f}, 5th percentile {:.2f}".format(*found[-1]) if found[-1] else "not installed"
+        print(f"  {name}: {line}", flush=True)
+    if all(found):
+        print("  ratios: {1:.2f} at the median, {2:.2f} at the 5th percentile".format(*np.divide(*found)))
+
+
+def row(arguments: argparse.Namespace) -> None:
+    print("One series on 20 others: CPU seconds, and effective draws of beta for each")
+    runs = {"tvchol": efficiency.row_with_tvchol, "shrinkTVP": efficiency.row_with_shrink_tvp}
+    _compare(_returns(arguments).iloc[:1000, :21], runs)
+
+
 def panel(arguments: argparse.Namespace) -> None:
     data = _returns(arguments).iloc[:1000]
     print(f"{data.shape[1]} series: CPU seconds, and effective draws of the last date's correlations for each")
-    for name, run in (("tvchol", efficiency.panel_with_tvchol), ("factorstochvol", efficiency.with_factor_stochvol)):
-        result = run(data.to_numpy())
-        line = "not installed" if result is None else "{:.0f} s, median {:.1f}, 5th percentile {:.2f}".format(*result)
-        print(f"  {name}: {line}", flush=True)
+    _compare(data, {"tvchol": efficiency.panel_with_tvchol, "factorstochvol": efficiency.with_factor_stochvol})
 
 
-def _returns(arguments: argparse.Namespace) -> pd.DataFrame:
-    return tvchol.read_table(arguments.panel) if arguments.panel else whole_fit.factor_panel(1000, 100)
+def versions(arguments: argparse.Namespace) -> None:
+    data = _returns(arguments, 1400)
+    print(f"A default fit of {data.shape[1]} series by 1,000 dates, and the filter on {len(data) - 1000} more")
+    for python in filter(None, (sys.executable, arguments.other_python)):
+        whole_fit.report_version(python, data)
+
+
+def _returns(arguments: argparse.Namespace, dates: int = 1000) -> pd.DataFrame:
+    return tvchol.read_table(arguments.panel) if arguments.panel else whole_fit.factor_panel(dates, 100)
 
 
 def fit(arguments: argparse.Namespace) -> None:
@@ -96,8 +117,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", type=Path, help="a folder with example2_*.npz; by default simulate")
-    parser.add_argument("--panel", help="a file of returns for panel, fit and mean; by default simulate 100 series")
+    parser.add_argument("--panel", help="a file of returns for row, panel, versions, fit and mean; by default simulate")
+    parser.add_argument("--other-python", help="for versions: an interpreter that has another version of tvchol")
     options = parser.parse_args()
-    for part, report in zip(PARTS, (sweep, effective_draws, panel, fit, mean, bands, start), strict=True):
+    for part, report in zip(
+        PARTS, (sweep, effective_draws, row, panel, versions, fit, mean, bands, start), strict=True
+    ):
         if part in options.only:
             report(options)

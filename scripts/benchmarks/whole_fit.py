@@ -1,6 +1,7 @@
 """A default fit from end to end: where its time goes, whether it converges, and what reading it costs."""
 
 import resource
+import subprocess
 import tempfile
 import time
 import warnings
@@ -17,6 +18,18 @@ from tvchol.engine.dispatch import local_threads
 from tvchol.sampler.convergence import RHAT_LIMIT, rhat_and_ess
 from tvchol.sampler.monitor import Monitor
 from tvchol.store.write import RowWriter
+
+_FIT_AND_FILTER = """
+import time, pandas, tvchol
+panel = pandas.read_parquet("panel.parquet")
+tvchol.fit(panel.iloc[:200, :2], seed=1, progress=False).filter(panel.iloc[200:205, :2])  # compile
+started = time.process_time()
+fit = tvchol.fit(panel.iloc[:1000], "fit.zarr", seed=1, progress=False)
+fitted = time.process_time()
+score = float(fit.filter(panel.iloc[1000:])["log_score"].mean())
+print(f"  {tvchol.__version__}: fit {fitted - started:.0f} CPU s, filter {time.process_time() - fitted:.1f} CPU s,",
+      f"log score {score:.2f}, worst R-hat {fit.diagnostics()['rhat'].max():.2f}")
+"""
 
 
 def factor_panel(dates: int, series: int) -> pd.DataFrame:
@@ -74,6 +87,12 @@ def report_fit(panel: pd.DataFrame) -> None:
         print(
             f"  the mean covariance at all dates takes {(time.perf_counter() - started) / fit_seconds:.0%} of the fit"
         )
+
+
+def report_version(python: str, panel: pd.DataFrame) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        panel.rename(columns=str).to_parquet(f"{folder}/panel.parquet")
+        subprocess.run([python, "-c", _FIT_AND_FILTER], cwd=folder, check=True)
 
 
 def report_mean(panel: pd.DataFrame) -> None:
