@@ -15,9 +15,9 @@ from tvchol.sampler.record import Draws, Wanted, extended
 from tvchol.settings import CHAINS, DRAWS, LEAST_THIN, LEAST_TUNE, MOST_THIN, Settings
 
 _LOOKS = 40  # at the chains, in one trial
-_TRIALS = 6  # each twice as long as the last
+_TRIALS = 3  # each twice as long as the last
 _TRUSTED_ESS = 20  # below this a trial is too short to tell how slowly the chains mix
-_WANTED_ESS = 100  # of the slowest statistic, from the default chains and draws
+_WANTED_ESS = 60  # of the slowest statistic, from the default chains and draws; low, as a run is easily extended
 _BLIND_THIN = 10  # where tuning is too short for a trial
 
 
