@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tvchol.compiled.jit import Array
 from tvchol.compiled.streams import new_streams
@@ -56,7 +56,9 @@ def _floor(residual: Array, used: Array, tied: Array, variance: float) -> Array:
     """A tie says that a move went unrecorded, not that the variance vanished."""
     floor, moved = np.full(len(residual), _FLOOR * variance), np.flatnonzero(used & ~tied)
     if tied.any() and len(moved):
-        typical = median_filter(residual[moved] ** 2, _NEARBY, mode="mirror") / 0.455  # the median of a chi-squared
+        # Not SciPy's median_filter, which corrupts memory in 1.15.2.
+        nearby = sliding_window_view(np.pad(residual[moved] ** 2, _NEARBY // 2, mode="reflect"), _NEARBY)
+        typical = np.median(nearby, axis=1) / 0.455  # the median of a chi-squared
         floor[tied] += _TIE_FLOOR * np.interp(np.flatnonzero(tied), moved, typical)
     return floor
 
