@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,9 +78,6 @@ class Chains:
             self.groups[first] = state, new_sums(state)
         self.work = new_workspace(self.data, self.prior)
         count, dates = regression.regressors.shape
-        state, sums = self.groups[0]
-        if not gerlach:
-            self.advance = entry_point(advance, self.prior, self.data, state, self.work, sums, 0, 0, True)
         self.slice = 1 if gerlach else max(1, int(_SLICE // (sweep_cost(count, regression.moving) * dates)))
         self.discarded = self.kept = 0  # sweeps
 
@@ -153,6 +151,11 @@ class Chains:
             ),
         }
 
+    @cached_property
+    def _advance(self) -> Callable[..., None]:
+        state, sums = self.groups[0]
+        return entry_point(advance, self.prior, self.data, state, self.work, sums, 0, 0, True)
+
     def _average(self, total: Callable[[State, Sums], Array]) -> Array:
         return np.concatenate([total(*group).T for group in self.groups.values()])[: self.chains] / self.kept
 
@@ -162,7 +165,7 @@ class Chains:
             for first, (state, sums) in self.groups.items():
                 lanes = min(LANES, self.chains - first)
                 if not self.gerlach:
-                    self.advance(
+                    self._advance(
                         self.prior, self.data, state, self.work, sums, self.discarded + self.kept, count, tuning
                     )
                 else:
