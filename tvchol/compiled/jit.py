@@ -84,12 +84,6 @@ def inlined(function: Function) -> Function:
     return numba.extending.register_jitable(forceinline=True, **_NO_ALLOCATION)(function)
 
 
-def elementwise(function: Function) -> Function:
-    """A helper in plain scalar code, whose loops the compiler turns into vectors as wide as the CPU has."""
-    options = {**_NO_ALLOCATION, "fastmath": {"contract"}, "forceinline": True}
-    return numba.extending.register_jitable(**options)(function)
-
-
 def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
     """A kernel, for arguments of exactly these types. Finding the types of a large record can cost more than a call."""
     return function.compile(tuple(map(numba.typeof, arguments)))

@@ -2,6 +2,7 @@
 
 A vector holds twice as many such numbers, and their series are half as long. They serve where an error of
 1e-7 cannot add up: random variates, and the terms of a probability that is only used to choose.
+The loops are plain, and LLVM vectorises them. No multiply-add is fused, so every CPU rounds them alike.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tvchol.compiled.jit import Array, elementwise, helper
+from tvchol.compiled.jit import Array, helper, inlined
 
 LARGEST_EXPONENT = 80.0
 
@@ -20,7 +21,7 @@ _ROUNDER = 1.5 * 2.0**23 + 127
 _LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.12194440e-4  # the first's product with an exponent is exact
 
 
-@elementwise
+@inlined
 def _exp(value: float) -> Any:
     x = min(max(_single(value), _single(-LARGEST_EXPONENT)), _single(LARGEST_EXPONENT))
     rounded = _single(x * _single(1 / math.log(2)) + _single(_ROUNDER))
@@ -31,7 +32,7 @@ def _exp(value: float) -> Any:
     return series * _word(rounded.view(_word) << 23).view(_single)
 
 
-@elementwise
+@inlined
 def _log(value: float) -> Any:
     shifted = _word(_single(value).view(_word) - _ROOT_HALF_BITS)
     fraction = _word((shifted & _MANTISSA) + _ROOT_HALF_BITS).view(_single)
@@ -55,7 +56,7 @@ def take_logs(values: Array, out: Array) -> None:
         out.flat[i] = _log(values.flat[i])
 
 
-@elementwise
+@inlined
 def _normal_pair(first: float, second: float) -> tuple[Any, Any]:
     radius, angle = np.sqrt(_single(-2) * _log(first)), (_single(second) - _single(0.5)) * _single(math.pi / 2)
     square = angle * angle
