@@ -36,7 +36,8 @@ class Predictions(NamedTuple):
     beta_mean: Array  # (T, I)
     beta_covariance: Array  # (T, I, I)
     variance: Array  # (T,) E d
-    log_spread: Array  # (T,) Var log d
+    log_scale: Array  # (T,) E log s, for the t's squared scale s = d (1 - 2 / dof), which the data fix better than d
+    log_spread: Array  # (T,) Var log s
     inverse_dof: Array  # (T,) its mean
     log_density: Array  # (T,) 0 on a skipped date
 
@@ -47,8 +48,8 @@ class _Sums(NamedTuple):
     first: Array  # (k, L) of the terms' coefficients
     second: Array  # (k, k, L)
     variance: Array  # (L,), as are the rest
-    log_variance: Array
-    log_variance_square: Array
+    log_scale: Array
+    log_scale_square: Array
     inverse_dof: Array
 
 
@@ -150,8 +151,9 @@ def _advance_variance(rules: Rules, cloud: Cloud, g: int, drivers: Array, work: 
     centre, fresh = _log_variance(cloud, g, drivers), scale * scale * (1.0 - phi * phi)
     spread = fresh + rules.log_variance_drift**2 * (1.0 + _RARE_SHARE * (rules.leap**2 - 1.0))
     _add(sums.variance, 0, weight * exp(centre + 0.5 * spread))
-    _add(sums.log_variance, 0, weight * centre)
-    _add(sums.log_variance_square, 0, weight * (centre * centre + spread))
+    centre += log(1.0 - 2.0 / load(cloud.errors.dof, g))
+    _add(sums.log_scale, 0, weight * centre)
+    _add(sums.log_scale_square, 0, weight * (centre * centre + spread))
     _add(sums.inverse_dof, 0, weight / load(cloud.errors.dof, g))
     fill_normal(cloud.streams, work.normals)
     _add(latents.deviation, g, sqrt(fresh) * load(work.normals, 0))
@@ -185,14 +187,15 @@ def _write_predictions(rules: Rules, cloud: Cloud, work: _Work, out: Predictions
         for b in range(inputs):
             covariance[a, b] = row[b]
     out.variance[t], out.inverse_dof[t] = sums.variance.sum(), sums.inverse_dof.sum()
-    out.log_spread[t] = max(sums.log_variance_square.sum() - sums.log_variance.sum() ** 2, 0.0)
+    out.log_scale[t] = sums.log_scale.sum()
+    out.log_spread[t] = max(sums.log_scale_square.sum() - out.log_scale[t] ** 2, 0.0)
 
 
 @helper
 def _predict(rules: Rules, cloud: Cloud, drivers: Array, work: _Work) -> None:
     sums = work.sums
     sums.first[:], sums.second[:], sums.variance[:], sums.inverse_dof[:] = 0.0, 0.0, 0.0, 0.0
-    sums.log_variance[:], sums.log_variance_square[:] = 0.0, 0.0
+    sums.log_scale[:], sums.log_scale_square[:] = 0.0, 0.0
     renew(rules, cloud)
     for a in range(len(cloud.shared_mean)):
         for b in range(len(cloud.shared_mean)):

@@ -42,10 +42,10 @@ class Tail(NamedTuple):
 
 @cache
 def _quantile_tables() -> tuple[NDArray, NDArray]:
-    """Of a standard normal, and of 1 / the t precision for each 1 / dof on a grid from 0 to 1/2."""
-    points, dof = (np.arange(_SAMPLE) + 0.5) / _SAMPLE, 2 * _DOF_GRID / np.arange(1, _DOF_GRID)[:, None]
-    inverse = (dof - 2) / (2 * gammaincinv(dof / 2, points))
-    return ndtri(points), np.vstack([np.ones(_SAMPLE), inverse, inverse[-1] / 2])
+    """Of a standard normal, and of dof / chi-squared for each 1 / dof on a grid from 0 to beyond 1/2."""
+    points, dof = (np.arange(_SAMPLE) + 0.5) / _SAMPLE, 2 * _DOF_GRID / np.arange(1, _DOF_GRID + 2)[:, None]
+    inverse = dof / (2 * gammaincinv(dof / 2, points))
+    return ndtri(points), np.vstack([np.ones(_SAMPLE), inverse])
 
 
 @cache
@@ -54,16 +54,16 @@ def _shuffles(series: int) -> NDArray:
 
 
 def _error_variances(step: OneStep, date: int) -> NDArray:
-    """(N, sample). log d is taken to be normal, with the filter's moments."""
+    """(N, sample). The log of the t's scale is taken to be normal, with the filter's moments."""
     rows = [step.rows[Task(step.ordering, row)] for row in range(len(step.design.scale))]
-    mean, spread, inverse_dof = np.array([(r.variance[date], r.log_spread[date], r.inverse_dof[date]) for r in rows]).T[
-        ..., None
-    ]
+    moments = [(r.variance[date], r.log_scale[date], r.log_spread[date], r.inverse_dof[date]) for r in rows]
+    variance, log_scale, spread, inverse_dof = np.array(moments).T[..., None]
+    scale = np.minimum(np.exp(log_scale), variance)  # which may have been capped
     (normal, inverse), (first, second) = _quantile_tables(), _shuffles(len(rows))
     share, below = np.modf(2 * _DOF_GRID * inverse_dof)
     below = below.astype(int).ravel()
     tails = np.take_along_axis((1 - share) * inverse[below] + share * inverse[below + 1], first, axis=1)
-    return mean * np.exp(np.sqrt(spread) * normal[second] - spread / 2) * tails + step.doubt[date, :, None]
+    return scale * np.exp(np.sqrt(spread) * normal[second]) * tails + step.doubt[date, :, None]
 
 
 def _exposures(step: OneStep, weights: NDArray) -> NDArray:

@@ -44,7 +44,7 @@ def observations(design: Design, task: Task, new: NewDates, drivers: NDArray) ->
 
 def _run(rules: Rules, cloud: Cloud, seen: Observations, stop: threading.Event | None) -> Predictions:
     dates, inputs = seen.inputs.shape
-    out = Predictions(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((4, dates)))
+    out = Predictions(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((5, dates)))
     length = max(int(_SLICE // (cloud.latents.covariance.size + 100 * cloud.weight.size)), 1)
     for start in range(0, dates, length):
         if stop is not None and stop.is_set():
