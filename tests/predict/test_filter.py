@@ -108,4 +108,8 @@ def test_the_prediction_includes_the_uncertainty_of_the_coefficients():
     fit = short_fit(data, model=Model.paper("nmig", 1), draws=30, tune=200)
     far = fit.forecast(600)["covariance"].values[-1]
     assert abs(far[0, 1]) < 0.05 * far[0, 0]
-    assert far[1, 1] > 1.05 * fit.posterior["variance"].sel(row="b").mean()
+    row = fit.posterior.sel(row="b")
+    in_slab = (1 - row["stay_spike"]) / (2 - row["stay_spike"] - row["stay_slab"])
+    spread = float((in_slab * row["slab_scale"] ** 2 + (1 - in_slab) * row["spike_scale"] ** 2).mean())
+    noise = float(fit.tree["posterior_mean"]["variance"].sel(row="b").mean())
+    assert far[1, 1] - noise == pytest.approx(spread * far[0, 0], rel=0.2)
