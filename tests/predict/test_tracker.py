@@ -1,5 +1,6 @@
 import json
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -126,6 +127,11 @@ def test_a_version_1_state_opens_and_goes_on(tmp_path):
         tracker.forecast()["covariance"], np.load(ROOT / "tests/store/tracker1_covariance.npy"), rtol=1e-6
     )
     assert np.isfinite(tracker.update(returns(45, 3)[40:])["log_score"]).all()
+
+
+def test_one_very_quiet_day_is_not_taken_for_other_units(fit):
+    with warnings.catch_warnings(action="error"):
+        assert np.isfinite(fit.track(particles=16).update(NEW[:1] * 0 + 0.04 * OLD.abs().mean())["log_score"]).all()
 
 
 @pytest.mark.parametrize(

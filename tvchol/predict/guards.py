@@ -9,6 +9,7 @@ from tvchol.labels import label_text
 
 _HOLIDAYS, _LONGEST_HOLIDAY = 2, 7  # weekdays in a row: always allowed for, and at most if the past had as many
 _TOO_LARGE, _TOO_SMALL = 20.0, 0.05  # times the usual size; a crash is about ten
+_TOO_QUIET = 0.03  # for a few dates alone: markets can all but stand still on the eve of a holiday
 _FEW_VALUES, _FEW_DATES = 3, 10
 
 
@@ -65,7 +66,7 @@ def warn_of_units(seen: pd.DataFrame, new: pd.DataFrame) -> None:
             f"The new data is {np.nanmedian(over):.0f} times as large as",
             "prices for returns, or percent for fractions",
         )
-    elif count >= _FEW_VALUES and np.nanmean(under) < _TOO_SMALL:
+    elif count >= _FEW_VALUES and np.nanmean(under) < (_TOO_SMALL if enough.any() else _TOO_QUIET):
         what, cause = f"The new data is {1 / np.nanmean(under):.0f} times smaller than", "fractions for percent"
     elif odd.any():
         what, cause = f"The new values of {listing(new.columns[odd])} are far in size from", "prices for returns"
