@@ -14,7 +14,9 @@ ERROR_VARIANCE = 0.0625  # in example 2
 
 
 def kullback_leibler(truth: np.ndarray, estimate: np.ndarray) -> float:
-    """From N(0, truth) to N(0, estimate), averaged over dates."""
+    """From N(0, truth) to N(0, estimate), averaged over dates. Infinite for an estimate that is singular."""
+    if (np.linalg.cond(estimate) > 1e12).any():
+        return np.inf
     ratio = np.linalg.solve(estimate, truth)
     return float(np.mean(np.trace(ratio, axis1=1, axis2=2) - np.linalg.slogdet(ratio)[1] - truth.shape[1]) / 2)
 

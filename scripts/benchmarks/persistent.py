@@ -28,7 +28,8 @@ def connectedness(panel: pd.DataFrame) -> None:
     constant = tvchol.fit(panel, model=Model(lags=4, **PLAIN), dates=[panel.index[-1]], seed=1, progress=False)
     print(f"Total connectedness, constant model: {constant.connectedness(HORIZON)['total'].values[0]:.2f}")
     reference = VAR(values).fit(4)
-    again = np.mean([least_squares_total(reference.simulate_var(len(panel), seed=seed)) for seed in range(200)])
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # statsmodels is renaming `seed`
+        again = np.mean([least_squares_total(reference.simulate_var(len(panel), seed=seed)) for seed in range(200)])
     print(f"  least squares: {least_squares_total(values):.2f}; on panels simulated from that fit: {again:.2f}")
     dynamic = tvchol.fit(panel, model=Model(lags=4), dates="ME", seed=1, progress=False)
     total = dynamic.connectedness(HORIZON)["total"].to_series().rename("tvchol").to_frame()
