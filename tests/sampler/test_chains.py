@@ -46,13 +46,15 @@ def test_proposals_adapt_during_tuning_only():
 
     def steps():
         parts = state.coefficients.step, state.log_variance.step, state.tails.step, state.joint.angle
-        return np.concatenate([part.ravel() for part in (*parts, state.joint.anchor, *state.joint.proposal)])
+        mean, covariance, step = state.joint.proposal
+        joint = state.joint.anchor, mean, covariance[np.tril_indices(3)], step
+        return np.concatenate([part.ravel() for part in (*parts, *joint)])
 
     before = steps()
     chains.tune(50)
     tuned = steps()
     chains.sample(50)
-    assert (tuned != before).mean() > 0.95  # all but the upper triangle of a covariance
+    assert (tuned != before).all()
     np.testing.assert_array_equal(steps(), tuned)
 
 
