@@ -81,6 +81,22 @@ def _later_results(data, tested):
     }
 
 
+def _factor_results(data):
+    """Those that release 0.2 lacked."""
+    fit = tvchol.fit(data[:30], model=tvchol.Model(factors=1), progress=False, **SHORT)
+    tracker = fit.track(particles=8)
+    return {
+        "factor_tree": fit.tree,
+        "factors": fit.factors(),
+        "factor_form": fit.factor_form(),
+        "active": fit.active,
+        "mean_coefficients": tvchol.fit(data, model=tvchol.Model(lags=1), progress=False, **SHORT).mean_coefficients(),
+        "factor_filter": fit.filter(data[30:], weights=[1, 1, 1]),
+        "tracker_factor_form": tracker.factor_form(),
+        "tracker_active": tracker.active,
+    }
+
+
 def _results(fit, data, tested):
     pooled, example = tvchol.fit(data[:30], orderings=2, progress=False, **SHORT), tvchol.simulate.example1(20, seed=0)
     plain = "covariance correlation precision partial_correlation coefficients volatility inclusion relevance summary"
@@ -96,7 +112,8 @@ def _results(fit, data, tested):
         "example2": tvchol.simulate.example2(5, 2, seed=0),
         "from_prior": tvchol.simulate.from_prior(tvchol.Model(), 5, 2, seed=0),
     }
-    return {name: _dimensions(result) for name, result in (results | _later_results(data, tested)).items()}
+    results |= _later_results(data, tested) | _factor_results(data)
+    return {name: _dimensions(result) for name, result in results.items()}
 
 
 def public_surface():

@@ -28,7 +28,7 @@ def unpacked(name, folder):
 
 def test_every_name_argument_flag_and_dimension_is_still_there():
     releases, now = [json.loads(path.read_text()) for path in HERE.glob("surface_*.json")], public_surface()
-    assert len(releases) == 2
+    assert len(releases) == 3
     for kind, owners in (entry for release in releases for entry in release.items()):
         for owner, promised in owners.items():
             found = now[kind][owner]
