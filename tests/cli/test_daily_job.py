@@ -142,10 +142,10 @@ def test_of_two_overlapping_jobs_the_second_is_refused(run, monkeypatch):
     run(f"fit old.csv --out fit {SHORT}")
     advance, second = commands.take_file, []
 
-    def slow(*arguments):
+    def slow(*arguments, **options):
         monkeypatch.setattr(commands, "take_file", advance)
         second.append(run("update fit all.csv --state state"))
-        return advance(*arguments)
+        return advance(*arguments, **options)
 
     monkeypatch.setattr(commands, "take_file", slow)
     assert run("update fit one.csv --state state")[0] == 0

@@ -188,7 +188,7 @@ def test_a_calendar_is_followed_without_a_word_and_a_skip_is_not(frequency):
 def test_under_normal_errors_the_risk_is_the_normal_one():
     model = Model(coefficients="constant", volatility="constant", errors="normal", common_scale=False)
     tracker = sound_fit(returns(2000) + 0.1, model=model, dates=1000).track()
-    ahead, found = tracker.forecast(), tracker.risk(WEIGHTS, annualize=True)
+    ahead, found = tracker.forecast(), tracker.risk(WEIGHTS, annualize=True, drift="fitted")
     mean, covariance, z = ahead["mean"].values[0], ahead["covariance"].values[0], stats.norm.ppf(found["level"])
     sd, shares = np.sqrt(DENSE @ covariance @ DENSE), DENSE * (covariance @ DENSE)
     np.testing.assert_allclose(found["value_at_risk"], -z * sd - DENSE @ mean, rtol=2e-3)
@@ -197,7 +197,7 @@ def test_under_normal_errors_the_risk_is_the_normal_one():
         found["expected_shortfall_contribution"], np.outer(tail, shares / sd) - DENSE * mean, atol=0.01
     )
     assert float(found["volatility"]) == pytest.approx(sd * np.sqrt(252))
-    week = tracker.risk(WEIGHTS, horizon=5)
+    week = tracker.risk(WEIGHTS, horizon=5, drift="fitted")
     np.testing.assert_allclose(week["value_at_risk"], -z * sd * np.sqrt(5) - 5 * DENSE @ mean, rtol=0.05)
 
 
@@ -206,7 +206,7 @@ def test_with_heavy_tails_the_risk_matches_simulated_paths(horizon):
     data = OLD * np.sqrt(4 / np.random.default_rng(0).chisquare(4, OLD.shape))
     fit = sound_fit(data, orderings=2, dates=100)
     found, paths = (
-        fit.track().risk(WEIGHTS, horizon, paths=200_000),
+        fit.track().risk(WEIGHTS, horizon, paths=200_000, drift="fitted"),
         fit.forecast(horizon, paths=40_000, seed=2)["paths"],
     )
     losses = -paths.values.sum(axis=1) * DENSE

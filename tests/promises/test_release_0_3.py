@@ -76,7 +76,7 @@ def test_a_saved_tracker_keeps_its_series_and_records_and_goes_on(tmp_path, name
     assert list(tracker.active.indexes["row"]) == list(new)
     with pytest.warns(tvchol.TvcholWarning, match="not alive: c"):
         assert tracker.risk({"c": -1}, exog=exog).attrs["record_dates"] == 5
-    found = tracker.update(new, exog=exog, weights=BOOK)
+    found = tracker.update(new, exog=exog, weights=BOOK, drift="fitted")
     assert tracker.risk(BOOK, exog=None if exog is None else [[0.0]]).attrs["record_dates"] == 15
     for variable in ("covariance", "mean", "log_score", "value_at_risk", "calibrated_value_at_risk"):
         np.testing.assert_allclose(found[variable], RESULTS[f"{name}_tracker_{variable}"], rtol=1e-4, err_msg=variable)

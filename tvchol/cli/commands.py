@@ -72,6 +72,14 @@ def _weights(options: Namespace, known: Reading | None = None) -> Any:
     return listed or _side_table(options.weights, options, known)
 
 
+def _drift(options: Namespace) -> Any:
+    if not isinstance(options.drift, Path):
+        return options.drift
+    if not (listed := listed_weights(options.drift)):
+        raise InputError(f"--drift takes fitted, none, A=M,B=M or a file of name,mean lines, not {options.drift}.")
+    return listed
+
+
 def _write_page(page: str, path: Path) -> None:
     with written_whole(path) as draft:
         draft.write_text(page, encoding="utf-8")
@@ -97,6 +105,7 @@ def backtest(options: Namespace) -> None:
     result = tvchol.backtest(
         tvchol.read_table(_files(options), **_reading(options)),
         weights=_weights(options),
+        drift=_drift(options),
         model=_model(options),
         exog=_side_table(options.exog, options),
         client=options.scheduler,
@@ -109,7 +118,8 @@ def backtest(options: Namespace) -> None:
 
             _write_page(backtest_page(result.daily, result.summary), options.out)
         else:
-            write_table(result.daily.drop_dims("row").transpose("time", ...), options.out)
+            table = result.daily.drop_dims("row").assign(drift=result.daily.attrs["drift"])
+            write_table(table.transpose("time", ...), options.out)
         print(f"Wrote {options.out}")
 
 
@@ -119,8 +129,9 @@ def update(options: Namespace) -> None:
     with daily_update(options.store, options.state, dict(options.storage_option), options.particles) as tracker:
         known = tracker._origin.reading
         exog, weights = _side_table(options.exog, options, known), _weights(options, known)
-        step = take_file(tracker, _files(options), _reading(options), options.add, exog, weights, options.levels)
-        found = outcome.outcome(tracker, step, weights, horizon=options.horizon, levels=options.levels, exog=exog)
+        of_risk = {"exog": exog, "levels": options.levels, "drift": _drift(options)}
+        step = take_file(tracker, _files(options), _reading(options), options.add, weights, **of_risk)
+        found = outcome.outcome(tracker, step, weights, horizon=options.horizon, **of_risk)
     print(f"{step.dates} new dates. The state in {Location(options.state)} stands after {found['after']}.")
     print(step.said, *outcome.as_text(found), sep="\n")
     if options.out:
@@ -245,7 +256,8 @@ def _tracker_page(options: Namespace) -> str:
         weights, which = (
             (records[0].weights, which) if records else (active / active.sum(), "an equal-weight portfolio")
         )
-    ahead = tracker.risk(weights, levels=options.levels, exog=_side_table(options.exog, options, known))
+    exog = _side_table(options.exog, options, known)
+    ahead = tracker.risk(weights, levels=options.levels, exog=exog, drift=_drift(options))
     return tracker_page(ahead, tracker._record(weights), tracker._facts(), which)
 
 
@@ -255,8 +267,9 @@ def report(options: Namespace) -> None:
     check_output(options.out, options.overwrite, _PAGES)
     if holds_snapshot(Location(options.store, dict(options.storage_option))):
         _write_page(_tracker_page(options), options.out)
-    elif options.weights:
-        raise InputError("--weights is for the report of a tracker's state. Make one with tvchol update.")
+    elif options.weights or options.drift is not None:
+        flag = "--weights" if options.weights else "--drift"
+        raise InputError(f"{flag} is for the report of a tracker's state. Make one with tvchol update.")
     else:
         result = _open(options)
         with _computing(options):

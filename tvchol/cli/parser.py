@@ -27,7 +27,7 @@ READING: tuple[str, ...] = (
 READING += ("differences", "common_dates", "date_column", "date_format")
 SAMPLING = ("chains", "draws", "thin", "tune", "seed", "order", "orderings")
 _EVERYDAY = "file out prices differences columns start end factors lags exog dates seed scheduler overwrite"
-_EVERYDAY += " train refit weights store help help_all"
+_EVERYDAY += " train refit weights drift store help help_all"
 _EXAMPLES = {
     "fit": """examples:
   tvchol fit prices.csv --prices --out fit.zarr
@@ -66,6 +66,13 @@ def weights(text: str) -> Any:
     if "=" not in text or Path(text).exists():
         return Path(text)
     return {name.strip(): float(weight) for name, _, weight in (part.rpartition("=") for part in names(text))}
+
+
+def drift(text: str) -> Any:
+    try:
+        return text if text in ("fitted", "none") else float(text)
+    except ValueError:
+        return weights(text)
 
 
 def names(text: str) -> list[str]:
@@ -171,6 +178,12 @@ def _add_portfolio(parser: argparse.ArgumentParser, text: str) -> None:
         "--weights", type=weights, metavar="A=W,B=W", help=f"{text}; or a file of such lines, or of weights by date"
     )
     parser.add_argument("--levels", type=numbers, default=LEVELS, metavar="P,Q", help="of the risk (0.01,0.025,0.05)")
+    parser.add_argument(
+        "--drift",
+        type=drift,
+        metavar="fitted|none|A=M,B=M",
+        help="each date's mean, or a file of name,mean lines; by default returns have none",
+    )
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:

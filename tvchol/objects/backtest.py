@@ -16,8 +16,10 @@ from tvchol.objects.windows import Job, Window, run_windows
 from tvchol.panel.activity import active, warn_of_inactive
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel
+from tvchol.panel.memory import Reading
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.risk import scores
+from tvchol.predict.risk.drift import chosen_drift, series_with_level
 from tvchol.store.location import Location
 from tvchol.store.windows import Windows
 
@@ -45,7 +47,8 @@ class Backtest:
         tested = int(self.summary["dates_tested"].min())
         count = len(times) if tested == len(times) else f"{tested} tested of {len(times)}"
         table = scores.summary_table(self.summary).to_string(float_format="{:.4g}".format)
-        return f"tvchol backtest of {count} dates, {span_text(times)}\n{table}"
+        drift = f"; drift: {self.daily.attrs['drift']}" if "drift" in self.daily.attrs else ""
+        return f"tvchol backtest of {count} dates, {span_text(times)}{drift}\n{table}"
 
 
 def backtest(
@@ -62,6 +65,7 @@ def backtest(
     client: Any = None,
     progress: bool = True,
     store: str | os.PathLike[str] | None = None,
+    drift: Any = None,
     **options: Any,
 ) -> Backtest:
     """Predict every date after the first `train` from earlier dates only, beside an EWMA with t tails.
@@ -80,6 +84,7 @@ def backtest(
         client: As for `fit`.
         progress: Report each window on standard error.
         store: A folder that keeps each finished window, so that repeating the call resumes it.
+        drift: The mean that both models measure risk from, as for `Tracker.risk`.
         **options: `chains`, `draws`, `thin`, `tune`, `order` and `orderings`, as for `fit`.
     """
     check_model(model)
@@ -99,9 +104,13 @@ def backtest(
         warn_of_inactive(held, alive, panel.columns)
     outside = None if exog is None else fitted_exog(exog, panel.index)
     seed = seed_or_new(kept.seed if kept and seed is None else seed)
-    job = Job(panel, outside, held, alive, tail_levels(levels), options | {"model": model, "seed": seed})
+    first_dates = panel.where(panel.notna().cumsum() <= train)  # of each series, so that later ones decide nothing
+    with_level = series_with_level(first_dates, Reading.of(data, panel), bool(model.lags) or exog is not None)
+    chosen = chosen_drift(drift, panel.columns, with_level)
+    job = Job(panel, outside, held, alive, tail_levels(levels), chosen, options | {"model": model, "seed": seed})
     windows = [Window(0 if expanding else at - train, at, at + step) for at in range(train, len(panel), step)]
     daily = xr.concat(run_windows(job, windows, kept, client, progress), "time", data_vars="all")
     daily = daily.assign_coords(model=["tvchol", "ewma"], level=job.levels, row=panel.columns)
     times = time_coordinate(panel.index[train:])
-    return Backtest(scores.with_calibration(daily.assign_coords(times)).assign_coords(times).assign_attrs(seed=seed))
+    daily = scores.with_calibration(daily.assign_coords(times)).assign_coords(times)
+    return Backtest(daily.assign_attrs(seed=seed, drift=chosen.name))

@@ -13,7 +13,7 @@ from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.base.settings import DERIVED, LEVELS, QUANTILES, QUANTITIES
 from tvchol.errors import InputError, one_of, whole_number
 from tvchol.model import Model
-from tvchol.objects.tracker import Tracker, start_tracker
+from tvchol.objects.tracker import Tracker, fitted_levels, start_tracker
 from tvchol.panel import activity
 from tvchol.panel.exog import future_exog, new_exog
 from tvchol.panel.weights import annual_factor, fixed_weights, named_numbers
@@ -22,6 +22,7 @@ from tvchol.predict.forecast import forecast_dataset
 from tvchol.predict.new_data import check_new, continuation
 from tvchol.predict.one_step import filtered, portfolio_on
 from tvchol.predict.risk.calibration import Record, calibrated
+from tvchol.predict.risk.drift import chosen_drift
 from tvchol.results import describe, factor_form, lagged, views
 from tvchol.results.diagnostics import diagnostics_table
 from tvchol.results.selection import Selection
@@ -287,6 +288,7 @@ class Fit:
         weights: Any = None,
         levels: Sequence[float] = LEVELS,
         particles: int | None = None,
+        drift: Any = None,
     ) -> xr.Dataset:
         """For each new date, the predictive `mean`, `covariance` and `log_score`, from data before that date.
 
@@ -303,9 +305,10 @@ class Fit:
                 value-at-risk and shortfall are corrected by how the portfolio fared on the earlier new dates.
             levels: The tail probabilities of those.
             particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
+            drift: The mean that the portfolio's risk is measured from, as for `Tracker.risk`.
         """
         new = continuation(self._stored.panel, new_data)
-        portfolio = portfolio_on(new, weights, levels)
+        portfolio = portfolio_on(new, weights, levels, chosen_drift(drift, new.columns, fitted_levels(self._stored)))
         daily = filtered(self._step(new, exog, client, adapt, seed, particles), new, portfolio)
         return daily if portfolio is None else calibrated(daily, Record())[0]
 

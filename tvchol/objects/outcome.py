@@ -24,7 +24,7 @@ def outcome(tracker: Tracker, step: Step, weights: Any, **options: Any) -> dict[
     if weights is None:
         return found
     risk = tracker.risk(weights, **options)
-    found |= {"horizon": risk.attrs["horizon"], "record_dates": risk.attrs["record_dates"]}
+    found |= {name: risk.attrs[name] for name in ("horizon", "record_dates", "drift")}
     found |= {name: float(risk[name]) for name in ("volatility", "calibrated_volatility")}
     tails = risk[[*LOSSES, *(f"calibrated_{name}" for name in LOSSES)]].to_dataframe()
     found["risk"] = tails.reset_index().to_dict("records")
@@ -62,6 +62,7 @@ def as_text(found: dict[str, Any]) -> list[str]:
     span = "on the next date" if found["horizon"] == 1 else f"over the next {found['horizon']} dates"
     lines.append(f"The portfolio's volatility {span}: {found['volatility']:.4g}")
     lines.append(f"Calibrated on {found['record_dates']} dates of its own record: {found['calibrated_volatility']:.4g}")
+    lines.append(f"Drift: {found['drift']} (--drift).")
     return [*lines, pd.DataFrame(found["risk"]).set_index("level").to_string(float_format="{:.4g}".format)]
 
 
@@ -70,7 +71,7 @@ def _as_table(found: dict[str, Any]) -> pd.DataFrame:
     lines: list[dict[str, Any]] = []
     for part, content in found.items():
         if not isinstance(content, list):
-            lines += [{"part": "summary", "measure": part, "value": content}] * (part != "after")
+            lines += [{"part": "summary", "measure": part, "value": content}] * (part not in ("after", "drift"))
         for entry in content if isinstance(content, list) else ():
             entry = {"series": entry, part: 1} if isinstance(entry, str) else entry
             labels = {"part": part, "level": entry.get("level"), "series": inert(entry.get("series"))}
@@ -78,8 +79,8 @@ def _as_table(found: dict[str, Any]) -> pd.DataFrame:
             lines += [labels | {"measure": name, "value": float(entry[name])} for name in figures]
     return (
         pd.DataFrame(lines)
-        .assign(after=found["after"])
-        .reindex(columns=["after", "part", "measure", "level", "series", "value"])
+        .assign(after=found["after"], drift=found.get("drift"))
+        .reindex(columns=["after", "part", "measure", "level", "series", "value", "drift"])
     )
 
 

@@ -29,6 +29,7 @@ from tvchol.predict.new_data import check_new, lined_up, newcomers_on
 from tvchol.predict.one_step import filtered, portfolio_on
 from tvchol.predict.paths import simulate_paths
 from tvchol.predict.risk.calibration import LOSSES, Record, record_of, recorded
+from tvchol.predict.risk.drift import Drift, chosen_drift, series_with_level
 from tvchol.predict.risk.tails import one_step_tail, simulated_tail
 from tvchol.results.factor_form import FORM_DIMS, labelled_form, require_factors
 from tvchol.store.location import Location
@@ -50,6 +51,11 @@ class _Origin(NamedTuple):
     dropped: Sequence[Any] = ()  # they stay in the filter, where other rows may depend on them
     lacking: Sequence[Any] = ()  # those of them that a file lacked, and that return with it
     records: Sequence[Record] = ()  # of portfolios
+    with_level: Sequence[Any] = ()  # the series that are not returns
+
+
+# Release 0.3 fails on a note that it does not know, so these are saved apart and it can still open a state.
+_LATER_NOTES = ("with_level",)
 
 
 class Tracker:
@@ -107,6 +113,11 @@ class Tracker:
             )
         return pd.Series(fixed_weights(weights, self._names), self._names)
 
+    def _drift(self, drift: Any) -> Drift:
+        if pd.api.types.is_list_like(drift) and not isinstance(drift, Mapping | pd.Series):
+            drift = pd.Series(named_numbers(drift, self._names, "drift")[1], self._names)
+        return chosen_drift(drift, self._seen.columns, self._origin.with_level)
+
     def add(self, history: Any) -> None:
         """Take in new series, from their values on dates that the tracker has seen. Only their own rows are fitted.
 
@@ -125,7 +136,13 @@ class Tracker:
             state = joined(state, seen.to_numpy(), values.to_numpy(), origin.adapt, origin.particles)
             seen = pd.concat([seen, values.rename(name)], axis=1)
         self._state, self._seen = state, seen.set_axis(as_panel(seen.iloc[:1]).columns, axis=1)
-        self._origin = origin._replace(dropped=[name for name in origin.dropped if name not in back])
+        self._origin = origin._replace(
+            dropped=[name for name in origin.dropped if name not in back],
+            with_level=[
+                *origin.with_level,
+                *series_with_level(self._seen.iloc[:, len(known) :], origin.reading, False),
+            ],
+        )
 
     def drop(self, names: Any) -> None:
         """Retire series. They leave every result, and the forecasts of the others stay as they are."""
@@ -135,13 +152,14 @@ class Tracker:
         self._origin = self._origin._replace(dropped=[*self._origin.dropped, *gone])
 
     def update(
-        self, rows: Any, *, exog: Any = None, weights: Any = None, levels: Sequence[float] = LEVELS
+        self, rows: Any, *, exog: Any = None, weights: Any = None, levels: Sequence[float] = LEVELS, drift: Any = None
     ) -> xr.Dataset:
         """Advance through new dates, and return what `Fit.filter` gives for them.
 
         `rows` is a table, or a Series for one day with the date as its name. Dates already seen are passed over,
         with a warning if their values were revised. If anything fails, the state stays as it was.
         With `weights`, the tracker keeps that portfolio's record, on which its calibrated figures rest.
+        `drift` is as for `risk`.
         """
         table, early = lined_up(self._seen[self._names], rows, self._origin.dates)
         table = table.reindex(columns=self._seen.columns)
@@ -150,7 +168,7 @@ class Tracker:
             raise InputError("These rows have no dates. Give a table its dates as an index, and a Series as its name.")
         outside, portfolio = (
             new_exog(exog, pd.Index(self._origin.exog), new.index),
-            portfolio_on(new, self._named(weights), levels),
+            portfolio_on(new, self._named(weights), levels, self._drift(drift)),
         )
         if early.any():
             warn_of_revisions(self._seen, table[early])
@@ -190,6 +208,7 @@ class Tracker:
         annualize: float | bool | None = None,
         paths: int = 20_000,
         exog: Any = None,
+        drift: Any = None,
     ) -> xr.Dataset:
         """A portfolio's `volatility`, `value_at_risk` and `expected_shortfall` over the coming dates.
 
@@ -204,18 +223,23 @@ class Tracker:
             annualize: The periods in a year, or True to tell from the dates. It scales the volatility only.
             paths: How many futures to simulate beyond one date.
             exog: The future outside regressors, if the fit has any.
+            drift: Each date's mean. By default returns have none, and data with lags or a level keep the fitted one.
+                "fitted" or "none" holds for all series, and numbers by series give your own.
+                The attribute `drift` says which was used.
         """
         names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
         if is_dated := isinstance(weights := self._named(weights), pd.DataFrame):
             weights = dated_weights(weights, names, weights.index.sort_values()[-1:])[0]
         held, factor = fixed_weights(weights, names), annual_factor(annualize, self._seen.index)
-        stepped, future = self._ahead(horizon, exog, paths * (horizon != 1))
+        chosen, (stepped, future) = self._drift(drift), self._ahead(horizon, exog, paths * (horizon != 1))
+        fitted, shared = total_moments(stepped, future, held)
+        mean = chosen.instead_of(fitted, horizon)
         if horizon == 1:
-            tail = one_step_tail(coming(stepped, future), held, tails)
+            tail = one_step_tail(chosen.moved(coming(stepped, future)), held, tails)
         else:
-            tail = simulated_tail(simulate_paths(stepped, future, paths, summed=True)[:, 0], held, tails)
+            returns = simulate_paths(stepped, future, paths, summed=True)[:, 0]
+            tail = simulated_tail(returns + (mean - fitted), held, tails)
         warn_of_inactive(held, self._alive(), names)
-        mean, shared = total_moments(stepped, future, held)
         shares = held * shared / np.sqrt(held @ shared)
         shares *= factor / np.sqrt(horizon) if annualize else 1
         variables = {name: (("level", "row")[: values.ndim], values) for name, values in tail._asdict().items()}
@@ -223,7 +247,12 @@ class Tracker:
         losses = record.figures(float(mean @ held), tails, tail.value_at_risk, tail.expected_shortfall)
         variables |= {f"calibrated_{name}": (("level",), own) for name, own in zip(LOSSES, losses, strict=True)}
         sizes = {"volatility": shares.sum(), "calibrated_volatility": shares.sum() * record.multiplier}
-        attributes = {"after": label_text(self.time), "horizon": horizon, "record_dates": record.dates}
+        attributes = {
+            "after": label_text(self.time),
+            "horizon": horizon,
+            "record_dates": record.dates,
+            "drift": chosen.name,
+        }
         found = {**sizes, "volatility_contribution": ("row", shares), **variables}
         return self._shown(xr.Dataset(found, {"level": tails, "row": names}, attributes), held != 0)
 
@@ -252,14 +281,18 @@ class Tracker:
         places = np.where(regressor < 0, -1, kept.cumsum()[regressor] - 1)
         return labelled_form(found, self._seen.columns, places, np.flatnonzero(kept))
 
-    def stress(self, moves: Mapping[Any, float], horizon: int = 1, *, exog: Any = None) -> xr.Dataset:
+    def stress(
+        self, moves: Mapping[Any, float], horizon: int = 1, *, exog: Any = None, drift: Any = None
+    ) -> xr.Dataset:
         """Every series' `mean`, `sd` and `covariance`, given that some move by these amounts over the horizon.
 
         It is the best linear prediction under the predictive covariance, so the order of the series plays no part.
+        `drift` is as for `risk`.
         """
         given, sizes = named_numbers(moves, self._names, "moves")
-        ahead = self.forecast(horizon, exog=exog)
-        mean, covariance = ahead["mean"].values.sum(axis=0), ahead["total_covariance"].values
+        chosen, ahead = self._drift(drift), self.forecast(horizon, exog=exog)
+        shown = chosen._replace(by_series=chosen.by_series[self._seen.columns.isin(self._names)])
+        mean, covariance = shown.instead_of(ahead["mean"].values.sum(axis=0), horizon), ahead["total_covariance"].values
         slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[given]).T
         mean, covariance = mean + slopes @ (sizes - mean[given]), covariance - slopes @ covariance[given]
         mean[given], covariance[given], covariance[:, given] = sizes, 0, 0
@@ -270,7 +303,7 @@ class Tracker:
                 "covariance": (("row", "col"), (covariance + covariance.T) / 2),
             },
             {"row": self._names, "col": self._names},
-            {"after": label_text(self.time), "horizon": horizon},
+            {"after": label_text(self.time), "horizon": horizon, "drift": chosen.name},
         )
 
     def _snapshot(self) -> Snapshot:
@@ -278,7 +311,13 @@ class Tracker:
             "reading": asdict(self._origin.reading),
             "records": list(map(asdict, self._origin.records)),
         }
-        attributes = {"model": asdict(self._state.model), "seed": self._state.seed, "notes": notes}
+        later = {name: notes.pop(name) for name in _LATER_NOTES}
+        attributes = {
+            "model": asdict(self._state.model),
+            "seed": self._state.seed,
+            "notes": notes,
+            "later_notes": later,
+        }
         return Snapshot(packed(self._state), self._seen, attributes)
 
     def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
@@ -296,13 +335,23 @@ class Tracker:
             state = unpacked(named, Model(**attributes["model"]), attributes["seed"])
         except (ValueError, KeyError, IndexError, TypeError) as error:
             raise damaged_state(location, error) from None
-        notes = attributes["notes"]
-        records = [Record(**record) for record in notes.get("records", ())]
-        return cls(state, seen, _Origin(**notes | {"reading": Reading(**notes["reading"]), "records": records}))
+        notes = attributes["notes"] | attributes.get("later_notes", {})
+        notes["reading"] = Reading(**notes["reading"])
+        notes["records"] = [Record(**record) for record in notes.get("records", ())]
+        if "with_level" not in notes:
+            notes["with_level"] = series_with_level(seen, notes["reading"], state.design.lags.width > 0)
+        return cls(state, seen, _Origin(**notes))
+
+
+def fitted_levels(stored: Stored) -> list[Any]:
+    return series_with_level(stored.panel, stored.header.reading, stored.design.lags.width > 0)
 
 
 def start_tracker(stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any) -> Tracker:
     none, no_exog = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy()
     state = panel.step(panel.init(stored, adapt, seed, particles), none, no_exog, keep="state", client=client).state
     origin = _Origin(stored.exog.columns.tolist(), len(stored.panel), stored.digest.hex(), stored.header.reading)
-    return Tracker(state, stored.panel, origin._replace(adapt=bool(adapt), particles=particles and int(particles)))
+    origin = origin._replace(
+        adapt=bool(adapt), particles=particles and int(particles), with_level=fitted_levels(stored)
+    )
+    return Tracker(state, stored.panel, origin)

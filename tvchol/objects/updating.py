@@ -42,9 +42,12 @@ def _has_moved(values: pd.Series) -> bool:
 
 
 def take_file(
-    tracker: Tracker, files: Any, given: dict[str, Any], added: Sequence[Any], exog: Any, weights: Any, levels: Any
+    tracker: Tracker, files: Any, given: dict[str, Any], added: Sequence[Any], weights: Any, **options: Any
 ) -> Step:
-    """Advance through a file's new dates, with the series that it has. `given` holds the user's options for reading."""
+    """Advance through a file's new dates, with the series that it has. `given` holds the user's options for reading.
+
+    The other `options` are those of `Tracker.update`.
+    """
     origin, known = tracker._origin, tracker._seen.columns
     table, reading, said = following(files, tracker._seen, origin.reading, given, added)
     if len(table) and table.index.equals(pd.RangeIndex(len(table))):
@@ -59,7 +62,9 @@ def take_file(
     dates = 0
     if len(table):
         held, rows = _recordable(weights, known, table.index), table.reindex(columns=tracker._names)
-        dates = tracker.update(rows, exog=exog, weights=held, levels=levels).sizes["time"]
+        if isinstance(drift := options.get("drift"), Mapping):  # it may name a series that is added below
+            options["drift"] = {name: mean for name, mean in drift.items() if name in map(str, known)} or None
+        dates = tracker.update(rows, weights=held, **options).sizes["time"]
     newcomers = [name for name, column in table.items() if name not in known and _has_moved(column.dropna())]
     if newcomers and tracker._state.design.lags.width and not added:
         warn(f"{listing(newcomers)} cannot be added to a fit with lags or outside regressors. Fit them all again.")

@@ -26,6 +26,7 @@ from tvchol.panel.frame import fingerprint
 from tvchol.predict.one_step import Portfolio, filtered, one_step
 from tvchol.predict.predictive import pooled_least_variance
 from tvchol.predict.risk import scores
+from tvchol.predict.risk.drift import Drift
 from tvchol.store.windows import Windows
 from tvchol.terms.lags import complete_dates
 
@@ -37,6 +38,7 @@ class Job:
     weights: NDArray | None  # (T, N); None holds equal parts of whatever a window can hold
     active: NDArray  # (T, N)
     levels: NDArray
+    drift: Drift
     options: dict[str, Any]  # of the fits
 
 
@@ -53,6 +55,7 @@ class _Data(NamedTuple):
     weights: NDArray
     options: dict[str, Any]
     untested: NDArray  # (T,) where the portfolio holds a series that the window lacks
+    drift: Drift
 
 
 def _data(job: Job, window: Window) -> _Data:
@@ -72,9 +75,8 @@ def _data(job: Job, window: Window) -> _Data:
         options["order"] = list(job.panel.columns[order[has[order]]])
     if job.exog is not None and (names := informative(job.exog.loc[past.index])):
         options["exog"] = job.exog[names]  # a window cannot learn the effect of an event that is still to come
-    return _Data(
-        past.loc[:, has], job.panel.iloc[dates].loc[:, has], held, weights, options, np.any(given[:, ~has], axis=1)
-    )
+    untested, drift = np.any(given[:, ~has], axis=1), job.drift._replace(by_series=job.drift.by_series[has])
+    return _Data(past.loc[:, has], job.panel.iloc[dates].loc[:, has], held, weights, options, untested, drift)
 
 
 def _check(job: Job, window: Window) -> None:
@@ -95,20 +97,24 @@ def _name(job: Job, window: Window) -> str:
         job.levels.tolist(),
         __version__,
     )
-    arrays = data.held.tobytes() + data.weights.tobytes() + data.untested.tobytes()
+    arrays = data.held.tobytes() + data.weights.tobytes() + data.untested.tobytes() + data.drift.by_series.tobytes()
     return hashlib.sha256(repr([*known, list(job.panel.columns)]).encode() + arrays).hexdigest()[:32]
 
 
 def _window(job: Job, window: Window, client: Any) -> xr.Dataset:
-    past, new, held, weights, options, untested = _data(job, window)
+    past, new, held, weights, options, untested, drift = _data(job, window)
     # Which dates keep their draws has no bearing on a forecast.
     fit = fitting.fit(past, dates="latest", progress=False, client=client, **options)
     stepped = fit._step(new, options.get("exog"), client)
     found = one_step(stepped)
     with collecting():  # of series that are not alive, which `backtest` names once for all the windows
-        ours = filtered(stepped, new, Portfolio(weights, job.levels), found)
+        ours = filtered(stepped, new, Portfolio(weights, job.levels, drift), found)
     solved = pooled_least_variance(found.parts, held) if stepped.head else solved_over(found.covariance, held)
-    methods = [scores.with_minimum_variance(ours, solved, new), scores.ewma(past, new, weights, job.levels, held)]
+    ours["mean"].values = drift.instead_of(ours["mean"].values)
+    methods = [
+        scores.with_minimum_variance(ours, solved, new),
+        scores.ewma(past, new, weights, job.levels, held, drift),
+    ]
     both = xr.concat(methods, "model", data_vars="all").reindex(row=job.panel.columns, fill_value=0.0)
     of_portfolio = [name for name in both if "minimum" not in str(name) and name != "log_score"]
     return both.assign(both[of_portfolio].where(xr.DataArray(~untested, dims="time"))).drop_vars(list(both.coords))

@@ -34,7 +34,7 @@ def backtest_page(daily: xr.Dataset, summary: xr.Dataset) -> str:
     verdict = (
         f"From {span_text(daily.indexes['time'])}, the loss passed the {100 * float(own['level']):g}% value-at-risk on "
         f"{float(own['exceedances']):.1%} of {int(own['dates_tested'])} dates tested, and the calibrated one on "
-        f"{float(own['calibrated_exceedances']):.1%}."
+        f"{float(own['calibrated_exceedances']):.1%}. Drift: {daily.attrs['drift']}."
     )
     totals = Section(
         "Totals", "Beside an exponentially weighted average. A small p counts against a model.", summary_table(summary)
@@ -58,7 +58,8 @@ def tracker_page(ahead: xr.Dataset, record: Record, facts: dict[str, str], portf
     verdict = (
         f"On the date after {ahead.attrs['after']}, {portfolio} has a volatility of {float(ahead['volatility']):.4g} "
         f"and a {100 * float(first['level']):g}% value-at-risk of {float(first['value_at_risk']):.4g}. "
-        f"Calibrated on {record.dates} dates of its own record, that is {float(first['calibrated_value_at_risk']):.4g}."
+        f"Calibrated on {record.dates} dates of its own record, that is "
+        f"{float(first['calibrated_value_at_risk']):.4g}. Drift: {ahead.attrs['drift']}."
     )
     tails = ahead[[prefix + name for name in LOSSES for prefix in ("", "calibrated_")]].to_dataframe()
     shares = first[[f"{name}_contribution" for name in ("volatility", *LOSSES)]].drop_vars("level").to_dataframe()

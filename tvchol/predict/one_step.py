@@ -21,16 +21,20 @@ from tvchol.predict.density import log_density
 from tvchol.predict.filter.panel import Stepped
 from tvchol.predict.moments import mixture
 from tvchol.predict.predictive import Predicted, Predictive
+from tvchol.predict.risk.drift import Drift
 from tvchol.predict.risk.tails import dated_risk
 
 
 class Portfolio(NamedTuple):
     weights: NDArray  # (T, N)
     levels: NDArray
+    drift: Drift
 
 
-def portfolio_on(new: pd.DataFrame, weights: Any, levels: Any) -> Portfolio | None:
-    return None if weights is None else Portfolio(dated_weights(weights, new.columns, new.index), tail_levels(levels))
+def portfolio_on(new: pd.DataFrame, weights: Any, levels: Any, drift: Drift) -> Portfolio | None:
+    if weights is None:
+        return None
+    return Portfolio(dated_weights(weights, new.columns, new.index), tail_levels(levels), drift)
 
 
 class OneStep(NamedTuple):
@@ -103,5 +107,6 @@ def filtered(
     if portfolio is not None:
         alive = is_alive(stepped.absent[:-1]) | new.notna().to_numpy()
         warn_of_inactive(portfolio.weights, alive, new.columns)
-        result.update(dated_risk(parts, new.to_numpy(), *portfolio))
+        result.update(dated_risk(portfolio.drift.moved(parts), new.to_numpy(), portfolio.weights, portfolio.levels))
+        result.attrs["drift"] = portfolio.drift.name
     return result.assign_coords(time_coordinate(new.index))

@@ -13,6 +13,7 @@ from scipy.special import gammaln, xlogy
 
 from tvchol.design.form import normalised, solved_over
 from tvchol.predict.risk.calibration import Record, calibrated, calibrated_volatility
+from tvchol.predict.risk.drift import Drift
 
 _DECAYS = (0.94, 0.97, 0.99, 0.997)
 _SHRINKAGES = (0.02, 0.2)  # towards the training covariance, without which a wide panel's EWMA is singular
@@ -58,7 +59,12 @@ def _misfit(covariance: NDArray, today: NDArray) -> tuple[float, float, int]:
 
 
 def ewma(
-    past: pd.DataFrame, new: pd.DataFrame, weights: NDArray, levels: NDArray, held: NDArray | None = None
+    past: pd.DataFrame,
+    new: pd.DataFrame,
+    weights: NDArray,
+    levels: NDArray,
+    held: NDArray | None = None,
+    drift: Drift | None = None,
 ) -> xr.Dataset:
     """The daily results. Its decay, shrinkage and degrees of freedom score best on the last training dates."""
     centre = past.mean().to_numpy()
@@ -77,6 +83,7 @@ def ewma(
     )
     by_date = ((_misfit(matrix, today), w @ matrix @ w, solved_over(matrix, on)) for matrix, today, w, on in days)
     misfits, variance, solved = map(np.array, zip(*by_date, strict=True))
+    centre = drift.instead_of(centre) if drift else centre
     volatility, mean = np.sqrt(variance), weights @ centre
     earned, scale = np.sum(np.where(weights == 0, 0, new) * weights, axis=1), volatility * np.sqrt(1 - 2 / dof)
     quantile = stats.t.ppf(levels, dof)
@@ -166,7 +173,7 @@ def summary(daily: xr.Dataset) -> xr.Dataset:
         totals[f"{prefix}realised_over_predicted"] = _surprise(daily).var("time") / predicted.mean("time")
     totals["minimum_variance_volatility"] = least.std("time")
     totals["turnover"] = abs(daily["minimum_variance_weight"].diff("time")).sum("row").mean("time")
-    return totals.assign_coords(level=daily["level"])
+    return totals.assign_coords(level=daily["level"]).assign_attrs(daily.attrs)
 
 
 def summary_table(totals: xr.Dataset) -> pd.DataFrame:
