@@ -1,6 +1,7 @@
 """Risk that corrects itself."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -52,3 +53,25 @@ def test_with_lags_a_right_model_has_a_ratio_near_one():
     data = autoregression([0.9 * np.eye(2)], 600)
     summary = tvchol.backtest(data, 300, None, model=tvchol.Model(lags=1), **SHORT | {"tune": 100}).summary
     assert 0.75 < summary["realised_over_predicted"].sel(model="tvchol") < 1.3
+
+
+def test_another_book_does_not_inherit_a_record(fitted):
+    new, long = returns(160, 5)[150:], pd.Series({"a": 0.5, "b": 0.5})
+
+    def dated(*rows, first=0):
+        return pd.DataFrame(list(rows), new.index[first:][: len(rows)]).fillna(0)
+
+    tracker = fitted.track(particles=8)
+    tracker.update(new[:5], weights=dated(long))
+    for weights, dates in [
+        (2 * long, 5),
+        (dated({"c": 1}, first=5), 5),  # all is traded overnight
+        (dated(*[long] * 5, -long), 5),  # the frame shows that it was the long book until now
+        (-long, 0),
+        (dated(-long), 0),
+        (dated(-long, first=5), 0),
+        (dated({"c": 1}), 0),
+    ]:
+        assert tracker.risk(weights).attrs["record_dates"] == dates
+    tracker.update(new[5:], weights=dated(-long))
+    assert [tracker.risk(weights).attrs["record_dates"] for weights in (long, -long)] == [5, 5]

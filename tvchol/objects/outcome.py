@@ -34,8 +34,7 @@ def outcome(tracker: Tracker, step: Step, weights: Any, **options: Any) -> dict[
         names=["series", "level"]
     )
     found["contributions"] = shares.astype({"series": str}).to_dict("records")
-    days = tracker._record(weights).days
-    found["last_date"] = _by_level(days[-1]) if days and days[-1]["time"] == found["after"] else []
+    found["last_date"] = _by_level(day) if (day := tracker._last_day(weights)) else []
     return found
 
 

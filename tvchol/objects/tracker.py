@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ from tvchol.predict.guards import warn_of_revisions
 from tvchol.predict.new_data import check_new, lined_up, newcomers_on
 from tvchol.predict.one_step import filtered, portfolio_on
 from tvchol.predict.paths import simulate_paths
-from tvchol.predict.risk.calibration import LOSSES, Record, record_of, recorded
+from tvchol.predict.risk.calibration import LOSSES, Book, Record, recorded
 from tvchol.predict.risk.drift import Drift, chosen_drift, series_with_level
 from tvchol.predict.risk.tails import one_step_tail, simulated_tail
 from tvchol.results.factor_form import FORM_DIMS, labelled_form, require_factors
@@ -177,7 +178,8 @@ class Tracker:
         result, records = filtered(stepped, new, portfolio), self._origin.records
         if portfolio is not None:
             held = pd.DataFrame(portfolio.weights, columns=new.columns)
-            result, records = recorded(result, held, np.ndim(weights) == 2, records)
+            first = held[held.any(axis=1)].iloc[:1].sum()
+            result, records = recorded(result, held, self._book(self._named(weights), first), records)
         if len(new):
             zone = getattr(self._seen.index, "tz", None)
             seen = pd.concat([self._seen, new.tz_convert(zone) if zone else new]).iloc[-_REMEMBERED_DATES:]
@@ -228,9 +230,8 @@ class Tracker:
                 The attribute `drift` says which was used.
         """
         names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
-        if is_dated := isinstance(weights := self._named(weights), pd.DataFrame):
-            weights = dated_weights(weights, names, weights.index.sort_values()[-1:])[0]
-        held, factor = fixed_weights(weights, names), annual_factor(annualize, self._seen.index)
+        held, record = self._next_weights(weights), self._record(weights)
+        factor = annual_factor(annualize, self._seen.index)
         chosen, (stepped, future) = self._drift(drift), self._ahead(horizon, exog, paths * (horizon != 1))
         fitted, shared = total_moments(stepped, future, held)
         mean = chosen.instead_of(fitted, horizon)
@@ -243,7 +244,6 @@ class Tracker:
         shares = held * shared / np.sqrt(held @ shared)
         shares *= factor / np.sqrt(horizon) if annualize else 1
         variables = {name: (("level", "row")[: values.ndim], values) for name, values in tail._asdict().items()}
-        record = self._record(pd.DataFrame([held], columns=names) if is_dated else pd.Series(held, names))
         losses = record.figures(float(mean @ held), tails, tail.value_at_risk, tail.expected_shortfall)
         variables |= {f"calibrated_{name}": (("level",), own) for name, own in zip(LOSSES, losses, strict=True)}
         sizes = {"volatility": shares.sum(), "calibrated_volatility": shares.sum() * record.multiplier}
@@ -256,11 +256,34 @@ class Tracker:
         found = {**sizes, "volatility_contribution": ("row", shares), **variables}
         return self._shown(xr.Dataset(found, {"level": tails, "row": names}, attributes), held != 0)
 
+    def _next_weights(self, weights: Any) -> NDArray:
+        """Of a frame by date, the last row."""
+        if isinstance(weights := self._named(weights), pd.DataFrame):
+            weights = dated_weights(weights, self._seen.columns, weights.index.sort_values()[-1:])[0]
+        return fixed_weights(weights, self._seen.columns)
+
+    def _last_weights(self, weights: Any) -> pd.Series | None:
+        """Those held on the last date seen; None if they begin later."""
+        with suppress(InputError):
+            found = dated_weights(self._named(weights), self._seen.columns, self._seen.index[-1:])[0]
+            return pd.Series(found, self._seen.columns) if found.any() else None
+        return None
+
+    def _book(self, weights: Any, first: pd.Series) -> Book:
+        last = self._last_weights(weights) if isinstance(weights, pd.DataFrame) else None
+        return Book(first, np.ndim(weights) == 2, label_text(self.time), last)
+
     def _record(self, weights: Any) -> Record:
-        """Of a mapping, or of a frame by date."""
-        is_dated = isinstance(weights, pd.DataFrame)
-        at = record_of(self._origin.records, weights.iloc[-1] if is_dated else pd.Series(weights), is_dated)
+        book = self._book(weights, pd.Series(self._next_weights(weights), self._seen.columns))
+        at = book.place_among(self._origin.records)
         return Record() if at is None else self._origin.records[at]
+
+    def _last_day(self, weights: Any) -> dict[str, Any] | None:
+        """The last date's figures, if they were recorded for these very weights."""
+        record, held = self._record(weights), self._last_weights(weights)
+        if held is None or not record.days or record.days[-1]["time"] != label_text(self.time):
+            return None
+        return record.days[-1] if held[held != 0].rename(str).to_dict() == record.weights else None
 
     def factor_form(self, *, exog: Any = None) -> xr.Dataset:
         """The next date's covariance as `Fit.factor_form` gives a draw's, and its `mean`.

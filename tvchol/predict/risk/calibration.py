@@ -11,7 +11,7 @@ Losses are measured from the predicted mean.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -95,29 +95,43 @@ def calibrated(daily: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
     return daily.assign(found).assign(calibrated_volatility=("time", sizes)), replace(record, days=days[-_KEPT_DATES:])
 
 
-def record_of(records: Sequence[Record], weights: pd.Series, is_dated: bool) -> int | None:
-    """Which is this portfolio's: the one with the most similar weights, or for a frame the last that had a frame."""
-    own = weights.rename(str)
+def _cosine(record: Record, weights: pd.Series) -> float:
+    then = pd.Series(record.weights, dtype=float)
+    return (weights.rename(str) * then).sum() / max(np.linalg.norm(weights) * np.linalg.norm(then), 1e-300)
 
-    def resemblance(record: Record) -> float:
-        then = pd.Series(record.weights, dtype=float)
-        return abs((own * then).sum()) / max(np.linalg.norm(own) * np.linalg.norm(then), 1e-300)
 
-    best = max(range(len(records)), key=lambda at: resemblance(records[at]), default=None)
-    if best is not None and resemblance(records[best]) >= _LEAST_RESEMBLANCE:
-        return best
-    return next((at for at, record in enumerate(records) if is_dated and record.is_dated), None)
+class Book(NamedTuple):
+    """What tells which record is a portfolio's."""
+
+    weights: pd.Series  # the next that it holds
+    is_dated: bool = False
+    last_date: str = ""  # the last seen, if a frame by date says what was held on it
+    last_weights: pd.Series | None = None
+
+    def _resemblance(self, record: Record) -> float:
+        """Negative for a record that cannot be this book's."""
+        if self.last_weights is not None and record.days and record.days[-1]["time"] == self.last_date:
+            cosine = _cosine(record, self.last_weights)
+            return cosine if cosine >= _LEAST_RESEMBLANCE else -1.0
+        cosine = _cosine(record, self.weights)
+        return max(cosine, 0.0) if cosine > -_LEAST_RESEMBLANCE else -1.0
+
+    def place_among(self, records: Sequence[Record]) -> int | None:
+        """The record with the most similar weights, or for a frame the last that had a frame and may be its own."""
+        alike = [self._resemblance(record) for record in records]
+        if max(alike, default=0) >= _LEAST_RESEMBLANCE:
+            return int(np.argmax(alike))
+        return next((at for at, own in enumerate(records) if self.is_dated and own.is_dated and alike[at] >= 0), None)
 
 
 def recorded(
-    daily: xr.Dataset, weights: pd.DataFrame, is_dated: bool, records: Sequence[Record]
+    daily: xr.Dataset, weights: pd.DataFrame, book: Book, records: Sequence[Record]
 ) -> tuple[xr.Dataset, list[Record]]:
     """As `calibrated`, for one of several portfolios. The last one to be used comes first."""
-    held = weights[weights.any(axis=1)]
-    at = record_of(records, held.iloc[0] if len(held) else weights.sum(), is_dated)
+    at, held = book.place_among(records), weights[weights.any(axis=1)]
     daily, record = calibrated(daily, Record() if at is None else records[at])
     if not len(held):
         return daily, list(records)
     last = held.iloc[-1].rename(str)
-    record = replace(record, weights=last[last != 0].to_dict(), is_dated=is_dated)
+    record = replace(record, weights=last[last != 0].to_dict(), is_dated=book.is_dated)
     return daily, [record, *(other for place, other in enumerate(records) if place != at)][:_MOST_RECORDS]
