@@ -17,6 +17,7 @@ _WIDEST = 0.25  # range of one date, as a share of the price
 # Series that merely stand in a fixed order, as yields do, keep their places.
 _RESTLESS_ALONE, _RESTLESS = 0.25, 0.12
 _SPLIT = 0.15  # a log change in price that the return does not show
+_DIVIDEND = 0.05  # the most by which a return often exceeds the change in price
 
 
 class Bar(NamedTuple):
@@ -53,20 +54,44 @@ def _ratios(prices: NDArray) -> NDArray:
     return positive[1:] / positive[:-1]
 
 
-def _as_log_returns(change: NDArray, prices: NDArray) -> NDArray | None:
-    """A simple or log return, as a fraction or in percent: whichever follows the prices. None if none does."""
-    moves = np.log(_ratios(prices))
+def _is_price_change(change: NDArray, prices: NDArray, as_return: float) -> bool:
+    """Whether it is in the prices' own currency. `as_return` is how far its best reading as a return is off."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        errors = (change[1:] - np.diff(prices, axis=0)) / prices[:-1]
+    moved = change[1:] != 0
+    return _typical(errors[moved]) < min(as_return, 0.05 * _typical(np.log(_ratios(prices))[moved]))
+
+
+def _as_log_returns(change: NDArray, prices: NDArray, is_named: bool = False) -> NDArray | None:
+    """A simple or log return, as a fraction or in percent: whichever agrees with the prices on nearly all dates.
+
+    One that `is_named` a return may hold dividends, and is believed where there are no prices to compare with.
+    """
+    moves, steps = np.log(_ratios(prices)), np.abs(np.diff(prices, axis=0))
+    compared = np.isfinite(moves) & np.isfinite(change[1:])
     with np.errstate(invalid="ignore", divide="ignore"):
         readings = [np.log1p(change), np.log1p(change / 100), change, change / 100]
-    errors = [_typical(reading[1:] - moves) for reading in readings]
+        readings = [np.where(np.isinf(reading), np.nan, reading) for reading in readings]
+        rounding = np.min(np.where(steps > 0, steps, np.inf), axis=0, initial=np.inf) / prices[:-1]
+    moved = compared & (moves != 0)
+    if not moved.any():
+        return readings[0] if is_named and _typical(change) < 0.2 else None
+    errors = [_typical((reading[1:] - moves)[moved]) for reading in readings]
     # Rounding can make a simple return look like a log one, so that needs clear evidence.
-    best = int(np.argmin(np.array(errors) * [1, 1, 2, 2]))
-    return readings[best] if errors[best] < 0.2 * _typical(moves[moves != 0]) else None
+    best, usual = int(np.argmin(np.array(errors) * [1, 1, 2, 2])), _typical(moves[moved])
+    excess, room = readings[best][1:] - moves, 0.1 * np.abs(moves) + 0.25 * usual + np.minimum(rounding, usual)
+    misses = np.sum(compared & ~((-room <= excess) & (excess <= room + is_named * _DIVIDEND)))
+    agrees = misses <= max((1 - _NEARLY_ALL) * compared.sum(), 1) and (is_named or errors[best] < 0.2 * usual)
+    return readings[best] if agrees and not _is_price_change(change, prices, errors[best]) else None
+
+
+def _follows(change: NDArray, prices: NDArray) -> bool:
+    return _is_price_change(change, prices, np.inf) or _as_log_returns(change, prices) is not None
 
 
 def _close(values: NDArray, names: list[Any], high: int, low: int, inside: list[int]) -> int | None:
     others = [at for at in range(values.shape[1]) if at not in (high, low, *inside)]
-    followed = [at for at in inside if any(_as_log_returns(values[:, k], values[:, at]) is not None for k in others)]
+    followed = [at for at in inside if any(_follows(values[:, k], values[:, at]) for k in others)]
     named = [at for word in CLOSE_WORDS for at in inside if plain(names[at]).startswith(word)]
     if len(inside) == 1 or len(followed) == 1:
         return (followed or inside)[0]
@@ -106,10 +131,10 @@ def find_bar(frame: pd.DataFrame) -> Bar | None:
 
 
 def better_returns(prices: pd.DataFrame, change: pd.DataFrame, is_named: bool) -> pd.DataFrame | None:
-    """`change` as log returns, if its name says that it holds returns, or if it follows the prices but for a split."""
+    """`change` as log returns, if it follows the prices, and either its name says so or they show a split."""
     prices, change = prices.sort_index().astype(float), change.sort_index().astype(float)
-    found = _as_log_returns(change.to_numpy(), prices.abs().to_numpy())
+    found = _as_log_returns(change.to_numpy(), prices.abs().to_numpy(), is_named)
     if found is None:
-        return np.log1p(change.where(change > -1)) if is_named and _typical(change.to_numpy()) < 0.2 else None
+        return None
     has_split = (np.abs(found[1:] - np.log(_ratios(prices.abs().to_numpy()))) > _SPLIT).any()
     return pd.DataFrame(found, change.index, change.columns) if is_named or has_split else None
