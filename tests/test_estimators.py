@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from skfolio.model_selection import (
     WalkForward,
     cross_val_predict,
@@ -83,3 +84,31 @@ def test_skfolio_walks_through_listings_holidays_and_delistings():
         online = online_predict(model, data, warmup_size=100, test_size=50, **given)
     for portfolios in (walked, online):
         np.testing.assert_array_equal([each.weights > 1e-6 for each in portfolios], [[1, 1, 1, 0], [0, 1, 1, 1]])
+
+
+def test_nothing_that_a_caller_changes_in_place_is_used_again(estimator):
+    before = {name: getattr(estimator.fit(DATA), name).copy() for name in ("covariance_", "location_")}
+    for name in before:
+        getattr(estimator, name)[:] *= 21
+    estimator.partial_fit(DATA[-1:])
+    for name, values in before.items():
+        np.testing.assert_array_equal(getattr(estimator, name), values)
+
+
+def test_a_log_normal_prior_stays_as_it_is_without_a_new_date():
+    ours = tvchol.skfolio.DynamicCovariance(**SHORT)
+    prior = EmpiricalPrior(mu_estimator=EWMu(), covariance_estimator=ours, is_log_normal=True, investment_horizon=21)
+    first, again = (prior.partial_fit(part).return_distribution_.covariance.copy() for part in (DATA, DATA[-1:]))
+    np.testing.assert_allclose(again, first, rtol=0.05)  # the prior's own mean takes the date twice
+
+
+def test_scores_and_distances_are_those_of_the_values_that_a_date_has(estimator):
+    new, centred = DATA[:3].copy(), DATA[:3].to_numpy() - estimator.fit(DATA).location_
+    new.iloc[1, :2] = new.iloc[2] = np.nan
+    covariance = estimator.covariance_
+    whole = stats.multivariate_normal(cov=covariance).logpdf(centred[0])
+    assert estimator.score(new) == pytest.approx(
+        (whole + stats.norm(0, covariance[2, 2] ** 0.5).logpdf(centred[1, 2])) / 2
+    )
+    distances = [centred[0] @ np.linalg.solve(covariance, centred[0]), centred[1, 2] ** 2 / covariance[2, 2], np.nan]
+    np.testing.assert_allclose(estimator.mahalanobis(new), distances)

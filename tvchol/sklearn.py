@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tvchol.base.settings import CHAINS, DRAWS
+from tvchol.errors import InputError
 from tvchol.model import Model
 
 try:
     from sklearn.covariance import EmpiricalCovariance
+    from sklearn.utils.validation import check_is_fitted, validate_data
 
     from tvchol.objects.estimator import Tracking
 except ImportError as error:
@@ -38,3 +43,26 @@ class DynamicCovariance(Tracking, EmpiricalCovariance):
     ) -> None:
         self.model, self.horizon, self.particles, self.random_state = model, horizon, particles, random_state
         self.chains, self.draws, self.thin, self.tune, self.orderings = chains, draws, thin, tune, orderings
+
+    def _misfits(self, X: Any) -> tuple[NDArray, NDArray]:
+        """Each date's squared distance and normal log density, over the series that it has. NaN if it has none."""
+        check_is_fitted(self)
+        centred = validate_data(self, X, reset=False, dtype=float, ensure_all_finite="allow-nan") - self.location_
+        patterns, which = np.unique(~np.isnan(centred), axis=0, return_inverse=True)
+        distance, density = np.full((2, len(centred)), np.nan)
+        for number in np.flatnonzero(patterns.any(axis=1)):
+            dates, seen = which == number, patterns[number]
+            root = np.linalg.cholesky(self.covariance_[np.ix_(seen, seen)])
+            distance[dates] = np.sum(np.linalg.solve(root, centred[np.ix_(dates, seen)].T) ** 2, axis=0)
+            density[dates] = -(distance[dates] + seen.sum() * np.log(2 * np.pi)) / 2 - np.log(root.diagonal()).sum()
+        return distance, density
+
+    def score(self, X_test: Any, y: Any = None) -> float:
+        """The mean normal log density of a date's observed values, under `location_` and `covariance_`."""
+        if np.isnan(density := self._misfits(X_test)[1]).all():
+            raise InputError("X_test has no value to score.")
+        return float(np.nanmean(density))
+
+    def mahalanobis(self, X: Any) -> NDArray:
+        """Each date's squared distance from `location_`, over the series that it has."""
+        return self._misfits(X)[0]

@@ -40,7 +40,8 @@ class Tracking:
             last = dates[order[-1]] if len(order) else last
         if afresh or len(order):
             self._learn((values if mask is None else np.where(mask, values, np.nan))[order], afresh)
-            self._predict(None if mask is None else mask[order[-1]])
+            self._active = None if mask is None else mask[order[-1]].copy()
+        self._predict(self._active)  # even with no new date, as the caller may have changed the last one in place
         self.last_date_ = last
         return self
 
@@ -53,7 +54,7 @@ class Tracking:
         """Fit, or advance the tracker. Its series are named by their columns, and its dates are numbered."""
         if afresh and len(X) < LEAST_DATES:
             raise InputError(f"The first call needs at least {LEAST_DATES} dates, and got n_samples={len(X)}.")
-        table = pd.DataFrame(X, np.arange(len(X)) + (0 if afresh else self.tracker_.time + 1))
+        table = pd.DataFrame(X, np.arange(len(X)) + (0 if afresh else self.tracker_.time + 1), copy=True)
         history = table if afresh else pd.concat([self._waiting, table[self._waiting.columns]])
         ready = history.columns[((history.count() >= LEAST_DATES) & (history.nunique() > 1)) | (not self._takes_gaps)]
         if afresh:
@@ -76,7 +77,7 @@ class Tracking:
             alive = known[self.tracker_.active.values if active is None else active[known]]
             ahead = ahead.sel(row=alive, col=alive).reindex(row=every, col=every)
         self.location_ = ahead["mean"].values.mean(axis=0)
-        self._set_covariance(ahead["total_covariance"].values / self.horizon)  # a fresh array, which skfolio may scale
+        self._set_covariance(ahead["total_covariance"].values / self.horizon)
 
 
 def _seed(random_state: Any) -> Any:
