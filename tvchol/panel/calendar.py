@@ -1,10 +1,12 @@
-"""Whether some dates follow each other without a skip, going by a calendar seen before."""
+"""What a calendar tells: whether some dates follow each other without a skip, and how many make a year."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 _HOLIDAYS, HOLIDAY_WEEKDAYS = 2, 7  # weekdays in a row: always allowed for, and at most if the past had as many
+_YEAR = 365.25  # days
+_CONVENTIONS = (365, 252, 52, 26, 12, 4, 2, 1)  # each stands for the counts within 5% of it
 
 
 def steps_between(times: pd.Index, calendar: pd.Index) -> tuple[NDArray, float] | None:
@@ -16,13 +18,9 @@ def steps_between(times: pd.Index, calendar: pd.Index) -> tuple[NDArray, float] 
         days, known_days = (each.tz_localize(None).to_numpy("datetime64[D]") for each in (times, calendar))
         known = np.diff(known_days).astype(int)
         if known.min() == 1 and np.median(known) == 1:
-            week = (
-                "1111111"
-                if (calendar.day_of_week >= 5).mean() > 0.2
-                else [int((calendar.day_of_week == day).mean() > 0.02) for day in range(7)]
-            )
+            week = [int((calendar.day_of_week == day).mean() > 0.02) for day in range(7)]
             steps, known = (np.busday_count(each[:-1], each[1:], weekmask=week) for each in (days, known_days))
-            return steps, np.clip(known.max(), 1 + _HOLIDAYS * (week != "1111111"), 1 + HOLIDAY_WEEKDAYS)
+            return steps, np.clip(known.max(), 1 + _HOLIDAYS * (not all(week)), 1 + HOLIDAY_WEEKDAYS)
         steps, known = (np.diff((each - calendar[0]) / pd.Timedelta(days=1)) for each in (times, calendar))
         if np.median(known) < 1 < np.max(known):  # intraday, with weekends
             return steps, max(known.max(), 3 + _HOLIDAYS)
@@ -31,3 +29,27 @@ def steps_between(times: pd.Index, calendar: pd.Index) -> tuple[NDArray, float] 
     else:
         return None
     return steps, 1.5 * np.quantile(known, 0.99)
+
+
+def _usual_count(days: NDArray, length: int) -> float:
+    """Of the dates in a window of so many days; 0 if they span none."""
+    starts = np.flatnonzero(days + length <= days[-1] + 1)
+    return float(np.median(np.searchsorted(days, days[starts] + length) - starts)) if len(starts) else 0.0
+
+
+def dates_in_a_year(times: pd.Index) -> float | None:
+    """None for what is no calendar, and for times within a day, which say too little of a year."""
+    stamps = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    if not isinstance(stamps, pd.DatetimeIndex):
+        return None
+    days = np.asarray((stamps - stamps[0]) / pd.Timedelta(days=1))
+    if (step := np.median(np.diff(days))) < 0.9:
+        return None
+    count = _YEAR / step
+    if step < 6:
+        days, is_daily = days.round(), step < 1.5
+        weeks = 1 if is_daily else max(int(days[-1] // 14), 1)  # a step of a few days need not divide a week
+        by_week, by_year = _usual_count(days, 7 * weeks) * _YEAR / (7 * weeks), _usual_count(days, 365)
+        # Holidays take a few dates from a year. If many are gone, it is a season that is left out.
+        count = by_year if by_year > 0.75 * by_week else by_week
+    return next((usual for usual in _CONVENTIONS if abs(count / usual - 1) < 0.05), count)

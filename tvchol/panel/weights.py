@@ -13,9 +13,8 @@ from tvchol.errors import InputError
 from tvchol.files.cells import decimal_mark, filled, is_number, parse_numbers
 from tvchol.files.dates import is_date
 from tvchol.files.text import decoded, text_grid, unpacked
+from tvchol.panel.calendar import dates_in_a_year
 from tvchol.panel.frame import as_panel
-
-_PERIODS_A_YEAR = {1: 252, 7: 52, 30: 12, 91: 4, 365: 1}  # by days in a step
 
 
 def named_numbers(values: Any, names: pd.Index, what: str = "weights") -> tuple[NDArray, NDArray]:
@@ -78,12 +77,9 @@ def annual_factor(annualize: Any, times: pd.Index) -> float:
     if annualize is None or annualize is False:
         return 1.0
     if annualize is True:
-        stamps = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-        days = np.median(np.diff(stamps) / pd.Timedelta(days=1)) if isinstance(stamps, pd.DatetimeIndex) else 0
-        annualize = next((count for step, count in _PERIODS_A_YEAR.items() if abs(days / step - 1) < 0.1), None)
+        annualize = dates_in_a_year(times)
         if annualize is None:
             raise InputError("These dates do not tell how many periods make a year. Give the number: annualize=252.")
-        annualize = 365 if annualize == 252 and (stamps.day_of_week >= 5).mean() > 0.2 else annualize
     if not isinstance(annualize, int | float | np.number) or not 0 < annualize < np.inf:
         raise InputError(f"annualize must be True or the number of periods in a year, not {annualize!r}.")
     return float(np.sqrt(annualize))
