@@ -10,6 +10,7 @@ import pandas as pd
 
 from tvchol.base.limits import check_cells, check_shape
 from tvchol.errors import InputError, listing
+from tvchol.files.dates import time_dimension
 from tvchol.files.expansion import check_parquet
 
 
@@ -58,7 +59,6 @@ def dataset_frame(path: Path, field: str | None, notes: list[str]) -> Any:
                 raise InputError("It holds neither a table of dates by series, nor series along one dimension.")
             check_shape(dataset[series[0]].size, len(series))
             table = dataset[series].to_dataarray("series").transpose()
-        dated = [dim for dim in table.dims if table[dim].dtype.kind == "M" or str(dim).lower() in ("time", "date")]
-        table = table.transpose(*dated[:1], ...)
+        table = table.transpose(time_dimension(table) or table.dims[0], ...)
         check_shape(*table.shape)
         return table.to_pandas()

@@ -185,3 +185,28 @@ def parse_dates(cells: Sequence[Any], places: Sequence[str], dayfirst: bool | No
         at = offsets.index(None)
         raise InputError(f"{cells[at]} ({places[at]}) has no time zone, but other dates have one.")
     return (index - pd.to_timedelta(offsets, "min")).tz_localize("UTC")
+
+
+def holds_dates(labels: pd.Index) -> bool:
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return True
+    first = labels[:20]  # as objects: Python's, cftime's or text
+    return 2 * sum(is_date(each) if isinstance(each, str) else hasattr(each, "year") for each in first) > len(first)
+
+
+def time_dimension(array: Any) -> Any:
+    """Of a DataArray: the one named time, or else the one whose coordinate is most clearly time. None if none is."""
+
+    def evidence(dim: Any) -> tuple[bool, ...]:
+        along = [own for own in array.coords.values() if own.dims == (dim,)]
+        index = array.indexes.get(dim, pd.Index([]))
+        return (
+            dim == "time",
+            holds_dates(index),
+            any(own.attrs.get("axis") == "T" or own.attrs.get("standard_name") == "time" for own in along),
+            index.dtype.kind == "m" or bool(re.search(r"(?i)(^|_)(time|date)s?($|_)", str(dim))),
+            any(own.dtype.kind == "M" and (own.values[1:] > own.values[:-1]).all() for own in along),
+        )
+
+    best = max(array.dims, key=evidence)
+    return best if any(evidence(best)) else None

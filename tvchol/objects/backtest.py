@@ -14,6 +14,7 @@ from tvchol.errors import InputError, whole_number
 from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.objects.windows import Job, Window, run_windows
 from tvchol.panel.activity import active, warn_of_inactive
+from tvchol.panel.checks import warn_if_turned
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel
 from tvchol.panel.memory import Reading
@@ -93,6 +94,7 @@ def backtest(
             f"backtest takes {', '.join(_FIT_OPTIONS)} for its fits, but not {', '.join(sorted(unknown))}."
         )
     panel, train = as_panel(data), whole_number("train", train, LEAST_DATES)
+    warn_if_turned(data, panel)
     if len(panel) < train + 2:
         raise InputError(f"The data has {len(panel)} dates, which leaves too few to test after train={train}.")
     step, held = len(panel) if refit is None else whole_number("refit", refit, 1), None

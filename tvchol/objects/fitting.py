@@ -16,7 +16,7 @@ from tvchol.errors import warn
 from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.objects.fitted import Fit
 from tvchol.objects.trial import factors_predict_as_well
-from tvchol.panel.checks import check_panel, warn_of_fields
+from tvchol.panel.checks import check_panel, warn_if_turned, warn_of_fields
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel, fingerprint
 from tvchol.panel.memory import Reading
@@ -78,6 +78,7 @@ def fit(  # type: ignore[misc]
     check_model(model)
     settings, panel = Settings(chains, draws, thin, tune, orderings), as_panel(data)
     check_orderings(settings.orderings, panel.shape[1])
+    warn_if_turned(data, panel)
     check_panel(panel)
     warn_of_fields(panel)
     positions = given_order(panel.columns, order)

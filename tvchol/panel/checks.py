@@ -1,6 +1,7 @@
 """Refuse a panel that has no covariance to estimate, and warn about one that will mislead."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from tvchol.base.limits import LEAST_DATES
 from tvchol.errors import InputError, listing, warn
 from tvchol.files.bars import find_bar
+from tvchol.files.dates import holds_dates, time_dimension
 from tvchol.files.fields import are_fields, flat_fields
 
 # Residual standard deviation over the series' own. Below the first, float32 draws cannot tell
@@ -69,6 +71,18 @@ def warn_of_fields(panel: pd.DataFrame) -> None:
         warn(
             f"These look like the fields of an asset, not like separate series: {listing(names)}. "
             "Pick one with read_table(path, field=...) or --field."
+        )
+
+
+def warn_if_turned(data: Any, panel: pd.DataFrame) -> None:
+    """Where no label says which way time runs."""
+    if holds_dates(panel.index) or (hasattr(data, "dims") and time_dimension(data) is not None):
+        return
+    is_wide = not hasattr(data, "columns") and panel.shape[1] > 2 * len(panel)
+    if is_wide or isinstance(getattr(data, "columns", None), pd.DatetimeIndex | pd.PeriodIndex):
+        warn(
+            f"The data is taken as {len(panel)} dates of {panel.shape[1]} series, with time along the first axis. "
+            "If time runs along the second, pass data.T. If not, give it an index of dates to avoid this warning."
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from tvchol.base.labels import label_text, zone_name
 from tvchol.base.limits import check_shape
 from tvchol.errors import InputError, listing
-from tvchol.files.dates import is_date, parse_dates
+from tvchol.files.dates import holds_dates, is_date, parse_dates, time_dimension
 
 
 def as_panel(data: Any) -> pd.DataFrame:
@@ -47,8 +47,10 @@ def _as_frame(data: Any) -> pd.DataFrame:
             f"The data must be a frame or an array of dates by series, not {len(data.shape)}-dimensional "
             f"({type(data).__name__})."
         )
-    if "time" in getattr(data, "dims", ()):
-        data = data.transpose("time", ...)
+    if hasattr(data, "dims"):
+        data = data.transpose(time_dimension(data) or data.dims[0], ...)
+    elif isinstance(data, pd.DataFrame) and _has_named_series_down_the_rows(data):
+        data = data.T
     check_shape(data.shape[0], data.shape[1] if len(data.shape) == 2 else 1)
     frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data)
     if isinstance(frame.index, pd.MultiIndex):
@@ -56,6 +58,11 @@ def _as_frame(data: Any) -> pd.DataFrame:
     if frame.index.name is None and frame.index.dtype.kind in "iu":
         return _with_date_column_as_index(frame)
     return frame
+
+
+def _has_named_series_down_the_rows(frame: pd.DataFrame) -> bool:
+    is_named = frame.index.inferred_type == "string" and not holds_dates(frame.index)
+    return is_named and isinstance(frame.columns, pd.DatetimeIndex | pd.PeriodIndex)
 
 
 def _with_date_column_as_index(frame: pd.DataFrame) -> pd.DataFrame:
