@@ -15,6 +15,7 @@ from tvchol.cli import commands
 from tvchol.cli.main import main
 from tvchol.panel.following import following
 from tvchol.panel.memory import Reading
+from tvchol.store.location import Location
 
 SHORT = "--chains 2 --draws 8 --thin 2 --tune 20 --seed 1"
 DATA = returns(90, 3) / 100
@@ -224,3 +225,29 @@ def test_the_last_dates_return_is_that_of_the_weights_given_or_absent(run, tmp_p
         assert found["record_dates"] == dates and [day["return"] for day in found["last_date"]] == pytest.approx(
             expected
         )
+
+
+@pytest.mark.parametrize("state", ["state", "memory://killed-state"])
+def test_after_a_kill_just_past_the_swap_the_rerun_reports_the_changes_and_tidies(run, tmp_path, monkeypatch, state):
+    monkeypatch.setattr("tvchol.store.lease._HANDOVER_SECONDS", 0)
+    DATA[["a", "b"]][:80].to_csv("p.csv")
+    run(f"fit p.csv --out fit {SHORT}")
+    job, swap = f"update fit p.csv --state {state} --particles 16 --overwrite --out day.json", Location.swap
+    run(job)
+
+    def killed(*arguments):
+        swap(*arguments)
+        raise KeyboardInterrupt
+
+    def changes():
+        assert run(job)[0] == 0
+        found = json.loads((tmp_path / "day.json").read_text())
+        return found["new_dates"], found["added"], found["dropped"], len(Location(state).entries())
+
+    DATA[["b", "c"]][:85].to_csv("p.csv")
+    with monkeypatch.context() as patch:
+        patch.setattr(Location, "swap", killed)
+        assert run(job)[0] == 130 and len(Location(state).entries()) == 3
+    assert changes() == (0, ["c"], ["a"], 2)
+    DATA[["b", "c"]].to_csv("p.csv")
+    assert changes() == (5, [], [], 2)

@@ -53,10 +53,11 @@ class _Origin(NamedTuple):
     lacking: Sequence[Any] = ()  # those of them that a file lacked, and that return with it
     records: Sequence[Record] = ()  # of portfolios
     with_level: Sequence[Any] = ()  # the series that are not returns
+    changes: Mapping[str, Any] = {}  # `added` and `dropped` by the daily jobs that ended `after` one date
 
 
 # Release 0.3 fails on a note that it does not know, so these are saved apart and it can still open a state.
-_LATER_NOTES = ("with_level",)
+_LATER_NOTES = ("with_level", "changes")
 
 
 class Tracker:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from tvchol.base.labels import label_text
 from tvchol.base.limits import LEAST_DATES
 from tvchol.errors import InputError, listing, warn
 from tvchol.objects import fitting
@@ -41,6 +42,16 @@ def _has_moved(values: pd.Series) -> bool:
     return values.nunique() > 1 or (0 < len(values) < LEAST_DATES and values.any())
 
 
+def _changes(tracker: Tracker, added: list[Any], dropped: list[Any]) -> tuple[list[Any], list[Any]]:
+    """All on the way to this date. The state keeps them, as a job can be killed before it has reported them."""
+    after, known = label_text(tracker.time), tracker._origin.changes
+    earlier = known if known.get("after") == after else {"added": [], "dropped": []}
+    found = {"added": [*earlier["added"], *map(str, added)], "dropped": [*earlier["dropped"], *map(str, dropped)]}
+    if added or dropped:
+        tracker._origin = tracker._origin._replace(changes=found | {"after": after})
+    return found["added"], found["dropped"]
+
+
 def take_file(
     tracker: Tracker, files: Any, given: dict[str, Any], added: Sequence[Any], weights: Any, **options: Any
 ) -> Step:
@@ -74,7 +85,7 @@ def take_file(
     if dates or reading.nearby.keys() - origin.reading.nearby.keys():
         lacking = [name for name in [*origin.lacking, *gone] if name not in back]
         tracker._origin = tracker._origin._replace(reading=reading, lacking=lacking)
-    return Step(dates, back + newcomers, gone, said)
+    return Step(dates, *_changes(tracker, back + newcomers, gone), said)
 
 
 @contextmanager

@@ -97,7 +97,9 @@ class HeldState:
 
     def replace(self, snapshot: Snapshot) -> None:
         location, name = self.location, f"state-{int(time.time()):08x}{secrets.token_hex(12)}"
-        files, before = _files(name, snapshot), _parsed(self.root)
+        before = _parsed(self.root)
+        replaced = {"replaced": before["attributes"]["current"]} if before else {}
+        files = _files(name, snapshot._replace(attributes=snapshot.attributes | replaced))
         root = files.pop(ROOT)
         with location.failing_to("write to"):
             try:
@@ -111,10 +113,16 @@ class HeldState:
                 raise
             location.sync([ROOT])
             self.root = root
+        self.remove_old_states()
+
+    def remove_old_states(self) -> None:
+        """Those too that a run left when it was killed."""
+        location, named = self.location, (_parsed(self.root) or {}).get("attributes", {})
+        with location.failing_to("write to"):
             for group in filter(None, map(_GROUP.fullmatch, location.entries())):
                 # Without a lock, a recent group may be a rival's save that is under way.
                 is_old = location.folder or abs(time.time() - int(group["second"], 16)) > _LONGEST_SAVE
-                if group[0] != name and (is_old or (before and group[0] == before["attributes"]["current"])):
+                if group[0] != named.get("current") and (is_old or group[0] == named.get("replaced")):
                     location.remove_group(group[0])
 
 
@@ -123,7 +131,10 @@ def held_state(location: Location) -> Iterator[HeldState]:
     """While it is held, another run is refused. Where it cannot be, only one of the two can save."""
     snapshot_root(location)
     with lease(location) as token:
-        yield HeldState(location, token, snapshot_root(location))
+        held = HeldState(location, token, snapshot_root(location))
+        if held.root:
+            held.remove_old_states()
+        yield held
 
 
 def read_snapshot(location: Location) -> Snapshot:
