@@ -10,7 +10,7 @@ from support import ar1_correlation, assert_mean
 
 from tvchol.compiled.streams import new_streams
 from tvchol.predict.filter.cloud import Cloud, ErrorParameters, Latents, Rules, TermParameters
-from tvchol.predict.filter.particles import Observations, Predictions, filter_dates
+from tvchol.predict.filter.particles import Observations, RowForecast, filter_dates
 from tvchol.predict.filter.start import in_lanes
 
 PHI, SCALE, ROOT_RATIO, NOISE = 0.9, 0.6, 0.3, 0.5
@@ -43,7 +43,7 @@ def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=
     cloud = Cloud(*parts, np.full((size // 4, 4), 1 / size), 0.5 * is_static, np.diag(is_static), streams)
     drivers, nothing = -2 * np.log(np.where(weight > 0, weight, 1))[:, None], np.zeros((0, inputs, inputs))
     seen = Observations(np.where(weight > 0, y, np.nan), x, drivers, np.zeros(dates), np.full(dates, -1), nothing)
-    out = Predictions(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((5, dates)))
+    out = RowForecast(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((5, dates)))
     filter_dates(rules, cloud, seen, out)
     return out
 

@@ -35,7 +35,7 @@ def _centre_and_size(design: Design, others: NDArray, alive: NDArray, own: NDArr
     with np.errstate(invalid="ignore"):
         now = np.sqrt(np.nansum((others - centres) ** 2, axis=0) / np.sum(~np.isnan(others), axis=0))
     sizes = np.log(_sizes(design)[alive])
-    typical, doubt = np.median(sizes), sizes.var() + _LEAST_SPREAD**2
+    typical, prior_variance = np.median(sizes), sizes.var() + _LEAST_SPREAD**2
     spread = centres.var() + (0.02 * np.exp(typical)) ** 2
     centre = np.median(centres) + (own.mean() - np.median(centres)) * spread / (spread + np.exp(2 * typical) / count)
     if count >= SHORT_HISTORY:
@@ -43,7 +43,7 @@ def _centre_and_size(design: Design, others: NDArray, alive: NDArray, own: NDArr
     # Its few dates may have been calm or wild for all.
     lately = np.mean(ratios) if len(ratios := (now / np.exp(sizes))[now > 0]) else 1.0
     seen = np.log(max(np.sqrt(np.mean((own - centre) ** 2)) / lately, 0.05 * np.exp(typical))) + 0.5 / count
-    return centre * centres.any(), np.exp(typical + (seen - typical) * doubt / (doubt + 0.7 / count))
+    return centre * centres.any(), np.exp(typical + (seen - typical) * prior_variance / (prior_variance + 0.7 / count))
 
 
 def _sizes(design: Design) -> NDArray:

@@ -185,7 +185,7 @@ class Fit:
         """Diebold and Yilmaz's `table`, `total`, `to`, `from`, `net` and net `pairwise`, in percent, by date.
 
         Each has its band in NAME_quantiles. `explosive` is the share of draws that were damped.
-        `floor` is the total that the doubt about the coefficients would give even to series with no ties.
+        `floor` is the total that the uncertainty about the coefficients would give even to series with no ties.
         """
         return lagged.connectedness(Selection(self._stored, time, None), horizon, quantiles)
 

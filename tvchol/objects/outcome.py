@@ -10,12 +10,12 @@ import pandas as pd
 from tvchol.base.labels import label_text
 from tvchol.errors import listing
 from tvchol.objects.tracker import Tracker
-from tvchol.objects.updating import Step
+from tvchol.objects.updating import Update
 from tvchol.predict.risk.calibration import LOSSES
 from tvchol.results.export import inert, written_whole
 
 
-def outcome(tracker: Tracker, step: Step, weights: Any, **options: Any) -> dict[str, Any]:
+def outcome(tracker: Tracker, step: Update, weights: Any, **options: Any) -> dict[str, Any]:
     """`options` are those of `Tracker.risk`."""
     active = tracker.active
     found: dict[str, Any] = {"after": label_text(tracker.time), "new_dates": step.dates}

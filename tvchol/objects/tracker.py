@@ -123,7 +123,7 @@ class Tracker:
     def add(self, history: Any) -> None:
         """Take in new series, from their values on dates that the tracker has seen. Only their own rows are fitted.
 
-        One with fewer than 60 dates leans on what is typical of the others, and its forecasts hold the doubt of that.
+        One with fewer than 60 dates leans on what is typical of the others, and its forecasts hold the uncertainty of that.
         Columns that the tracker has are passed over, and one that was dropped returns as it was.
         """
         table, known = as_panel(history), {str(name): name for name in self._seen.columns}

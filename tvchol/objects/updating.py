@@ -18,7 +18,7 @@ from tvchol.store.read import digest_of
 from tvchol.store.snapshot import held_state, snapshot_root
 
 
-class Step(NamedTuple):
+class Update(NamedTuple):
     dates: int  # new ones
     added: list[Any]
     dropped: list[Any]
@@ -54,7 +54,7 @@ def _changes(tracker: Tracker, added: list[Any], dropped: list[Any]) -> tuple[li
 
 def take_file(
     tracker: Tracker, files: Any, given: dict[str, Any], added: Sequence[Any], weights: Any, **options: Any
-) -> Step:
+) -> Update:
     """Advance through a file's new dates, with the series that it has. `given` holds the user's options for reading.
 
     The other `options` are those of `Tracker.update`.
@@ -85,7 +85,7 @@ def take_file(
     if dates or reading.nearby.keys() - origin.reading.nearby.keys():
         lacking = [name for name in [*origin.lacking, *gone] if name not in back]
         tracker._origin = tracker._origin._replace(reading=reading, lacking=lacking)
-    return Step(dates, *_changes(tracker, back + newcomers, gone), said)
+    return Update(dates, *_changes(tracker, back + newcomers, gone), said)
 
 
 @contextmanager

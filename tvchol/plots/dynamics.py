@@ -117,7 +117,9 @@ def connectedness(
     if what == "total":
         drawn = draw_bands(dates, {"": band_of(summary)}, title, Look(ax, panels))
         own = np.ravel(drawn)[0]
-        own.plot(own.lines[0].get_xdata(), found["floor"], "--", color="grey", label="what doubt alone would give")
+        own.plot(
+            own.lines[0].get_xdata(), found["floor"], "--", color="grey", label="what uncertainty alone would give"
+        )
         own.legend(frameon=False, fontsize="small")
         return drawn
     largest = abs(summary["mean"]).mean("time").to_series().nlargest(choices.LINES).index

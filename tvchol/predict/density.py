@@ -25,7 +25,7 @@ def _student(errors: Errors) -> tuple[NDArray, NDArray]:
     spread = errors.log_spread + special.polygamma(1, half)
     matched = np.interp(spread, special.polygamma(1, _HALF_DOFS), _HALF_DOFS)
     mean = np.minimum(errors.log_scale, np.log(errors.variance)) + np.log(half) - special.digamma(half)
-    return np.exp(mean - np.log(matched) + special.digamma(matched)) + errors.doubt, 2 * matched
+    return np.exp(mean - np.log(matched) + special.digamma(matched)) + errors.parameter_variance, 2 * matched
 
 
 @cache

@@ -11,10 +11,10 @@ from tvchol.predict.filter.panel import Stepped, check_room
 from tvchol.predict.lagged import Outlook, with_mean
 from tvchol.predict.moments import mixture
 from tvchol.predict.paths import simulate_paths
-from tvchol.predict.predictive import Predicted, Predictive, pooled_times
+from tvchol.predict.predictive import OrderingForecast, Predictive, pooled_times
 
 
-def _without_mean(ahead: Predicted, horizon: int) -> Outlook:
+def _without_mean(ahead: OrderingForecast, horizon: int) -> Outlook:
     (mean, covariance, _), design = ahead.moments(np.zeros((horizon, 0))), ahead.design
     covariance *= np.outer(design.scale, design.scale)
     return Outlook(mean + design.centre, covariance, covariance.cumsum(axis=0))  # the steps are uncorrelated
@@ -28,7 +28,7 @@ def outlooks(stepped: Stepped, exog: NDArray) -> list[Outlook]:
         return [
             with_mean(stepped, at, exog)
             if design.lags.predictor.size
-            else _without_mean(Predicted.of(stepped, at, ahead=True), len(exog))
+            else _without_mean(OrderingForecast.of(stepped, at, ahead=True), len(exog))
             for at in range(len(design.slots.position))
         ]
 
@@ -41,10 +41,10 @@ def coming(stepped: Stepped, exog: NDArray) -> list[Predictive]:
     x = np.hstack([past, exog - lags.predictor_centre[past.shape[1] :]])[:, : len(lags.predictor_centre)]
     unknown = np.concatenate([[0], recent.variance.ravel(), np.zeros(exog.shape[1])])
     pilot_mean = row_dots(lags.pilot_alpha, x[:, lags.predictor])
-    blur = row_dots(lags.pilot_alpha**2, unknown[lags.predictor]) / design.scale**2
+    gap_variance = row_dots(lags.pilot_alpha**2, unknown[lags.predictor]) / design.scale**2
     for at in range(len(design.slots.position)):
-        ahead = Predicted.of(stepped, at, ahead=True).part(slice(len(exog)))
-        found.append(ahead.predictive(x, pilot_mean, blur, None if ahead.head else ahead.moments(x)))
+        ahead = OrderingForecast.of(stepped, at, ahead=True).part(slice(len(exog)))
+        found.append(ahead.predictive(x, pilot_mean, gap_variance, None if ahead.head else ahead.moments(x)))
     return found
 
 

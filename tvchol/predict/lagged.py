@@ -14,7 +14,7 @@ from tvchol.errors import warn
 from tvchol.predict.filter.panel import Stepped
 from tvchol.predict.moments import mean_coefficients
 from tvchol.predict.paths import BATCH, steps
-from tvchol.predict.predictive import Predicted
+from tvchol.predict.predictive import OrderingForecast
 
 _BATCHES = 2
 _MOST_MIXED = 200  # series; with more, the paths are too few to tell anything but variances
@@ -33,7 +33,7 @@ def _expected(stepped: Stepped, ordering: int, exog: NDArray) -> tuple[Outlook, 
     design, recent = stepped.state.design, stepped.state.recent
     series, lagged, pilot = len(design.scale), recent.values.size, design.lags.dense_pilot_alpha()
     past, spread = recent.values.ravel(), np.diag(np.append(recent.variance.ravel(), np.zeros(series)))
-    found, ahead = [], Predicted.of(stepped, ordering, ahead=True)
+    found, ahead = [], OrderingForecast.of(stepped, ordering, ahead=True)
     for step, outside in enumerate(exog - design.lags.predictor_centre[1 + lagged :]):
         x, today = np.concatenate([[1.0], past, outside]), ahead.part(slice(step, step + 1))
         moments, (b, shift) = today.moments(x[None]), mean_coefficients(design, ordering, today.by_task(), 0)
@@ -41,7 +41,7 @@ def _expected(stepped: Stepped, ordering: int, exog: NDArray) -> tuple[Outlook, 
         carry = np.vstack(
             [np.pad(phi, ((0, 0), (0, series))), np.eye(lagged, lagged + series), np.hstack([phi, np.eye(series)])]
         )
-        # One date alone has the doubt about its mean in closed form. For more, the paths supply it.
+        # One date alone has the uncertainty about its mean in closed form. For more, the paths supply it.
         noise = (moments if len(exog) == 1 else today.moments(0 * x[None])).covariance[0]
         shock = np.vstack([np.eye(series), np.zeros((lagged, series)), np.eye(series)]) * design.scale
         joint = carry @ spread @ carry.T + shock @ noise @ shock.T

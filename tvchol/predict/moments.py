@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tvchol.compiled.jit import Array, kernel
 from tvchol.design.design import Design
-from tvchol.predict.filter.particles import Predictions
+from tvchol.predict.filter.particles import RowForecast
 from tvchol.terms.kind import Task
 
 
@@ -17,11 +17,11 @@ class Moments(NamedTuple):
 
     mean: Array  # (T, N)
     covariance: Array  # (T, N, N)
-    doubt: Array  # (T, N) what the uncertainty of its coefficients adds to a row's error variance
+    parameter_variance: Array  # (T, N) what the uncertainty of its coefficients adds to a row's error variance
 
 
 @kernel
-def _add_row(row: int, regressors: Array, x: Array, predicted: Predictions, out: Moments) -> None:
+def _add_row(row: int, regressors: Array, x: Array, predicted: RowForecast, out: Moments) -> None:
     """A row's coefficients are independent of its inputs v, which are the regressors and then x.
 
     So its variance is  E[beta]' Cov[v] E[beta] + trace(Cov[beta] E[v v']) + E[d].
@@ -30,28 +30,28 @@ def _add_row(row: int, regressors: Array, x: Array, predicted: Predictions, out:
     inputs, cross = np.empty(count + x.shape[1]), np.empty(out.mean.shape[1])
     for t in range(len(x)):
         beta, spread, covariance = predicted.beta_mean[t], predicted.beta_covariance[t], out.covariance[t]
-        cross[:], explained, doubt = 0.0, 0.0, 0.0
+        cross[:], explained, parameter_variance = 0.0, 0.0, 0.0
         for a in range(len(inputs)):
             inputs[a] = out.mean[t, regressors[a]] if a < count else x[t, a - count]
         for a in range(len(inputs)):
             out.mean[t, row] += beta[a] * inputs[a]
             for b in range(len(inputs)):
-                doubt += spread[a, b] * inputs[a] * inputs[b]
+                parameter_variance += spread[a, b] * inputs[a] * inputs[b]
         for a in range(count):
             parent, slope = covariance[regressors[a]], beta[a]
             for other in range(len(cross)):
                 cross[other] += slope * parent[other]
             for b in range(count):
-                doubt += spread[a, b] * parent[regressors[b]]
+                parameter_variance += spread[a, b] * parent[regressors[b]]
         for a in range(count):
             explained += beta[a] * cross[regressors[a]]
         for other in range(len(cross)):
             covariance[row, other] = covariance[other, row] = cross[other]
-        out.doubt[t, row] = max(doubt, 0.0)
-        covariance[row, row] = explained + out.doubt[t, row] + predicted.variance[t]
+        out.parameter_variance[t, row] = max(parameter_variance, 0.0)
+        covariance[row, row] = explained + out.parameter_variance[t, row] + predicted.variance[t]
 
 
-def ordering_moments(design: Design, ordering: int, rows: dict[Task, Predictions], predictors: NDArray) -> Moments:
+def ordering_moments(design: Design, ordering: int, rows: dict[Task, RowForecast], predictors: NDArray) -> Moments:
     dates, series = len(predictors), len(design.scale)
     out = Moments(np.zeros((dates, series)), np.zeros((dates, series, series)), np.zeros((dates, series)))
     for row in design.order(ordering):
@@ -76,7 +76,7 @@ def mixture(parts: Iterable[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]
 
 
 def mean_coefficients(
-    design: Design, ordering: int, rows: dict[Task, Predictions], date: int
+    design: Design, ordering: int, rows: dict[Task, RowForecast], date: int
 ) -> tuple[NDArray, NDArray]:
     """E B (N, N) and the expected shift of the pilot's coefficients (N, X), in standardised units."""
     series = len(design.scale)

@@ -20,7 +20,7 @@ from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.density import log_density
 from tvchol.predict.filter.panel import Stepped
 from tvchol.predict.moments import mixture
-from tvchol.predict.predictive import Predicted, Predictive
+from tvchol.predict.predictive import OrderingForecast, Predictive
 from tvchol.predict.risk.drift import Drift
 from tvchol.predict.risk.tails import dated_risk
 
@@ -62,15 +62,15 @@ def _lazy_matrices(parts: list[Predictive]) -> Any:
 def one_step(stepped: Stepped) -> OneStep:
     design, new, parts = stepped.state.design, stepped.new, []
     diagonal, lagged = np.arange(len(design.scale)), new.dated.lagged
-    predicted = (Predicted.of(stepped, at, ahead=False) for at in range(len(design.slots.position)))
+    predicted = (OrderingForecast.of(stepped, at, ahead=False) for at in range(len(design.slots.position)))
     if stepped.head:
-        parts = [each.predictive(lagged.predictors, lagged.mean, new.blur, None) for each in predicted]
+        parts = [each.predictive(lagged.predictors, lagged.mean, new.gap_variance, None) for each in predicted]
         return OneStep(parts, np.mean([part.mean for part in parts], axis=0), _lazy_matrices(parts))
 
-    def in_units(each: Predicted) -> tuple[NDArray, NDArray]:
+    def in_units(each: OrderingForecast) -> tuple[NDArray, NDArray]:
         moments = each.moments(lagged.predictors)
-        parts.append(each.predictive(lagged.predictors, lagged.mean, new.blur, moments))
-        moments.covariance[:, diagonal, diagonal] += new.blur
+        parts.append(each.predictive(lagged.predictors, lagged.mean, new.gap_variance, moments))
+        moments.covariance[:, diagonal, diagonal] += new.gap_variance
         return parts[-1].mean, np.multiply(moments.covariance, np.outer(design.scale, design.scale), moments.covariance)
 
     return OneStep(parts, *mixture(map(in_units, predicted)))

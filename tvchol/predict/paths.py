@@ -11,7 +11,7 @@ from tvchol.engine.dispatch import one_blas_thread
 from tvchol.predict.filter.cloud import ErrorParameters, Latents, TermParameters
 from tvchol.predict.filter.panel import Stepped
 from tvchol.predict.filter.start import RowState, by_particle
-from tvchol.predict.predictive import Predicted
+from tvchol.predict.predictive import OrderingForecast
 from tvchol.terms.drivers import Indices, driver_values, moves, next_indices
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task
@@ -81,7 +81,7 @@ class _RowPaths:
         return self.shared + terms @ self.rules.weights, np.sqrt(variance) * self.generator.normal(size=BATCH)
 
 
-class Step(NamedTuple):
+class SimulatedDate(NamedTuple):
     """Of BATCH paths, in the user's units."""
 
     values: NDArray  # (BATCH, N)
@@ -94,14 +94,14 @@ def _factor_steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) ->
     if stepped.head is None:
         yield from repeat((np.zeros((BATCH, 0)),) * 2)
         return
-    noisy, clean = map(np.linalg.cholesky, Predicted.of(stepped, ordering, ahead=True).factor_covariances())
+    noisy, clean = map(np.linalg.cholesky, OrderingForecast.of(stepped, ordering, ahead=True).factor_covariances())
     for step, shrink in zip(
         steps(stepped.head, ordering, exog[:, :0], batch), clean @ np.linalg.inv(noisy), strict=True
     ):
         yield step.values, step.values @ shrink.T
 
 
-def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterator[Step]:
+def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterator[SimulatedDate]:
     state, design = stepped.state, stepped.state.design
     generator = np.random.default_rng(np.random.SeedSequence([2, state.seed], spawn_key=(ordering, batch)))
     rows = {row: _RowPaths(stepped.first_ahead[Task(ordering, row)], generator) for row in design.order(ordering)}
@@ -131,7 +131,7 @@ def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterato
                 shocks[:, row] = np.sum(slopes * inputs, axis=1) + error
         shared = common @ design.factors.pilot_loading.T
         centred = x @ pilot.T + design.scale * today + shared
-        yield Step(design.centre + centred, design.scale * shocks + shared, past)
+        yield SimulatedDate(design.centre + centred, design.scale * shocks + shared, past)
         past = np.hstack([centred, past])[:, :lagged]
         indices = next_indices(
             indices, *moves(today, scores, design, ordering), design.drivers.pilot_weight[ordering], state.model

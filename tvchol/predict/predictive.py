@@ -11,28 +11,28 @@ from tvchol.design.form import Form, graph_of, least_variance, less_noise
 from tvchol.panel.activity import is_alive
 from tvchol.pilot.covariance import row_dots
 from tvchol.predict.filter.panel import Stepped
-from tvchol.predict.filter.particles import Predictions
+from tvchol.predict.filter.particles import RowForecast
 from tvchol.predict.moments import Moments, ordering_moments
 from tvchol.terms.kind import Task
 
 
 class Errors(NamedTuple):
-    """Of the N series and then the K factors, each (T, N + K). The fields are as in `Predictions`."""
+    """Of the N series and then the K factors, each (T, N + K). The fields are as in `RowForecast`."""
 
     variance: NDArray
     log_scale: NDArray
     log_spread: NDArray
     inverse_dof: NDArray
-    doubt: NDArray  # a normal addition to the variance, from the coefficients and from gaps in the lags
+    parameter_variance: NDArray  # a normal addition to the variance, from the coefficients and from gaps in the lags
 
     def scaled(self, factor: NDArray) -> "Errors":
-        changed = {"variance": self.variance * factor, "doubt": self.doubt * factor}
+        changed = {"variance": self.variance * factor, "parameter_variance": self.parameter_variance * factor}
         return self._replace(log_scale=self.log_scale + np.log(factor), **changed)
 
 
 class Predictive(NamedTuple):
     mean: NDArray  # (T, N)
-    form: Form  # whose variances include the doubt
+    form: Form  # whose variances include the parameter_variance
     errors: Errors
     factor_root: NDArray  # (T, K, K) from the factors' errors to the factors; its diagonal is 1
 
@@ -51,33 +51,33 @@ class Predictive(NamedTuple):
         return self.form.spread(own) + self.form.loadings @ (self.factor_root @ common)
 
 
-class Predicted(NamedTuple):
+class OrderingForecast(NamedTuple):
     """What the rows of one ordering predicted for some dates."""
 
     design: Design
     ordering: int
-    rows: list[Predictions]
+    rows: list[RowForecast]
     counted: NDArray  # (T, N) the series that the factors' scores lately rest on
-    head: "Predicted | None"
+    head: "OrderingForecast | None"
 
     @classmethod
-    def of(cls, stepped: Stepped, ordering: int, ahead: bool) -> "Predicted":
+    def of(cls, stepped: Stepped, ordering: int, ahead: bool) -> "OrderingForecast":
         design, found = stepped.state.design, stepped.ahead if ahead else stepped.seen
         rows = [found[Task(ordering, row)] for row in range(len(design.scale))]
         absent = stepped.absent[-1:].repeat(len(rows[0].variance), axis=0) if ahead else stepped.absent[:-1]
         head = cls.of(stepped.head, ordering, ahead) if stepped.head else None
         return cls(design, ordering, rows, is_alive(absent), head)
 
-    def part(self, dates: slice) -> "Predicted":
-        rows = [Predictions(*(array[dates] for array in row)) for row in self.rows]
+    def part(self, dates: slice) -> "OrderingForecast":
+        rows = [RowForecast(*(array[dates] for array in row)) for row in self.rows]
         return self._replace(rows=rows, counted=self.counted[dates], head=self.head and self.head.part(dates))
 
-    def by_task(self) -> dict[Task, Predictions]:
+    def by_task(self) -> dict[Task, RowForecast]:
         return {Task(self.ordering, row): own for row, own in enumerate(self.rows)}
 
-    def _errors(self, doubt: NDArray) -> Errors:
+    def _errors(self, parameter_variance: NDArray) -> Errors:
         fields = (np.column_stack([getattr(row, name) for row in self.rows]) for name in Errors._fields[:-1])
-        return Errors._make([*fields, doubt])
+        return Errors._make([*fields, parameter_variance])
 
     def _coefficients(self) -> tuple[Form, NDArray]:
         """The links, as a standardised form without factors, and how far the loadings lie from the pilot's."""
@@ -107,24 +107,31 @@ class Predicted(NamedTuple):
 
     def _shift_and_doubt(self, predictors: NDArray) -> tuple[NDArray, NDArray]:
         """With factors: what each row adds to the pilot mean, and to its error's variance."""
-        (shift, doubt), whole = np.zeros((2, *self.counted.shape)), self._whole_variance()
+        (shift, parameter_variance), whole = np.zeros((2, *self.counted.shape)), self._whole_variance()
         for row, own in enumerate(self.rows):
             links, x = self.design.regressors(self.ordering, row), predictors[:, self.design.predictors(row)]
             spread, lagged = own.beta_covariance, slice(len(links), len(links) + x.shape[1])
             shift[:, row] = row_dots(own.beta_mean[:, lagged], x)
-            doubt[:, row] = spread[:, -1, -1] + row_dots(row_dots(spread[:, lagged, lagged], x[:, None]), x)
-            doubt[:, row] += row_dots(spread.diagonal(axis1=1, axis2=2)[:, : len(links)], whole[:, links])
-        return shift, doubt.clip(0)
+            parameter_variance[:, row] = spread[:, -1, -1] + row_dots(
+                row_dots(spread[:, lagged, lagged], x[:, None]), x
+            )
+            parameter_variance[:, row] += row_dots(spread.diagonal(axis1=1, axis2=2)[:, : len(links)], whole[:, links])
+        return shift, parameter_variance.clip(0)
 
-    def predictive(self, predictors: NDArray, pilot_mean: NDArray, blur: NDArray, known: Moments | None) -> Predictive:
-        """`known` are the moments, for a fit without factors. `blur` is standardised."""
+    def predictive(
+        self, predictors: NDArray, pilot_mean: NDArray, gap_variance: NDArray, known: Moments | None
+    ) -> Predictive:
+        """`known` are the moments, for a fit without factors. `gap_variance` is standardised."""
         design, (form, away), scale = self.design, self._coefficients(), self.design.scale
         if known is None:
-            shift, doubt = self._shift_and_doubt(predictors)
-            known = Moments(form.spread(shift[..., None])[..., 0], np.zeros(0), doubt)
-        errors = self._errors(known.doubt + blur).scaled(scale**2)
+            shift, parameter_variance = self._shift_and_doubt(predictors)
+            known = Moments(form.spread(shift[..., None])[..., 0], np.zeros(0), parameter_variance)
+        errors = self._errors(known.parameter_variance + gap_variance).scaled(scale**2)
         links = form.links * scale[:, None] / scale[design.slots.regressor[self.ordering]]
-        form, root = form._replace(links=links, variance=errors.variance + errors.doubt), form.factor_covariance
+        form, root = (
+            form._replace(links=links, variance=errors.variance + errors.parameter_variance),
+            form.factor_covariance,
+        )
         if self.head:
             form = form._replace(loadings=design.factors.pilot_loading + form.spread(away * scale[:, None]))
             form = form._replace(factor_covariance=self.factor_covariances()[1])
@@ -142,8 +149,15 @@ class Predicted(NamedTuple):
             return ordering_moments(self.design, self.ordering, self.by_task(), predictors)
         scale, none = self.design.scale, np.zeros(self.counted.shape)
         found = self.predictive(predictors, none, none, None)
-        covariance, doubt = found.form.block(np.arange(len(scale))), found.errors.doubt[:, : len(scale)]
-        return Moments((found.mean - self.design.centre) / scale, covariance / np.outer(scale, scale), doubt / scale**2)
+        covariance, parameter_variance = (
+            found.form.block(np.arange(len(scale))),
+            found.errors.parameter_variance[:, : len(scale)],
+        )
+        return Moments(
+            (found.mean - self.design.centre) / scale,
+            covariance / np.outer(scale, scale),
+            parameter_variance / scale**2,
+        )
 
 
 def pooled_times(parts: Sequence[Predictive], x: NDArray) -> NDArray:

@@ -21,7 +21,7 @@ from tvchol.store.header import ROOT, Header, has_broken_root, is_vacant, read_r
 from tvchol.store.layout import ALL_GROUPS, DONE, GROUPS, HEAD, Layout, own_arrays
 from tvchol.store.lease import drafts
 from tvchol.store.location import Location
-from tvchol.store.movement import Paths
+from tvchol.store.movement import Movements
 from tvchol.store.read import DamageError, Stored
 from tvchol.terms.drivers import DRIVERS
 from tvchol.terms.kind import stored_name
@@ -94,7 +94,7 @@ def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
             constants[stored_name(entry)] = dims, values[ordering] if "chain" in dims else values
     if contents.score_noise is not None:
         constants["score_noise"] = ("time", "factor", "other_factor"), contents.score_noise
-        if len((paths := Paths.of(contents.layout)).path_row):
+        if len((paths := Movements.of(contents.layout)).path_row):
             constants |= {"path_row": ("path", paths.path_row), "path_column": ("path", paths.path_column)}
             constants["path_unit"] = ("chain", "path"), paths.path_unit[ordering]
     observed = {"data": (("time", "row"), contents.panel.to_numpy())}

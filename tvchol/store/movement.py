@@ -15,7 +15,7 @@ from tvchol.store.layout import Layout
 from tvchol.terms.kind import Task
 
 
-class Paths(NamedTuple):
+class Movements(NamedTuple):
     """As the store's constants of these names."""
 
     path_row: NDArray  # (P,) ascending
@@ -23,7 +23,7 @@ class Paths(NamedTuple):
     path_unit: NDArray  # (O, P)
 
     @classmethod
-    def of(cls, layout: Layout) -> "Paths":
+    def of(cls, layout: Layout) -> "Movements":
         (rows, columns), design = layout.paths, layout.design
         units = np.array([column_units(design, task) for task in design.tasks()]).reshape(
             *design.has_path.shape[:2], -1

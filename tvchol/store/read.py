@@ -24,7 +24,7 @@ from tvchol.store.coordinates import decode_labels
 from tvchol.store.header import ROOT, parsed_root, read_header
 from tvchol.store.layout import DONE, GROUPS, HEAD, MAY_BE_ABSENT, Layout
 from tvchol.store.location import Location
-from tvchol.store.movement import Paths
+from tvchol.store.movement import Movements
 from tvchol.store.view import View
 from tvchol.terms.kind import stored_name
 
@@ -150,8 +150,8 @@ class Stored:
         self.paths, self.score_noise = None, constants["score_noise"].values if "score_noise" in constants else None
         if self.design.factors.width:
             none = np.zeros(0, int), np.zeros(0, int), np.zeros((self.settings.orderings, 0))
-            self.paths = Paths(
-                *((first_chains[name].values for name in Paths._fields) if "path_row" in constants else none)
+            self.paths = Movements(
+                *((first_chains[name].values for name in Movements._fields) if "path_row" in constants else none)
             )
         is_same = fingerprint(self.panel) == self.header.fingerprint
         is_same = is_same and self.header.exog_fingerprint in (None, fingerprint(self.exog))

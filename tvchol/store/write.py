@@ -12,7 +12,7 @@ from tvchol.store.header import ROOT, is_laid_out, parsed_root
 from tvchol.store.layout import DONE
 from tvchol.store.lease import check_lease, drafts, holds_lease
 from tvchol.store.location import Content, Location
-from tvchol.store.movement import Paths
+from tvchol.store.movement import Movements
 from tvchol.store.read import Stored
 from tvchol.terms.kind import Task
 
@@ -26,7 +26,7 @@ class Target:
     cuts: dict[str, Cut]  # of the arrays that tasks write
     attributes: dict[str, Any]
     fit_mark: str
-    paths: Paths | None
+    paths: Movements | None
 
     @classmethod
     def of(cls, stored: Stored, location: Location, token: str) -> "Target":

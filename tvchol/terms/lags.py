@@ -21,7 +21,7 @@ from tvchol.terms.kind import Inputs, Kind, Task, padded, stored, used
 _MOST_LAGS = 64  # a row takes all lags of all series up to this many terms, and beyond it the nearest lags
 _PENALTIES = np.geomspace(0.1, 1e5, 25)  # of the pilot's ridge, in dates
 _OTHER_LAGS = 8
-_MOST_BLUR = 0.25  # of the innovation's variance
+_MOST_GAP_VARIANCE = 0.25  # of the innovation's variance
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Innovations(NamedTuple):
 
     predictors: NDArray  # (T, X)
     mean: NDArray  # (T, N) the pilot's, less the centre
-    blur: NDArray  # (T, N) the variance that gaps in the lags add to it
+    gap_variance: NDArray  # (T, N) the variance that gaps in the lags add to it
     recent: Recent  # after the last date
 
 
@@ -202,25 +202,28 @@ def nothing_recent(pilot: Lags, lags: int) -> Recent:
 
 def innovations(pilot: Lags, centred: NDArray, exog: NDArray, recent: Recent) -> Innovations:
     count, lags = len(pilot.predictor_centre), len(recent.values)
-    x, (mean, blur) = np.ones((len(centred), count)), np.zeros((2, *centred.shape))
+    x, (mean, gap_variance) = np.ones((len(centred), count)), np.zeros((2, *centred.shape))
     if not count:
-        return Innovations(x, mean, blur, recent)
+        return Innovations(x, mean, gap_variance, recent)
     lagged, x_variance, vague = slice(1, 1 + recent.values.size), np.zeros(count), _vague(pilot, lags)
     x[:, lagged.stop :] = exog - pilot.predictor_centre[lagged.stop :]
     for date, today in enumerate(centred):
         x[date, lagged], x_variance[lagged] = recent.values.ravel(), recent.variance.ravel()
         mean[date] = row_dots(pilot.pilot_alpha, x[date, pilot.predictor])
-        blur[date] = row_dots(pilot.pilot_alpha**2, x_variance[pilot.predictor])
+        gap_variance[date] = row_dots(pilot.pilot_alpha**2, x_variance[pilot.predictor])
         if lags:
-            blur[date] = np.minimum(blur[date], vague[0])
+            gap_variance[date] = np.minimum(gap_variance[date], vague[0])
             gap = np.isnan(today)
-            newest = np.where(gap, mean[date], today), gap * np.minimum(pilot.pilot_noise + blur[date], vague[0])
+            newest = (
+                np.where(gap, mean[date], today),
+                gap * np.minimum(pilot.pilot_noise + gap_variance[date], vague[0]),
+            )
             recent = Recent(*(np.vstack([new, old[:-1]]) for new, old in zip(newest, recent, strict=True)))
-    return Innovations(x, mean, blur, recent)
+    return Innovations(x, mean, gap_variance, recent)
 
 
 def usable_innovations(pilot: Lags, centred: NDArray, found: Innovations) -> NDArray:
-    """The innovations, with a gap on the first dates and wherever missing lags blur the mean."""
-    values = np.where(found.blur > _MOST_BLUR * pilot.pilot_noise, np.nan, centred - found.mean)
+    """The innovations, with a gap on the first dates and wherever missing lags leave the mean too uncertain."""
+    values = np.where(found.gap_variance > _MOST_GAP_VARIANCE * pilot.pilot_noise, np.nan, centred - found.mean)
     values[: len(found.recent.values)] = np.nan
     return values

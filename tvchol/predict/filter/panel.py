@@ -17,7 +17,7 @@ from tvchol.engine.workers import check_versions
 from tvchol.errors import TvcholError, whole_number
 from tvchol.model import Model
 from tvchol.panel.activity import absences
-from tvchol.predict.filter.particles import Predictions
+from tvchol.predict.filter.particles import RowForecast
 from tvchol.predict.filter.row import NewDates, look_ahead, through
 from tvchol.predict.filter.start import RowState, init_row, stored_posterior
 from tvchol.predict.moments import ordering_moments
@@ -61,8 +61,8 @@ class PanelState:
 class Stepped(NamedTuple):
     state: PanelState  # its rows are there only if they were to be kept
     new: NewDates
-    seen: dict[Task, Predictions]  # for the new dates
-    ahead: dict[Task, Predictions]  # for the dates after them
+    seen: dict[Task, RowForecast]  # for the new dates
+    ahead: dict[Task, RowForecast]  # for the dates after them
     first_ahead: dict[Task, RowState]  # if they were to be kept
     head: "Stepped | None"
     absent: NDArray  # (T + 1, N) before each new date, and after the last
@@ -110,7 +110,7 @@ def init(stored: Stored, adapt: bool, seed: int | None, particles: int | None) -
     return PanelState(design, stored.model, seed, *known)
 
 
-def _without_loadings(predicted: Predictions, factor_covariance: NDArray) -> Predictions:
+def _without_loadings(predicted: RowForecast, factor_covariance: NDArray) -> RowForecast:
     """The doubt about K loadings becomes that about one coefficient on 1, which is far less to hold and to send."""
     count, spread = predicted.beta_mean.shape[1] - factor_covariance.shape[1], predicted.beta_covariance
     kept = spread[:, : count + 1, : count + 1].copy()
@@ -121,9 +121,9 @@ def _without_loadings(predicted: Predictions, factor_covariance: NDArray) -> Pre
 
 
 def _head_covariance(head: Stepped) -> NDArray:
-    def joined(task: Task) -> Predictions:
+    def joined(task: Task) -> RowForecast:
         ahead = head.ahead[task]
-        return Predictions(*map(np.concatenate, zip(head.seen[task], ahead, strict=True))) if ahead else head.seen[task]
+        return RowForecast(*map(np.concatenate, zip(head.seen[task], ahead, strict=True))) if ahead else head.seen[task]
 
     design, rows = head.state.design, {task: joined(task) for task in head.seen}
     none = np.zeros((len(rows[Task(0, 0)].variance), 0))
@@ -132,7 +132,7 @@ def _head_covariance(head: Stepped) -> NDArray:
 
 def filter_row(
     job: _Job, item: tuple[Task, RowState | None]
-) -> tuple[Predictions, Predictions | None, RowState | None]:
+) -> tuple[RowForecast, RowForecast | None, RowState | None]:
     (task, state), after = item, job.after
     if state is None:
         assert job.unstarted is not None
@@ -158,7 +158,7 @@ def _advance_inputs(state: PanelState, values: NDArray, exog: NDArray) -> tuple[
     lagged = innovations(design.lags, centred, exog, state.recent)
     dated = guarded(design, state.model, centred - lagged.mean, lagged, state.sizes)
     largest = np.fmax.accumulate(np.vstack([state.largest, dated.values**2]))
-    new = NewDates(dated, lagged.blur / design.scale**2, _ceiling(largest[:-1], state.model))
+    new = NewDates(dated, lagged.gap_variance / design.scale**2, _ceiling(largest[:-1], state.model))
     paths = [index_paths(dated, design, at, state.model, first) for at, first in enumerate(state.indices)]
     after = replace(
         state,

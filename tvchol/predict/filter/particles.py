@@ -25,12 +25,12 @@ class Observations(NamedTuple):
     y: Array  # (T,) NaN skips the date
     inputs: Array  # (T, I)
     drivers: Array  # (T, drivers)
-    blur: Array  # (T,) a known addition to the variance of y
+    gap_variance: Array  # (T,) a known addition to the variance of y
     unknown_at: Array  # (T,) which of `unknown` holds on the date, or -1
     unknown: Array  # (n, I, I) the covariance of inputs that were filled in
 
 
-class Predictions(NamedTuple):
+class RowForecast(NamedTuple):
     """For each date, from earlier dates only."""
 
     beta_mean: Array  # (T, I)
@@ -161,7 +161,7 @@ def _advance_variance(rules: Rules, cloud: Cloud, g: int, drivers: Array, work: 
 
 
 @helper
-def _write_predictions(rules: Rules, cloud: Cloud, work: _Work, out: Predictions, t: int) -> None:
+def _write_predictions(rules: Rules, cloud: Cloud, work: _Work, out: RowForecast, t: int) -> None:
     """From the terms' moments to the inputs': E beta = shared + W' m,    Cov beta = S + W' C W."""
     (count, inputs), sums, weights = rules.weights.shape, work.sums, rules.weights
     mean, covariance = out.beta_mean[t], out.beta_covariance[t]
@@ -346,7 +346,7 @@ def _new_work(count: int, inputs: int, groups: int) -> _Work:
 
 
 @kernel
-def filter_dates(rules: Rules, cloud: Cloud, seen: Observations, out: Predictions) -> None:
+def filter_dates(rules: Rules, cloud: Cloud, seen: Observations, out: RowForecast) -> None:
     """Predict and then observe each date."""
     work = _new_work(len(rules.weights), len(cloud.shared_mean), len(cloud.weight))
     copies = np.empty(cloud.weight.size, np.intp)
@@ -355,7 +355,7 @@ def filter_dates(rules: Rules, cloud: Cloud, seen: Observations, out: Prediction
         _write_predictions(rules, cloud, work, out, t)
         if math.isnan(seen.y[t]):
             continue
-        known, beta = seen.blur[t], out.beta_mean[t]
+        known, beta = seen.gap_variance[t], out.beta_mean[t]
         for a in range(len(beta) if seen.unknown_at[t] >= 0 else 0):
             known += beta[a] * _dot(seen.unknown[seen.unknown_at[t], a], beta)
         _observe(rules, cloud, seen, t, known, work)

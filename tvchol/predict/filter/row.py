@@ -13,7 +13,7 @@ from tvchol.design.design import Design
 from tvchol.errors import TvcholError
 from tvchol.pilot.gaps import filled_regressors
 from tvchol.predict.filter.cloud import Cloud, Rules
-from tvchol.predict.filter.particles import Observations, Predictions, filter_dates
+from tvchol.predict.filter.particles import Observations, RowForecast, filter_dates
 from tvchol.predict.filter.start import RowState, by_particle
 from tvchol.terms.kind import Task
 
@@ -24,42 +24,45 @@ class NewDates(NamedTuple):
     """As the rows see them, in standardised units."""
 
     dated: Dated
-    blur: NDArray  # (T, N) from gaps in the lags
+    gap_variance: NDArray  # (T, N) from gaps in the lags
     ceiling: NDArray  # (T, N) of a predicted variance
 
 
 def observations(design: Design, task: Task, new: NewDates, drivers: NDArray) -> Observations:
     regressors, block = design.regressors(*task), design.slots.block(task)[:-1, :-1]
     inputs = np.ascontiguousarray(design.input_values(task, new.dated.columns))
-    unclear = np.flatnonzero(np.isnan(inputs).any(axis=1) | new.blur[:, regressors].any(axis=1))
+    unclear = np.flatnonzero(np.isnan(inputs).any(axis=1) | new.gap_variance[:, regressors].any(axis=1))
     unknown_at, unknown = np.full(len(inputs), -1), np.zeros((len(unclear), inputs.shape[1], inputs.shape[1]))
     for at, date in enumerate(unclear):  # singly, so that a date rounds alike whatever dates come with it
         filled = filled_regressors(inputs[[date], : len(regressors)], block)
         inputs[date, : len(regressors)], unknown_at[date] = filled.values[0], at
-        unknown[at, : len(regressors), : len(regressors)] = np.diag(new.blur[date, regressors])
+        unknown[at, : len(regressors), : len(regressors)] = np.diag(new.gap_variance[date, regressors])
         for _, columns, spread in filled.unknown:
             unknown[at][np.ix_(columns, columns)] = spread
-    y, blur = new.dated.values[:, task.row] - new.dated.jumps.extreme[:, task.row], new.blur[:, task.row].copy()
-    return Observations(y, inputs, np.ascontiguousarray(drivers), blur, unknown_at, unknown)
+    y, gap_variance = (
+        new.dated.values[:, task.row] - new.dated.jumps.extreme[:, task.row],
+        new.gap_variance[:, task.row].copy(),
+    )
+    return Observations(y, inputs, np.ascontiguousarray(drivers), gap_variance, unknown_at, unknown)
 
 
 def _part(seen: Observations, dates: slice) -> Observations:
     return Observations._make([*(array[dates] for array in seen[:-1]), seen.unknown])
 
 
-def _run(rules: Rules, cloud: Cloud, seen: Observations, stop: threading.Event | None) -> Predictions:
+def _run(rules: Rules, cloud: Cloud, seen: Observations, stop: threading.Event | None) -> RowForecast:
     dates, inputs = seen.inputs.shape
-    out = Predictions(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((5, dates)))
+    out = RowForecast(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((5, dates)))
     length = max(int(_SLICE // (cloud.latents.covariance.size + 100 * cloud.weight.size)), 1)
     for start in range(0, dates, length):
         if stop is not None and stop.is_set():
             raise TvcholError("The run was stopped.")
         part = slice(start, start + length)
-        filter_dates(rules, cloud, _part(seen, part), Predictions(*(array[part] for array in out)))
+        filter_dates(rules, cloud, _part(seen, part), RowForecast(*(array[part] for array in out)))
     return out
 
 
-def step(state: RowState, seen: Observations, ceiling: NDArray, stop: threading.Event | None = None) -> Predictions:
+def step(state: RowState, seen: Observations, ceiling: NDArray, stop: threading.Event | None = None) -> RowForecast:
     """Advance the state, in place, through these dates. Returns what it predicted for each."""
     predicted = _run(state.rules, state.cloud, seen, stop)
     return predicted._replace(variance=np.minimum(predicted.variance, ceiling))
@@ -67,7 +70,7 @@ def step(state: RowState, seen: Observations, ceiling: NDArray, stop: threading.
 
 def through(
     state: RowState, design: Design, task: Task, new: NewDates, drivers: NDArray, stop: threading.Event | None
-) -> Predictions:
+) -> RowForecast:
     """As `step`. The row learns from values without their jumps, but a density must be that of what was observed."""
     seen, ceiling, jumps = observations(design, task, new, drivers), new.ceiling[:, task.row], new.dated.jumps
     touched = np.flatnonzero(jumps.where()[:, [task.row, *design.regressors(*task)]].any(axis=1))
@@ -82,7 +85,7 @@ def through(
             densities.append(
                 _run(state.rules, deepcopy(state.cloud), _part(raw, slice(end, end + 1)), stop).log_density[0]
             )
-    predicted = Predictions(*map(np.concatenate, zip(*parts, strict=True)))
+    predicted = RowForecast(*map(np.concatenate, zip(*parts, strict=True)))
     predicted.log_density[touched] = densities
     return predicted
 
@@ -111,8 +114,8 @@ def _variance_path(state: RowState, drivers: NDArray, first: float, horizon: int
 
 def look_ahead(
     state: RowState, drivers: NDArray, ceiling: float, horizon: int, stop: threading.Event | None
-) -> tuple[Predictions, RowState]:
-    """Predictions for the coming dates, and the state as predicted for the first. The levels drift only until then."""
+) -> tuple[RowForecast, RowState]:
+    """Forecasts for the coming dates, and the state as predicted for the first. The levels drift only until then."""
     first_state = state._replace(cloud=deepcopy(state.cloud))
     first = step(first_state, _unseen(state, 1, drivers), np.array([ceiling]), stop)
     rules = state.rules._replace(
@@ -122,6 +125,6 @@ def look_ahead(
         renewal=0.0,
     )
     later = _run(rules, deepcopy(first_state.cloud), _unseen(state, horizon - 1, drivers), stop)
-    predicted = Predictions(*map(np.concatenate, zip(first, later, strict=True)))
+    predicted = RowForecast(*map(np.concatenate, zip(first, later, strict=True)))
     predicted.variance[1:] = _variance_path(state, drivers, first.variance[0], horizon)[1:]
     return predicted, first_state

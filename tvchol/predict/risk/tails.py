@@ -43,13 +43,13 @@ def _shuffles(series: int) -> NDArray:
 
 def _error_variances(step: Predictive, date: int) -> NDArray:
     """(errors, sample). The log of the t's scale is taken to be normal, with the filter's moments."""
-    variance, log_scale, spread, inverse_dof, doubt = (array[date, :, None] for array in step.errors)
+    variance, log_scale, spread, inverse_dof, parameter_variance = (array[date, :, None] for array in step.errors)
     scale = np.minimum(np.exp(log_scale), variance)  # which may have been capped
     (normal, inverse), (first, second) = _quantile_tables(), _shuffles(len(scale))
     share, below = np.modf(2 * _DOF_GRID * inverse_dof)
     below = below.astype(int).ravel()
     tails = np.take_along_axis((1 - share) * inverse[below] + share * inverse[below + 1], first, axis=1)
-    return scale * np.exp(np.sqrt(spread) * normal[second]) * tails + doubt
+    return scale * np.exp(np.sqrt(spread) * normal[second]) * tails + parameter_variance
 
 
 def _density(z: NDArray) -> NDArray:
