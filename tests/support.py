@@ -15,6 +15,8 @@ import xarray as xr
 from distributed import Client
 
 import tvchol
+from tvchol.design.basis import make_basis
+from tvchol.design.pilots import choose_pilot
 
 ROOT = Path(__file__).parents[1]
 SHORT = {"chains": 2, "draws": 8, "thin": 2, "tune": 20, "seed": 1, "progress": False}
@@ -149,3 +151,7 @@ def factor_returns(dates=200, series=12, seed=0):
     root[3, 2 + 1] = 0.8
     root *= np.linspace(1, 2, series)[:, None]
     return returns(dates, series) * 0 + normals(dates, series + 2, seed) @ root.T, root @ root.T
+
+
+def make_design(panel, model, order, orderings, seed):
+    return choose_pilot(make_basis(panel, panel.iloc[:, :0], model, order, orderings, seed)).design()

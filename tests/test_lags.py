@@ -16,6 +16,7 @@ from support import (
     assert_positive_definite,
     assert_same_draws,
     autoregression,
+    make_design,
     normals,
     returns,
     short_fit,
@@ -24,7 +25,6 @@ from support import (
 
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
-from tvchol.design.regressions import make_design
 from tvchol.results.dynamics import largest_root, moving_average
 
 PHI = np.array(

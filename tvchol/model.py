@@ -94,7 +94,7 @@ class Model:
     driver_scale: float = _setting(0.25, "prior standard deviation of a driver's weight")
     excess_dof_shape: float = _setting(2.0, "shape of the gamma prior on the degrees of freedom less 2")
     factors: int | str | None = _setting(
-        None, "common factors at the head of the order: auto, a count, or 0 for none", word="auto"
+        None, "common factors, which come first in the order: auto, a count, or 0 for none", word="auto"
     )
 
     def __new__(cls, *positional: Any, **named: Any) -> "Model":
@@ -180,11 +180,6 @@ def under_first_release(model: Model) -> Model:
     if len(given) == len(fields(model)):  # `dataclasses.replace` passes every field
         given = {setting.name for setting in fields(model) if getattr(model, setting.name) != setting.default}
     return replace(model, **{name: value for name, value in FIRST_RELEASE.items() if name not in given})
-
-
-def of_factors(model: Model) -> Model:
-    """The model of the factors' own panel. They are uncorrelated on average, and have unit variance."""
-    return replace(model, factors=0, lags=0, standardize=False, composites=0, max_regressors=None)
 
 
 def spike_loading(model: Model) -> float:

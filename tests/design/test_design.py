@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
-from support import returns, short_fit
+from support import make_design, returns, short_fit
 
 from tvchol import Model, TvcholError
 from tvchol.base.labels import kept_dates
 from tvchol.design.dated import fitted_inputs
-from tvchol.design.regressions import make_design
 from tvchol.pilot import gaps
 from tvchol.pilot.covariance import best_regressors
 from tvchol.terms.drivers import fitted_driving

@@ -1,4 +1,4 @@
-"""The algebra of the factor form, against whole matrices."""
+"""The algebra of the form, with factors and without, against whole matrices."""
 
 import numpy as np
 from hypothesis import given, settings
@@ -25,12 +25,14 @@ def random_form(seed, series, count):
 
 
 @settings(max_examples=30)
-@given(st.integers(0, 999), st.integers(2, 12), st.integers(1, 3))
+@given(st.integers(0, 999), st.integers(2, 12), st.integers(0, 3))
 def test_every_operation_equals_that_on_the_whole_matrix(seed, series, count):
     (form, dense), chosen = random_form(seed, series, count), np.arange(series)[::-2]
     np.testing.assert_allclose(form.block(chosen), dense[:, chosen][..., chosen], atol=1e-10)
     np.testing.assert_allclose(form.block(chosen, True), np.linalg.inv(dense)[:, chosen][..., chosen], atol=1e-9)
-    np.testing.assert_allclose(form.variances(), dense.diagonal(axis1=1, axis2=2))
+    np.testing.assert_allclose(form.variances(chosen), dense.diagonal(axis1=1, axis2=2)[:, chosen])
+    np.testing.assert_allclose(form.variance_of(np.arange(series)), dense @ np.arange(series) @ np.arange(series))
+    np.testing.assert_array_equal(form.block(), form.block().mT)
     held, expected = np.isin(np.arange(series), chosen)[None], np.zeros(series)
     expected[chosen] = np.linalg.solve(dense.mean(axis=0)[np.ix_(chosen, chosen)], np.ones(len(chosen)))
     found = least_variance(lambda x: form.times(x).mean(axis=0, keepdims=True), form.part(slice(1)), held)

@@ -43,7 +43,7 @@ def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=
     cloud = Cloud(*parts, np.full((size // 4, 4), 1 / size), 0.5 * is_static, np.diag(is_static), streams)
     drivers, nothing = -2 * np.log(np.where(weight > 0, weight, 1))[:, None], np.zeros((0, inputs, inputs))
     seen = Observations(np.where(weight > 0, y, np.nan), x, drivers, np.zeros(dates), np.full(dates, -1), nothing)
-    out = RowForecast(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((5, dates)))
+    out = RowForecast(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((6, dates)))
     filter_dates(rules, cloud, seen, out)
     return out
 

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_positive_definite, normals, returns, short_fit, sound_fit
+from support import assert_positive_definite, make_design, normals, returns, short_fit, sound_fit
 
 import tvchol
 from tvchol import Model, TvcholError
 from tvchol.base.settings import QUANTITIES
-from tvchol.design.regressions import make_design
+from tvchol.design.form import Form
 from tvchol.results.quantities import make_quantity
 from tvchol.store import chunks
 
@@ -53,7 +53,9 @@ def test_reassembly_matches_dense_algebra_for_any_structure_and_selection(series
         b[:, np.nonzero(slots >= 0)[0], slots[slots >= 0]] = beta[:, slots >= 0]
         for name, expected in dense(b, variance).items():
             quantity = make_quantity(name, design, chosen)
-            found = quantity.compute(ordering, beta[:, quantity.rows], variance[:, quantity.rows])
+            found = quantity.of(
+                Form.plain(quantity.graphs[ordering], beta[:, quantity.rows], variance[:, quantity.rows])
+            )
             np.testing.assert_allclose(found, block(expected, name, chosen), rtol=1e-8, atol=1e-8)
 
 

@@ -1,5 +1,6 @@
 """Finding dates and series by their labels."""
 
+import math
 import os
 import re
 from contextlib import suppress
@@ -152,3 +153,8 @@ def time_coordinate(times: pd.Index) -> xr.Coordinates:
 def pieces(total: int, most: float) -> list[slice]:
     step = max(int(most), 1)
     return [slice(start, min(start + step, total)) for start in range(0, total, step)]
+
+
+def merged(array: NDArray, axes: int) -> NDArray:
+    """With its first axes as one. Unlike `reshape(-1, ...)`, it takes an empty array."""
+    return array.reshape(math.prod(array.shape[:axes]), *array.shape[axes:])

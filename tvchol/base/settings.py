@@ -37,11 +37,6 @@ class Settings:
         return slice(ordering * self.chains, (ordering + 1) * self.chains)
 
 
-def seed_of_factors(seed: int) -> int:
-    """So that their rows share no stream with the series'."""
-    return seed + 2**64
-
-
 def seed_or_new(seed: int | None) -> int:
     # 48 bits survive any JSON reader exactly.
     return secrets.randbits(48) if seed is None else whole_number("seed", seed, 0)

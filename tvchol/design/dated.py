@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 from tvchol.design.design import Design
 from tvchol.design.jumps import Jumps, find_jumps, guards, unexplained, usual_sizes
 from tvchol.model import Model
+from tvchol.pilot.factor_analysis import smoothed
 from tvchol.terms import lags
 from tvchol.terms.factors import Factors
 from tvchol.terms.lags import Lags
 from tvchol.terms.slots import Slots
+
+_NOISE_DATES = 15.0
 
 
 class Dated(NamedTuple):
@@ -47,7 +50,7 @@ def guarded(
     both = np.array([innovations / design.scale, unexplained(design, dated.values)])
     checked = (design.drivers.pilot_weight[0] > 0) & guards(model)  # a stale series' every move would count
     jumps = find_jumps(both, usual_sizes(both) if recent is None else recent, checked)
-    if design.factors.width and jumps.where().any():
+    if jumps.where()[:, design.factors.pilot_loading.any(axis=1)].any():
         again = as_dated(innovations - jumps.unshared * design.scale, lagged, design.factors, design.scale)
         dated = again._replace(values=again.values + jumps.unshared)
     return dated._replace(jumps=jumps)
@@ -63,3 +66,10 @@ def fitted_innovations(
 def fitted_inputs(design: Design, panel: pd.DataFrame, exog: pd.DataFrame, model: Model) -> Dated:
     found = fitted_innovations(design.lags, panel.to_numpy() - design.centre, exog, model)
     return guarded(design, model, *found, None)
+
+
+def score_noise(design: Design, dated: Dated) -> NDArray:
+    """(T, K, K) on the fitted dates. It sums over many series, so a running average of their sizes is close enough."""
+    square = smoothed(np.abs(dated.values), _NOISE_DATES) ** 2
+    square *= np.nanmean(dated.values**2, axis=0) / np.nanmean(square + 0 * dated.values, axis=0)
+    return design.factors.noise(dated.seen, square * design.scale**2)

@@ -1,37 +1,44 @@
-"""Covariances in factor form, and the algebra that needs no N by N matrix. Any number of them lead each array.
+"""The one form of a covariance, and its algebra. Any number of draws or dates lead each array.
 
-Sigma = Phi F Phi' + (I - B)^-1 diag(d) (I - B)^-T
+    Sigma = Phi F Phi' + (I - B)^-1 diag(d) (I - B)^-T
+
+The plain model has no factors, so its Phi and F have no columns.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-_LEAST_KEPT = 0.1  # of the scores' variance in any direction
+from tvchol.design import substitution
+from tvchol.design.substitution import COEFFICIENTS, COVARIANCE, PRECISION, Graph
+
+MOST_SOLVED = 200  # series; with more, `least_variance` is quicker than whole matrices
+_LEAST_KEPT = 0.1  # of the scores' variance in any direction. It is part of the store's format
 _MOST_STEPS, _TOLERANCE = 500, 1e-11
-Graph = list[tuple[int, NDArray]]  # each row that has links, with their series, in the order's sequence
+_DENSE = 4  # links a row, from which whole matrices are the quickest way to their diagonal
 
 
-def graph_of(regressor: NDArray, order: NDArray) -> Graph:
-    return [(row, regressor[row, regressor[row] >= 0]) for row in order if regressor[row, 0] >= 0]
-
-
-def transposed(matrices: NDArray) -> NDArray:
-    return matrices.swapaxes(-1, -2)
+def graph_of(regressor: NDArray, order: NDArray, rows: NDArray | None = None) -> Graph:
+    """Among `rows`, which are ascending; by default among all."""
+    rows = np.arange(len(order)) if rows is None else rows
+    source, place = order.argsort()[rows].argsort(), np.full(len(order) + 1, -1)  # the last serves an unused slot's -1
+    place[rows[source]] = np.arange(len(rows))
+    slots = regressor[rows[source]]
+    return Graph(source, place[rows], place[slots], np.sum(slots >= 0, axis=1))
 
 
 def less_noise(covariance: NDArray, noise: NDArray) -> NDArray:
     """The factors' covariance from their scores'. It stays positive definite."""
     root = np.linalg.cholesky(covariance)
     inverse = np.linalg.inv(root)
-    share, found = inverse @ noise @ transposed(inverse), covariance - noise
+    share, found = inverse @ noise @ inverse.mT, covariance - noise
     large = np.trace(share, axis1=-2, axis2=-1) > 1 - _LEAST_KEPT
     values, vectors = np.linalg.eigh(share[large])
     kept = root[large] @ (vectors * np.sqrt((1 - values).clip(_LEAST_KEPT))[:, None])
-    found[large] = kept @ transposed(kept)
-    return (found + transposed(found)) / 2
+    found[large] = kept @ kept.mT
+    return (found + found.mT) / 2
 
 
 class Form(NamedTuple):
@@ -41,72 +48,106 @@ class Form(NamedTuple):
     loadings: NDArray  # (n, N, K) Phi
     factor_covariance: NDArray  # (n, K, K) F
 
+    @classmethod
+    def plain(cls, graph: Graph, links: NDArray, variance: NDArray) -> "Form":
+        none = np.zeros((*variance.shape, 0))
+        return cls(graph, np.ascontiguousarray(links), np.array(variance, float, order="C"), none, none[:, :0])
+
     def part(self, which: slice) -> "Form":
         return Form(self.graph, *(array[which] for array in self[1:]))  # type: ignore[call-overload]
 
-    def _linked(self, row: int, parents: NDArray, x: NDArray) -> NDArray:
-        return np.sum(self.links[:, row, : len(parents), None] * x[:, parents], axis=1)
+    def linked(self) -> Iterator[tuple[int, NDArray]]:
+        """Each row that has links, with their series, in the order's sequence."""
+        source, _, parents, counts = self.graph
+        return ((source[at], source[parents[at, : counts[at]]]) for at in np.flatnonzero(counts))
 
-    def _columns(self, x: NDArray) -> NDArray:
-        return np.array(np.broadcast_to(x, (*self.variance.shape, x.shape[-1])), float, order="C")
+    def _substituted(self, x: NDArray, inverse: bool, transpose: bool) -> NDArray:
+        x = np.array(np.broadcast_to(x, (*self.variance.shape, x.shape[-1])), float, order="C")
+        substitution.substitute(self.links, self.graph, x, inverse, transpose)
+        return x
 
     def spread(self, x: NDArray) -> NDArray:
         """(I - B)^-1 x, for columns x (n, N, m)."""
-        x = self._columns(x)
-        for row, parents in self.graph:
-            x[:, row] += self._linked(row, parents, x)
-        return x
+        return self._substituted(x, inverse=True, transpose=False)
 
     def gather(self, x: NDArray) -> NDArray:
         """(I - B)^-T x"""
-        x = self._columns(x)
-        for row, parents in self.graph[::-1]:
-            x[:, parents] += self.links[:, row, : len(parents), None] * x[:, row, None]
-        return x
+        return self._substituted(x, inverse=True, transpose=True)
 
     def unlink(self, x: NDArray) -> NDArray:
         """(I - B) x"""
-        x = self._columns(x)
-        for row, parents in self.graph[::-1]:
-            x[:, row] -= self._linked(row, parents, x)
-        return x
+        return self._substituted(x, inverse=False, transpose=False)
 
-    def with_loadings(self, own: NDArray, pilot: NDArray) -> "Form":
-        """From the rows' own coefficients on the factors: Phi = L + (I - B)^-1 (own - L)."""
-        return self._replace(loadings=pilot + self.spread(own - pilot))
+    def effective(self, own: NDArray, pilot: NDArray) -> NDArray:
+        """The series' coefficients on factors or lags, from the rows' own:  pilot + (I - B)^-1 (own - pilot)."""
+        found = np.subtract(own, pilot, dtype=float, order="C")
+        substitution.substitute(self.links, self.graph, found, True, False)
+        return np.add(found, pilot, out=found)
 
     def times(self, x: NDArray) -> NDArray:
         """Sigma x"""
-        common = self.loadings @ (self.factor_covariance @ (transposed(self.loadings) @ x))
+        common = self.loadings @ (self.factor_covariance @ (self.loadings.mT @ x))
         return common + self.spread(self.variance[..., None] * self.gather(x))
 
+    def variance_of(self, weights: NDArray) -> NDArray:
+        """(n,): w' Sigma w, for one w (N,)."""
+        own, common = self.gather(weights[:, None])[..., 0], np.einsum("i,nik->nk", weights, self.loadings)
+        shared = np.einsum("nk,nkl,nl->n", common, self.factor_covariance, common)
+        return np.einsum("ni,ni->n", np.square(own, out=own), self.variance) + shared
+
+    def _own_precision_times(self, x: NDArray) -> NDArray:
+        return self._substituted(self.unlink(x) / self.variance[..., None], inverse=False, transpose=True)
+
+    def _woodbury(self) -> NDArray:
+        """G (n, N, K), such that Sigma^-1 is the links' own precision less G G'."""
+        scaled = self._own_precision_times(self.loadings)
+        root = np.linalg.cholesky(np.linalg.inv(self.factor_covariance) + self.loadings.mT @ scaled)
+        return scaled @ np.linalg.inv(root).mT
+
     def solve(self, x: NDArray) -> NDArray:
-        """Sigma^-1 x, by Woodbury's identity."""
-        x, loadings = self.unlink(x), self.unlink(self.loadings)
-        scaled = loadings / self.variance[..., None]
-        inner = np.linalg.inv(self.factor_covariance) + transposed(loadings) @ scaled
-        x = x / self.variance[..., None] - scaled @ np.linalg.solve(inner, transposed(scaled) @ x)
-        for row, parents in self.graph:  # times (I - B)'
-            x[:, parents] -= self.links[:, row, : len(parents), None] * x[:, row, None]
-        return x
+        """Sigma^-1 x"""
+        common = self._woodbury()
+        return self._own_precision_times(x) - common @ (common.mT @ x)
 
-    def block(self, chosen: NDArray, inverse: bool = False) -> NDArray:
-        """(n, k, k) of Sigma, or of its inverse."""
-        columns = np.equal.outer(np.arange(self.variance.shape[1]), chosen).astype(float)
-        found = (self.solve if inverse else self.times)(columns)[:, chosen]
-        return (found + transposed(found)) / 2
+    def _matrices(self, kind: int, chosen: NDArray | None) -> NDArray:
+        places = self.graph.place if chosen is None else self.graph.place[chosen]
+        out = np.empty((len(self.variance), len(places), len(places)))
+        substitution.fill_matrices(kind, self.links, self.variance, self.graph, places, out)
+        return out
 
-    def variances(self) -> NDArray:
-        """(n, N): the diagonal. A row of (I - B)^-1 is kept only where it is not zero."""
-        found, reached = self.variance.astype(float), dict[int, tuple[NDArray, NDArray]]()
-        for row, parents in self.graph:
-            parts = [reached.get(parent, (parent[None], np.ones((1, 1)))) for parent in parents]
-            sources = np.unique(np.concatenate([[row], *(own for own, _ in parts)]))
-            weights = np.tile((sources == row).astype(float), (len(found), 1))
-            for slot, (own, values) in enumerate(parts):
-                weights[:, np.searchsorted(sources, own)] += self.links[:, row, slot, None] * values
-            reached[row], found[:, row] = (sources, weights), np.sum(weights**2 * self.variance[:, sources], axis=1)
-        return found + np.sum(self.loadings @ self.factor_covariance * self.loadings, axis=2)
+    def coefficients(self, chosen: NDArray) -> NDArray:
+        """(n, k, k) of B."""
+        return self._matrices(COEFFICIENTS, chosen)
+
+    def block(self, chosen: NDArray | None = None, inverse: bool = False) -> NDArray:
+        """(n, k, k) of Sigma, or of its inverse; by default the whole."""
+        found, rows = (
+            self._matrices(PRECISION if inverse else COVARIANCE, chosen),
+            slice(None) if chosen is None else chosen,
+        )
+        if self.loadings.size:
+            root = (
+                self._woodbury()[:, rows]
+                if inverse
+                else self.loadings[:, rows] @ np.linalg.cholesky(self.factor_covariance)
+            )
+            found += (-1 if inverse else 1) * (root @ root.mT)  # exactly symmetric, as NumPy sees the transpose
+        return found
+
+    def variances(self, chosen: NDArray) -> NDArray:
+        """(n, k) of the diagonal."""
+        rows = len(self.graph.source)
+        if self.graph.counts.mean() > min(_DENSE, rows / 8) and rows < 8 * len(chosen):
+            return self.block(chosen).diagonal(axis1=1, axis2=2)
+        found, loadings = np.empty((len(self.variance), len(chosen))), self.loadings[:, chosen]
+        substitution.fill_variances(self.links, self.variance, self.graph, self.graph.place[chosen], found)
+        return found + np.sum(loadings @ self.factor_covariance * loadings, axis=2)
+
+    def with_uncertain_links(self, spread: NDArray) -> "Form":
+        """The covariance of series whose links are independent of them, with the covariances (n, N, S, S)."""
+        variance = self.variance.copy()
+        substitution.add_slope_variance(self.links, variance, self.graph, spread)
+        return self._replace(variance=variance)
 
 
 def least_variance(times: Callable[[NDArray], NDArray], near: Form, held: NDArray) -> NDArray:

@@ -59,7 +59,11 @@ def _volatility_share(design: Design, weights: NDArray) -> float:
 
 
 def shortfall_problem(design: Design, model: Model) -> str | None:
-    if design.factors.width or model.max_regressors is None or model.max_regressors >= len(design.scale) - 1:
+    if (
+        not design.slots.pilot_covariance.size
+        or model.max_regressors is None
+        or model.max_regressors >= len(design.scale) - 1
+    ):
         return None
     shortfall = 1 - _volatility_share(design, design.scale)
     if shortfall < _MOST_SHORTFALL:

@@ -1,34 +1,31 @@
-"""A fit from start to finish: plan, create or resume the store, and run the missing rows."""
+"""The later stages of a fit: plan, create or resume the store, and sample the missing rows of each block."""
 
 import threading
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import series_positions
-from tvchol.design.assembly import factor_panel, head_design, score_noise
-from tvchol.design.dated import Dated, fitted_inputs
-from tvchol.design.design import Design
+from tvchol.design.blocks import Block, model_of
+from tvchol.design.dated import score_noise
 from tvchol.design.jumps import warn_of_jumps
-from tvchol.design.regressions import make_design
 from tvchol.design.row import ties
 from tvchol.engine.dispatch import one_blas_thread, run_tasks
 from tvchol.engine.plan import check_plan, make_plan
 from tvchol.engine.progress import Progress, say
 from tvchol.engine.resume import store_to_continue
-from tvchol.engine.task import DiskFullError, Job, sample_row
+from tvchol.engine.task import BlockJob, DiskFullError, Job, sample_row
 from tvchol.engine.workers import check_access, check_versions
 from tvchol.errors import InputError, TvcholError, listing
 from tvchol.sampler.chains import COMPILING, needs_compiling, sweep_cost, warm_up
 from tvchol.store.create import Contents, check_replaceable, checked_draft, create_store, remove_groups, restore_labels
 from tvchol.store.header import Header, read_root
-from tvchol.store.layout import GROUPS, HEAD, Layout
+from tvchol.store.layout import TOP_GROUPS, Layout
 from tvchol.store.lease import lease
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
@@ -53,11 +50,10 @@ class Request:
     overwrite: bool
     dry_run: bool
     progress: bool
-    confirm_factors: Callable[[int], bool] | None = None
 
-    def layout(self, design: Design) -> Layout:
-        header = self.header
-        return Layout(header.model, header.settings, len(self.panel), len(self.kept), design, header.first_release)
+    def layout(self, block: Block) -> Layout:
+        header, sizes = self.header.of_block(block.name), (len(self.panel), len(self.kept))
+        return Layout(header.model, header.settings, *sizes, block.design, header.first_release)
 
     def tell(self, message: str) -> None:
         if self.progress or self.dry_run:
@@ -85,109 +81,85 @@ def _remaining(request: Request) -> Remaining:
     return Remaining(stored, [Task(int(ordering), int(row)) for ordering, row in np.argwhere(missing)], lost_labels)
 
 
-class _Prepared(NamedTuple):
-    inputs: Dated
-    driving: list[Driving]
-    contents: Contents
-    head: "_Prepared | None"
-
-    def job(self, stored: Stored, location: Location, token: str) -> Job:
-        contents, header = self.contents, self.contents.header
-        head = self.head.job(stored.head, location, token) if self.head and stored.head else None
-        known = self.inputs, ties(contents.panel.to_numpy()), contents.design, self.driving, contents.kept
-        return Job(*known, header.model, header.settings, header.seed, Target.of(stored, location, token), head)
-
-
-def _prepared(request: Request, design: Design, stored: Stored | None) -> _Prepared:
-    model, orderings, head = request.header.model, request.header.settings.orderings, None
-    inputs = fitted_inputs(design, request.panel, request.exog, model)
-    driving = [fitted_driving(inputs, design, at, model) for at in range(orderings)]
-    common_scale = np.array([each.indices.common for each in driving]) ** (model.common_power * model.common_scale)
-    layout = request.layout(design)
-    contents = Contents(request.header, layout, request.panel, request.exog, request.kept, design, common_scale)
-    if design.factors.width:
-        scores = stored.head.panel if stored and stored.head else factor_panel(inputs, request.panel.index)
-        own = replace(request, panel=scores, exog=scores.iloc[:, :0], header=request.header.of_factors())
-        head = _prepared(
-            own, stored.head.design if stored and stored.head else head_design(scores, model, orderings), None
-        )
-        contents = contents._replace(score_noise=score_noise(design, inputs), head=head.contents)
-    return _Prepared(inputs, driving, contents, head)
-
-
-def _design(request: Request) -> Design:
-    header = request.header
-    with one_blas_thread():
-        return make_design(
-            request.panel,
-            header.model,
-            request.order,
-            header.settings.orderings,
-            header.seed,
-            request.exog,
-            request.confirm_factors,
-        )
-
-
-def run_fit(request: Request, client: Any) -> Stored | None:
-    """The finished store, or None after a dry run. Nothing is written until every check has passed."""
-    location = request.location
-    with location.failing_to("use"):
+def remaining(request: Request) -> Remaining:
+    with request.location.failing_to("use"):
         left = _remaining(request)
-        if left.stored and left.stored.header.first_release:
-            request.tell(f"{location} was begun by tvchol {left.stored.header.version}, and keeps its model.")
-        if not left.tasks and not left.lost_labels:
-            request.tell(f"{location} already holds this fit, finished.")
-            return None if request.dry_run else left.stored
-        replaced = request.overwrite and location.folder and read_root(location)
-        freed_bytes = location.local_bytes([*GROUPS, HEAD]) if replaced else 0
-    design = left.stored.design if left.stored else _design(request)
+    if left.stored and left.stored.header.first_release:
+        request.tell(f"{request.location} was begun by tvchol {left.stored.header.version}, and keeps its model.")
+    return left
+
+
+def _replaces(request: Request) -> bool:
+    """Whether a store on a disk is to be overwritten."""
+    return bool(request.overwrite and request.location.folder and read_root(request.location))
+
+
+def announce_plan(request: Request, left: Remaining, blocks: list[Block], client: Any) -> None:
+    """Refuses a run that cannot fit. Nothing has been written yet."""
+    location, rows = request.location, [block.panel.shape[1] for block in blocks]
+    tasks = len(left.tasks) if left.stored else sum(rows) * request.header.settings.orderings
     if stored := left.stored:
-        request.tell(f"Resuming {location}: {stored.done.size - len(left.tasks)} of {stored.done.size} rows are done.")
-    tasks = len(left.tasks) + (0 if stored else design.factors.width * request.header.settings.orderings)
-    plan = make_plan(stored.layout if stored else request.layout(design), tasks, client)
+        request.tell(f"Resuming {location}: {stored.done.size - tasks} of {stored.done.size} rows are done.")
     if request.header.model.factors:
-        request.tell(f"The model has {design.factors.width or 'no'} common factors.")
+        request.tell(f"The model has {sum(rows[1:]) or 'no'} common factors.")
+    plan = make_plan(stored.layout if stored else request.layout(blocks[0]), tasks, client)
     request.tell(str(plan))
     with location.failing_to("use"):
-        check_plan(plan, location, freed_bytes)
-    if request.dry_run:
-        return None
+        check_plan(plan, location, location.local_bytes(TOP_GROUPS) if _replaces(request) else 0)
 
-    if client is not None:
+
+def compile_sampler(request: Request) -> None:
+    """Here, where Ctrl-C can interrupt it."""
+    if needs_compiling():
+        request.tell(COMPILING)
+    warm_up()
+
+
+def sample_blocks(request: Request, blocks: list[Block], client: Any) -> Stored:
+    location = request.location
+    if client is None:
+        compile_sampler(request)
+    else:
         check_versions(client)
         if not client.nthreads():
             request.tell("The cluster has no workers yet; waiting for them.")
-    else:
-        if needs_compiling():
-            request.tell(COMPILING)
-        warm_up()  # here, where Ctrl-C can interrupt it
-
-    make_room = partial(remove_groups, location) if replaced else None
-    with location.failing_to("write to"), lease(location, make_room) as token:
-        if client is not None:
-            check_access(client, location, token)
-        left = _remaining(request)  # another driver may have come and gone since the first look
-        _sample(request, *_job(request, left, design, token), client)
+    with location.failing_to("write to"):
+        make_room = partial(remove_groups, location) if _replaces(request) else None
+        with lease(location, make_room) as token:
+            if client is not None:
+                check_access(client, location, token)
+            left = _remaining(request)  # another driver may have come and gone since the first look
+            _sample(request, *_job(request, left, blocks, token), client)
     return Stored(location)
 
 
-def _job(request: Request, left: Remaining, design: Design, token: str) -> tuple[Job, list[Task], pd.Index]:
+@one_blas_thread()
+def _prepared(request: Request, block: Block) -> tuple[Contents, list[Driving]]:
+    model, orderings = model_of(block.name, request.header.model), range(request.header.settings.orderings)
+    driving = [fitted_driving(block.inputs, block.design, at, model) for at in orderings]
+    common_scale = np.array([each.indices.common for each in driving]) ** (model.common_power * model.common_scale)
+    noise = score_noise(block.design, block.inputs)
+    return Contents(block, request.layout(block), request.kept, common_scale, noise), driving
+
+
+def _job(request: Request, left: Remaining, blocks: list[Block], token: str) -> tuple[Job, list[Task], pd.Index]:
     """Lay out or mend the store. One that is continued keeps its own model and settings."""
     if left.stored:
-        request, design = replace(request, header=left.stored.header), left.stored.design
-    with one_blas_thread():
-        prepared = _prepared(request, design, left.stored)
-    warn_of_jumps(prepared.inputs.jumps, request.panel)
-    stored = left.stored or checked_draft(prepared.contents)
-    job = prepared.job(stored, request.location, token)
+        request, blocks = replace(request, header=left.stored.header), left.stored.as_blocks()
+    warn_of_jumps(blocks[0].inputs.jumps, request.panel)
+    contents, driving = zip(*(_prepared(request, block) for block in blocks), strict=True)
+    stored, parts = left.stored or checked_draft(request.header, contents), []
+    for block, own, drivers in zip(blocks, stored.blocks, driving, strict=True):
+        known = block.inputs, ties(block.panel.to_numpy()), block.design, drivers, own.model, own.header.seed
+        parts.append(BlockJob(*known, Target.of(own, request.location, token)))
+    job = Job(parts, request.kept, stored.settings)
     if left.stored is None:
         create_store(stored, request.location, token)
         return job, list(map(Task._make, np.ndindex(stored.done.shape))), stored.row_names
     for part, task in (job.part(task) for task in left.tasks if stored.done[task]):
         RowWriter(part.target, *task).reopen()
     if left.lost_labels:
-        restore_labels(stored, left.lost_labels, checked_draft(prepared.contents), token)
+        restore_labels(stored, left.lost_labels, checked_draft(request.header, contents), token)
     return job, left.tasks, stored.row_names
 
 
@@ -208,8 +180,7 @@ def _sample(request: Request, job: Job, tasks: list[Task], names: pd.Index, clie
     if client is None:
         job = replace(job, stop=threading.Event(), on_sweeps=count)
     elif location.memory is not None:  # it grows while the job is being sent, and the workers need none of it
-        head = job.head and replace(job.head, target=replace(job.head.target, location=Location()))
-        job = replace(job, target=replace(job.target, location=Location()), head=head)
+        job = replace(job, blocks=[replace(own, target=replace(own.target, location=Location())) for own in job.blocks])
 
     def on_result(task: Task, result: Any) -> None:
         if isinstance(result, DiskFullError):

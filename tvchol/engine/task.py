@@ -35,27 +35,41 @@ class DiskFullError(TvcholError):
 
 
 @dataclass(frozen=True, repr=False)
-class Job:
-    """What all the tasks of a fit share."""
+class BlockJob:
+    """What the tasks of one block share."""
 
     inputs: Dated
     tied: NDArray  # (date, series)
     design: Design
     driving: list[Driving]  # by ordering
-    kept: NDArray
     model: Model
-    settings: Settings
     seed: int
     target: Target
-    head: "Job | None" = None  # of the factors' own rows, which are numbered after the series
+
+
+@dataclass(frozen=True, repr=False)
+class Job:
+    """What all the tasks of a fit share. Their rows are numbered through the blocks."""
+
+    blocks: list[BlockJob]
+    kept: NDArray
+    settings: Settings
     version: str = __version__
     # These two reach only tasks that run in the driver's own threads.
     stop: threading.Event | None = None
     on_sweeps: Callable[[Task, int], None] | None = None
 
-    def part(self, task: Task) -> tuple["Job", Task]:
-        series = len(self.design.scale)
-        return (self.head, task._replace(row=task.row - series)) if self.head and task.row >= series else (self, task)
+    @property
+    def target(self) -> Target:
+        return self.blocks[0].target
+
+    def part(self, task: Task) -> tuple[BlockJob, Task]:
+        """Its block, and its place there."""
+        for block in self.blocks:
+            if task.row < len(block.design.scale):
+                break
+            task = task._replace(row=task.row - len(block.design.scale))
+        return block, task
 
 
 def _check_worker(job: Job) -> None:
@@ -76,7 +90,7 @@ def sample_row(job: Job, task: Task) -> dict[str, bytes] | None:
     target = replace(part.target, location=Location() if is_apart else job.target.location)
     try:
         _check_worker(job)
-        _sample(part, own, RowWriter(target, *own), _watcher(job, task))
+        _sample(job, own, part, RowWriter(target, *own), _watcher(job, task))
     except TvcholError:
         raise
     except Exception as error:
@@ -103,15 +117,15 @@ def _watcher(job: Job, task: Task) -> Callable[[int], None]:
     return on_sweeps
 
 
-def _sample(job: Job, task: Task, writer: RowWriter, on_sweeps: Callable[[int], None]) -> None:
-    started, settings, row = time.perf_counter(), job.settings, Row(job.design, job.model, task)
+def _sample(job: Job, task: Task, part: BlockJob, writer: RowWriter, on_sweeps: Callable[[int], None]) -> None:
+    started, settings, row = time.perf_counter(), job.settings, Row(part.design, part.model, task)
     key, block_draws = (
-        (task.ordering, int(job.design.slots.position[task])),
-        job.target.cuts["posterior/variance"].chunk[1],
+        (task.ordering, int(part.design.slots.position[task])),
+        part.target.cuts["posterior/variance"].chunk[1],
     )
-    trial_seed = np.random.SeedSequence([3, job.seed], spawn_key=key)
-    regression = row.regression(job.inputs, job.driving[task.ordering], job.tied[:, task.row], trial_seed)
-    seed = np.random.SeedSequence(job.seed, spawn_key=key)
+    trial_seed = np.random.SeedSequence([3, part.seed], spawn_key=key)
+    regression = row.regression(part.inputs, part.driving[task.ordering], part.tied[:, task.row], trial_seed)
+    seed = np.random.SeedSequence(part.seed, spawn_key=key)
     chains = Chains(regression, row.model, settings.chains, seed, on_sweeps=on_sweeps)
     wanted = Wanted(job.kept, row.matrix, row.variance_unit)
     statistics: dict = run_length.run(
@@ -122,7 +136,7 @@ def _sample(job: Job, task: Task, writer: RowWriter, on_sweeps: Callable[[int], 
     statistics |= rates | {
         "scale_acceptance": row.by_place(rates["scale_acceptance"])[:, : row.slots],
         "dates_used": used.sum(),
-        "dates_filled": np.sum(used & np.isnan(job.inputs.values[:, row.regressors]).any(axis=1)),
+        "dates_filled": np.sum(used & np.isnan(part.inputs.values[:, row.regressors]).any(axis=1)),
     }
     writer.write(("sample_stats",), statistics | {"seconds": time.perf_counter() - started})
     writer.finish()

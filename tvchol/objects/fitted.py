@@ -131,7 +131,7 @@ class Fit:
     def factors(self) -> xr.DataArray:
         """The factors' estimated values, as (time, factor). They have unit variance, and the strongest is number 1."""
         stored = self._stored
-        factor_form.require_factors(stored.design, "factors", "the data, or plot.eigenvalue_share()")
+        stored.design.factors.require("factors", "the data, or plot.eigenvalue_share()")
         scores = np.where(stored.inputs.seen.any(axis=1, keepdims=True), stored.inputs.scores, np.nan)
         found = xr.DataArray(scores, {"factor": np.arange(1, scores.shape[1] + 1)}, ("time", "factor"), "factors")
         return found.assign_coords(time_coordinate(stored.panel.index))
@@ -263,7 +263,7 @@ class Fit:
 
     def minimum_variance(self, time: Any = None, series: Any = None) -> xr.DataArray:
         """Weights (time, row) that sum to 1 and minimise the posterior mean of the variance; 0 unless `active`."""
-        return (factor_form if self._stored.head else views).minimum_variance(Selection(self._stored, time, series))
+        return factor_form.minimum_variance(Selection(self._stored, time, series))
 
     def diagnostics(self) -> pd.DataFrame:
         """One line a row: the worst R-hat, the least effective sample size, and the dates used."""

@@ -2,20 +2,18 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, overload
 
 from tvchol.base.labels import kept_dates
 from tvchol.base.limits import check_orderings
 from tvchol.base.settings import CHAINS, DRAWS, Settings, seed_or_new
-from tvchol.design.regressions import given_order
-from tvchol.engine.dispatch import connected
-from tvchol.engine.run import Request, run_fit
+from tvchol.design.basis import given_order
+from tvchol.engine.dispatch import connected, one_blas_thread
+from tvchol.engine.run import Request, announce_plan, remaining, sample_blocks
 from tvchol.errors import warn
 from tvchol.model import DEFAULT_MODEL, Model, check_model
+from tvchol.objects.choice import chosen_model
 from tvchol.objects.fitted import Fit
-from tvchol.objects.trial import factors_predict_as_well
 from tvchol.panel.checks import check_panel, warn_if_turned, warn_of_fields
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel, fingerprint
@@ -98,16 +96,26 @@ def fit(  # type: ignore[misc]
         dry_run=dry_run,
         progress=progress,
     )
-    if not dry_run:
-        request = replace(request, confirm_factors=partial(factors_predict_as_well, request))
     with connected(client) as cluster:
-        stored = run_fit(request, cluster)
+        stored = _stages(request, cluster)
     if stored is None:
         return None
     result = Fit(stored)
     if problem := convergence_problem(result.diagnostics(), stored.settings):
         warn(problem)
     return result
+
+
+def _stages(request: Request, client: Any) -> Stored | None:
+    """From checked arguments to a finished store, or None after a dry run."""
+    left = remaining(request)
+    if left.stored and not (left.tasks or left.lost_labels):
+        request.tell(f"{request.location} already holds this fit, finished.")
+        return None if request.dry_run else left.stored
+    with one_blas_thread():
+        blocks = left.stored.as_blocks() if left.stored else chosen_model(request).blocks()
+    announce_plan(request, left, blocks, client)
+    return None if request.dry_run else sample_blocks(request, blocks, client)
 
 
 def open(store: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> Fit:

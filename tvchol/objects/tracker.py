@@ -32,7 +32,8 @@ from tvchol.predict.paths import simulate_paths
 from tvchol.predict.risk.calibration import LOSSES, Book, Record, recorded
 from tvchol.predict.risk.drift import Drift, chosen_drift, series_with_level
 from tvchol.predict.risk.tails import one_step_tail, simulated_tail
-from tvchol.results.factor_form import FORM_DIMS, labelled_form, require_factors
+from tvchol.results.describe import factor_count
+from tvchol.results.factor_form import FORM_DIMS, labelled_form
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
 from tvchol.store.snapshot import Snapshot, damaged_state, held_state, read_snapshot
@@ -64,7 +65,11 @@ class Tracker:
     """From `fit.track()` or `Tracker.open(path)`. It needs no store, and an update's cost does not grow."""
 
     def __init__(self, state: panel.PanelState, seen: pd.DataFrame, origin: _Origin) -> None:
-        self._state, self._seen, self._origin = state, seen.iloc[-_REMEMBERED_DATES:], origin
+        self._blocks, self._seen, self._origin = state, seen.iloc[-_REMEMBERED_DATES:], origin
+
+    @property
+    def _state(self) -> panel.BlockState:
+        return self._blocks[0]
 
     def __repr__(self) -> str:
         return f"tvchol tracker of {len(self._names)} series, after {label_text(self.time)}"
@@ -78,7 +83,7 @@ class Tracker:
             "Dates": f"{self._origin.dates}, the last {label_text(self.time)}",
             "Model": repr(state.model)
             + (f", outside regressors {listing(exog)}" if (exog := self._origin.exog) else ""),
-            "Factors": str(state.design.factors.width or "none"),
+            "Factors": factor_count(state.design),
             "Orderings": str(len(state.design.slots.position)),
             "Seed": str(state.seed),
             "Reading": reading.flags() or "as the file stands",
@@ -123,7 +128,7 @@ class Tracker:
     def add(self, history: Any) -> None:
         """Take in new series, from their values on dates that the tracker has seen. Only their own rows are fitted.
 
-        One with fewer than 60 dates leans on what is typical of the others, and its forecasts hold the uncertainty of that.
+        One with fewer than 60 dates leans on what is typical of the others, and has wider forecasts for that.
         Columns that the tracker has are passed over, and one that was dropped returns as it was.
         """
         table, known = as_panel(history), {str(name): name for name in self._seen.columns}
@@ -137,7 +142,7 @@ class Tracker:
         for name, values in newcomers_on(seen.index, new).items():
             state = joined(state, seen.to_numpy(), values.to_numpy(), origin.adapt, origin.particles)
             seen = pd.concat([seen, values.rename(name)], axis=1)
-        self._state, self._seen = state, seen.set_axis(as_panel(seen.iloc[:1]).columns, axis=1)
+        self._blocks, self._seen = [state, *self._blocks[1:]], seen.set_axis(as_panel(seen.iloc[:1]).columns, axis=1)
         self._origin = origin._replace(
             dropped=[name for name in origin.dropped if name not in back],
             with_level=[
@@ -175,7 +180,7 @@ class Tracker:
         if early.any():
             warn_of_revisions(self._seen, table[early])
         check_new(self._seen, new, self._state.model)
-        stepped = panel.step(self._state, new.to_numpy(), outside, keep="state")
+        stepped = panel.step(self._blocks, new.to_numpy(), outside, keep="state")
         result, records = filtered(stepped, new, portfolio), self._origin.records
         if portfolio is not None:
             held = pd.DataFrame(portfolio.weights, columns=new.columns)
@@ -184,7 +189,7 @@ class Tracker:
         if len(new):
             zone = getattr(self._seen.index, "tz", None)
             seen = pd.concat([self._seen, new.tz_convert(zone) if zone else new]).iloc[-_REMEMBERED_DATES:]
-            self._state, self._seen = stepped.state, seen
+            self._blocks, self._seen = [block.state for block in stepped], seen
             self._origin = self._origin._replace(dates=self._origin.dates + len(new), records=records)
         return self._shown(result)
 
@@ -193,7 +198,7 @@ class Tracker:
         panel.check_room(self._state.design, horizon, 40.0 * paths * self._seen.shape[1], is_dense=False)
         future = future_exog(exog, pd.Index(self._origin.exog), self._seen.index, horizon)
         none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
-        return panel.step(self._state, none, future[:0], horizon=horizon, keep=keep), future
+        return panel.step(self._blocks, none, future[:0], horizon=horizon, keep=keep), future
 
     def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Any = None) -> xr.Dataset:
         """As `Fit.forecast`, after the last date seen."""
@@ -292,14 +297,14 @@ class Tracker:
         With pooled orderings it is the first one's, since each has other links. The coordinate `active` is false
         for a series that is not alive; one that was dropped is still there if another is linked to it.
         """
-        require_factors(self._state.design, "factor_form", "forecast()['covariance']")
+        self._state.design.factors.require("factor_form", "forecast()['covariance']")
         first, design = coming(*self._ahead(1, exog, 0))[0], self._state.design
         variables = {
             name: (dims, values[0]) for (name, dims), values in zip(FORM_DIMS.items(), first.form[1:], strict=True)
         }
         found = xr.Dataset({**variables, "mean": ("row", first.mean[0])}, attrs={"after": label_text(self.time)})
         kept, regressor = self._seen.columns.isin(self._names), design.slots.regressor[0]
-        for row, parents in first.form.graph[::-1]:
+        for row, parents in list(first.form.linked())[::-1]:
             kept[parents] |= kept[row]
         found = found.assign_coords(active=("row", self._alive())).isel(row=np.flatnonzero(kept))
         places = np.where(regressor < 0, -1, kept.cumsum()[regressor] - 1)
@@ -342,7 +347,7 @@ class Tracker:
             "notes": notes,
             "later_notes": later,
         }
-        return Snapshot(packed(self._state), self._seen, attributes)
+        return Snapshot(packed(self._blocks), self._seen, attributes)
 
     def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the state as Zarr, in place of any earlier one. A kill leaves the old state or the new."""
@@ -363,7 +368,7 @@ class Tracker:
         notes["reading"] = Reading(**notes["reading"])
         notes["records"] = [Record(**record) for record in notes.get("records", ())]
         if "with_level" not in notes:
-            notes["with_level"] = series_with_level(seen, notes["reading"], state.design.lags.width > 0)
+            notes["with_level"] = series_with_level(seen, notes["reading"], state[0].design.lags.width > 0)
         return cls(state, seen, _Origin(**notes))
 
 
@@ -373,9 +378,9 @@ def fitted_levels(stored: Stored) -> list[Any]:
 
 def start_tracker(stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any) -> Tracker:
     none, no_exog = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy()
-    state = panel.step(panel.init(stored, adapt, seed, particles), none, no_exog, keep="state", client=client).state
+    stepped = panel.step(panel.init(stored, adapt, seed, particles), none, no_exog, keep="state", client=client)
     origin = _Origin(stored.exog.columns.tolist(), len(stored.panel), stored.digest.hex(), stored.header.reading)
     origin = origin._replace(
         adapt=bool(adapt), particles=particles and int(particles), with_level=fitted_levels(stored)
     )
-    return Tracker(state, stored.panel, origin)
+    return Tracker([block.state for block in stepped], stored.panel, origin)

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from tvchol.base.labels import label_text
 from tvchol.base.limits import LEAST_DATES
 from tvchol.base.version import __version__
-from tvchol.design.form import normalised, solved_over
-from tvchol.design.regressions import given_order, make_design
+from tvchol.design.basis import given_order, make_basis
+from tvchol.design.form import normalised
+from tvchol.design.pilots import choose_pilot
 from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks, thread_count
 from tvchol.engine.progress import duration_text, say
 from tvchol.engine.workers import check_versions
@@ -24,7 +25,6 @@ from tvchol.panel.checks import check_panel
 from tvchol.panel.exog import fitted_exog, informative
 from tvchol.panel.frame import fingerprint
 from tvchol.predict.one_step import Portfolio, filtered, one_step
-from tvchol.predict.predictive import pooled_least_variance
 from tvchol.predict.risk import scores
 from tvchol.predict.risk.drift import Drift
 from tvchol.store.windows import Windows
@@ -84,7 +84,7 @@ def _check(job: Job, window: Window) -> None:
     check_panel(past)
     exog, order = fitted_exog(options.get("exog"), past.index), given_order(past.columns, options.get("order"))
     with collecting(), one_blas_thread():
-        make_design(past, options["model"], order, 1, options["seed"], exog)
+        choose_pilot(make_basis(past, exog, options["model"], order, 1, options["seed"])).design()
 
 
 def _name(job: Job, window: Window) -> str:
@@ -109,7 +109,7 @@ def _window(job: Job, window: Window, client: Any) -> xr.Dataset:
     found = one_step(stepped)
     with collecting():  # of series that are not alive, which `backtest` names once for all the windows
         ours = filtered(stepped, new, Portfolio(weights, job.levels, drift), found)
-    solved = pooled_least_variance(found.parts, held) if stepped.head else solved_over(found.covariance, held)
+    solved = found.least_variance(held)
     ours["mean"].values = drift.instead_of(ours["mean"].values)
     methods = [
         scores.with_minimum_variance(ours, solved, new),

@@ -57,7 +57,7 @@ def _integral(target: NDArray, slopes: NDArray, square: NDArray, dof: NDArray) -
 def log_density(found: Predictive, values: NDArray) -> NDArray:
     """Of each date's observed series. A linked series that is missing adds its variance to its followers'."""
     form, seen, (square, dof) = found.form, ~np.isnan(values), _student(found.errors)
-    for row, parents in form.graph:
+    for row, parents in form.linked():
         unseen = form.links[:, row, : len(parents)] ** 2 * form.variance[:, parents] * ~seen[:, parents]
         square[:, row] += unseen.sum(axis=1)
     own = form.unlink(

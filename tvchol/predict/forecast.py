@@ -7,35 +7,33 @@ from numpy.typing import NDArray
 
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.pilot.covariance import row_dots
-from tvchol.predict.filter.panel import Stepped, check_room
+from tvchol.predict.filter.panel import Stepped, check_room, forecast_of
 from tvchol.predict.lagged import Outlook, with_mean
-from tvchol.predict.moments import mixture
 from tvchol.predict.paths import simulate_paths
-from tvchol.predict.predictive import OrderingForecast, Predictive, pooled_times
+from tvchol.predict.predictive import Predictive, mixture, pooled_times
 
 
-def _without_mean(ahead: OrderingForecast, horizon: int) -> Outlook:
-    (mean, covariance, _), design = ahead.moments(np.zeros((horizon, 0))), ahead.design
-    covariance *= np.outer(design.scale, design.scale)
-    return Outlook(mean + design.centre, covariance, covariance.cumsum(axis=0))  # the steps are uncorrelated
+def _without_mean(ahead: Predictive) -> Outlook:
+    covariance = ahead.form.block()
+    return Outlook(ahead.mean, covariance, covariance.cumsum(axis=0))  # the steps are uncorrelated
 
 
 def outlooks(stepped: Stepped, exog: NDArray) -> list[Outlook]:
     """`exog` has a row for each step."""
-    design = stepped.state.design
+    design = stepped[0].state.design
     check_room(design, len(exog))
     with one_blas_thread():
         return [
             with_mean(stepped, at, exog)
             if design.lags.predictor.size
-            else _without_mean(OrderingForecast.of(stepped, at, ahead=True), len(exog))
+            else _without_mean(forecast_of(stepped, at, ahead=True).of_innovations())
             for at in range(len(design.slots.position))
         ]
 
 
 def coming(stepped: Stepped, exog: NDArray) -> list[Predictive]:
     """By ordering: every step ahead, or with lags the first alone, as later ones depend on it."""
-    design, recent, found = stepped.state.design, stepped.state.recent, []
+    design, recent, found = stepped[0].state.design, stepped[0].state.recent, []
     exog, lags = exog[:1] if recent.values.size else exog, design.lags
     past = np.tile(np.append(1.0, recent.values), (len(exog), 1))
     x = np.hstack([past, exog - lags.predictor_centre[past.shape[1] :]])[:, : len(lags.predictor_centre)]
@@ -43,15 +41,16 @@ def coming(stepped: Stepped, exog: NDArray) -> list[Predictive]:
     pilot_mean = row_dots(lags.pilot_alpha, x[:, lags.predictor])
     gap_variance = row_dots(lags.pilot_alpha**2, unknown[lags.predictor]) / design.scale**2
     for at in range(len(design.slots.position)):
-        ahead = OrderingForecast.of(stepped, at, ahead=True).part(slice(len(exog)))
-        found.append(ahead.predictive(x, pilot_mean, gap_variance, None if ahead.head else ahead.moments(x)))
+        ahead = forecast_of(stepped, at, ahead=True).part(slice(len(exog)))
+        found.append(ahead.predictive(x, pilot_mean, gap_variance))
     return found
 
 
 @one_blas_thread()
 def total_moments(stepped: Stepped, exog: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
-    """Of the sum of the steps: the mean, and the covariance times the weights. Factors without lags need no matrix."""
-    if stepped.head and (len(exog) == 1 or not stepped.state.design.lags.width):
+    """Of the sum of the steps: the mean, and the covariance times the weights. Only lags need whole matrices."""
+    design = stepped[0].state.design
+    if not design.lags.width or (len(exog) == 1 and design.factors.width):
         steps = coming(stepped, exog)
         return np.mean([step.mean.sum(axis=0) for step in steps], 0), pooled_times(steps, weights[:, None]).sum(
             axis=(0, 2)
@@ -73,7 +72,7 @@ def forecast_dataset(stepped: Stepped, exog: NDArray, paths: int, names: pd.Inde
             "mean": (("horizon", "row"), mean),
         },
         {"horizon": np.arange(1, len(exog) + 1), "row": names, "col": names},
-        {"after": after, "seed": stepped.state.seed},
+        {"after": after, "seed": stepped[0].state.seed},
     )
     if paths:
         forecast["paths"] = ("path", "horizon", "row"), simulate_paths(stepped, exog, paths)

@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.errors import warn
-from tvchol.predict.filter.panel import Stepped
-from tvchol.predict.moments import mean_coefficients
+from tvchol.predict.filter.panel import Stepped, forecast_of
 from tvchol.predict.paths import BATCH, steps
-from tvchol.predict.predictive import OrderingForecast
 
 _BATCHES = 2
 _MOST_MIXED = 200  # series; with more, the paths are too few to tell anything but variances
@@ -30,23 +28,23 @@ class Outlook(NamedTuple):
 
 def _expected(stepped: Stepped, ordering: int, exog: NDArray) -> tuple[Outlook, NDArray]:
     """With each step's lag coefficients. The state is the next date, the `lags` before it, and the running sum."""
-    design, recent = stepped.state.design, stepped.state.recent
+    design, recent = stepped[0].state.design, stepped[0].state.recent
     series, lagged, pilot = len(design.scale), recent.values.size, design.lags.dense_pilot_alpha()
     past, spread = recent.values.ravel(), np.diag(np.append(recent.variance.ravel(), np.zeros(series)))
-    found, ahead = [], OrderingForecast.of(stepped, ordering, ahead=True)
+    found, ahead = [], forecast_of(stepped, ordering, ahead=True)
     for step, outside in enumerate(exog - design.lags.predictor_centre[1 + lagged :]):
         x, today = np.concatenate([[1.0], past, outside]), ahead.part(slice(step, step + 1))
-        moments, (b, shift) = today.moments(x[None]), mean_coefficients(design, ordering, today.by_task(), 0)
-        phi = (pilot + design.scale[:, None] * np.linalg.solve(np.eye(series) - b, shift))[:, 1 : 1 + lagged]
+        predicted, shift = today.predictive(x[None], pilot @ x, 0.0), design.lags.dense(today.coefficients()[1])
+        phi = (pilot + predicted.form.spread(design.scale[:, None] * shift)[0])[:, 1 : 1 + lagged]
         carry = np.vstack(
             [np.pad(phi, ((0, 0), (0, series))), np.eye(lagged, lagged + series), np.hstack([phi, np.eye(series)])]
         )
         # One date alone has the uncertainty about its mean in closed form. For more, the paths supply it.
-        noise = (moments if len(exog) == 1 else today.moments(0 * x[None])).covariance[0]
-        shock = np.vstack([np.eye(series), np.zeros((lagged, series)), np.eye(series)]) * design.scale
+        noise = (predicted if len(exog) == 1 else today.of_innovations()).form.block()[0]
+        shock = np.vstack([np.eye(series), np.zeros((lagged, series)), np.eye(series)])
         joint = carry @ spread @ carry.T + shock @ noise @ shock.T
         joint = (joint + joint.T) / 2
-        mean, kept = pilot @ x + design.scale * moments.mean[0], np.r_[:lagged, -series:0]
+        mean, kept = predicted.mean[0] - design.centre, np.r_[:lagged, -series:0]
         found.append((mean + design.centre, joint[:series, :series], joint[-series:, -series:], phi))
         past, spread = np.append(mean, past)[:lagged], joint[np.ix_(kept, kept)]
     if lagged and len(exog) > 1:
@@ -71,7 +69,7 @@ def with_mean(stepped: Stepped, ordering: int, exog: NDArray) -> Outlook:
     if len(exog) == 1:
         return expected
     # The paths, their twins, and the running sums of both, all less the expected mean.
-    (horizon, series), recent = expected.mean.shape, stepped.state.recent.values.ravel()
+    (horizon, series), recent = expected.mean.shape, stepped[0].state.recent.values.ravel()
     first, second = np.zeros((4, horizon, series)), np.zeros((4, horizon, series, series))
     for batch in range(_BATCHES):
         sums = np.zeros((2, BATCH, series))

@@ -13,14 +13,14 @@ from scipy.special import logsumexp
 
 from tvchol.base.labels import pieces, time_coordinate
 from tvchol.base.limits import BLOCK_BYTES
+from tvchol.design.form import MOST_SOLVED, solved_over
 from tvchol.design.jumps import warn_of_jumps
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import is_alive, warn_of_inactive
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.density import log_density
-from tvchol.predict.filter.panel import Stepped
-from tvchol.predict.moments import mixture
-from tvchol.predict.predictive import OrderingForecast, Predictive
+from tvchol.predict.filter.panel import Stepped, check_room, forecast_of
+from tvchol.predict.predictive import Predictive, mixture, pooled_least_variance
 from tvchol.predict.risk.drift import Drift
 from tvchol.predict.risk.tails import dated_risk
 
@@ -42,10 +42,15 @@ class OneStep(NamedTuple):
     mean: NDArray
     covariance: Any  # with factors it is lazy, so that it need not be held
 
+    def least_variance(self, held: NDArray) -> NDArray:
+        if held.shape[1] > MOST_SOLVED:
+            return pooled_least_variance(self.parts, held)
+        return solved_over(self.covariance if isinstance(self.covariance, np.ndarray) else _matrices(self.parts), held)
+
 
 def _matrices(parts: list[Predictive]) -> NDArray:
     with one_blas_thread():
-        return mixture((part.mean, part.form.block(np.arange(part.mean.shape[1]))) for part in parts)[1]
+        return mixture((part.mean, part.form.block()) for part in parts)[1]
 
 
 def _lazy_matrices(parts: list[Predictive]) -> Any:
@@ -60,30 +65,28 @@ def _lazy_matrices(parts: list[Predictive]) -> Any:
 
 
 def one_step(stepped: Stepped) -> OneStep:
-    design, new, parts = stepped.state.design, stepped.new, []
-    diagonal, lagged = np.arange(len(design.scale)), new.dated.lagged
-    predicted = (OrderingForecast.of(stepped, at, ahead=False) for at in range(len(design.slots.position)))
-    if stepped.head:
-        parts = [each.predictive(lagged.predictors, lagged.mean, new.gap_variance, None) for each in predicted]
+    design, new = stepped[0].state.design, stepped[0].new
+    lagged, diagonal = new.dated.lagged, np.arange(len(design.scale))
+    forecasts = [forecast_of(stepped, at, ahead=False) for at in range(len(design.slots.position))]
+    parts = [each.predictive(lagged.predictors, lagged.mean, new.gap_variance) for each in forecasts]
+    if design.factors.width:
         return OneStep(parts, np.mean([part.mean for part in parts], axis=0), _lazy_matrices(parts))
-
-    def in_units(each: OrderingForecast) -> tuple[NDArray, NDArray]:
-        moments = each.moments(lagged.predictors)
-        parts.append(each.predictive(lagged.predictors, lagged.mean, new.gap_variance, moments))
-        moments.covariance[:, diagonal, diagonal] += new.gap_variance
-        return parts[-1].mean, np.multiply(moments.covariance, np.outer(design.scale, design.scale), moments.covariance)
-
-    return OneStep(parts, *mixture(map(in_units, predicted)))
+    check_room(design, len(new.gap_variance))
+    # A gap in a series' lags widens its own forecast, and reaches no other.
+    forms = (part.form._replace(variance=part.form.variance - lagged.gap_variance) for part in parts)
+    mean, covariance = mixture((part.mean, form.block()) for part, form in zip(parts, forms, strict=True))
+    covariance[:, diagonal, diagonal] += lagged.gap_variance
+    return OneStep(parts, mean, covariance)
 
 
 def _log_scores(stepped: Stepped, parts: list[Predictive], values: NDArray) -> NDArray:
     """(ordering, T)"""
-    if stepped.head:
+    if stepped[0].state.design.factors.width:
         return np.array([log_density(part, values) for part in parts])
     joint = np.zeros((len(parts), len(values)))
-    for task, predicted in stepped.seen.items():
-        observed = ~np.isnan(stepped.new.dated.values[:, task.row])
-        joint[task.ordering] += predicted.log_density - observed * np.log(stepped.state.design.scale[task.row])
+    for task, predicted in stepped[0].seen.items():
+        observed = ~np.isnan(stepped[0].new.dated.values[:, task.row])
+        joint[task.ordering] += predicted.log_density - observed * np.log(stepped[0].state.design.scale[task.row])
     return joint
 
 
@@ -92,7 +95,7 @@ def filtered(
     stepped: Stepped, new: pd.DataFrame, portfolio: Portfolio | None, found: OneStep | None = None
 ) -> xr.Dataset:
     parts, mean, covariance = found or one_step(stepped)
-    warn_of_jumps(stepped.new.dated.jumps, new)
+    warn_of_jumps(stepped[0].new.dated.jumps, new)
     joint, orderings = _log_scores(stepped, parts, new.to_numpy()), len(parts)
     result = xr.Dataset(
         {
@@ -102,10 +105,10 @@ def filtered(
             "mean": (("time", "row"), mean),
         },
         {"row": new.columns, "col": new.columns, "ordering": np.arange(orderings)},
-        {"seed": stepped.state.seed},
+        {"seed": stepped[0].state.seed},
     )
     if portfolio is not None:
-        alive = is_alive(stepped.absent[:-1]) | new.notna().to_numpy()
+        alive = is_alive(stepped[0].absent[:-1]) | new.notna().to_numpy()
         warn_of_inactive(portfolio.weights, alive, new.columns)
         result.update(dated_risk(portfolio.drift.moved(parts), new.to_numpy(), portfolio.weights, portfolio.levels))
         result.attrs["drift"] = portfolio.drift.name

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.predict.filter.cloud import ErrorParameters, Latents, TermParameters
-from tvchol.predict.filter.panel import Stepped
+from tvchol.predict.filter.panel import Stepped, forecast_of
 from tvchol.predict.filter.start import RowState, by_particle
-from tvchol.predict.predictive import OrderingForecast
 from tvchol.terms.drivers import Indices, driver_values, moves, next_indices
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task
@@ -91,20 +90,19 @@ class SimulatedDate(NamedTuple):
 
 def _factor_steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterator[tuple[NDArray, NDArray]]:
     """Each step's scores (BATCH, K), and the factors: the scores shrunk until they hold none of the series' noise."""
-    if stepped.head is None:
-        yield from repeat((np.zeros((BATCH, 0)),) * 2)
-        return
-    noisy, clean = map(np.linalg.cholesky, OrderingForecast.of(stepped, ordering, ahead=True).factor_covariances())
-    for step, shrink in zip(
-        steps(stepped.head, ordering, exog[:, :0], batch), clean @ np.linalg.inv(noisy), strict=True
-    ):
-        yield step.values, step.values @ shrink.T
+    for block in stepped[1:]:
+        noisy, clean = map(np.linalg.cholesky, forecast_of(stepped, ordering, ahead=True).factor_covariances())
+        for step, shrink in zip(
+            steps([block], ordering, exog[:, :0], batch), clean @ np.linalg.inv(noisy), strict=True
+        ):
+            yield step.values, step.values @ shrink.T
+    yield from repeat((np.zeros((BATCH, 0)),) * 2)
 
 
 def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterator[SimulatedDate]:
-    state, design = stepped.state, stepped.state.design
+    state, design = stepped[0].state, stepped[0].state.design
     generator = np.random.default_rng(np.random.SeedSequence([2, state.seed], spawn_key=(ordering, batch)))
-    rows = {row: _RowPaths(stepped.first_ahead[Task(ordering, row)], generator) for row in design.order(ordering)}
+    rows = {row: _RowPaths(stepped[0].first_ahead[Task(ordering, row)], generator) for row in design.order(ordering)}
     indices = Indices(*(np.repeat(index[None], BATCH, axis=0) for index in state.indices[ordering]))
     lagged, pilot = state.recent.values.size, design.lags.dense_pilot_alpha()
     past = generator.normal(state.recent.values.ravel(), np.sqrt(state.recent.variance.ravel()), (BATCH, lagged))
@@ -124,7 +122,7 @@ def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterato
             if step:
                 paths.advance()
             task = Task(ordering, row)
-            slopes, error = paths.draw(driver_values(indices, row, state.model), stepped.ahead[task].variance[step])
+            slopes, error = paths.draw(driver_values(indices, row, state.model), stepped[0].ahead[task].variance[step])
             today[:, row] = np.sum(slopes * design.input_values(task, columns), axis=1) + error
             if held.size:
                 inputs = design.input_values(task, columns | {Slots.DIM: shocks, Lags.DIM: none})
@@ -140,7 +138,7 @@ def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterato
 
 def simulate_paths(stepped: Stepped, exog: NDArray, count: int, summed: bool = False) -> NDArray:
     """(count, horizon, N), or with `summed` (count, 1, N). Path i is from ordering i mod O, so that they mix."""
-    orderings, series = stepped.state.design.slots.position.shape
+    orderings, series = stepped[0].state.design.slots.position.shape
     simulated = np.zeros((count, 1 if summed else len(exog), series))
     with one_blas_thread():
         for ordering in range(orderings):

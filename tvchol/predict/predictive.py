@@ -1,18 +1,18 @@
 """One ordering's predictive distribution on some dates, as a form over independent errors, in the user's units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.labels import pieces
+from tvchol.base.limits import BLOCK_BYTES
 from tvchol.design.design import Design
 from tvchol.design.form import Form, graph_of, least_variance, less_noise
-from tvchol.panel.activity import is_alive
 from tvchol.pilot.covariance import row_dots
-from tvchol.predict.filter.panel import Stepped
 from tvchol.predict.filter.particles import RowForecast
-from tvchol.predict.moments import Moments, ordering_moments
 from tvchol.terms.kind import Task
 
 
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
 
 class Predictive(NamedTuple):
     mean: NDArray  # (T, N)
-    form: Form  # whose variances include the parameter_variance
+    form: Form  # whose variances include `parameter_variance`
     errors: Errors
     factor_root: NDArray  # (T, K, K) from the factors' errors to the factors; its diagonal is 1
 
@@ -52,112 +52,109 @@ class Predictive(NamedTuple):
 
 
 class OrderingForecast(NamedTuple):
-    """What the rows of one ordering predicted for some dates."""
+    """What the rows of one ordering predicted for some dates, in standardised units."""
 
     design: Design
     ordering: int
     rows: list[RowForecast]
     counted: NDArray  # (T, N) the series that the factors' scores lately rest on
-    head: "OrderingForecast | None"
-
-    @classmethod
-    def of(cls, stepped: Stepped, ordering: int, ahead: bool) -> "OrderingForecast":
-        design, found = stepped.state.design, stepped.ahead if ahead else stepped.seen
-        rows = [found[Task(ordering, row)] for row in range(len(design.scale))]
-        absent = stepped.absent[-1:].repeat(len(rows[0].variance), axis=0) if ahead else stepped.absent[:-1]
-        head = cls.of(stepped.head, ordering, ahead) if stepped.head else None
-        return cls(design, ordering, rows, is_alive(absent), head)
+    later: list["OrderingForecast"]  # of the factors' own rows, if there are any
 
     def part(self, dates: slice) -> "OrderingForecast":
         rows = [RowForecast(*(array[dates] for array in row)) for row in self.rows]
-        return self._replace(rows=rows, counted=self.counted[dates], head=self.head and self.head.part(dates))
+        return self._replace(rows=rows, counted=self.counted[dates], later=[each.part(dates) for each in self.later])
 
-    def by_task(self) -> dict[Task, RowForecast]:
-        return {Task(self.ordering, row): own for row, own in enumerate(self.rows)}
+    def _stacked(self, name: str) -> NDArray:
+        return np.column_stack([getattr(row, name) for row in self.rows])
 
-    def _errors(self, parameter_variance: NDArray) -> Errors:
-        fields = (np.column_stack([getattr(row, name) for row in self.rows]) for name in Errors._fields[:-1])
-        return Errors._make([*fields, parameter_variance])
-
-    def _coefficients(self) -> tuple[Form, NDArray]:
-        """The links, as a standardised form without factors, and how far the loadings lie from the pilot's."""
-        regressor, count = self.design.slots.regressor[self.ordering], self.design.factors.width
-        links, away = (np.zeros((*self.counted.shape, size)) for size in (regressor.shape[1], count))
-        for row, (own, used) in enumerate(zip(self.rows, np.sum(regressor >= 0, axis=1), strict=True)):
-            links[:, row, :used], away[:, row] = (
-                own.beta_mean[:, :used],
-                own.beta_mean[:, own.beta_mean.shape[1] - count :],
-            )
-        graph = graph_of(regressor, self.design.order(self.ordering))
-        return Form(graph, links, np.zeros(self.counted.shape), away[..., :0], np.zeros((len(links), 0, 0))), away
+    def coefficients(self) -> list[NDArray]:
+        """(T, N, width) each: the links, and how far those on the lags and on the factors lie from the pilot's."""
+        design = self.design
+        found = [np.zeros((*self.counted.shape, kind.width)) for kind in (design.slots, design.lags, design.factors)]
+        for row, own in enumerate(self.rows):
+            links = len(design.regressors(self.ordering, row))
+            ends = [0, links, links + len(design.predictors(row)), own.beta_mean.shape[1]]
+            for values, (first, last) in zip(found, pairwise(ends), strict=True):
+                values[:, row, : last - first] = own.beta_mean[:, first:last]
+        return found
 
     def _whole_variance(self) -> NDArray:
         """(T, N) of the standardised u, taking each row to leave the share that the pilot's does."""
-        slots, tasks = self.design.slots, self.by_task()
-        return np.column_stack(
-            [own.variance * slots.block(task)[-1, -1] / slots.noise(task) for task, own in tasks.items()]
-        )
+        slots, tasks = self.design.slots, (Task(self.ordering, row) for row in range(len(self.rows)))
+        return self._stacked("variance") * [slots.block(task)[-1, -1] / slots.noise(task) for task in tasks]
 
     def factor_covariances(self) -> tuple[NDArray, NDArray]:
         """Of the scores, and of the factors themselves."""
-        assert self.head is not None
-        scores = self.head.moments(np.zeros((len(self.counted), 0))).covariance
+        (factors,) = self.later
+        scores = factors.of_innovations().form.block()
         noise = self.design.factors.noise(self.counted, self._whole_variance() * self.design.scale**2)
         return scores, less_noise(scores, noise)
 
-    def _shift_and_doubt(self, predictors: NDArray) -> tuple[NDArray, NDArray]:
-        """With factors: what each row adds to the pilot mean, and to its error's variance."""
-        (shift, parameter_variance), whole = np.zeros((2, *self.counted.shape)), self._whole_variance()
+    def _parameter_variance(self, form: Form, mean: NDArray, predictors: NDArray) -> NDArray:
+        """(T, N): trace(Cov[beta] E[v v']) for each row's inputs v, of which its coefficients are independent.
+
+        Beside factors a row's few links count as uncorrelated and of mean zero, so that no N by N matrix is needed.
+        """
+        found, links = self._stacked("loading_variance"), dict(form.linked())
+        whole = self._whole_variance() if self.later else None
         for row, own in enumerate(self.rows):
-            links, x = self.design.regressors(self.ordering, row), predictors[:, self.design.predictors(row)]
-            spread, lagged = own.beta_covariance, slice(len(links), len(links) + x.shape[1])
-            shift[:, row] = row_dots(own.beta_mean[:, lagged], x)
-            parameter_variance[:, row] = spread[:, -1, -1] + row_dots(
-                row_dots(spread[:, lagged, lagged], x[:, None]), x
-            )
-            parameter_variance[:, row] += row_dots(spread.diagonal(axis1=1, axis2=2)[:, : len(links)], whole[:, links])
-        return shift, parameter_variance.clip(0)
+            parents = links.get(row, form.graph.source[:0])
+            if predictors.shape[1]:
+                inputs = np.hstack([mean[:, parents] * (whole is None), predictors[:, self.design.predictors(row)]])
+                found[:, row] += row_dots(row_dots(own.beta_covariance, inputs[:, None]), inputs)
+            if whole is not None:
+                found[:, row] += row_dots(
+                    own.beta_covariance.diagonal(axis1=1, axis2=2)[:, : len(parents)], whole[:, parents]
+                )
+        slots = form.links.shape[2]
+        for dates in pieces(len(found), BLOCK_BYTES // (4 * len(self.rows) * slots**2)) if whole is None else ():
+            spread = np.zeros((*found[dates].shape, slots, slots), np.float32)
+            for row, count in ((row, len(parents)) for row, parents in links.items()):
+                spread[:, row, :count, :count] = self.rows[row].beta_covariance[dates, :count, :count]
+            known = form.part(dates)._replace(variance=form.variance[dates] + found[dates])
+            found[dates] = known.with_uncertain_links(spread).variance - form.variance[dates]
+        return found.clip(0)
 
-    def predictive(
-        self, predictors: NDArray, pilot_mean: NDArray, gap_variance: NDArray, known: Moments | None
-    ) -> Predictive:
-        """`known` are the moments, for a fit without factors. `gap_variance` is standardised."""
-        design, (form, away), scale = self.design, self._coefficients(), self.design.scale
-        if known is None:
-            shift, parameter_variance = self._shift_and_doubt(predictors)
-            known = Moments(form.spread(shift[..., None])[..., 0], np.zeros(0), parameter_variance)
-        errors = self._errors(known.parameter_variance + gap_variance).scaled(scale**2)
-        links = form.links * scale[:, None] / scale[design.slots.regressor[self.ordering]]
-        form, root = (
-            form._replace(links=links, variance=errors.variance + errors.parameter_variance),
-            form.factor_covariance,
+    def predictive(self, predictors: NDArray, pilot_mean: NDArray | float, gap_variance: NDArray | float) -> Predictive:
+        """`gap_variance` is standardised."""
+        design, (links, lags, loadings), scale = self.design, self.coefficients(), self.design.scale
+        regressor = design.slots.regressor[self.ordering]
+        form = Form.plain(graph_of(regressor, design.order(self.ordering)), links, self._stacked("variance"))
+        mean = form.spread(row_dots(lags, predictors[:, design.lags.predictor])[..., None])[..., 0]
+        added = self._parameter_variance(form, mean, predictors) + gap_variance
+        errors = Errors._make([*map(self._stacked, Errors._fields[:-1]), added]).scaled(scale**2)
+        form = Form.plain(
+            form.graph, links * scale[:, None] / scale[regressor], errors.variance + errors.parameter_variance
         )
-        if self.head:
-            form = form._replace(loadings=design.factors.pilot_loading + form.spread(away * scale[:, None]))
-            form = form._replace(factor_covariance=self.factor_covariances()[1])
-            root, own = np.linalg.cholesky(form.factor_covariance), self.head._errors(0 * away[:, 0])
+        root = form.factor_covariance
+        for factors in self.later:
+            loadings = design.factors.pilot_loading + form.spread(loadings * scale[:, None])
+            form = form._replace(loadings=loadings, factor_covariance=self.factor_covariances()[1])
+            root = np.linalg.cholesky(form.factor_covariance)
             size = root.diagonal(axis1=1, axis2=2)
-            root, errors = (
-                root / size[:, None],
-                Errors(*map(np.hstack, zip(errors, own.scaled(size**2 / own.variance), strict=True))),
-            )
-        return Predictive(design.centre + pilot_mean + scale * known.mean, form, errors, root)
+            own = Errors._make([*map(factors._stacked, Errors._fields[:-1]), 0 * size])
+            errors = Errors(*map(np.hstack, zip(errors, own.scaled(size**2 / own.variance), strict=True)))
+            root = root / size[:, None]
+        return Predictive(design.centre + pilot_mean + scale * mean, form, errors, root)
 
-    def moments(self, predictors: NDArray) -> Moments:
-        """Of the standardised innovations, with whole matrices."""
-        if self.head is None:
-            return ordering_moments(self.design, self.ordering, self.by_task(), predictors)
-        scale, none = self.design.scale, np.zeros(self.counted.shape)
-        found = self.predictive(predictors, none, none, None)
-        covariance, parameter_variance = (
-            found.form.block(np.arange(len(scale))),
-            found.errors.parameter_variance[:, : len(scale)],
-        )
-        return Moments(
-            (found.mean - self.design.centre) / scale,
-            covariance / np.outer(scale, scale),
-            parameter_variance / scale**2,
-        )
+    def of_innovations(self) -> Predictive:
+        """With all the predictors of the mean at zero."""
+        return self.predictive(np.zeros((len(self.counted), len(self.design.lags.predictor_scale))), 0.0, 0.0)
+
+
+def mixture(parts: Iterable[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:
+    """The mean and covariance of an equal mixture, from each part's. It sums into the first covariance."""
+    means, total = [], None
+    for mean, covariance in parts:
+        means.append(mean)
+        total = covariance if total is None else np.add(total, covariance, out=total)
+    assert total is not None
+    pooled = sum(means[1:], means[0]) / len(means)
+    for gap in (mean - pooled for mean in means):
+        if gap.any():
+            total += gap[..., :, None] * gap[..., None, :]
+    total /= len(means)
+    return pooled, total
 
 
 def pooled_times(parts: Sequence[Predictive], x: NDArray) -> NDArray:

@@ -1,18 +1,17 @@
 """The work inside the lazy arrays' tasks: read some draws, then rebuild or summarise them."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.base.labels import pieces
-from tvchol.design.form import Form, less_noise
-from tvchol.results.quantities import Quantity, make_quantity
-from tvchol.results.reassemble import add_moments, gather
+from tvchol.base.labels import merged, pieces
+from tvchol.design.form import Form
+from tvchol.results.accumulate import add_moments, gather
+from tvchol.results.quantities import Quantity
 from tvchol.store.read import Stored
 
 _EXACT_SORT_BYTES, _SORT_BYTES = 130e6, 820e6  # of draws held for sorting, in float64 and in float32
@@ -26,66 +25,51 @@ class Source:
     quantity: Quantity
 
 
-Drawn = tuple[NDArray, ...]  # the arguments of `Quantity.compute`, with (chain, draw, time) in place of the draws
-
-
-def read_dates(stored: Stored, name: str, rows: NDArray, chains: slice, draws: slice, dates: NDArray) -> NDArray:
-    span, offsets = slice(int(dates.min()), int(dates.max()) + 1), dates - dates.min()
-    array = stored.read(f"posterior/{name}", rows, chain=chains, draw=draws, time=span)
-    return array if np.array_equal(offsets, np.arange(len(offsets))) else array[:, :, offsets]
-
-
-def read_factor_covariance(stored: Stored, chains: slice, draws: slice, dates: NDArray) -> NDArray:
-    head, noise = stored.head, stored.score_noise
-    assert head is not None and noise is not None
-    source = Source(head, make_quantity("covariance", head.design, np.arange(len(head.names))))
-    scores = rebuild(source, read_draws(source, chains, draws, dates), 0, slice(None), slice(None))  # in one order
-    return less_noise(scores, noise[stored.kept_places[dates]])
+Drawn = tuple[NDArray, ...]  # the arguments of `Quantity.form`, with (chain, draw, time) in place of the draws
 
 
 def read_draws(source: Source, chains: slice, draws: slice, dates: NDArray) -> Drawn:
     """`dates` are positions within one stored chunk."""
-    stored, rows, graphs = source.stored, source.quantity.rows, source.quantity.graphs
-    beta, variance = (read_dates(stored, name, rows, chains, draws, dates) for name in ("beta", "variance"))
-    if graphs is None:
-        return beta, variance
-    loadings, none = read_dates(stored, "loading", rows, chains, draws, dates), np.zeros(0)
-    pilot, numbers = stored.design.factors.pilot_loading[rows], range(stored.cuts["posterior/variance"].shape[0])
-    for at, chain in enumerate(numbers[chains]):
-        links, own, sizes = (np.concatenate(array[at]) for array in (beta, loadings, variance))
-        form = Form(graphs[chain // stored.settings.chains], links, sizes, none, none)
-        loadings[at] = form.with_loadings(own, pilot).loadings.reshape(loadings.shape[1:])
-    return beta, variance, loadings, read_factor_covariance(stored, chains, draws, dates)
+    return source.stored.form_arrays(source.quantity.rows, chains, draws, dates)
 
 
 def rebuild(source: Source, drawn: Drawn, ordering: int, draws: slice, dates: slice) -> NDArray:
     arrays = [array[:, draws, dates] for array in drawn]
-    values = source.quantity.compute(ordering, *(array.reshape(-1, *array.shape[3:]) for array in arrays))
+    values = source.quantity.compute(ordering, *(merged(array, 3) for array in arrays))
     return values.reshape(*arrays[0].shape[:3], *source.quantity.shape)
 
 
 def at_date(source: Source, drawn: Drawn, ordering: int, date: int) -> list[NDArray]:
     """One ordering's draws."""
     arrays = (array[source.stored.settings.chains_of(ordering), :, date] for array in drawn)
-    return [array.reshape(-1, *array.shape[2:]) for array in arrays]
+    return [merged(array, 2) for array in arrays]
 
 
-def _batches(source: Source, drawn: Drawn, date: int) -> Iterator[NDArray]:
-    """All draws at one date, a few at a time, as (draws, entries)."""
-    for ordering in range(source.stored.settings.orderings):
-        arrays = at_date(source, drawn, ordering, date)
-        for part in pieces(len(arrays[0]), source.quantity.batch):
-            values = source.quantity.compute(ordering, *(array[part] for array in arrays))
-            yield values.reshape(len(values), -1)
+def _by_date(source: Source, drawn: Drawn) -> Iterator[Iterable[NDArray]]:
+    """For each date, all its draws in batches (draws, entries). Small ones are computed for several dates at once."""
+    settings, quantity = source.stored.settings, source.quantity
+
+    def batches(dates: slice) -> Iterator[NDArray]:
+        for ordering in range(settings.orderings):
+            arrays = [merged(np.moveaxis(array[settings.chains_of(ordering), :, dates], 2, 0), 3) for array in drawn]
+            for part in pieces(len(arrays[0]), quantity.batch):
+                values = quantity.compute(ordering, *(array[part] for array in arrays))
+                yield values.reshape(len(values), -1)
+
+    for dates in pieces(drawn[1].shape[2], quantity.batch // (settings.chains * settings.draws)):
+        if (count := dates.stop - dates.start) == 1:
+            yield batches(dates)
+        else:
+            yield from zip(*(values.reshape(count, -1, values.shape[1]) for values in batches(dates)), strict=True)
 
 
 def moments(source: Source, drawn: Drawn) -> NDArray:
     """The mean and standard deviation over all draws, as (2, time, ...)."""
     (chains, draws, dates, _), shape = drawn[1].shape, source.quantity.shape
     count, out = chains * draws, np.zeros((dates, 2, int(np.prod(shape))))
-    for date, sums in enumerate(out):
+    for sums, batches in zip(out, _by_date(source, drawn), strict=True):
         origin = None  # the first draw; moments about it do not cancel
-        for values in _batches(source, drawn, date):
+        for values in batches:
             origin = values[0].copy() if origin is None else origin
             add_moments(values, origin, sums)
         shift = sums[0] / count
@@ -109,9 +93,9 @@ def quantiles(source: Source, drawn: Drawn, levels: NDArray) -> NDArray:
     passes = np.array_split(distinct, int(4 * count * len(distinct) // _SORT_BYTES) + 1)
     with _large_sample if 4 * count * len(distinct) > _SORT_BYTES / 2 else nullcontext():
         room = np.empty((count, len(passes[0])), np.float32 if large else float)
-        for entries, date in product(passes, range(dates)):
+        for entries, (date, batches) in ((own, each) for own in passes for each in enumerate(_by_date(source, drawn))):
             filled = 0
-            for values in _batches(source, drawn, date):
+            for values in batches:
                 gather(values, entries, room, filled)
                 filled += len(values)
             for first in range(0, len(entries), _SORTED_ENTRIES):
@@ -132,5 +116,5 @@ def read_inclusion(source: Source, dates: NDArray) -> NDArray:
     total = np.zeros((len(dates), *quantity.shape))
     for ordering in range(stored.settings.orderings):
         mean = shares[stored.settings.chains_of(ordering)].mean(axis=0)
-        total += quantity.compute(ordering, mean, np.ones(mean.shape[:2], mean.dtype))
+        total += quantity.of(Form.plain(quantity.graphs[ordering], mean, np.ones(mean.shape[:2])))
     return total / stored.settings.orderings

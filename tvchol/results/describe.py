@@ -5,6 +5,7 @@ from html import escape
 import numpy as np
 
 from tvchol.base.labels import span_text
+from tvchol.design.design import Design
 from tvchol.design.misfit import autocorrelation_problem, shortfall_problem
 from tvchol.errors import listing
 from tvchol.panel import activity
@@ -16,7 +17,7 @@ from tvchol.terms.drivers import active_drivers
 
 def regressors_text(stored: Stored) -> str:
     most = stored.model.max_regressors
-    if stored.head:
+    if stored.design.factors.width:
         links = stored.design.slots.regressor[0] >= 0
         return f"the factors, and {links.sum()} links between series; the other coefficients are exactly zero"
     if most is None or most >= len(stored.names) - 1:
@@ -67,12 +68,17 @@ def _universe(stored: Stored) -> dict[str, str]:
         return {}
     text = f"{alive.min()} to {alive.max()} series at a time, {alive[-1]} at the end"
     if count:
+        ties = "the factors and " * bool(stored.design.factors.width)
         text += (
             f". {count} pairs never overlap, such as {names[pairs[0][0]]} and {names[pairs[0][1]]}. "
-            f"Their covariance rests on {'the factors and ' * bool(stored.head)}the series that both are tied to, "
+            f"Their covariance rests on {ties}the series that both are tied to, "
             "and not on dates of their own"
         )
     return {"Alive": text}
+
+
+def factor_count(design: Design) -> str:
+    return str(design.factors.width or "none")
 
 
 def _factors_text(stored: Stored) -> str:

@@ -12,7 +12,10 @@ from tvchol.store.read import Stored
 def diagnostics_table(stored: Stored) -> pd.DataFrame:
     """Pooled orderings are judged apart, and the worst is shown. Any factors' rows follow the series'."""
     stored.require_finished()
+    return pd.concat(map(_block_table, stored.blocks))
 
+
+def _block_table(stored: Stored) -> pd.DataFrame:
     def read(name: str) -> np.ndarray:
         return stored.read(f"sample_stats/{name}", np.arange(len(stored.names)))
 
@@ -26,8 +29,7 @@ def diagnostics_table(stored: Stored) -> pd.DataFrame:
     for name in ("thin", "tune"):
         recorded = f"sample_stats/{name}" in stored.layout.variables
         columns[name] = read(name).max(axis=0).astype(int) if recorded else getattr(stored.settings, name)
-    table = pd.DataFrame(columns, stored.names.rename("row"))
-    return pd.concat([table, diagnostics_table(stored.head)]) if stored.head else table
+    return pd.DataFrame(columns, stored.names.rename("row"))
 
 
 def convergence_problem(table: pd.DataFrame, settings: Settings) -> str | None:

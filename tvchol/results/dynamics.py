@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.design.design import Design
+from tvchol.design.form import Form
 
 _SQUARINGS = 14
 _BATCH_BYTES = 8e6
@@ -25,20 +26,8 @@ def batch_size(series: int, lags: int, horizon: int) -> int:
     return max(int(_BATCH_BYTES // (8 * series**2 * (horizon + (lags + 1) ** 2))), 1)
 
 
-def _scattered(values: NDArray, columns: NDArray, width: int) -> NDArray:
-    dense, used = np.zeros((len(values), len(columns), width)), columns >= 0
-    dense[:, np.nonzero(used)[0], columns[used]] = values[:, used]
-    return dense
-
-
-def system(design: Design, ordering: int, beta: NDArray, variance: NDArray, alpha: NDArray, *common: NDArray) -> System:
-    """`common` are the loadings and the factors' covariance, if there are factors."""
-    series, pilot = len(design.scale), design.lags.dense_pilot_alpha()
-    mixing = np.linalg.inv(np.eye(series) - _scattered(beta, design.slots.regressor[ordering], series))
-    root = mixing * np.sqrt(variance, dtype=float)[:, None]
-    phi = pilot + mixing @ (_scattered(alpha, design.lags.predictor, pilot.shape[1]) - pilot)
-    covariance = root @ root.swapaxes(1, 2)
-    return System(covariance + common[0] @ common[1] @ common[0].mT if common else covariance, phi)
+def system(design: Design, form: Form, alpha: NDArray) -> System:
+    return System(form.block(), form.effective(design.lags.dense(alpha), design.lags.dense_pilot_alpha()))
 
 
 def largest_root(lagged: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""Results of a fit with factors that keep its covariance in factor form."""
+"""Results that keep the covariance in its form, and need no whole matrix."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,10 +11,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tvchol.design.design import Design
-from tvchol.design.form import Form, least_variance, normalised
+from tvchol.base.labels import merged
+from tvchol.design.form import MOST_SOLVED, Form, least_variance, normalised, solved_over
 from tvchol.engine.dispatch import one_blas_thread
-from tvchol.errors import InputError
 from tvchol.results.blocks import Source, at_date, read_draws
 from tvchol.results.lazy import date_groups, dates_in_a_read
 from tvchol.results.selection import Selection
@@ -26,11 +25,6 @@ FORM_DIMS = {
     "loadings": ("row", "factor"),
     "factor_covariance": ("factor", "other_factor"),
 }
-
-
-def require_factors(design: Design, what: str, instead: str) -> None:
-    if not design.factors.width:
-        raise InputError(f"{what} needs a fit with factors, from Model(factors=...). This one has none: use {instead}.")
 
 
 def labelled_form(form: xr.Dataset, names: pd.Index, regressor: NDArray, chosen: NDArray) -> xr.Dataset:
@@ -49,14 +43,20 @@ def _by_dates(selection: Selection, source: Source, work: Callable) -> list[tupl
 
 
 def _chosen_form(source: Source, dates: NDArray) -> list[NDArray]:
-    *by_row, common = read_draws(source, slice(None), slice(None), dates)
-    chosen = np.searchsorted(source.quantity.rows, source.quantity.chosen)
-    return [*(array[:, :, :, chosen].astype(float) for array in by_row), common]
+    drawn, quantity, settings = (
+        read_draws(source, slice(None), slice(None), dates),
+        source.quantity,
+        source.stored.settings,
+    )
+    by_ordering = [[merged(array[settings.chains_of(at)], 3) for array in drawn] for at in range(settings.orderings)]
+    loadings = np.concatenate([quantity.form(at, *own).loadings for at, own in enumerate(by_ordering)])
+    by_row = *drawn[:2], loadings.reshape(drawn[2].shape)
+    return [*(array[:, :, :, quantity.places].astype(float) for array in by_row), drawn[3]]
 
 
 def factor_form(selection: Selection) -> xr.Dataset:
     stored, settings, design = selection.stored, selection.stored.settings, selection.stored.design
-    require_factors(design, "factor_form", "covariance()")
+    design.factors.require("factor_form", "covariance()")
     sizes = {"row": len(selection.chosen), "slot": design.slots.width}
     blocks, variables = _by_dates(selection, selection.source("covariance"), _chosen_form), {}
     for at, (name, dims) in enumerate(FORM_DIMS.items()):
@@ -77,19 +77,26 @@ def _least_variance(source: Source, dates: NDArray, active: dict[int, NDArray]) 
     drawn, quantity, found = read_draws(source, slice(None), slice(None), dates), source.quantity, []
     for date in range(len(dates)):
         held = np.isin(quantity.rows, quantity.chosen[active[dates[date]]])[None]
-        graphs = enumerate(quantity.graphs or ())
-        forms = [Form(graph, *(a.astype(float) for a in at_date(source, drawn, at, date))) for at, graph in graphs]
+        forms = [quantity.form(at, *at_date(source, drawn, at, date)) for at in range(len(quantity.graphs))]
         near = Form(forms[0].graph, *(array.mean(axis=0, keepdims=True) for array in forms[0][1:]))
 
         def times(x: NDArray, forms: list[Form] = forms) -> NDArray:
             return np.mean([form.times(x).mean(axis=0, keepdims=True) for form in forms], axis=0)
 
-        solved = least_variance(times, near, held)[0, np.searchsorted(quantity.rows, quantity.chosen)]
+        solved = least_variance(times, near, held)[0, quantity.places]
         found.append(normalised(solved))
     return np.array(found)
 
 
+def _weights(covariance: NDArray, held: NDArray) -> NDArray:
+    return normalised(solved_over(covariance, held))
+
+
 def minimum_variance(selection: Selection) -> xr.DataArray:
+    if len(selection.chosen) <= MOST_SOLVED:
+        mean, held = selection.summary("covariance", ())["mean"], selection.labelled(selection.active(), "time", "row")
+        dims = {"input_core_dims": [["row", "col"], ["row"]], "output_core_dims": [["row"]], "output_dtypes": [float]}
+        return xr.apply_ufunc(_weights, mean, held, dask="parallelized", **dims).rename("weight")  # type: ignore[arg-type]
     work = partial(_least_variance, active=dict(zip(selection.dates, selection.active(), strict=True)))
     blocks = _by_dates(selection, selection.source("covariance"), work)
     values = da.concatenate([da.from_delayed(block, (count, len(selection.chosen)), float) for block, count in blocks])

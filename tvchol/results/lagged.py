@@ -11,13 +11,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tvchol.base.labels import even_grid, label_text, pieces
+from tvchol.base.labels import even_grid, label_text, merged, pieces
 from tvchol.base.limits import BLOCK_BYTES, check_memory, checked_horizon
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.errors import InputError, one_of, warn
 from tvchol.pilot.gaps import filled_regressors
 from tvchol.results import dynamics
-from tvchol.results.blocks import Source, read_dates, read_draws
 from tvchol.results.dynamics import System
 from tvchol.results.lazy import date_groups
 from tvchol.results.quantities import make_quantity
@@ -41,21 +40,19 @@ Arrays = dict[str, NDArray]
 def _systems(stored: Stored, dates: NDArray, horizon: int, draws: range) -> Iterator[tuple[int, Iterator[System]]]:
     """For each date, its position in the panel and these of its draws, counted across the chains, in batches."""
     rows, settings, every = np.arange(len(stored.names)), stored.settings, slice(None)
-    beta, variance, *common = read_draws(
-        Source(stored, make_quantity("covariance", stored.design, rows)), every, every, dates
-    )
-    alpha = read_dates(stored, "alpha", rows, every, every, dates) if stored.design.lags.width else beta[..., :0]
+    quantity = make_quantity("covariance", stored.design, rows)
+    drawn = stored.read_dates("alpha", rows, every, every, dates), *stored.form_arrays(rows, every, every, dates)
     size = dynamics.batch_size(len(rows), stored.model.lags, horizon)
 
     def batches(at: int) -> Iterator[System]:
         for ordering in range(settings.orderings):
-            own = [
-                np.concatenate(array[settings.chains_of(ordering), :, at]) for array in (beta, variance, alpha, *common)
-            ]
+            alpha, *own = (merged(array[settings.chains_of(ordering), :, at], 2) for array in drawn)
             count = len(own[0])
             start, stop = np.clip(np.array([draws.start, draws.stop]) - ordering * count, 0, count)
             for part in (slice(first, min(first + size, stop)) for first in range(start, stop, size)):
-                yield dynamics.system(stored.design, ordering, *(array[part] for array in own))
+                yield dynamics.system(
+                    stored.design, quantity.form(ordering, *(array[part] for array in own)), alpha[part]
+                )
 
     for at, place in enumerate(stored.kept_places[dates]):
         yield place, batches(at)
@@ -286,11 +283,9 @@ def _row_residuals(stored: Stored, row: int, dates: NDArray) -> NDArray:
     filled = filled_regressors(inputs.cleaned[:, regressors], design.slots.block(Task(0, row))[:-1, :-1]).values
     filled *= design.scale[regressors]
     residual = inputs.values[:, row] * design.scale[row] - np.sum(path("beta")[:, : len(regressors)] * filled, axis=1)
-    if len(predictors):
-        own = np.sum(path("alpha")[:, : len(predictors)] * inputs.lagged.predictors[:, predictors], axis=1)
-        residual += inputs.lagged.mean[:, row] - own
-    if stored.head:
-        residual -= np.sum((path("loading") - design.factors.pilot_loading[row]) * inputs.scores, axis=1)
+    own = np.sum(path("alpha")[:, : len(predictors)] * inputs.lagged.predictors[:, predictors], axis=1)
+    residual += inputs.lagged.mean[:, row] - own
+    residual -= np.sum((path("loading") - design.factors.pilot_loading[row]) * inputs.scores, axis=1)
     return (residual / np.sqrt(path("variance")))[dates, None]
 
 

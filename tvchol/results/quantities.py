@@ -1,25 +1,19 @@
 """What can be computed from a draw: which rows it needs, its dimensions, and how to compute it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
 from tvchol.design.design import Design
-from tvchol.design.form import Form, Graph, graph_of
-from tvchol.errors import InputError
-from tvchol.results.reassemble import COEFFICIENTS, COVARIANCE, PRECISION, Structure, fill_matrices, fill_variances
+from tvchol.design.form import Form, graph_of
+from tvchol.design.substitution import Graph, normalise
 
-_MATRICES = {
-    "covariance": (COVARIANCE, False),
-    "correlation": (COVARIANCE, True),
-    "precision": (PRECISION, False),
-    "partial_correlation": (PRECISION, True),
-    "coefficients": (COEFFICIENTS, False),
-}
-BATCH_BYTES = 2e6  # of matrices built at a time, so that they are still in the cache when they are used
-_FORM_BYTES = 16e6  # the same with factors, where each batch walks the links in Python
+_MATRICES = ("covariance", "correlation", "precision", "partial_correlation")
+_OF_INVERSE, _OF_LINKS = ("precision", "partial_correlation"), ("coefficients", "relevance")
+_BATCH_BYTES = 2e6  # of matrices built at a time, so that they are still in the cache when they are used
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,9 +27,9 @@ class Quantity:
     name: str
     chosen: NDArray  # positions of the series
     rows: NDArray  # the rows to read, ascending
-    structures: list[Structure]  # one for each ordering
+    graphs: list[Graph]  # among those, for each ordering
+    pilot_loading: NDArray  # of those
     parameter: NDArray
-    graphs: list[Graph] | None = None  # with factors: the links among `rows`, for each ordering
     order: NDArray | None = None  # for coefficients that must come from the covariance, as the rows have another order
 
     @property
@@ -48,81 +42,66 @@ class Quantity:
 
     @property
     def symmetric(self) -> bool:
-        return self.name in _MATRICES and self.name != "coefficients"
+        return self.name in _MATRICES
 
-    @property
+    @cached_property
+    def places(self) -> NDArray:
+        """Of the chosen series, among the rows."""
+        return np.searchsorted(self.rows, self.chosen)
+
+    @cached_property
     def batch(self) -> int:
-        if self.graphs is not None:
-            return max(int(_FORM_BYTES // (8 * len(self.rows) * (len(self.chosen) * (len(self.dims) == 2) + 16))), 1)
-        return max(int(BATCH_BYTES // (8 * len(self.chosen) ** 2)), 1)
+        side = len(self.chosen if self.order is None else self.order)
+        matrix = side**2 if len(self.dims) == 2 else side * min(side, 64) * (self.name == "volatility")
+        return max(int(_BATCH_BYTES // (8 * (matrix + len(self.rows) * (1 + self.pilot_loading.shape[1])))), 1)
 
-    def _of_form(self, form: Form) -> NDArray:
-        chosen = np.searchsorted(self.rows, self.chosen)
-        if self.name == "volatility":
-            return np.sqrt(form.variances()[:, chosen])
-        if self.name in _MATRICES:
-            kind, normalised = _MATRICES[self.name]
-            matrices = form.block(chosen, inverse=kind == PRECISION)
-            if normalised:
-                size = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
-                matrices = ((-1 if kind == PRECISION else 1) * matrices / (size[:, None] * size[..., None])).clip(-1, 1)
-                matrices[:, *np.diag_indices(len(chosen))] = 1
-            return matrices
-        weights = np.zeros((len(self.rows), 1))
-        weights[chosen, 0] = self.parameter
-        shared = form.times(weights)[:, chosen, 0]
-        variance = shared @ self.parameter
-        return np.sqrt(variance) if self.name == "portfolio" else shared / variance[:, None]
+    def form(self, ordering: int, beta: NDArray, variance: NDArray, loading: NDArray, common: NDArray) -> Form:
+        """From draws of the rows, and of the factors' covariance."""
+        form = Form.plain(self.graphs[ordering], beta, variance)
+        return form._replace(loadings=form.effective(loading, self.pilot_loading), factor_covariance=common)
 
-    def compute(self, ordering: int, beta: NDArray, variance: NDArray, *common: NDArray) -> NDArray:
-        """(draws, *shape), from beta (draws, rows, slots), variance (draws, rows), and with factors Phi and F."""
-        if self.graphs is not None:
-            form = Form(self.graphs[ordering], beta, variance.astype(float), *common)
-            return np.concatenate([self._of_form(form.part(part)) for part in pieces(len(beta), self.batch)])
-        beta, variance = np.ascontiguousarray(beta), np.ascontiguousarray(variance)
-        structure, out = self.structures[ordering], np.empty((len(beta), *self.shape))
-        if self.order is not None and not np.array_equal(structure.source, self.order):
-            for part in pieces(len(out), BATCH_BYTES // (8 * len(self.order) ** 2)):
-                found = self._in_order(beta[part], variance[part], structure, self.order)
-                out[part] = np.abs(found) > self.parameter if self.name == "relevance" else found
-        elif self.name in _MATRICES:
-            fill_matrices(*_MATRICES[self.name], beta, variance, structure, out)
-        elif self.name == "portfolio":
-            fill_variances(beta, variance, structure, self.parameter, out)
-            np.sqrt(out, out=out)
-        else:
-            for start in range(0, len(out), self.batch):
-                part = slice(start, start + self.batch)
-                out[part] = self._derive(beta[part], variance[part], structure)
+    def compute(self, ordering: int, *drawn: NDArray) -> NDArray:
+        """(draws, *shape), from the arguments of `form`."""
+        if len(parts := pieces(len(drawn[0]), self.batch)) == 1:
+            return self.of(self.form(ordering, *drawn))
+        out = np.empty((len(drawn[0]), *self.shape))
+        for part in parts:
+            out[part] = self.of(self.form(ordering, *(array[part] for array in drawn)))
         return out
 
-    def _in_order(self, beta: NDArray, variance: NDArray, structure: Structure, order: NDArray) -> NDArray:
-        """B = I - diag(R) R^-1, for the covariance's Cholesky factor R in that order."""
-        matrices, places = np.empty((len(beta), len(order), len(order))), structure.source.argsort()[order]
-        fill_matrices(COVARIANCE, False, beta, variance, structure._replace(chosen=places), matrices)
-        root, chosen = np.linalg.cholesky(matrices), order.argsort()[self.chosen]
-        return np.tril(-np.linalg.inv(root) * root.diagonal(axis1=1, axis2=2)[..., None], -1)[
-            :, chosen[:, None], chosen
-        ]
+    def of(self, form: Form) -> NDArray:
+        if self.name in _MATRICES:
+            matrices = form.block(self.places, inverse=self.name in _OF_INVERSE)
+            if self.name.endswith("correlation"):
+                normalise(matrices, -1.0 if self.name in _OF_INVERSE else 1.0)
+            return matrices
+        if self.name in _OF_LINKS:
+            found = self._coefficients(form)
+            return 1.0 * (np.abs(found) > self.parameter) if self.name == "relevance" else found
+        if self.name == "volatility":
+            return np.sqrt(form.variances(self.places))
+        weights = np.zeros(len(self.rows))
+        weights[self.places] = self.parameter
+        if self.name == "portfolio":
+            return np.sqrt(form.variance_of(weights))
+        shared = form.times(weights[:, None])[:, self.places, 0]
+        return shared / (shared @ self.parameter)[:, None]
 
-    def _derive(self, beta: NDArray, variance: NDArray, structure: Structure) -> NDArray:
-        matrices = np.empty((len(beta), len(self.chosen), len(self.chosen)))
-        fill_matrices(
-            COEFFICIENTS if self.name == "relevance" else COVARIANCE, False, beta, variance, structure, matrices
-        )
-        if self.name == "relevance":
-            return np.abs(matrices) > self.parameter
-        if self.name == "beta":
-            return matrices @ self.parameter / (matrices @ self.parameter @ self.parameter)[:, None]
-        return np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    def _coefficients(self, form: Form) -> NDArray:
+        """In another order than the form's, B = I - diag(R) R^-1, for the covariance's Cholesky factor R in it."""
+        if self.order is None or np.array_equal(form.graph.source, self.order):
+            return form.coefficients(self.places)
+        root, chosen = np.linalg.cholesky(form.block(self.order)), self.order.argsort()[self.chosen]
+        found = np.tril(-np.linalg.inv(root) * root.diagonal(axis1=1, axis2=2)[..., None], -1)
+        return found[:, chosen[:, None], chosen]
 
 
 def _needed_rows(name: str, design: Design, chosen: NDArray) -> NDArray:
-    """A covariance needs the series' ancestors, a precision their children, coefficients only themselves."""
+    """A covariance needs the series' ancestors, and a precision their children and all that load on a factor."""
     needed = np.isin(np.arange(len(design.scale)), chosen)
-    if name in ("precision", "partial_correlation"):
-        needed |= np.isin(design.slots.regressor, chosen).any(axis=(0, 2)) | (design.factors.width > 0)
-    elif name not in ("coefficients", "relevance"):
+    if name in _OF_INVERSE:
+        needed |= np.isin(design.slots.regressor, chosen).any(axis=(0, 2)) | design.factors.pilot_loading.any(axis=1)
+    elif name not in _OF_LINKS:
         # Closed under every ordering at once, since all orderings read the same rows.
         while not needed[parents := np.setdiff1d(design.slots.regressor[:, needed], -1)].all():
             needed[parents] = True
@@ -133,29 +112,11 @@ def make_quantity(
     name: str, design: Design, chosen: NDArray, parameter: NDArray | None = None, order: NDArray | None = None
 ) -> Quantity:
     """Coefficients and their relevance are those of `order`, if it is given, and else each ordering's own."""
-    if design.factors.width and name in ("coefficients", "relevance"):
-        raise InputError(
-            "With factors, a series is regressed on the factors and on a few residuals, so its coefficients on other "
-            "series, their relevance and their inclusion mean nothing. Use factor_form() for the loadings and links, "
-            "or partial_correlation() for direct ties."
-        )
-    if name not in ("coefficients", "relevance") or (design.slots.position.argsort() == order).all():
+    if name in _OF_LINKS:
+        design.factors.refuse_coefficients()
+    if name not in _OF_LINKS or (design.slots.position.argsort() == order).all():
         order = None
-    rows, structures = _needed_rows(name, design, chosen) if order is None else np.arange(len(order)), []
-    for position, slots in zip(design.slots.position, design.slots.regressor, strict=True):
-        source = position[rows].argsort()
-        place = np.full(len(position) + 1, -1)  # the extra entry serves the unused slots' -1
-        place[rows[source]] = np.arange(len(rows))
-        output = np.full(len(rows), -1)
-        output[place[chosen]] = np.arange(len(chosen))
-        used = slots[rows[source]]
-        structures.append(Structure(source, place[used], (used >= 0).sum(axis=1), place[chosen], output))
-    graphs = (
-        [
-            graph_of(np.where(slots[rows] < 0, -1, np.searchsorted(rows, slots[rows])), each.source)
-            for slots, each in zip(design.slots.regressor, structures, strict=True)
-        ]
-        if design.factors.width
-        else None
-    )
-    return Quantity(name, chosen, rows, structures, np.zeros(0) if parameter is None else parameter, graphs, order)
+    rows = _needed_rows(name, design, chosen) if order is None else np.arange(len(order))
+    graphs = [graph_of(slots, design.order(at), rows) for at, slots in enumerate(design.slots.regressor)]
+    parameter = np.zeros(0) if parameter is None else parameter
+    return Quantity(name, chosen, rows, graphs, design.factors.pilot_loading[rows], parameter, order)

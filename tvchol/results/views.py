@@ -1,20 +1,17 @@
-"""Other views of a posterior: trees for ArviZ, portfolio weights, and the effect of the order."""
+"""Other views of a posterior: trees for ArviZ, summaries of any draws, and the effect of the order."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import BLOCK_BYTES, check_memory
-from tvchol.design.form import normalised, solved_over
 from tvchol.errors import InputError
 from tvchol.results.lagged import predictor_names
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.store.coordinates import decode_labels
-from tvchol.store.layout import WRITTEN_BY_TASKS
 from tvchol.store.read import Stored
 from tvchol.terms.drivers import DRIVERS
 
@@ -35,10 +32,7 @@ def compact_tree(selection: Selection) -> xr.DataTree:
         raise InputError("Pooled orderings have different coefficients. Give ArviZ fit.covariance(time=...) instead.")
     slots = stored.design.slots.regressor[0, rows]
     variables = {}
-    entries = {path: entry for path, entry in stored.layout.variables.items() if entry.group == "posterior"}
-    if stored.head:
-        entries = {path: entry for path, entry in entries.items() if not {"column", "path"} & set(entry.dims)}
-        entries |= {path: WRITTEN_BY_TASKS[path] for path in ("posterior/beta", "posterior/loading")}
+    entries = {path: entry for path, entry in stored.layout.readable.items() if entry.group == "posterior"}
     for path, entry in entries.items():
         if "time" in entry.dims:
             runs = np.split(selection.dates, np.flatnonzero(np.diff(selection.dates) != 1) + 1)
@@ -62,21 +56,6 @@ def compact_tree(selection: Selection) -> xr.DataTree:
     return xr.DataTree.from_dict(
         {"posterior": xr.Dataset(variables, labels).assign_coords(time_coordinate(selection.labels["time"]))}
     )
-
-
-def minimum_variance(selection: Selection) -> xr.DataArray:
-    def weights(matrices: NDArray, held: NDArray) -> NDArray:
-        return normalised(solved_over(matrices, held))
-
-    return xr.apply_ufunc(
-        weights,
-        selection.summary("covariance", ())["mean"],
-        selection.labelled(selection.active(), "time", "row"),
-        input_core_dims=[["row", "col"], ["row"]],
-        output_core_dims=[["row"]],
-        dask="parallelized",
-        output_dtypes=[float],
-    ).rename("weight")
 
 
 def order_sensitivity(stored: Stored, time: Any, series: Any) -> xr.Dataset:

@@ -3,7 +3,7 @@
 from tvchol.errors import InputError
 from tvchol.store.create import check_replaceable, clear
 from tvchol.store.header import ROOT, has_broken_root, read_root
-from tvchol.store.layout import GROUPS, HEAD
+from tvchol.store.layout import TOP_GROUPS
 from tvchol.store.lease import check_lease, drafts, lease
 from tvchol.store.location import Location
 from tvchol.store.read import LOST, DamageError, Stored, damage_message
@@ -48,7 +48,7 @@ def copy_store(stored: Stored, target: Location, overwrite: bool) -> None:
                 _copy_files(stored, target, staged, token)
             check_lease(target, token)
             clear(target, stored.root_bytes, token)
-            for group in (*GROUPS, HEAD.rstrip("/")) if staged else ():
+            for group in TOP_GROUPS if staged else ():
                 target.move(staged + group, group)
             if not staged:
                 _copy_files(stored, target, "", token)

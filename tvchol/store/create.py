@@ -1,6 +1,7 @@
 """Laying out a store: everything but the tasks' results."""
 
 import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from zarr.buffer.cpu import Buffer
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from tvchol.design.design import STORED, Design
+from tvchol.design.blocks import Block, prefix_of
+from tvchol.design.design import STORED
 from tvchol.errors import InputError, TvcholError
 from tvchol.sampler.record import PER_TERM
 from tvchol.store import checksums
 from tvchol.store.coordinates import encode_labels, encode_times
 from tvchol.store.header import ROOT, Header, has_broken_root, is_vacant, read_root
-from tvchol.store.layout import ALL_GROUPS, DONE, GROUPS, HEAD, Layout, own_arrays
+from tvchol.store.layout import ALL_GROUPS, DONE, GROUPS, Layout, own_arrays
 from tvchol.store.lease import drafts
 from tvchol.store.location import Location
 from tvchol.store.movement import Movements
@@ -28,15 +30,13 @@ from tvchol.terms.kind import stored_name
 
 
 class Contents(NamedTuple):
-    header: Header
+    """Of one block."""
+
+    block: Block
     layout: Layout
-    panel: pd.DataFrame
-    exog: pd.DataFrame
     kept: NDArray
-    design: Design
     common_scale: NDArray  # (ordering, date)
-    score_noise: NDArray | None = None
-    head: "Contents | None" = None  # of the factors' own rows
+    score_noise: NDArray
 
 
 def check_replaceable(location: Location) -> None:
@@ -86,49 +86,57 @@ def _by_depth(path: str) -> tuple[int, str]:
 
 
 def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
-    constants: dict[str, Any] = {"common_scale": (("chain", "time"), contents.common_scale[ordering])}
-    variables = contents.design.variables()
+    block, paths = contents.block, Movements.of(contents.layout)
+    constants: dict[str, Any] = {
+        "common_scale": (("chain", "time"), contents.common_scale[ordering]),
+        "score_noise": (("time", "factor", "other_factor"), contents.score_noise),
+        "path_row": ("path", paths.path_row),
+        "path_column": ("path", paths.path_column),
+        "path_unit": (("chain", "path"), paths.path_unit[ordering]),
+    }
+    variables = block.design.variables()
     for entry in STORED:
         dims, values = entry.metadata["dims"], variables[entry.name]
-        if values.size:  # Zarr has no chunks of length zero
-            constants[stored_name(entry)] = dims, values[ordering] if "chain" in dims else values
-    if contents.score_noise is not None:
-        constants["score_noise"] = ("time", "factor", "other_factor"), contents.score_noise
-        if len((paths := Movements.of(contents.layout)).path_row):
-            constants |= {"path_row": ("path", paths.path_row), "path_column": ("path", paths.path_column)}
-            constants["path_unit"] = ("chain", "path"), paths.path_unit[ordering]
-    observed = {"data": (("time", "row"), contents.panel.to_numpy())}
-    if contents.exog.size:
-        observed["exog"] = ("time", "outside"), contents.exog.to_numpy()
-    return {"observed_data": observed, "constant_data": constants}
+        constants[stored_name(entry)] = dims, values[ordering] if "chain" in dims else values
+    observed = {"data": (("time", "row"), block.panel.to_numpy()), "exog": (("time", "outside"), block.exog.to_numpy())}
+    # Zarr has no chunks of length zero.
+    groups = {"observed_data": observed, "constant_data": constants}
+    return {group: {name: each for name, each in own.items() if each[1].size} for group, own in groups.items()}
 
 
-def _draft_rows(contents: Contents, store: MemoryStore, prefix: str) -> dict[str, str]:
+def _draft_rows(contents: Contents, store: MemoryStore) -> dict[str, str]:
     """Returns the checksums of the constants."""
-    layout, settings, panel, constants = contents.layout, contents.header.settings, contents.panel, dict[str, str]()
+    layout, settings, panel, constants = (
+        contents.layout,
+        contents.layout.settings,
+        contents.block.panel,
+        dict[str, str](),
+    )
+    prefix = prefix_of(contents.block.name, "/")
     ordering = np.arange(settings.orderings).repeat(settings.chains)
-    coordinates = {
+    coordinates: dict[str, Any] = {
         "chain": np.arange(len(ordering)),
         "draw": np.arange(settings.draws),
         "time": encode_times(panel.index),
         "row": encode_labels("row", panel.columns),
         "col": encode_labels("col", panel.columns),
-        "outside": encode_labels("outside", contents.exog.columns),
+        "outside": encode_labels("outside", contents.block.exog.columns),
         "slot": np.arange(layout.design.slots.width),
         "task_ordering": np.arange(settings.orderings),
         "driver": encode_labels("driver", pd.Index(DRIVERS)),
         "parameter": encode_labels("parameter", pd.Index(list(PER_TERM))),
     }
-    if count := contents.design.factors.width:
-        kinds = [name for name, span in contents.design.columns().items() for _ in range(span.start, span.stop)]
-        coordinates |= dict.fromkeys(("factor", "other_factor"), np.arange(1, count + 1))
-        coordinates["column"] = encode_labels("column", pd.Index(kinds))
+    kinds = [name for name, span in layout.design.columns().items() for _ in range(span.start, span.stop)]
+    coordinates |= dict.fromkeys(("factor", "other_factor"), np.arange(1, layout.design.factors.width + 1))
+    coordinates["column"] = encode_labels("column", pd.Index(kinds))
     known = _known(contents, ordering)
     for group in GROUPS:
         variables = {path: entry for path, entry in layout.variables.items() if entry.group == group}
         dataset = xr.Dataset(known.get(group))
         dims = {*dataset.dims, *(dim for entry in variables.values() for dim in entry.dims)}
-        dataset = dataset.assign_coords({dim: labels for dim, labels in coordinates.items() if dim in dims})
+        dataset = dataset.assign_coords(
+            {dim: labels for dim, labels in coordinates.items() if dim in dims and len(labels)}
+        )
         if "chain" in dims:
             dataset = dataset.assign_coords(ordering=("chain", ordering))
         if group == "posterior":
@@ -156,23 +164,24 @@ def _draft_rows(contents: Contents, store: MemoryStore, prefix: str) -> dict[str
     return constants
 
 
-def drafted(contents: Contents) -> dict[str, bytes]:
+def drafted(header: Header, contents: Sequence[Contents]) -> dict[str, bytes]:
     """The files of a new store. Drafted in memory, because Zarr makes many small requests for each array."""
     store = MemoryStore(files := dict[str, Any]())
-    constants = _draft_rows(contents, store, "") | (_draft_rows(contents.head, store, HEAD) if contents.head else {})
-    return consolidated(files, contents.header.attributes(contents.head is not None) | {"constants": constants})
+    constants = {path: checksum for own in contents for path, checksum in _draft_rows(own, store).items()}
+    return consolidated(files, header.attributes(contents[0].layout.format_version) | {"constants": constants})
 
 
-def checked_draft(contents: Contents) -> Stored:
+def checked_draft(header: Header, contents: Sequence[Contents]) -> Stored:
     """A new store in memory. It is read back now, so that labels that it cannot hold fail before any sampling."""
     draft = Location()
     try:
-        draft.write(drafted(contents))
+        draft.write(drafted(header, contents))
         return Stored(draft)
     except (TvcholError, ValueError, TypeError, OverflowError) as error:
         cause = "" if isinstance(error, DamageError) else f" ({error})"
+        kind = contents[0].block.panel.index.dtype
         raise InputError(
-            f"A store cannot hold these dates ({contents.panel.index.dtype}){cause}. Use plain dates, text or numbers."
+            f"A store cannot hold these dates ({kind}){cause}. Use plain dates, text or numbers."
         ) from None
 
 

@@ -5,10 +5,11 @@ import uuid
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from tvchol.base.settings import FIRST_RELEASE_THIN, FIRST_RELEASE_TUNE, Settings, seed_of_factors
+from tvchol.base.settings import FIRST_RELEASE_THIN, FIRST_RELEASE_TUNE, Settings
 from tvchol.base.version import __version__
+from tvchol.design.blocks import model_of, seed_of
 from tvchol.errors import InputError, TvcholError, listing
-from tvchol.model import FIRST_RELEASE, Model, of_factors, under_first_release
+from tvchol.model import FIRST_RELEASE, Model, under_first_release
 from tvchol.panel.memory import Reading
 from tvchol.store import checksums
 from tvchol.store.layout import DONE, FORMAT_VERSIONS
@@ -33,10 +34,9 @@ class Header:
     version: str = __version__
     first_release: bool = False
 
-    def attributes(self, has_factors: bool) -> dict[str, Any]:
-        has_mean = self.model.lags or self.exog_fingerprint
+    def attributes(self, format_version: int) -> dict[str, Any]:
         return {
-            "format_version": 3 if has_factors else 2 if has_mean else 1,
+            "format_version": format_version,
             "tvchol_version": self.version,
             "model": asdict(self.model),
             "settings": asdict(self.settings) | {"order": self.order},
@@ -46,8 +46,8 @@ class Header:
             "reading": asdict(self.reading),
         } | ({"exog_fingerprint": self.exog_fingerprint} if self.exog_fingerprint else {})
 
-    def of_factors(self) -> "Header":
-        return replace(self, model=of_factors(self.model), seed=seed_of_factors(self.seed))
+    def of_block(self, block: str) -> "Header":
+        return replace(self, model=model_of(block, self.model), seed=seed_of(block, self.seed))
 
     def conflicts(self, call: "Header") -> list[str]:
         """What a call would have to change to continue this store; the data aside."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.settings import Settings
+from tvchol.design.blocks import BLOCKS, prefix_of
 from tvchol.design.design import KINDS, STORED, Design
 from tvchol.model import Model, unused_outputs
 from tvchol.sampler.record import PER_ROW, PER_TERM
@@ -17,8 +18,8 @@ from tvchol.terms.kind import stored_name
 
 FORMAT_VERSIONS = (1, 2, 3)  # 2 adds the conditional mean and 3 the factors. A fit gets the lowest that can hold it
 GROUPS = ("posterior", "posterior_mean", "last_state", "sample_stats", "constant_data", "observed_data")
-HEAD = "factors/"  # the factors' own rows lie under it, in the same groups
-ALL_GROUPS = (*GROUPS, *(HEAD + group for group in GROUPS), HEAD.rstrip("/"))
+TOP_GROUPS = (*GROUPS, *BLOCKS[1:])  # a later block has the same groups, under its name
+ALL_GROUPS = (*(prefix_of(block, "/") + group for block in BLOCKS for group in GROUPS), *BLOCKS[1:])
 
 _BLOCK_BYTES = 48e6  # of draws that a task holds before it writes them
 _MOST_BLOCK_DRAWS = 100
@@ -74,7 +75,7 @@ _DERIVED = "common_scale score_noise path_row path_column path_unit"
 def own_arrays(group: str) -> set[str]:
     """Those that tvchol writes in a group, and so may remove."""
     others = {"observed_data": ["data", "exog"], "constant_data": [*_DERIVED.split(), *map(stored_name, STORED)]}
-    group = group.removeprefix(HEAD)
+    group = group.rpartition("/")[2]
     by_tasks = (path.split("/")[1] for path, entry in (WRITTEN_BY_TASKS | _COMPACT).items() if entry.group == group)
     return {*_LABELS.split(), *others.get(group, ()), *by_tasks}
 
@@ -97,19 +98,29 @@ class Layout:
     def series(self) -> int:
         return len(self.design.scale)
 
+    @property
+    def format_version(self) -> int:
+        return 3 if self.design.factors.width else 2 if self.design.lags.width else 1
+
+    @cached_property
+    def readable(self) -> dict[str, Variable]:
+        """What can be read, whether it is stored as it is or in parts."""
+        unused = unused_outputs(self.model) | (_AFTER_FIRST_RELEASE if self.first_release else set())
+        wanted = {path: entry for path, entry in WRITTEN_BY_TASKS.items() if path.split("/")[1] not in unused}
+        return {path: entry for path, entry in wanted.items() if 0 not in self.shape(entry)}
+
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        unused = unused_outputs(self.model) | (_AFTER_FIRST_RELEASE if self.first_release else set())
-        if self.design.factors.width:
-            unused |= {"inclusion", *self.design.columns()}
-        wanted = {path: entry for path, entry in WRITTEN_BY_TASKS.items() if path.split("/")[1] not in unused}
-        wanted |= _COMPACT if self.design.factors.width else {}
-        return {path: entry for path, entry in wanted.items() if 0 not in self.shape(entry)}
+        if self.format_version < 3:
+            return self.readable
+        dense = {"inclusion", *self.design.columns()}
+        kept = {path: entry for path, entry in self.readable.items() if path.split("/")[1] not in dense}
+        return kept | {path: entry for path, entry in _COMPACT.items() if 0 not in self.shape(entry)}
 
     @cached_property
     def paths(self) -> tuple[NDArray, NDArray]:
         """The row and the column of each stored path, by rows."""
-        rows, columns = np.nonzero(self.design.moving_columns())
+        rows, columns = np.nonzero(self.design.moving_columns() if self.format_version == 3 else np.zeros((0, 0)))
         return rows, columns
 
     @property

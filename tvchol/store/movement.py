@@ -5,6 +5,7 @@
 In its unit a movement is of the order of 1, so half precision holds it to a thousandth of its size.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,10 @@ class Movements(NamedTuple):
     @classmethod
     def of(cls, layout: Layout) -> "Movements":
         (rows, columns), design = layout.paths, layout.design
-        units = np.array([column_units(design, task) for task in design.tasks()]).reshape(
-            *design.has_path.shape[:2], -1
-        )
-        return cls(rows, columns, units[:, rows, columns])
+        units = np.zeros((len(design.has_path), len(rows)))
+        for ordering, row in product(range(len(units)), np.unique(rows)):
+            units[ordering, rows == row] = column_units(design, Task(ordering, row))[columns[rows == row]]
+        return cls(rows, columns, units)
 
     def of_row(self, row: int) -> range:
         return range(*np.searchsorted(self.path_row, [row, row + 1]))

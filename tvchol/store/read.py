@@ -13,16 +13,18 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from tvchol.base.labels import series_positions
+from tvchol.base.labels import merged, series_positions
+from tvchol.design.blocks import BLOCKS, SERIES, Block, prefix_of
 from tvchol.design.dated import Dated, fitted_inputs
 from tvchol.design.design import STORED, Design
+from tvchol.design.form import Form, graph_of, less_noise
 from tvchol.errors import TvcholError, listing
 from tvchol.panel.frame import fingerprint
 from tvchol.store import checksums, chunks
 from tvchol.store.chunks import Cut
 from tvchol.store.coordinates import decode_labels
 from tvchol.store.header import ROOT, parsed_root, read_header
-from tvchol.store.layout import DONE, GROUPS, HEAD, MAY_BE_ABSENT, Layout
+from tvchol.store.layout import DONE, GROUPS, MAY_BE_ABSENT, WRITTEN_BY_TASKS, Layout
 from tvchol.store.location import Location
 from tvchol.store.movement import Movements
 from tvchol.store.view import View
@@ -65,11 +67,11 @@ def decoded_group(view: Any, group: str, dropped: Sequence[str] = ()) -> xr.Data
 
 
 class Stored:
-    """A store's labels and design, with its draws on demand."""
+    """A store's labels and design, with its draws on demand. It is its own first block, that of the series."""
 
-    done: NDArray  # (ordering, row), with the factors' rows last
+    done: NDArray  # (ordering, row), through all the blocks
     layout: Layout
-    prefix = ""  # of its groups
+    name, prefix = SERIES, ""
 
     def __init__(self, location: Location) -> None:
         self.location = location
@@ -81,14 +83,20 @@ class Stored:
             self.root, self.every_cut, self._opening = root, cuts_of(root), True
             self.fit_mark = self._fit_mark()
             self._open_rows()
-            self.head: StoredFactors | None = None
-            self.row_names, self.by_tasks = self.names, set(self.layout.variables)
-            if self.design.factors.width:
-                self.head = StoredFactors(self)
-                self.row_names, self.done = self.names.append(self.head.names), np.hstack([self.done, self.head.done])
-                self.by_tasks |= {HEAD + path for path in self.head.layout.variables}
+            later = [name for name in BLOCKS[1:] if prefix_of(name, "/") + DONE in self.every_cut]
+            self._later: list[Stored] = [_LaterBlock(self, name) for name in later]
+            self.row_names = self.names.append([block.names for block in self._later])
+            self.done = np.hstack([block.done for block in self.blocks])
+            self.by_tasks = {block.prefix + path for block in self.blocks for path in block.layout.variables}
             self._opening = False
             self.check_current()
+
+    @property
+    def blocks(self) -> list["Stored"]:
+        return [self, *self._later]
+
+    def as_blocks(self) -> list[Block]:
+        return [Block(own.name, own.panel, own.exog, own.design, own.inputs) for own in self.blocks]
 
     def _open_rows(self) -> None:
         self.model, self.settings, cuts = self.header.model, self.header.settings, self.every_cut.items()
@@ -147,12 +155,11 @@ class Stored:
         first_chains = constants.isel(chain=slice(None, None, self.settings.chains))
         there = (entry for entry in STORED if stored_name(entry) in first_chains)
         self.design = Design.of({entry.name: first_chains[stored_name(entry)].values for entry in there})
-        self.paths, self.score_noise = None, constants["score_noise"].values if "score_noise" in constants else None
-        if self.design.factors.width:
-            none = np.zeros(0, int), np.zeros(0, int), np.zeros((self.settings.orderings, 0))
-            self.paths = Movements(
-                *((first_chains[name].values for name in Movements._fields) if "path_row" in constants else none)
-            )
+        self.score_noise = constants["score_noise"].values if "score_noise" in constants else np.zeros((0, 0, 0))
+        none = np.zeros(0, int), np.zeros(0, int), np.zeros((self.settings.orderings, 0))
+        self.paths = Movements(
+            *((first_chains[name].values for name in Movements._fields) if "path_row" in constants else none)
+        )
         is_same = fingerprint(self.panel) == self.header.fingerprint
         is_same = is_same and self.header.exog_fingerprint in (None, fingerprint(self.exog))
         whole = (is_same or self.prefix) and self.design.is_sound()
@@ -220,9 +227,10 @@ class Stored:
     def owner(self, cut: Cut, place: tuple[int, ...]) -> int:
         """The row, among `row_names`, whose task writes this file."""
         at = place[cut.row_axis]
-        if self.paths and "path" in cut.dims:
+        if "path" in cut.dims:
             return int(self.paths.path_row[at])
-        return at + len(self.names) * cut.path.startswith(HEAD)
+        last = max(number for number, block in enumerate(self.blocks) if cut.path.startswith(block.prefix))
+        return at + sum(len(block.names) for block in self.blocks[:last])
 
     def zarr_array(self, path: str) -> Any:
         return zarr.open_array(View(self._checked_file), path=path, mode="r", zarr_format=3)
@@ -243,7 +251,7 @@ class Stored:
     def tree(self) -> xr.DataTree:
         self.check_current()
         root = xr.Dataset(attrs=self.root["attributes"])
-        groups = *GROUPS, *(HEAD + group for group in GROUPS if self.head)
+        groups = [block.prefix + group for block in self.blocks for group in GROUPS]
         return xr.DataTree.from_dict({"/": root, **{group: self.dataset(group) for group in groups}})
 
     @cached_property
@@ -280,7 +288,7 @@ class Stored:
         """Some rows of an array that tasks write. Slices select by dimension name."""
         self.require_finished()
         group, name = path.split("/")
-        if self.paths and name in self.design.columns():
+        if name in self.design.columns() and path not in self.cuts:
             return self._assembled(group, name, rows, where)
         cut, damaged = self.cuts[path], []
         wanted = [range(size)[where.get(dim, slice(None))] for dim, size in zip(cut.dims, cut.shape, strict=True)]
@@ -292,18 +300,35 @@ class Stored:
                 try:
                     self._read_into(out[(slice(None),) * axis + (slice(at, at + 1),)], cut, wanted)
                 except (ValueError, DamageError):
-                    damaged.append(
-                        str(self.names[self.paths.path_row[row] if self.paths and "path" in cut.dims else row])
-                    )
+                    damaged.append(str(self.names[self.paths.path_row[row] if "path" in cut.dims else row]))
         self.check_current()
         if damaged:
             raise DamageError(damage_message(self.location, f"{path} {LOST}", list(dict.fromkeys(damaged))))
         return out
 
+    def read_dates(self, name: str, rows: NDArray, chains: slice, draws: slice, dates: NDArray) -> NDArray:
+        span, offsets = slice(int(dates.min()), int(dates.max()) + 1), dates - dates.min()
+        array = self.read(f"posterior/{name}", rows, chain=chains, draw=draws, time=span)
+        return array if np.array_equal(offsets, np.arange(len(offsets))) else array[:, :, offsets]
+
+    def form_arrays(self, rows: NDArray, *where: Any) -> tuple[NDArray, ...]:
+        """The rows' links, variances and own loadings, and the factors' covariance, each (chain, draw, time, ...)."""
+        own = [self.read_dates(name, rows, *where) for name in ("beta", "variance", "loading")]
+        if not self._later:
+            return *own, np.zeros((*own[1].shape[:3], 0, 0))
+        (factors,) = self._later
+        beta, variance = (merged(array, 3) for array in factors.form_arrays(np.arange(len(factors.names)), *where)[:2])
+        graph = graph_of(factors.design.slots.regressor[0], factors.design.order(0))  # alike in all orderings
+        scores = Form.plain(graph, beta, variance).block().reshape(*own[1].shape[:3], *self.score_noise.shape[1:])
+        return *own, less_noise(scores, self.score_noise[self.kept_places[where[-1]]])
+
     def _assembled(self, group: str, name: str, rows: NDArray, where: dict[str, slice]) -> NDArray:
-        """One kind's coefficients from format 3, as the other formats hold them."""
+        """One kind's coefficients from format 3, as the other formats hold them; or of a kind that the fit lacks."""
         paths, span = self.paths, self.design.columns()[name]
-        assert paths is not None
+        if span.start == span.stop:
+            entry = WRITTEN_BY_TASKS[f"{group}/{name}"]
+            sizes = zip(entry.dims[:-2], self.layout.shape(entry), strict=False)
+            return np.zeros((*(len(range(size)[where.get(dim, slice(None))]) for dim, size in sizes), len(rows), 0))
         means = self.read(f"{group}/coefficient", rows, **where)[..., None, :, span]
         dates = range(self.cuts[f"{group}/variance"].shape[-2])[where.get("time", slice(None))]
         out, place = means.repeat(len(dates), axis=-3), np.full(len(self.names), -1)
@@ -330,17 +355,17 @@ class Stored:
             out[place] = chunks.read_chunk(cut, read, numbers[2] if several else 0, self.mark(key))[part]
 
 
-class StoredFactors(Stored):
-    """The factors' own rows, which are a small plain fit inside the store."""
-
-    prefix, head = HEAD, None
-
-    def __init__(self, whole: Stored) -> None:
+class _LaterBlock(Stored):
+    def __init__(self, whole: Stored, name: str) -> None:
         shared = ("location", "root_bytes", "digest", "root", "every_cut", "fit_mark")
-        vars(self).update({name: getattr(whole, name) for name in shared}, whole=whole, _opening=True)
-        self.header = whole.header.of_factors()
+        vars(self).update({each: getattr(whole, each) for each in shared}, whole=whole, _opening=True, _later=[])
+        self.name, self.prefix, self.header = name, prefix_of(name, "/"), whole.header.of_block(name)
         self._open_rows()
         self.row_names = self.names
 
     def __reduce__(self) -> Any:
-        return getattr, (self.whole, "head")
+        return _block_of, (self.whole, self.name)
+
+
+def _block_of(whole: Stored, name: str) -> Stored:
+    return next(block for block in whole.blocks if block.name == name)

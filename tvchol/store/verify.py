@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tvchol.store import checksums, chunks
 from tvchol.store.chunks import Cut
 from tvchol.store.header import ROOT
-from tvchol.store.layout import GROUPS, HEAD, MAY_BE_ABSENT
+from tvchol.store.layout import MAY_BE_ABSENT, TOP_GROUPS
 from tvchol.store.read import DamageError, Stored, damage_message
 
 
@@ -71,11 +71,7 @@ def find_damage(stored: Stored, thorough: bool) -> Damage:
     """Unless `thorough`, draws are not read: a listing shows which are lost, where there is one."""
     location, rows, others, files = stored.location, ~stored.done, list[str](), list(expected_files(stored))
     with location.failing_to("read"):
-        listed = (
-            set()
-            if thorough or location.is_web
-            else {key for group in (*GROUPS, HEAD.rstrip("/")) for key in location.keys(group)}
-        )
+        listed = set() if thorough or location.is_web else {key for group in TOP_GROUPS for key in location.keys(group)}
         for file in files if thorough or listed else ():
             if (
                 (file.cut and file.key in listed)

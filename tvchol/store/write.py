@@ -26,7 +26,7 @@ class Target:
     cuts: dict[str, Cut]  # of the arrays that tasks write
     attributes: dict[str, Any]
     fit_mark: str
-    paths: Movements | None
+    paths: Movements
 
     @classmethod
     def of(cls, stored: Stored, location: Location, token: str) -> "Target":
@@ -49,13 +49,14 @@ class RowWriter:
     def write(self, groups: tuple[str, ...], values: dict[str, Any], block: int = 0) -> None:
         """Write those of the named values that the groups hold. They lack the dimensions that the task fixes."""
         files: dict[str, Content] = {}
-        if (paths := self.target.paths) and "columns" in values:
+        paths = self.target.paths
+        if "columns" in values and "posterior/coefficient" in self.target.cuts:
             values = values | paths.compact(self.task, values["columns"])
         for path, cut in self.target.cuts.items():
             group, name = path.split("/")
             if group not in groups or name not in values:
                 continue
-            if paths and "path" in cut.dims:
+            if "path" in cut.dims:
                 numbers = enumerate(paths.of_row(self.task.row))
                 parts = {self._key(cut, draw=block, path=number): values[name][..., [at]] for at, number in numbers}
             else:

@@ -99,9 +99,7 @@ def moves(values: NDArray, scores: NDArray, design: Any, ordering: int, own: Any
     sizes = np.multiply(
         np.abs(design.slots.residuals(values, ordering) + own), design.drivers.pilot_weight[ordering], order="C"
     )
-    if scores.shape[1]:
-        return sizes, np.where(np.isnan(values).all(axis=1), np.nan, np.sqrt(np.pi / 2) * scores[:, 0])
-    return sizes, market_moves(values, design.drivers.market_weight)
+    return sizes, design.factors.market(scores, values, lambda own: market_moves(own, design.drivers.market_weight))
 
 
 def next_indices(indices: Indices, sizes: NDArray, market: NDArray, pilot_weight: NDArray, model: Model) -> Indices:

@@ -1,4 +1,4 @@
-"""Factors: estimates of what the series share, which stand at the head of the Cholesky order.
+"""Factors: estimates of what the series share, which come first in the Cholesky order.
 
     f = W y,        W = V L' / psi,        V = (L' L / psi)^-1        over the series that a date has
     u = (y - L f) / sqrt(1 - h),        h = diag(L W)
@@ -7,16 +7,18 @@ A series is regressed on f, and on the u of a few earlier ones. f has the coeffi
 is. It also holds some of each series' noise: the division gives that back to u, and `noise` says what to take from f.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.errors import InputError
 from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.pilot.factor_analysis import FactorModel
-from tvchol.terms.kind import Inputs, Kind, Task, stored
+from tvchol.terms.kind import Evidence, Inputs, Kind, Task, stored
 
 SURE_PATHS = 3  # loadings that get a path whatever the test says
 _THINNEST = 0.1  # of the usual information on any factor, below which a date's scores are shrunk
@@ -50,8 +52,29 @@ class Factors(Kind):
     def weights(self, design: Any, task: Task) -> NDArray:
         return np.eye(self.width)
 
-    def moving(self, scores: NDArray, residual: NDArray, model: Model) -> NDArray:
-        return movement.with_paths(model, residual, scores, scores[:, :0], np.arange(self.width) < SURE_PATHS)
+    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+        scores, sure = evidence.columns[self.DIM], np.arange(self.width) < SURE_PATHS
+        return movement.with_paths(model, evidence.residual, scores, scores[:, :0], sure)
+
+    def require(self, what: str, instead: str) -> None:
+        if not self.width:
+            raise InputError(
+                f"{what} needs a fit with factors, from Model(factors=...). This one has none: use {instead}."
+            )
+
+    def refuse_coefficients(self) -> None:
+        if self.width:
+            raise InputError(
+                "With factors, a series is regressed on the factors and on a few residuals, so its coefficients on "
+                "other series, their relevance and their inclusion mean nothing. Use factor_form() for the loadings "
+                "and links, or partial_correlation() for direct ties."
+            )
+
+    def market(self, scores: NDArray, values: NDArray, otherwise: Callable[[NDArray], NDArray]) -> NDArray:
+        """Each date's move of the first factor, with a mean size of 1; NaN on a date without values."""
+        if not self.width:
+            return otherwise(values)
+        return np.where(np.isnan(values).all(axis=1), np.nan, np.sqrt(np.pi / 2) * scores[:, 0])
 
     def _estimators(self, seen: NDArray) -> Any:
         """For each date, W (K, N) and which factors it measures."""
@@ -88,6 +111,8 @@ class Factors(Kind):
 
     def noise(self, seen: NDArray, variance: NDArray) -> NDArray:
         """(T, K, K): what series with these variances (T, N) add to the covariance of the scores."""
+        if not self.width:
+            return np.zeros((len(seen), 0, 0))
         found = [
             (weights * own) @ weights.T for (weights, _), own in zip(self._estimators(seen), variance, strict=True)
         ]

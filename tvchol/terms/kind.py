@@ -4,11 +4,14 @@ A row's *inputs* are columns of data, and its *terms* are combinations of them, 
 Shapes use O orderings and N series, which keep the user's positions throughout.
 """
 
+from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from tvchol.model import Model
 
 
 class Task(NamedTuple):
@@ -38,6 +41,13 @@ class Inputs(NamedTuple):
     pilot: NDArray  # their coefficients in what was taken from the series to leave its innovation
 
 
+class Evidence(NamedTuple):
+    """What can show that a row's coefficients move."""
+
+    residual: NDArray  # (T,) of the pilot, with zeros in the gaps
+    columns: Mapping[str, NDArray]  # (T, ...) each kind's inputs, by its DIM
+
+
 @dataclass(frozen=True)
 class Kind:
     """A kind's module also has the function that chooses it. `design` is the Design that it is part of."""
@@ -58,6 +68,10 @@ class Kind:
     def weights(self, design: Any, task: Task) -> NDArray:
         """(terms, inputs of ON)"""
         raise NotImplementedError
+
+    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+        """Which of a row's terms get a path. The design has all but `has_path` by then."""
+        return np.full(len(self.weights(design, task)), model.coefficients == "dynamic")
 
 
 def used(sources: NDArray) -> NDArray:

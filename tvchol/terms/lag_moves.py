@@ -5,6 +5,7 @@ level is a term without a path, and the move is a second term on the same input,
 persistent.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.model import Model
-from tvchol.terms.kind import Kind, Task, stored, used
-from tvchol.terms.lags import Lags
+from tvchol.terms.kind import Evidence, Kind, Task, stored, used
+from tvchol.terms.lags import Lags, moves_are_apart
 
 _LIVELINESS = 0.25  # of a move, beside that of a coefficient on another series
 _LIMIT = 0.5  # soft bound on a move, in innovations' standard deviations for one of a white input
@@ -41,14 +42,15 @@ class LagMoves(Kind):
         return own[own.any(axis=1)]
 
 
-def are_apart(model: Model) -> bool:
-    """They need levels to stand beside, and units in which their bound means something."""
-    return model.level and model.standardize and model.coefficient_limit is not None
-
-
-def choose_lag_moves(pilot: Lags, moving: NDArray, predictors: NDArray, lags: int) -> LagMoves:
-    """`moving` (N, R) says which predictors' coefficients move."""
-    is_lag = np.isin(np.arange(predictors.shape[1]), 1 + np.arange(len(moving) * lags))
+def choose_lag_moves(pilot: Lags, evidence: Mapping[Task, Evidence], model: Model) -> LagMoves:
+    """A coefficient moves if it does in any ordering."""
+    if not (pilot.width and moves_are_apart(model)):
+        return LagMoves.none(len(pilot.predictor))
+    moving, predictors = np.zeros(pilot.predictor.shape, bool), evidence[Task(0, 0)].columns[pilot.DIM]
+    for (_, row), own in evidence.items():
+        changing = pilot.changing(row, own, model)
+        moving[row, : len(changing)] |= changing
+    is_lag = np.isin(np.arange(predictors.shape[1]), 1 + np.arange(len(moving) * model.lags))
     persistence = np.sum(predictors[1:] * predictors[:-1], axis=0) / np.sum(predictors[:-1] ** 2, axis=0).clip(1e-300)
     room = np.maximum(np.sqrt((1 - persistence**2).clip(0)), np.where(is_lag, _LEAST_ROOM, _LEAST_OUTSIDE))
     return LagMoves(moving * (_LIVELINESS * room / pilot.predictor_scale)[pilot.predictor])

@@ -16,7 +16,7 @@ from tvchol.errors import InputError, listing, warn
 from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, row_dots, significant_share
-from tvchol.terms.kind import Inputs, Kind, Task, padded, stored, used
+from tvchol.terms.kind import Evidence, Inputs, Kind, Task, padded, stored, used
 
 _MOST_LAGS = 64  # a row takes all lags of all series up to this many terms, and beyond it the nearest lags
 _PENALTIES = np.geomspace(0.1, 1e5, 25)  # of the pilot's ridge, in dates
@@ -55,11 +55,17 @@ class Lags(Kind):
         source = used(self.predictor[task.row])
         return np.diag(self.predictor_weight[task.row, : len(source)] / self.predictor_scale[source])
 
-    def moving(self, row: int, predictors: NDArray, residual: NDArray, model: Model) -> NDArray:
-        source, series = used(self.predictor[row]), len(self.predictor)
+    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+        if moves_are_apart(model):
+            return np.zeros(len(used(self.predictor[task.row])), bool)
+        return self.changing(task.row, evidence, model)
+
+    def changing(self, row: int, evidence: Evidence, model: Model) -> NDArray:
+        """Which of a row's coefficients move, as their own terms or as those of `LagMoves`."""
+        source, series, predictors = used(self.predictor[row]), len(self.predictor), evidence.columns[self.DIM]
         first_lags = (source <= series) & (series <= (model.max_paths or 0))
         sure = first_lags | np.isin(source, (0, 1 + row)) | (source > series * model.lags)
-        moving = movement.with_paths(model, residual, predictors[:, source], predictors[:, :0], sure)
+        moving = movement.with_paths(model, evidence.residual, predictors[:, source], predictors[:, :0], sure)
         # A moving intercept would take the series' persistence, and their spillovers with it, away from the lags.
         return moving & ((source > 0) | (model.lags == 0) | (not model.level))
 
@@ -68,11 +74,14 @@ class Lags(Kind):
         series = len(self.predictor)
         return series**2 * lags - int(np.sum((self.predictor > 0) & (self.predictor <= series * lags)))
 
-    def dense_pilot_alpha(self) -> NDArray:
-        """(N, X)"""
-        dense, taken = np.zeros((len(self.predictor), len(self.predictor_scale))), self.predictor >= 0
-        dense[np.nonzero(taken)[0], self.predictor[taken]] = self.pilot_alpha[taken]
+    def dense(self, alpha: NDArray) -> NDArray:
+        """From (..., N, predictors) to (..., N, X)."""
+        dense, taken = np.zeros((*alpha.shape[:-1], len(self.predictor_scale))), self.predictor >= 0
+        dense[..., np.nonzero(taken)[0], self.predictor[taken]] = alpha[..., taken]
         return dense
+
+    def dense_pilot_alpha(self) -> NDArray:
+        return self.dense(self.pilot_alpha)
 
 
 class Recent(NamedTuple):
@@ -89,6 +98,11 @@ class Innovations(NamedTuple):
     mean: NDArray  # (T, N) the pilot's, less the centre
     gap_variance: NDArray  # (T, N) the variance that gaps in the lags add to it
     recent: Recent  # after the last date
+
+
+def moves_are_apart(model: Model) -> bool:
+    """They need levels to stand beside, and units in which their bound means something."""
+    return model.level and model.standardize and model.coefficient_limit is not None
 
 
 def own_lags(row: int, series: int, lags: int) -> NDArray:

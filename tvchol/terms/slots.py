@@ -10,7 +10,7 @@ from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, row_dots, significant_share, static_slopes
 from tvchol.pilot.links import local_moments
-from tvchol.terms.kind import Inputs, Kind, Task, padded, stored, used
+from tvchol.terms.kind import Evidence, Inputs, Kind, Task, padded, stored, used
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,11 @@ class Slots(Kind):
             filled[:, row] = np.where(np.isnan(values[:, row]), fitted, values[:, row])
         return residuals
 
-    def moving(self, task: Task, values: NDArray, residual: NDArray, composites: NDArray, model: Model) -> NDArray:
+    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
         source = used(self.regressor[task])
         sure = movement.strongest(self.pilot_slopes[task][: len(source)], self.block(task)[:-1, :-1])
-        x = np.nan_to_num(values[:, source])
-        return movement.with_paths(model, residual, x, x @ composites.T, sure)
+        x = np.nan_to_num(evidence.columns[self.DIM][:, source])
+        return movement.with_paths(model, evidence.residual, x, x @ design.composites.on(self, task).T, sure)
 
 
 def regressor_counts(series: int, model: Model) -> NDArray:

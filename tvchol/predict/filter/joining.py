@@ -14,7 +14,7 @@ from tvchol.design.newcomer import with_newcomer
 from tvchol.design.row import Row, ties
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import absences, is_alive
-from tvchol.predict.filter.panel import LEAST_CEILING, PanelState
+from tvchol.predict.filter.panel import LEAST_CEILING, BlockState
 from tvchol.predict.filter.start import Posterior, init_row
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
@@ -37,7 +37,7 @@ def _sampled(row: Row, dated: Dated, driving: Driving, own: NDArray, seed: int) 
 
 
 @one_blas_thread()
-def joined(state: PanelState, seen: NDArray, own: NDArray, adapt: bool, particles: int | None) -> PanelState:
+def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particles: int | None) -> BlockState:
     """`seen` (T, N) are the last dates that the state has taken, and `own` the newcomer's values on them."""
     assert isinstance(state.rows, dict)
     first = min(max(np.flatnonzero(~np.isnan(own))[0] - _WARM_UP, 0), len(own) - LEAST_DATES)

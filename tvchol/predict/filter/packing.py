@@ -11,15 +11,14 @@ from typing import Any, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.base.settings import seed_of_factors
+from tvchol.design.blocks import BLOCKS, model_of, prefix_of, seed_of
 from tvchol.design.design import Design
-from tvchol.model import Model, of_factors
-from tvchol.predict.filter.panel import PanelState
+from tvchol.model import Model
+from tvchol.predict.filter.panel import BlockState, PanelState
 from tvchol.predict.filter.start import RowState
 from tvchol.terms.drivers import Indices
 from tvchol.terms.lags import Recent
 
-_HEAD = "factors."
 Named = Mapping[str, list[NDArray]]
 
 
@@ -40,6 +39,10 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, NDArray]]:
 
 
 def packed(state: PanelState) -> dict[str, list[NDArray]]:
+    return {prefix_of(block.name, ".") + name: arrays for block in state for name, arrays in _packed(block).items()}
+
+
+def _packed(state: BlockState) -> dict[str, list[NDArray]]:
     assert isinstance(state.rows, dict)
     rows, named = [state.rows[task] for task in sorted(state.rows)], defaultdict(list)
     parts: dict[str, Any] = {f"design.{name}": values for name, values in state.design.variables().items()}
@@ -54,7 +57,7 @@ def packed(state: PanelState) -> dict[str, list[NDArray]]:
     for part, value in parts.items():
         for name, array in _leaves(part, value):
             named[name].append(array)
-    return named | {_HEAD + name: arrays for name, arrays in (packed(state.head) if state.head else {}).items()}
+    return named
 
 
 def _records(name: str, kind: Any, named: Named) -> list[Any]:
@@ -66,16 +69,25 @@ def _records(name: str, kind: Any, named: Named) -> list[Any]:
 
 
 def unpacked(named: Named, model: Model, seed: int) -> PanelState:
+    state = []
+    for block in BLOCKS:
+        prefix = prefix_of(block, ".")
+        if own := {name.removeprefix(prefix): named[name] for name in named if name.startswith(prefix)}:
+            state.append(_unpacked(block, own, model_of(block, model), seed_of(block, seed)))
+    if [len(later.absent) for later in state[1:]] + [0] != [each.design.factors.width for each in state]:
+        raise ValueError("a block of rows is missing")
+    return state
+
+
+def _unpacked(block: str, named: Named, model: Model, seed: int) -> BlockState:
     design = Design.of({name.removeprefix("design."): named[name][0] for name in named if name.startswith("design.")})
     (recent,) = _records("recent", Recent, named)
     if not design.is_sound():
         raise ValueError("its design is not as written")
     rows = dict(zip(design.tasks(), _records("rows", RowState, named), strict=True))
-    of_head = {name.removeprefix(_HEAD): named[name] for name in named if name.startswith(_HEAD)}
-    head = unpacked(of_head, of_factors(model), seed_of_factors(seed)) if design.factors.width else None
     (largest,), (absent,) = named["largest"], named["absent"]
     # A state of version 1 has no recent sizes, and starts from ones that are too large to find a false jump.
     (sizes,) = named.get("sizes", [np.ones((2, len(absent)))])
-    return PanelState(
-        design, model, seed, _records("indices", Indices, named), recent, largest, rows, absent, sizes, head
+    return BlockState(
+        block, design, model, seed, _records("indices", Indices, named), recent, largest, rows, absent, sizes
     )

@@ -1,4 +1,4 @@
-"""The whole panel's filter: a state record, `init`, and a `step` that hands the rows to Dask."""
+"""The whole panel's filter: a state record for each block, `init`, and a `step` that hands the rows to Dask."""
 
 import threading
 from copy import deepcopy
@@ -9,18 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.limits import check_memory
-from tvchol.base.settings import seed_of_factors
+from tvchol.design.blocks import seed_of
 from tvchol.design.dated import guarded
 from tvchol.design.design import Design
 from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks
 from tvchol.engine.workers import check_versions
 from tvchol.errors import TvcholError, whole_number
 from tvchol.model import Model
-from tvchol.panel.activity import absences
+from tvchol.panel.activity import absences, is_alive
 from tvchol.predict.filter.particles import RowForecast
 from tvchol.predict.filter.row import NewDates, look_ahead, through
 from tvchol.predict.filter.start import RowState, init_row, stored_posterior
-from tvchol.predict.moments import ordering_moments
+from tvchol.predict.predictive import OrderingForecast
 from tvchol.store.read import Stored
 from tvchol.terms.drivers import Indices, driver_values, index_paths
 from tvchol.terms.kind import Task
@@ -39,9 +39,10 @@ class Unstarted(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class PanelState:
+class BlockState:
     """All that is carried from one date to the next."""
 
+    name: str
     design: Design
     model: Model
     seed: int
@@ -51,33 +52,35 @@ class PanelState:
     rows: dict[Task, RowState] | Unstarted
     absent: NDArray  # (N,) dates since each series last had a value
     sizes: NDArray  # (2, N) the recent ones, against which jumps are judged
-    head: "PanelState | None" = None  # of the factors' own rows
 
     @property
     def ceiling(self) -> NDArray:
         return _ceiling(self.largest, self.model)
 
 
-class Stepped(NamedTuple):
-    state: PanelState  # its rows are there only if they were to be kept
+class SteppedBlock(NamedTuple):
+    state: BlockState  # its rows are there only if they were to be kept
     new: NewDates
     seen: dict[Task, RowForecast]  # for the new dates
     ahead: dict[Task, RowForecast]  # for the dates after them
     first_ahead: dict[Task, RowState]  # if they were to be kept
-    head: "Stepped | None"
     absent: NDArray  # (T + 1, N) before each new date, and after the last
+
+
+PanelState = list[BlockState]  # the series' block first
+Stepped = list[SteppedBlock]
 
 
 @dataclass(frozen=True, repr=False)
 class _Job:
-    after: PanelState  # without rows
+    after: BlockState  # without rows
     unstarted: Unstarted | None
     new: NewDates
     indices: list[Indices]  # on the new dates
     horizon: int
     keep: str
     stop: threading.Event | None
-    factor_covariance: NDArray | None  # (O, T + horizon, K, K)
+    factor_covariance: NDArray  # (O, T + horizon, K, K)
 
 
 def _ceiling(largest: NDArray, model: Model) -> NDArray:
@@ -87,8 +90,7 @@ def _ceiling(largest: NDArray, model: Model) -> NDArray:
 
 def check_room(design: Design, dates: int, extra_bytes: float = 0, is_dense: bool = True) -> None:
     (orderings, series, slots), predictors = design.slots.regressor.shape, design.lags.predictor.shape[1]
-    factors = design.factors.width
-    matrices = 24 * series if is_dense or not factors else 64 * orderings * factors
+    matrices = 24 * series if is_dense else 64 * orderings * design.factors.width
     needed = dates * series * (matrices + 4 * orderings * (slots + predictors + 4) ** 2) + extra_bytes
     check_memory(needed, "Ask for fewer dates, paths or particles.")
 
@@ -98,36 +100,46 @@ def init(stored: Stored, adapt: bool, seed: int | None, particles: int | None) -
     stored.require_finished()
     seed = stored.header.seed if seed is None else whole_number("seed", seed, 0)
     particles = None if particles is None else whole_number("particles", particles, 1)
+    return [_init_block(block, adapt, seed_of(block.name, seed), particles) for block in stored.blocks]
+
+
+def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None) -> BlockState:
     design, inputs, first = stored.design, stored.inputs, Indices.first(len(stored.names))
     moving = design.has_path.sum(axis=2)
     check_room(design, 0, 16.0 * (particles or 0) * np.sum(moving * (2 * moving + 9) + 12))
     paths = [index_paths(inputs, design, at, stored.model, first) for at in range(len(design.slots.position))]
     unstarted = Unstarted(stored, [path for path, _ in paths], adapt, particles)
     largest = np.fmax(np.nanmax(inputs.values**2, axis=0), LEAST_CEILING * design.borrows)
-    head = init(stored.head, adapt, seed_of_factors(seed), particles) if stored.head else None
     absent = absences(stored.panel.to_numpy())[-1]
-    known = [last for _, last in paths], inputs.lagged.recent, largest, unstarted, absent, inputs.jumps.recent, head
-    return PanelState(design, stored.model, seed, *known)
+    known = [last for _, last in paths], inputs.lagged.recent, largest, unstarted, absent, inputs.jumps.recent
+    return BlockState(stored.name, design, stored.model, seed, *known)
 
 
 def _without_loadings(predicted: RowForecast, factor_covariance: NDArray) -> RowForecast:
-    """The doubt about K loadings becomes that about one coefficient on 1, which is far less to hold and to send."""
+    """The loadings' covariance becomes the one number that it adds, which is far less to hold and to send."""
     count, spread = predicted.beta_mean.shape[1] - factor_covariance.shape[1], predicted.beta_covariance
-    kept = spread[:, : count + 1, : count + 1].copy()
-    products = spread[:, count:, count:] * factor_covariance
-    kept[:, count], kept[:, :, count] = 0, 0
-    kept[:, count, count] = products.reshape(len(kept), factor_covariance.shape[1] ** 2).sum(axis=1)
-    return predicted._replace(beta_covariance=kept)
+    added = np.sum(spread[:, count:, count:] * factor_covariance, axis=2).sum(axis=1)
+    return predicted._replace(beta_covariance=np.ascontiguousarray(spread[:, :count, :count]), loading_variance=added)
 
 
-def _head_covariance(head: Stepped) -> NDArray:
-    def joined(task: Task) -> RowForecast:
-        ahead = head.ahead[task]
-        return RowForecast(*map(np.concatenate, zip(head.seen[task], ahead, strict=True))) if ahead else head.seen[task]
+def forecast_of(stepped: Stepped, ordering: int, ahead: bool) -> OrderingForecast:
+    """For the new dates, or for those after them."""
+    block, *later = stepped
+    found = block.ahead if ahead else block.seen
+    rows = [found[Task(ordering, row)] for row in range(len(block.state.design.scale))]
+    absent = block.absent[-1:].repeat(len(rows[0].variance), axis=0) if ahead else block.absent[:-1]
+    below = [forecast_of([each], ordering, ahead) for each in later]
+    return OrderingForecast(block.state.design, ordering, rows, is_alive(absent), below)
 
-    design, rows = head.state.design, {task: joined(task) for task in head.seen}
-    none = np.zeros((len(rows[Task(0, 0)].variance), 0))
-    return np.array([ordering_moments(design, at, rows, none).covariance for at in range(len(design.slots.position))])
+
+def _score_covariance(later: Stepped, orderings: int, dates: int, horizon: int) -> NDArray:
+    """(O, dates + horizon, K, K), from the block of the factors' own rows."""
+    found = np.zeros((orderings, dates + horizon, 0, 0))
+    for block in later:
+        spans = [(at, ahead) for at in range(orderings) for ahead in (False, True)[: 1 + (horizon > 0)]]
+        parts = np.concatenate([forecast_of([block], *span).of_innovations().form.block() for span in spans])
+        found = parts.reshape(*found.shape[:2], *parts.shape[1:])
+    return found
 
 
 def filter_row(
@@ -146,13 +158,13 @@ def filter_row(
     if job.horizon:
         drivers = driver_values(after.indices[task.ordering], task.row, after.model)
         ahead, first_ahead = look_ahead(state, drivers, after.ceiling[task.row], job.horizon, job.stop)
-    if job.factor_covariance is not None:
-        now, later = np.split(job.factor_covariance[task.ordering], [len(predicted.variance)])
-        predicted, ahead = _without_loadings(predicted, now), ahead and _without_loadings(ahead, later)
+    now, later = np.split(job.factor_covariance[task.ordering], [len(predicted.variance)])
+    predicted, ahead = _without_loadings(predicted, now), ahead and _without_loadings(ahead, later)
     return predicted, ahead, {"state": state, "first_ahead": first_ahead}.get(job.keep)
 
 
-def _advance_inputs(state: PanelState, values: NDArray, exog: NDArray) -> tuple[PanelState, NewDates, list[Indices]]:
+@one_blas_thread()
+def _advance_inputs(state: BlockState, values: NDArray, exog: NDArray) -> tuple[BlockState, NewDates, list[Indices]]:
     """Everything that follows from the data alone."""
     design, centred = state.design, np.subtract(values, state.design.centre, order="C")
     lagged = innovations(design.lags, centred, exog, state.recent)
@@ -178,15 +190,25 @@ def step(
 
     `keep` names the rows' states to bring back: "state", "first_ahead" or none.
     """
-    if horizon > 1 and state.design.lags.width:  # whose moments need simulated paths
+    if horizon > 1 and state[0].design.lags.width:  # whose moments need simulated paths
         keep = "first_ahead"
-    check_room(state.design, len(values) + horizon, is_dense=False)
-    with one_blas_thread():
-        after, new, indices = _advance_inputs(state, values, exog)
-    absent, head = absences(values, state.absent), None
-    if state.head:
-        head = step(state.head, new.dated.measured, exog[:, :0], horizon=horizon, keep=keep, client=client)
-    after = replace(after, absent=absent[-1], head=head.state if head else None)
+    check_room(state[0].design, len(values) + horizon, is_dense=False)
+    advanced, stepped = [], list[SteppedBlock]()
+    for block in state:  # a block's scores are the next one's data
+        after, new, indices = _advance_inputs(block, values, exog)
+        advanced.append((block, after, new, indices, absences(values, block.absent)))
+        values, exog = new.dated.measured, exog[:, :0]
+    for block, after, new, indices, absent in advanced[::-1]:  # and its rows need that one's forecast
+        common = _score_covariance(stepped, len(indices), len(values), horizon)
+        job = _Job(replace(after, absent=absent[-1]), None, new, indices, horizon, keep, None, common)
+        seen, ahead, kept = _filtered_rows(block, job, client)
+        after = replace(job.after, rows=kept) if keep == "state" else job.after
+        stepped.insert(0, SteppedBlock(after, new, seen, ahead, kept if keep == "first_ahead" else {}, absent))
+    return stepped
+
+
+def _filtered_rows(state: BlockState, job: _Job, client: Any) -> list[dict[Task, Any]]:
+    """The three results of `filter_row`, by task."""
     unstarted = state.rows if isinstance(state.rows, Unstarted) else None
     position, results = state.design.slots.position, dict[Task, Any]()
     tasks = sorted(state.design.tasks(), key=lambda task: -position[task])
@@ -206,14 +228,5 @@ def step(
         elif cluster is not None:
             check_versions(cluster)
         stop = threading.Event() if cluster is None else None
-        run_tasks(
-            filter_row,
-            _Job(after, unstarted, new, indices, horizon, keep, stop, _head_covariance(head) if head else None),
-            items,
-            cluster,
-            on_result,
-            stop,
-        )
-    seen, ahead, kept = ({task: results[task][part] for task in sorted(tasks)} for part in range(3))
-    after = replace(after, rows=kept) if keep == "state" else after
-    return Stepped(after, new, seen, ahead, kept if keep == "first_ahead" else {}, head, absent)
+        run_tasks(filter_row, replace(job, unstarted=unstarted, stop=stop), items, cluster, on_result, stop)
+    return [{task: results[task][part] for task in sorted(tasks)} for part in range(3)]

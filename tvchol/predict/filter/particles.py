@@ -40,6 +40,7 @@ class RowForecast(NamedTuple):
     log_spread: Array  # (T,) Var log s
     inverse_dof: Array  # (T,) its mean
     log_density: Array  # (T,) 0 on a skipped date
+    loading_variance: Array  # (T,) what the uncertainty of the loadings adds to d. It is filled in afterwards
 
 
 class _Sums(NamedTuple):

@@ -52,7 +52,7 @@ def _part(seen: Observations, dates: slice) -> Observations:
 
 def _run(rules: Rules, cloud: Cloud, seen: Observations, stop: threading.Event | None) -> RowForecast:
     dates, inputs = seen.inputs.shape
-    out = RowForecast(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((5, dates)))
+    out = RowForecast(np.zeros((dates, inputs)), np.zeros((dates, inputs, inputs), np.float32), *np.zeros((6, dates)))
     length = max(int(_SLICE // (cloud.latents.covariance.size + 100 * cloud.weight.size)), 1)
     for start in range(0, dates, length):
         if stop is not None and stop.is_set():
@@ -74,7 +74,7 @@ def through(
     """As `step`. The row learns from values without their jumps, but a density must be that of what was observed."""
     seen, ceiling, jumps = observations(design, task, new, drivers), new.ceiling[:, task.row], new.dated.jumps
     touched = np.flatnonzero(jumps.where()[:, [task.row, *design.regressors(*task)]].any(axis=1))
-    if design.factors.width or not len(touched):  # with factors the density is not the rows'
+    if not len(touched):
         return step(state, seen, ceiling, stop)
     plain = jumps._replace(unshared=0 * jumps.unshared[:1], extreme=0 * jumps.extreme[:1])
     raw = observations(design, task, new._replace(dated=new.dated._replace(jumps=plain)), drivers)

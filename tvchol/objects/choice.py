@@ -1,7 +1,4 @@
-"""Whether a small panel is better off with factors, from two short fits.
-
-Where pairs move on their own the plain model is far better, and no static pilot can see that.
-"""
+"""Choosing the model: by the pilot, and for a small panel by two short fits."""
 
 from dataclasses import replace
 
@@ -9,7 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.settings import CHAINS, Settings
-from tvchol.engine.run import Request, run_fit
+from tvchol.design.basis import make_basis
+from tvchol.design.pilots import Pilot, choose_pilot, needs_trial
+from tvchol.engine.dispatch import one_blas_thread
+from tvchol.engine.run import Request, compile_sampler, sample_blocks
 from tvchol.errors import InputError, collecting
 from tvchol.objects.fitted import Fit
 from tvchol.panel.checks import check_panel
@@ -18,7 +18,13 @@ from tvchol.store.location import Location
 
 _SHORT = Settings(CHAINS, draws=25, thin=2, tune=60)
 _FITTED_SHARE, _MOST_DATES, _LEAST_DATES, _PARTICLES = 0.5, 1500, 100, 256
-_DOUBT = 0.5  # standard errors by which the plain model must lead, as factors give truer bands where they tie
+_LEAD = 0.5  # standard errors by which the plain model must lead, as factors give truer bands where they tie
+
+
+def _static_choice(request: Request) -> Pilot:
+    header = request.header
+    arguments = header.model, request.order, header.settings.orderings, header.seed
+    return choose_pilot(make_basis(request.panel, request.exog, *arguments))
 
 
 def _scores(request: Request, factors: int) -> NDArray:
@@ -32,20 +38,26 @@ def _scores(request: Request, factors: int) -> NDArray:
     short = Request(
         past, exog.iloc[:split], Location(), header, True, None, np.array([split - 1]), None, False, False, False
     )
-    stored = run_fit(short, None)
-    assert stored is not None
+    stored = sample_blocks(short, _static_choice(short).blocks(), None)
     outside = exog if exog.shape[1] else None
     return Fit(stored).filter(panel.iloc[split:], exog=outside, particles=_PARTICLES)["log_score"].values
 
 
-def factors_predict_as_well(request: Request, count: int) -> bool:
+def _factors_predict_as_well(request: Request, count: int) -> bool:
     """Where there are too few dates to tell, the pilot's word for the factors stands."""
     if len(request.panel) < _LEAST_DATES:
         return True
     request.tell(f"Trying {count} factors against none, in two short fits.")
+    compile_sampler(request)
     try:
         with collecting():
             gain = _scores(request, count) - _scores(request, 0)
     except InputError:  # the earlier dates alone cannot be fitted
         return True
-    return bool(gain.mean() > -_DOUBT * gain.std() / np.sqrt(len(gain)))
+    return bool(gain.mean() > -_LEAD * gain.std() / np.sqrt(len(gain)))
+
+
+@one_blas_thread()
+def chosen_model(request: Request) -> Pilot:
+    pilot = _static_choice(request)
+    return Pilot(pilot.basis) if needs_trial(pilot) and not _factors_predict_as_well(request, pilot.count) else pilot

@@ -1,0 +1,80 @@
+"""What is settled before the model is chosen: the centres, the pilot mean and the orderings."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from tvchol.base.labels import series_positions
+from tvchol.base.limits import check_memory
+from tvchol.design.dated import Dated, as_dated, fitted_innovations
+from tvchol.errors import InputError, listing
+from tvchol.model import Model
+from tvchol.panel import checks
+from tvchol.terms.factors import Factors
+from tvchol.terms.lags import Innovations, Lags, choose_lags
+
+_LONG_GAP = 5  # dates
+
+
+class Basis(NamedTuple):
+    panel: pd.DataFrame
+    exog: pd.DataFrame
+    model: Model
+    centre: NDArray
+    lags: Lags
+    innovations: NDArray  # (T, N) in the user's units
+    lagged: Innovations
+    stale: NDArray
+    orders: list[NDArray]
+    is_priced: bool = False  # whether the user has been told that these look like prices
+
+    def dated(self, factors: Factors) -> tuple[Dated, NDArray]:
+        """With the scale."""
+        dated = as_dated(self.innovations, self.lagged, factors, np.ones(len(self.centre)))
+        scale = np.nanstd(dated.values, axis=0) if self.model.standardize else np.ones(len(self.centre))
+        return dated._replace(values=dated.values / scale), scale
+
+    def check_dependence(self, candidates: dict[int, NDArray]) -> None:
+        unit_free = (self.innovations - np.nanmean(self.innovations, axis=0)) / np.nanstd(self.innovations, axis=0)
+        checks.check_dependence(unit_free, self.panel.columns, candidates)
+
+
+def given_order(names: pd.Index, order: Any) -> NDArray | None:
+    if order is None:
+        return None
+    positions = series_positions(names, order)
+    if len(positions) < len(names):
+        raise InputError(f"order must name every series, but lacks {listing(names.delete(positions))}.")
+    return positions
+
+
+def _orders(values: NDArray, stale: NDArray, given: NDArray | None, count: int, seed: int) -> list[NDArray]:
+    """The first order, its reverse, then random pairs.
+
+    In all but a given order, series with long gaps follow those without, which makes late starts
+    exact, and stale series come last, where nothing depends on them.
+    """
+    gaps = [checks.run_lengths(column) for column in np.isnan(values).T]
+    absent = np.array([runs[runs >= _LONG_GAP].sum() for runs in gaps])
+
+    def tiered(order: NDArray) -> NDArray:
+        return order[np.lexsort((absent[order], stale[order]))]
+
+    generator = np.random.default_rng(seed)
+    orders = [tiered(np.arange(len(stale))) if given is None else given]
+    while len(orders) < count:
+        orders.append(tiered(orders[-1][::-1] if len(orders) % 2 else generator.permutation(len(stale))))
+    return orders
+
+
+def make_basis(
+    panel: pd.DataFrame, exog: pd.DataFrame, model: Model, order: NDArray | None, orderings: int, seed: int
+) -> Basis:
+    check_memory(48.0 * orderings * panel.size, "Use fewer orderings.")
+    is_priced, stale = not model.lags and checks.warn_of_prices(panel), checks.stale_series(panel)
+    centre = np.nanmean(panel.to_numpy(), axis=0) * model.standardize
+    lags, orders = choose_lags(panel, centre, exog, model), _orders(panel.to_numpy(), stale, order, orderings, seed)
+    found = fitted_innovations(lags, panel.to_numpy() - centre, exog, model)
+    return Basis(panel, exog, model, centre, lags, *found, stale, orders, is_priced)

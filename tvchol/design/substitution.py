@@ -1,0 +1,185 @@
+"""The compiled part of a form: what follows from B and d, using that B is sparse and triangular in its ordering.
+
+covariance = (I - B)^-1 diag(d) (I - B)^-T        precision = (I - B)' diag(1 / d) (I - B)
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvchol.compiled.jit import Array, helper, kernel
+from tvchol.compiled.lanes import LANES, load, splat, store
+
+COVARIANCE, PRECISION, COEFFICIENTS = range(3)
+_TILE = 4 * LANES  # columns summed at once, in four independent vectors
+
+
+class Graph(NamedTuple):
+    """Which of n rows each is regressed on. Places count along the ordering."""
+
+    source: Array  # (n,) the row at each place
+    place: Array  # (n,) the inverse
+    parents: Array  # (n, slots) by place: the place that each slot multiplies; -1 if that row is not among the n
+    counts: Array  # (n,) by place: used slots
+
+
+@kernel
+def substitute(beta: Array, graph: Graph, x: Array, inverse: bool, transpose: bool) -> None:
+    """x (draws, n, m) <- (I - B) x, with the matrix inverted or transposed."""
+    count, sign, columns = len(graph.source), 1.0 if inverse else -1.0, x.shape[2]
+    for draw in range(len(x) if columns else 0):
+        own = x[draw]
+        for step in range(count):
+            i = count - 1 - step if inverse == transpose else step
+            row, parents = np.uintp(graph.source[i]), graph.parents[i]
+            if columns == 1 and transpose:  # a portfolio's exposures, for which a loop would cost more than its work
+                exposure = sign * own[row, 0]
+                for slot in range(graph.counts[i]):
+                    own[np.uintp(graph.source[np.uintp(parents[slot])]), 0] += exposure * beta[draw, row, slot]
+                continue
+            for slot in range(graph.counts[i]):
+                parent, slope = np.uintp(graph.source[np.uintp(parents[slot])]), sign * beta[draw, row, slot]
+                target, given = (parent, row) if transpose else (row, parent)
+                for column in range(columns):
+                    own[target, column] += slope * own[given, column]
+
+
+@helper
+def _covariance_by_rows(beta: Array, variance: Array, graph: Graph, spread: Array, full: Array) -> None:
+    """Row i is the rows of its parents, weighted by beta: n^2 slots / 2 steps in all.
+
+    Unless `spread` is empty, a variance first gains trace(Cov[beta] Cov[parents]).
+    """
+    vectors = full.shape[1] // LANES
+    for i in range(len(graph.source)):
+        slopes, parents, count = beta[graph.source[i]], graph.parents[i], graph.counts[i]
+        for a in range(count if len(spread) else 0):
+            for b in range(count):
+                variance[graph.source[i]] += spread[graph.source[i], a, b] * full[parents[a], parents[b]]
+        for start in range(0, -(-i // LANES), 4):
+            first = second = third = fourth = splat(0.0)
+            for slot in range(count):
+                slope, at = slopes[slot], parents[slot] * vectors + start
+                first += slope * load(full, at)
+                second += slope * load(full, at + 1)
+                third += slope * load(full, at + 2)
+                fourth += slope * load(full, at + 3)
+            at = i * vectors + start
+            store(full, at, first)
+            store(full, at + 1, second)
+            store(full, at + 2, third)
+            store(full, at + 3, fourth)
+        row, total = full[i], np.float64(variance[graph.source[i]])
+        for slot in range(count):
+            total += slopes[slot] * row[parents[slot]]
+        row[i] = total
+        for j in range(i):
+            full[j, i] = row[j]
+
+
+@helper
+def _covariance_of_few(beta: Array, variance: Array, graph: Graph, chosen: Array, loadings: Array, out: Array) -> None:
+    """Only the chosen rows of (I - B)^-1, by back substitution: k n slots steps."""
+    for a in range(len(out)):
+        row = loadings[a]
+        row[:] = 0.0
+        row[chosen[a]] = 1.0
+        for i in range(chosen[a], -1, -1):
+            weight, slopes, parents = row[i], beta[graph.source[i]], graph.parents[i]
+            for slot in range(graph.counts[i] if weight != 0 else 0):
+                row[np.uintp(parents[slot])] += weight * slopes[slot]
+        for b in range(a + 1):
+            total = 0.0
+            for i in range(min(chosen[a], chosen[b]) + 1):
+                total += row[i] * loadings[b, i] * variance[graph.source[i]]
+            out[a, b] = out[b, a] = total
+
+
+@helper
+def _from_factor_rows(kind: int, beta: Array, variance: Array, graph: Graph, output: Array, out: Array) -> None:
+    """B itself, or the precision as a sum of outer products of the rows of I - B."""
+    out[:] = 0.0
+    for i in range(len(graph.source)):
+        slopes, parents, own = beta[graph.source[i]], graph.parents[i], output[i]
+        weight = 1 / np.float64(variance[graph.source[i]])
+        if kind == PRECISION and own >= 0:
+            out[own, own] += weight
+        for slot in range(graph.counts[i]):
+            a = output[parents[slot]] if parents[slot] >= 0 else -1
+            if a < 0:
+                continue
+            if kind == COEFFICIENTS:
+                if own >= 0:
+                    out[own, a] = slopes[slot]
+                continue
+            scaled = weight * slopes[slot]
+            if own >= 0:
+                out[own, a] = out[a, own] = out[own, a] - scaled
+            for other in range(slot + 1):
+                if parents[other] >= 0 and output[np.uintp(parents[other])] >= 0:
+                    first, second = np.uintp(a), np.uintp(output[np.uintp(parents[other])])
+                    out[first, second] = out[second, first] = out[first, second] + scaled * slopes[other]
+
+
+@kernel
+def fill_matrices(kind: int, beta: Array, variance: Array, graph: Graph, chosen: Array, out: Array) -> None:
+    """out (draws, k, k) for the `chosen` places, from beta (draws, n, slots) and variance (draws, n)."""
+    places, few = len(graph.source), 8 * len(chosen) <= len(graph.source)
+    work = np.zeros((0 if kind != COVARIANCE else len(chosen) if few else places, -(-places // _TILE) * _TILE))
+    output, known = np.full(places, -1), np.zeros((0, 0, 0), np.float32)
+    for a in range(len(chosen)):
+        output[chosen[a]] = a
+    for draw in range(len(out)):
+        if kind != COVARIANCE:
+            _from_factor_rows(kind, beta[draw], variance[draw], graph, output, out[draw])
+        elif few:
+            _covariance_of_few(beta[draw], variance[draw], graph, chosen, work, out[draw])
+        else:
+            _covariance_by_rows(beta[draw], variance[draw], graph, known, work)
+            for a in range(len(chosen)):
+                row, taken = work[chosen[a]], out[draw, a]
+                for b in range(len(chosen)):
+                    taken[b] = row[np.uintp(chosen[b])]
+
+
+@kernel
+def add_slope_variance(beta: Array, variance: Array, graph: Graph, spread: Array) -> None:
+    """Each variance gains what slopes with the covariance spread (draws, n, slots, slots) add to its row's error."""
+    work = np.zeros((len(graph.source), -(-len(graph.source) // _TILE) * _TILE))
+    for draw in range(len(beta)):
+        _covariance_by_rows(beta[draw], variance[draw], graph, spread[draw], work)
+
+
+@kernel
+def fill_variances(beta: Array, variance: Array, graph: Graph, chosen: Array, out: Array) -> None:
+    """out (draws, k): the covariance's diagonal. A row of (I - B)^-1 is visited only where it is not zero."""
+    weight, reached = np.zeros(len(graph.source)), np.empty(len(graph.source), np.intp)
+    for a in range(len(chosen)):
+        weight[chosen[a]], count = 1.0, 0
+        for i in range(chosen[a], -1, -1):
+            if weight[i]:
+                weight[i], reached[count], count = 0.0, i, count + 1
+                for slot in range(graph.counts[i]):
+                    weight[graph.parents[i, slot]] = 1.0
+        for draw in range(len(out)):
+            weight[chosen[a]], total = 1.0, 0.0
+            for i in reached[:count]:
+                own, row, weight[i] = weight[i], graph.source[i], 0.0
+                total += own * own * variance[draw, row]
+                for slot in range(graph.counts[i]):
+                    weight[graph.parents[i, slot]] += own * beta[draw, row, slot]
+            out[draw, a] = total
+
+
+@kernel
+def normalise(matrices: Array, sign: float) -> None:
+    """A covariance becomes a correlation, and with the sign -1 a precision becomes a partial correlation."""
+    roots = np.empty(matrices.shape[1])
+    for out in matrices:
+        for a in range(len(out)):
+            roots[a] = 1 / math.sqrt(out[a, a])
+        for a in range(len(out)):
+            for b in range(len(out)):
+                out[a, b] = min(max(sign * out[a, b] * (roots[a] * roots[b]), -1.0), 1.0)
+            out[a, a] = 1.0
