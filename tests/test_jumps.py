@@ -1,5 +1,7 @@
 """One series' jump must not erase the others' risk, and a real change must not be hidden."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,7 +37,8 @@ def test_after_a_jump_the_other_series_keeps_its_risk(fit, jump):
 def test_a_lasting_break_is_found_as_fast_as_without_the_guard(fit, monkeypatch):
     new = pd.DataFrame(normals(25, 2), PAIR.index[400:425], PAIR.columns)
     guarded = correlation(fit.filter(new, particles=1024)["covariance"].values)
-    monkeypatch.setattr("tvchol.design.jumps._UNSHARED", np.inf)
+    design = fit._stored.design
+    monkeypatch.setattr(fit._stored, "design", replace(design, tuning=design.tuning._replace(jump_given_others=np.inf)))
     unguarded = correlation(fit.filter(new, particles=1024)["covariance"].values)
     assert guarded[-4:].max() < 0.45 and guarded.mean() < unguarded.mean() + 0.03
 

@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from tvchol.base.tuning import FOR_NEW_FITS
 from tvchol.errors import InputError, whole_number
 from tvchol.model import Model
 from tvchol.sampler.prior_draws import autoregression, draw_coefficients, draw_driver_weights, draw_noise
@@ -89,7 +90,9 @@ def _driven_scale(model: Model, noise: dict[str, NDArray], generator: Generator)
     for t in range(dates if active_drivers(model).any() else 0):
         scale[t] = np.exp([weights[row] @ driver_values(indices, row, model) / 2 for row in range(series)])
         moves = scale[t] * noise["error"][:, t] * np.exp(-noise["level"] / 2) / np.sqrt(2 / np.pi)
-        indices = next_indices(indices, np.abs(moves), moves.sum() / np.sqrt(series), np.ones(series), model)
+        indices = next_indices(
+            indices, np.abs(moves), moves.sum() / np.sqrt(series), np.ones(series), model, FOR_NEW_FITS
+        )
     return scale
 
 

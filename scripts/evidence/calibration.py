@@ -14,6 +14,7 @@ import numpy as np
 from scipy import stats
 
 import tvchol
+from tvchol.base.tuning import FOR_NEW_FITS
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.prior_draws import draw_coefficients, draw_driver_weights, draw_noise
 from tvchol.sampler.record import Wanted
@@ -86,7 +87,7 @@ def _drivers(seed: int) -> dict[str, tuple]:
         z[t] = driver_values(indices, 0, DRIVEN)
         y[t] = noise["error"][0, t] * np.exp(weights @ z[t] / 2)
         today = np.array([np.tanh(y[t] / 3) * 3, generator.normal()])  # bounded, or feedback could explode
-        indices = next_indices(indices, np.abs(today), today.sum(), np.ones(2), DRIVEN)
+        indices = next_indices(indices, np.abs(today), today.sum(), np.ones(2), DRIVEN, FOR_NEW_FITS)
     regression = Regression.plain(y, np.zeros((0, dates)), np.ones(dates))._replace(
         drivers=z.T, driver_mean=np.zeros(4)
     )

@@ -36,7 +36,9 @@ def assembled(
         choose_lag_moves(basis.lags, evidence, model),
         choose_drivers(dated.values, residuals, market, basis.stale),
     )
-    design = Design(drivers, slots, composites, basis.lags, factors, moves, basis.centre, scale, np.zeros(0), borrows)
+    design = Design(
+        drivers, slots, composites, basis.lags, factors, moves, basis.centre, scale, np.zeros(0), borrows, basis.tuning
+    )
     by_kind = []
     for kind in design.kinds:
         rule = model if kind is basis.lags else of_paths

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import series_positions
 from tvchol.base.limits import check_memory
+from tvchol.base.tuning import FOR_NEW_FITS, Tuning
 from tvchol.design.dated import Dated, as_dated, fitted_innovations
 from tvchol.errors import InputError, listing
 from tvchol.model import Model
@@ -22,6 +23,7 @@ class Basis(NamedTuple):
     panel: pd.DataFrame
     exog: pd.DataFrame
     model: Model
+    tuning: Tuning
     centre: NDArray
     lags: Lags
     innovations: NDArray  # (T, N) in the user's units
@@ -76,5 +78,5 @@ def make_basis(
     is_priced, stale = not model.lags and checks.warn_of_prices(panel), checks.stale_series(panel)
     centre = np.nanmean(panel.to_numpy(), axis=0) * model.standardize
     lags, orders = choose_lags(panel, centre, exog, model), _orders(panel.to_numpy(), stale, order, orderings, seed)
-    found = fitted_innovations(lags, panel.to_numpy() - centre, exog, model)
-    return Basis(panel, exog, model, centre, lags, *found, stale, orders, is_priced)
+    found = fitted_innovations(lags, panel.to_numpy() - centre, exog, model, FOR_NEW_FITS)
+    return Basis(panel, exog, model, FOR_NEW_FITS, centre, lags, *found, stale, orders, is_priced)

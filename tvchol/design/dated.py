@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.design.jumps import Jumps, find_jumps, guards, unexplained, usual_sizes
 from tvchol.model import Model
@@ -49,7 +50,7 @@ def guarded(
     dated = as_dated(innovations, lagged, design.factors, design.scale)
     both = np.array([innovations / design.scale, unexplained(design, dated.values)])
     checked = (design.drivers.pilot_weight[0] > 0) & guards(model)  # a stale series' every move would count
-    jumps = find_jumps(both, usual_sizes(both) if recent is None else recent, checked)
+    jumps = find_jumps(both, usual_sizes(both) if recent is None else recent, checked, design.tuning)
     if jumps.where()[:, design.factors.pilot_loading.any(axis=1)].any():
         again = as_dated(innovations - jumps.unshared * design.scale, lagged, design.factors, design.scale)
         dated = again._replace(values=again.values + jumps.unshared)
@@ -57,14 +58,14 @@ def guarded(
 
 
 def fitted_innovations(
-    pilot: Lags, centred: NDArray, exog: pd.DataFrame, model: Model
+    pilot: Lags, centred: NDArray, exog: pd.DataFrame, model: Model, tuning: Tuning
 ) -> tuple[NDArray, lags.Innovations]:
     found = lags.innovations(pilot, centred, exog.to_numpy(), lags.nothing_recent(pilot, model.lags))
-    return lags.usable_innovations(pilot, centred, found), found
+    return lags.usable_innovations(pilot, centred, found, tuning), found
 
 
 def fitted_inputs(design: Design, panel: pd.DataFrame, exog: pd.DataFrame, model: Model) -> Dated:
-    found = fitted_innovations(design.lags, panel.to_numpy() - design.centre, exog, model)
+    found = fitted_innovations(design.lags, panel.to_numpy() - design.centre, exog, model, design.tuning)
     return guarded(design, model, *found, None)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.tuning import Tuning
 from tvchol.terms.composites import Composites
 from tvchol.terms.drivers import Drivers
 from tvchol.terms.factors import Factors
@@ -40,6 +41,7 @@ class Design:
     scale: NDArray = stored("row")  # of the innovations: the series less its pilot mean and factors
     has_path: NDArray = stored("chain row any_term")
     borrows: NDArray = stored("row")  # whether a series is so short that its priors are centred on what is typical
+    tuning: Tuning = stored("constant")
 
     @classmethod
     def of(cls, variables: Mapping[str, NDArray]) -> "Design":
@@ -53,6 +55,7 @@ class Design:
         }
         known: dict[str, Any] = lacking | vars(Composites.none(slots)) | vars(Lags.none(scale**2))
         known |= vars(Factors.none(len(scale))) | vars(LagMoves.none(len(scale))) | dict(variables)
+        known["tuning"] = Tuning(*map(float, variables.get("tuning", ())))
         if known["predictor_weight"].shape != known["predictor"].shape:
             known["predictor_weight"] = np.ones(known["predictor"].shape)
         parts = {part.name: part.type(*(known[each.name] for each in fields(part.type))) for part in _parts()}
@@ -60,7 +63,9 @@ class Design:
 
     def variables(self) -> dict[str, NDArray]:
         records = self, *(getattr(self, part.name) for part in _parts())
-        return {each.name: getattr(record, each.name) for record in records for each in stored_fields(record)}
+        return {
+            each.name: np.asarray(getattr(record, each.name)) for record in records for each in stored_fields(record)
+        }
 
     @property
     def kinds(self) -> list[Kind]:

@@ -12,15 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text
+from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.errors import listing, warn
 from tvchol.model import Model
 
-# In recent standard deviations: of the series itself, and of the series given the others.
-_LARGE, _UNSHARED, _PULLED_TO, _SUSPICIOUS = 3.0, 5.0, 1.5, 12.0
-_RATE, _CAP = 0.04, 5.0  # of the recent sizes, which so follow a lasting rise within days
+_SUSPICIOUS = 12.0  # recent standard deviations
 _MEAN_SIZE = 0.8  # of a standard normal
-_CALM_DATES = 3  # imagined beside the other series, so that one or two of them cannot make a date count as wild
 _SPLITS = np.array([2, 3, 4, 5, 10])
 
 
@@ -60,22 +58,23 @@ def usual_sizes(both: NDArray) -> NDArray:
     return np.maximum(1.2 * np.ma.median(sizes, axis=1), 0.02 * sizes.mean(axis=1)).filled(1.0) + 1e-300
 
 
-def find_jumps(both: NDArray, recent: NDArray, checked: NDArray) -> Jumps:
+def find_jumps(both: NDArray, recent: NDArray, checked: NDArray, tuning: Tuning) -> Jumps:
     """`both` (2, T, N) holds the innovations and what the others leave of them. Only the `checked` series can jump."""
     unshared, extreme, size = np.zeros((3, *both.shape[1:]))
     for date in range(both.shape[1]):
         today, spread = both[:, date], recent / _MEAN_SIZE
         ratio, seen = np.abs(today) / spread, ~np.isnan(today[0])
-        own = np.where(seen, np.minimum(ratio[0], _CAP), 0) / _MEAN_SIZE
-        wildness = np.maximum((own.sum() - own + _CALM_DATES) / (seen.sum() - seen + _CALM_DATES), 1)
-        if (
-            found := checked & (ratio[0] > _LARGE) & (ratio[1] > _UNSHARED * wildness) & (today[0] * today[1] > 0)
-        ).any():
-            excess = today - np.sign(today) * spread * wildness * np.array([[_LARGE], [_PULLED_TO]])
+        own = np.where(seen, np.minimum(ratio[0], tuning.size_cap), 0) / _MEAN_SIZE
+        wildness = np.maximum((own.sum() - own + tuning.calm_series) / (seen.sum() - seen + tuning.calm_series), 1)
+        is_large = (ratio[0] > tuning.jump_alone) & (ratio[1] > tuning.jump_given_others * wildness)
+        if (found := checked & is_large & (today[0] * today[1] > 0)).any():
+            excess = today - np.sign(today) * spread * wildness * np.array(
+                [[tuning.jump_alone], [tuning.jump_pulled_to]]
+            )
             unshared[date, found] = excess[1, found]
             extreme[date, found] = np.clip(excess[0] / excess[1], 0, 1)[found] * excess[1, found]
             size[date, found] = (ratio[0] / wildness)[found]
-        moved = recent + _RATE * (np.minimum(np.abs(today), _CAP * recent) - recent)
+        moved = recent + tuning.size_rate * (np.minimum(np.abs(today), tuning.size_cap * recent) - recent)
         recent = np.where(np.isnan(moved), recent, moved)
     return Jumps(unshared, extreme, size, recent)
 

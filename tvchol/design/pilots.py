@@ -18,7 +18,7 @@ from tvchol.pilot.covariance import best_regressors, pilot_covariance
 from tvchol.pilot.factor_analysis import calmed, fit_factor_model
 from tvchol.pilot.links import MOST_LINKS, Links, choose_links
 from tvchol.terms.composites import Composites
-from tvchol.terms.factors import Factors, choose_factors
+from tvchol.terms.factors import Factors, with_unit_scores
 from tvchol.terms.lags import Lags
 from tvchol.terms.slots import linked_slots
 
@@ -72,7 +72,7 @@ class FactorPilot(Pilot):
         self.static = fit_factor_model(values, count, self.counts)
         self.count = self.static.loadings.shape[1]
         if self.count:
-            factors = Factors(self.static.loadings, self.counts / self.static.noise)
+            self.factors = factors = Factors(self.static.loadings, self.counts / self.static.noise, basis.tuning)
             self._plain, self._residuals = values, factors.scores(values).residuals
             self._shared = factors.taken(np.nanmean(self._residuals**2, axis=0))
             self.links = [self._links(self._residuals, self._shared, basis.orders[0])]
@@ -99,7 +99,7 @@ class FactorPilot(Pilot):
         basis, model = self.basis, self.basis.model
         basis.check_dependence(dict(enumerate(self.links[0].regressors)))
         links = [*self.links, *(self._links(self._residuals, self._shared, order) for order in basis.orders[1:])]
-        dated, scale = basis.dated(factors := choose_factors(self.static, self.counts, basis.innovations))
+        dated, scale = basis.dated(factors := with_unit_scores(self.factors, basis.innovations))
         slots = linked_slots(dated.values, [each.regressors for each in links], basis.orders)
         # Beside factors, no row is small enough to give every term a path.
         of_paths = model if model.max_paths is None else replace(model, max_paths=0)
@@ -117,8 +117,10 @@ class FactorPilot(Pilot):
         panel, model = pd.DataFrame(values, self.basis.panel.index, names), model_of(FACTORS, self.basis.model)
         values, exog, orders = panel.to_numpy(), panel.iloc[:, :0], [np.arange(count)] * len(self.basis.orders)
         lags = Lags.none(np.nanvar(values, axis=0))
-        found = fitted_innovations(lags, values, exog, model)
-        basis = Basis(panel, exog, model, np.zeros(count), lags, *found, np.zeros(count, bool), orders)
+        found = fitted_innovations(lags, values, exog, model, self.basis.tuning)
+        basis = Basis(
+            panel, exog, model, self.basis.tuning, np.zeros(count), lags, *found, np.zeros(count, bool), orders
+        )
         return _block(FACTORS, basis, plain_design(basis, pilot_covariance(values), np.eye(count)[0]))
 
 

@@ -132,7 +132,11 @@ def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterato
         yield SimulatedDate(design.centre + centred, design.scale * shocks + shared, past)
         past = np.hstack([centred, past])[:, :lagged]
         indices = next_indices(
-            indices, *moves(today, scores, design, ordering), design.drivers.pilot_weight[ordering], state.model
+            indices,
+            *moves(today, scores, design, ordering),
+            design.drivers.pilot_weight[ordering],
+            state.model,
+            design.tuning,
         )
 
 

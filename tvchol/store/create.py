@@ -123,6 +123,7 @@ def _draft_rows(contents: Contents, store: MemoryStore) -> dict[str, str]:
         "outside": encode_labels("outside", contents.block.exog.columns),
         "slot": np.arange(layout.design.slots.width),
         "task_ordering": np.arange(settings.orderings),
+        "constant": encode_labels("constant", pd.Index(layout.design.tuning._fields)),
         "driver": encode_labels("driver", pd.Index(DRIVERS)),
         "parameter": encode_labels("parameter", pd.Index(list(PER_TERM))),
     }

@@ -69,6 +69,7 @@ MAY_BE_ABSENT = ("sample_stats/rhat", "sample_stats/ess")  # release 0.1 wrote n
 _AFTER_FIRST_RELEASE = {"thin", "tune"}
 
 _LABELS = "chain ordering draw time row col outside slot task_ordering driver parameter factor other_factor column"
+_LABELS += " constant"
 _DERIVED = "common_scale score_noise path_row path_column path_unit"
 
 

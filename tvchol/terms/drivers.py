@@ -15,15 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
+from tvchol.base.tuning import Tuning
 from tvchol.model import Model
 from tvchol.pilot.covariance import row_dots
 from tvchol.terms.kind import stored
 
 DRIVERS = ("common", "market", "losses", "own")
-_LEAST_INDEX = 0.05  # a long standstill must not take every variance to zero
 _SHARED_MEMORY, _SIGNIFICANT = 0.8, 2.5
-_CAP = 5.0  # times the index or 1, whichever is more: one outlier counts little, and a crisis still shows
-_OWN_MEMORY = 0.5  # one series is noisier than a mean of many, so its index takes in this much less a date
 
 
 @dataclass(frozen=True)
@@ -102,20 +100,22 @@ def moves(values: NDArray, scores: NDArray, design: Any, ordering: int, own: Any
     return sizes, design.factors.market(scores, values, lambda own: market_moves(own, design.drivers.market_weight))
 
 
-def next_indices(indices: Indices, sizes: NDArray, market: NDArray, pilot_weight: NDArray, model: Model) -> Indices:
+def next_indices(
+    indices: Indices, sizes: NDArray, market: NDArray, pilot_weight: NDArray, model: Model, tuning: Tuning
+) -> Indices:
     def updated(index: NDArray, today: NDArray, rate: float = 1 - model.common_decay) -> NDArray:
         return np.where(np.isnan(today), index, index + rate * (today - index))
 
     if model.drivers:
-        sizes = np.minimum(sizes, _CAP * np.maximum(indices.own, 1))
-    limit = _CAP * np.maximum(indices.market, 1)
+        sizes = np.minimum(sizes, tuning.index_cap * np.maximum(indices.own, 1))
+    limit = tuning.index_cap * np.maximum(indices.market, 1)
     market = np.minimum(np.maximum(market, -limit), limit)
-    own = updated(indices.own, np.where(pilot_weight > 0, sizes, np.nan), _OWN_MEMORY * (1 - model.common_decay))
+    own = updated(indices.own, np.where(pilot_weight > 0, sizes, np.nan), tuning.own_memory * (1 - model.common_decay))
     return Indices(
-        np.maximum(updated(indices.common, _mean_size(sizes, pilot_weight)), _LEAST_INDEX),
-        np.maximum(updated(indices.market, np.abs(market)), _LEAST_INDEX),
+        np.maximum(updated(indices.common, _mean_size(sizes, pilot_weight)), tuning.least_index),
+        np.maximum(updated(indices.market, np.abs(market)), tuning.least_index),
         updated(indices.losses, -market),
-        np.maximum(own, _LEAST_INDEX),
+        np.maximum(own, tuning.least_index),
     )
 
 
@@ -126,7 +126,7 @@ def index_paths(dated: Any, design: Any, ordering: int, model: Model, first: Ind
     for date, today in enumerate(zip(*moves(dated.cleaned, dated.scores, design, ordering, own), strict=True)):
         for path, index in zip(paths, indices, strict=True):
             path[date] = index
-        indices = next_indices(indices, *today, design.drivers.pilot_weight[ordering], model)
+        indices = next_indices(indices, *today, design.drivers.pilot_weight[ordering], model, design.tuning)
     return paths, indices
 
 

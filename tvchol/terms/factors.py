@@ -8,21 +8,19 @@ is. It also holds some of each series' noise: the division gives that back to u,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.tuning import Tuning
 from tvchol.errors import InputError
 from tvchol.model import Model
 from tvchol.pilot import movement
-from tvchol.pilot.factor_analysis import FactorModel
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, stored
 
 SURE_PATHS = 3  # loadings that get a path whatever the test says
-_THINNEST = 0.1  # of the usual information on any factor, below which a date's scores are shrunk
-_LEAST_LEFT = 0.1  # of its usual share of its noise, below which a series' residual says nothing
 
 
 class Scores(NamedTuple):
@@ -37,6 +35,7 @@ class Factors(Kind):
 
     pilot_loading: NDArray = stored("row factor")  # L, in the user's units; the scores have unit variance
     score_weight: NDArray = stored("row")  # 1 / psi, or 0 for a series that has no say
+    tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod
     def none(cls, series: int) -> "Factors":
@@ -83,7 +82,8 @@ class Factors(Kind):
             if date == 0 or (present != seen[date - 1]).any():
                 scaled = self.pilot_loading.T * (self.score_weight * present)
                 share, vectors = np.linalg.eigh(whole @ scaled @ self.pilot_loading @ whole.T)
-                weights = whole.T @ (vectors / share.clip(_THINNEST * min(5 * share[-1] + 1e-9, 1))) @ vectors.T
+                least = self.tuning.thinnest_information * min(5 * share[-1] + 1e-9, 1)
+                weights = whole.T @ (vectors / share.clip(least)) @ vectors.T
                 weights = weights @ whole @ scaled
                 measured = np.abs(weights @ self.pilot_loading - np.eye(self.width)).max(axis=1) < 0.1
             yield weights, measured
@@ -98,7 +98,7 @@ class Factors(Kind):
         for date, (weights, known) in enumerate(self._estimators(seen)):
             values[date] = weights @ np.where(seen[date], innovations[date], 0)
             measured[date], left = np.where(known, values[date], np.nan), 1 - np.sum(self.pilot_loading.T * weights, 0)
-            left = np.where(left > _LEAST_LEFT * usual, left, np.nan)
+            left = np.where(left > self.tuning.least_noise_left * usual, left, np.nan)
             residuals[date] = (innovations[date] - self.pilot_loading @ values[date]) / np.sqrt(left)
         return Scores(values, measured, residuals)
 
@@ -119,8 +119,6 @@ class Factors(Kind):
         return np.reshape(found, (len(seen), self.width, self.width))
 
 
-def choose_factors(model: FactorModel, counts: NDArray, innovations: NDArray) -> Factors:
-    factors = Factors(model.loadings, counts / model.noise)
-    return Factors(
-        model.loadings * np.sqrt(np.mean(factors.scores(innovations).values ** 2, axis=0)), counts / model.noise
-    )
+def with_unit_scores(factors: Factors, innovations: NDArray) -> Factors:
+    size = np.sqrt(np.mean(factors.scores(innovations).values ** 2, axis=0))
+    return replace(factors, pilot_loading=factors.pilot_loading * size)

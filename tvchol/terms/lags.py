@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.limits import LEAST_DATES, check_memory
+from tvchol.base.tuning import Tuning
 from tvchol.errors import InputError, listing, warn
 from tvchol.model import Model
 from tvchol.pilot import movement
@@ -21,7 +22,6 @@ from tvchol.terms.kind import Evidence, Inputs, Kind, Task, padded, stored, used
 _MOST_LAGS = 64  # a row takes all lags of all series up to this many terms, and beyond it the nearest lags
 _PENALTIES = np.geomspace(0.1, 1e5, 25)  # of the pilot's ridge, in dates
 _OTHER_LAGS = 8
-_MOST_GAP_VARIANCE = 0.25  # of the innovation's variance
 
 
 @dataclass(frozen=True)
@@ -236,8 +236,8 @@ def innovations(pilot: Lags, centred: NDArray, exog: NDArray, recent: Recent) ->
     return Innovations(x, mean, gap_variance, recent)
 
 
-def usable_innovations(pilot: Lags, centred: NDArray, found: Innovations) -> NDArray:
+def usable_innovations(pilot: Lags, centred: NDArray, found: Innovations, tuning: Tuning) -> NDArray:
     """The innovations, with a gap on the first dates and wherever missing lags leave the mean too uncertain."""
-    values = np.where(found.gap_variance > _MOST_GAP_VARIANCE * pilot.pilot_noise, np.nan, centred - found.mean)
+    values = np.where(found.gap_variance > tuning.most_gap_variance * pilot.pilot_noise, np.nan, centred - found.mean)
     values[: len(found.recent.values)] = np.nan
     return values

@@ -14,7 +14,7 @@ from tvchol.design.newcomer import with_newcomer
 from tvchol.design.row import Row, ties
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import absences, is_alive
-from tvchol.predict.filter.panel import LEAST_CEILING, BlockState
+from tvchol.predict.filter.panel import BlockState
 from tvchol.predict.filter.start import Posterior, init_row
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
@@ -64,7 +64,9 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
         rows=rows,
         indices=indices,
         recent=Recent(*np.zeros((2, 0, series))),
-        largest=np.append(state.largest, max(np.nanmax(left**2), LEAST_CEILING * design.slots.noise(task))),
+        largest=np.append(
+            state.largest, max(np.nanmax(left**2), design.tuning.least_ceiling * design.slots.noise(task))
+        ),
         sizes=np.column_stack([state.sizes, np.full(2, np.sqrt(design.lags.pilot_noise[-1]) / design.scale[-1])]),
         absent=np.append(state.absent, absences(panel.to_numpy())[-1, -1]),
     )

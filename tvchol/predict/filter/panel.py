@@ -26,8 +26,6 @@ from tvchol.terms.drivers import Indices, driver_values, index_paths
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent, innovations
 
-LEAST_CEILING = 9.0  # for a series that is too short to have shown its largest move
-
 
 class Unstarted(NamedTuple):
     """Rows begin inside their first task, so a filter that is used once never holds all their particles."""
@@ -109,7 +107,7 @@ def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None) -
     check_room(design, 0, 16.0 * (particles or 0) * np.sum(moving * (2 * moving + 9) + 12))
     paths = [index_paths(inputs, design, at, stored.model, first) for at in range(len(design.slots.position))]
     unstarted = Unstarted(stored, [path for path, _ in paths], adapt, particles)
-    largest = np.fmax(np.nanmax(inputs.values**2, axis=0), LEAST_CEILING * design.borrows)
+    largest = np.fmax(np.nanmax(inputs.values**2, axis=0), design.tuning.least_ceiling * design.borrows)
     absent = absences(stored.panel.to_numpy())[-1]
     known = [last for _, last in paths], inputs.lagged.recent, largest, unstarted, absent, inputs.jumps.recent
     return BlockState(stored.name, design, stored.model, seed, *known)

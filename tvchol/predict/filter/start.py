@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.special import gammaln
 
+from tvchol.base.tuning import Tuning
 from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import new_streams
 from tvchol.design.row import Row
-from tvchol.model import Model, spike_loading, unused_outputs
+from tvchol.model import spike_loading, unused_outputs
 from tvchol.predict.filter.cloud import Cloud, ErrorParameters, Latents, Rules, TermParameters
 from tvchol.sampler.record import PER_ROW, PER_TERM
 from tvchol.store.read import Stored
@@ -23,26 +24,9 @@ _PANEL_BYTES, _ROW_BYTES = 60e6, 1.5e6  # of particles, unless that leaves fewer
 _FEWEST_PARTICLES, _HUGE_ROW_BYTES = 32, 200e6  # for rows with hundreds of paths
 _PERSISTENCE_LAG = 10
 _NEEDED = {*PER_TERM, *PER_ROW, "term_state", "driver_weight"}
-_MOST_LONG_RUN = 1.5  # times the series' own variance
-
-
-class _Drift(NamedTuple):
-    """Per date. The first three are in residual standard deviations per standard deviation of the term."""
-
-    level: float  # of a term with a path, so that a level can leave what the fitted sample showed
-    moving: float  # of such a term whatever its regime, or one that is switched off could never come back slowly
-    static: float  # of a term without a path, which has no other way to change
-    log_variance: float  # of its level, since a crisis lies beyond a calm sample's range
-    leap: float  # the factor on that level's rare large steps, for a crisis that comes at once
-    renewal: float  # the chance of fresh parameters, which keeps the particles from all having one draw's
-    own_draw: float  # how far a particle's states start from the posterior mean towards its own draw
-
-
-# By the model's spike: one at zero leaves its level no say. docs/forecasting.md tells how they were chosen.
-_DRIFTS = {
-    "zero": _Drift(level=0.005, moving=0.002, static=0.004, log_variance=0.02, leap=6.0, renewal=0.001, own_draw=0.7),
-    "scaled": _Drift(level=0.008, moving=0.0, static=0.004, log_variance=0.01, leap=1.0, renewal=0.002, own_draw=0.0),
-}
+# The first release's spike keeps some of its level, which needs other steps. They are part of that model.
+_SCALED_SPIKE = {"level_drift": 0.008, "moving_drift": 0.0, "static_drift": 0.004, "log_variance_drift": 0.01}
+_SCALED_SPIKE |= {"leap": 1.0, "renewal": 0.002, "own_draw": 0.0}
 _LEAST_IN_SLAB = 10  # draws
 
 
@@ -141,7 +125,7 @@ def by_particle(values: NDArray) -> NDArray:
 def _long_run(posterior: Posterior, effect: NDArray) -> LongRun:
     row, variance = posterior.row, posterior.mean_variance / posterior.row.variance_unit
     if row.model.volatility == "stochastic":
-        variance = min(variance, _MOST_LONG_RUN * row.design.slots.block(row.task)[-1, -1])
+        variance = min(variance, row.design.tuning.most_long_run * row.design.slots.block(row.task)[-1, -1])
     centred, lag = effect - effect.mean(), min(_PERSISTENCE_LAG, len(effect) // 5)
     correlation = centred[lag:] @ centred[:-lag] / max(centred @ centred, 1e-300)
     return LongRun(float(variance), float(np.exp(effect).mean()), float(max(correlation, 0.01) ** (1 / lag)))
@@ -160,20 +144,26 @@ def _set_apart(draws: dict[str, NDArray], moving: int) -> tuple[NDArray, NDArray
     return level - slab * ((others - others.mean(axis=0)) @ slopes), slopes
 
 
+def _tuning(row: Row) -> Tuning:
+    return row.design.tuning._replace(**_SCALED_SPIKE if row.model.spike == "scaled" else {})
+
+
 def _rules(row: Row, terms: TermParameters, errors: ErrorParameters, net_weights: NDArray, adapt: bool) -> Rules:
     model, (weights, moving, _) = row.model, row.terms
     sizes = block_diag(*(own.moments for own in row.inputs.values()))  # the kinds are uncorrelated in the pilot
-    drift, drifts = _DRIFTS[model.spike], adapt and model.volatility == "stochastic"
+    drift, drifts = _tuning(row), adapt and model.volatility == "stochastic"
     unit = np.exp(np.median(errors.level)) / np.sum(weights @ sizes * weights, axis=1)
     unit *= drifts and model.level and model.coefficients == "dynamic"
-    shared_steps = np.vstack([drift.moving * weights[:moving], drift.static * net_weights]) * np.sqrt(unit)[:, None]
+    shared_steps = (
+        np.vstack([drift.moving_drift * weights[:moving], drift.static_drift * net_weights]) * np.sqrt(unit)[:, None]
+    )
     return Rules(
         terms=terms,
         errors=errors,
         weights=weights[:moving].copy(),
-        level_drift=drift.level**2 * unit[:moving],
+        level_drift=drift.level_drift**2 * unit[:moving],
         shared_drift=shared_steps.T @ shared_steps,
-        log_variance_drift=drifts * drift.log_variance,
+        log_variance_drift=drifts * drift.log_variance_drift,
         leap=drift.leap,
         spike_loading=spike_loading(model),
         renewal=drift.renewal,
@@ -181,11 +171,11 @@ def _rules(row: Row, terms: TermParameters, errors: ErrorParameters, net_weights
     )
 
 
-def _latents(model: Model, draws: dict[str, NDArray], levels: NDArray, deviation: NDArray, chosen: NDArray) -> Latents:
+def _latents(row: Row, draws: dict[str, NDArray], levels: NDArray, deviation: NDArray, chosen: NDArray) -> Latents:
     """Of the particles that start from the `chosen` draws."""
-    moving, own_draw = levels.shape[1], _DRIFTS[model.spike].own_draw
+    moving, own_draw = levels.shape[1], _tuning(row).own_draw
     states = np.hstack([levels, draws["last_deviation"][:, :moving]])
-    pooled = _as_in_slab(states, draws["last_slab"][:, :moving] > 0.5) if model.spike == "zero" else states
+    pooled = _as_in_slab(states, draws["last_slab"][:, :moving] > 0.5) if row.model.spike == "zero" else states
     covariance = (1 - own_draw**2) * _covariance(pooled)[np.tril_indices(2 * moving)]
     return Latents(
         mean=own_draw * states[chosen] + (1 - own_draw) * pooled.mean(axis=0),
@@ -209,7 +199,7 @@ def init_row(posterior: Posterior, drivers: NDArray, adapt: bool, seed: int, par
     size = -(-(particles or _particle_count(moving, position.size)) // LANES) * LANES
     chosen = np.resize(np.random.default_rng(seeds[0]).permutation(len(levels)), size)
     last = posterior.get("last_log_variance")[:, None] - np.log(row.variance_unit)
-    latents = _latents(row.model, draws, levels, last - errors.level, chosen)
+    latents = _latents(row, draws, levels, last - errors.level, chosen)
     cloud = Cloud(
         terms=TermParameters(*(in_lanes(values[chosen]) for values in terms)),
         errors=ErrorParameters(*(in_lanes(values[chosen]) for values in errors)),

@@ -1,0 +1,34 @@
+"""The tuned constants that turn a fit's data into its inputs and forecasts. A store and a tracker keep their own."""
+
+from typing import NamedTuple
+
+
+class Tuning(NamedTuple):
+    """The defaults are those of stores that lack a field, so they never change. A new field goes last."""
+
+    # A jump, in recent standard deviations: of the series itself, and of the series given the others.
+    jump_alone: float = 3.0
+    jump_given_others: float = 5.0
+    jump_pulled_to: float = 1.5
+    size_rate: float = 0.04  # this and the next let the recent sizes follow a lasting rise within days
+    size_cap: float = 5.0
+    calm_series: float = 3.0  # imagined beside the others, so that one or two cannot make a date count as wild
+    most_gap_variance: float = 0.25  # of the innovation's; beyond it, gaps in the lags void a date
+    thinnest_information: float = 0.1  # of the usual on any factor, below which a date's scores are shrunk
+    least_noise_left: float = 0.1  # of its usual share of its noise, below which a series' residual says nothing
+    least_index: float = 0.05  # of a driver: a long standstill must not take every variance to zero
+    index_cap: float = 5.0  # times the index or 1, whichever is more: one outlier counts little, and a crisis shows
+    own_memory: float = 0.5  # one series is noisier than a mean of many, so its index takes in this much less a date
+    # The filter's steps on a date. The first three are in residual standard deviations for one of the term's.
+    level_drift: float = 0.005  # of a term with a path, so that a level can leave what the fitted sample showed
+    moving_drift: float = 0.002  # of such a term whatever its regime, or one that is off could never come back slowly
+    static_drift: float = 0.004  # of a term without a path, which has no other way to change
+    log_variance_drift: float = 0.02  # of its level, since a crisis lies beyond a calm sample's range
+    leap: float = 6.0  # the factor on that level's rare large steps, for a crisis that comes at once
+    renewal: float = 0.001  # the chance of fresh parameters, which keeps the particles from all having one draw's
+    own_draw: float = 0.7  # how far a particle's states start from the posterior mean towards its own draw
+    most_long_run: float = 1.5  # a far forecast's variance, over the series' own
+    least_ceiling: float = 9.0  # of a variance, for a series that is too short to have shown its largest move
+
+
+FOR_NEW_FITS = Tuning()  # retune here, by keyword
