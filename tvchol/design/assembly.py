@@ -9,13 +9,19 @@ from tvchol.design.basis import Basis
 from tvchol.design.dated import Dated
 from tvchol.design.design import Design
 from tvchol.model import Model
-from tvchol.pilot import factors as static
+from tvchol.pilot.covariance import first_component
+from tvchol.pilot.factor_analysis import fit_factor_model
 from tvchol.terms.composites import Composites, choose_composites
 from tvchol.terms.drivers import choose_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Evidence, Task, padded
 from tvchol.terms.lag_moves import choose_lag_moves
 from tvchol.terms.slots import Slots, choose_slots, regressor_counts
+
+_MOST_FACTORS, _LEAST_NOISE = (
+    8,
+    1e-3,
+)  # for composites, which may follow series that are nearly all factor, as yields are
 
 
 def assembled(
@@ -47,23 +53,14 @@ def assembled(
     return replace(design, has_path=has_path & ~(borrows[:, None] & model.level))
 
 
-def _static_factors(covariance: NDArray, stale: NDArray, dates: int) -> static.Factors:
-    """Stale series are left out, so that they affect no other."""
-    live = np.flatnonzero(~stale | stale.all())
-    found = static.fit_factors(covariance[np.ix_(live, live)], dates)
-    loadings, market = np.zeros((len(stale), found.loadings.shape[1])), np.zeros(len(stale))
-    factors = static.Factors(loadings, covariance.diagonal().copy(), market)
-    for whole, part in zip(factors, found, strict=True):
-        whole[live] = part
-    return factors
-
-
 def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = None) -> Design:
     model, none = basis.model, Factors.none(series := len(basis.centre))
     dated, scale = basis.dated(none)
-    dates = int(np.median(dated.seen.sum(axis=0)))
-    factors = _static_factors(covariance, basis.stale, dates)
-    most = min(model.composites * model.level, factors.loadings.shape[1], int(regressor_counts(series, model)[-1]) // 2)
-    slots = choose_slots(covariance, factors.covariance if most else None, basis.orders, dated.seen, model)
-    kinds, market = (slots, choose_composites(factors, slots, most), none), factors.market if market is None else market
+    live = ~basis.stale | basis.stale.all()  # so that stale series affect no other
+    most = min(model.composites * model.level, int(regressor_counts(series, model)[-1]) // 2)
+    static = fit_factor_model(dated.values, None, live, _MOST_FACTORS * (most > 0), _LEAST_NOISE)
+    static, most = static._replace(loadings=static.loadings * live[:, None]), min(most, static.loadings.shape[1])
+    slots = choose_slots(covariance, static.covariance if most else None, basis.orders, dated.seen, model)
+    kinds = slots, choose_composites(static, slots, most), none
+    market = first_component(covariance, live) if market is None else market
     return assembled(basis, dated, scale, kinds, market, np.zeros(series, bool), model)

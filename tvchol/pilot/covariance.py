@@ -100,3 +100,13 @@ def static_slopes(covariance: NDArray, row: int, regressors: NDArray) -> NDArray
 def row_dots(left: NDArray, right: NDArray) -> NDArray:
     """Dot products along the last axis. Unlike BLAS, it rounds a date alike whatever dates come with it."""
     return np.multiply(left, right, order="C").sum(axis=-1)
+
+
+def first_component(covariance: NDArray, counts: NDArray) -> NDArray:
+    """Weights, mostly positive, of the first principal component of the correlations of the series that count."""
+    size, weights = np.sqrt(covariance.diagonal()[counts]), np.zeros(len(counts))
+    correlation = covariance[np.ix_(counts, counts)] / np.outer(size, size)
+    vector = eigh(correlation, subset_by_index=(len(size) - 1,) * 2)[1][:, 0]
+    # A sum of exactly zero, as for two series that move apart, would leave the sign to rounding.
+    weights[counts] = (-1 if np.linspace(1.001, 1, len(size)) @ vector < 0 else 1) * vector / size
+    return weights

@@ -21,6 +21,15 @@ class FactorModel(NamedTuple):
     loadings: NDArray  # (N, K) the strongest factor first
     noise: NDArray  # (N,)
 
+    @property
+    def covariance(self) -> NDArray:
+        return self.loadings @ self.loadings.T + np.diag(self.noise)
+
+    def score_weights(self, series: NDArray) -> NDArray:
+        """E[factors | these series] = (I + L' L / noise)^-1 L' (series / noise)"""
+        scaled = self.loadings[series].T / self.noise[series]
+        return np.linalg.solve(np.eye(len(scaled)) + scaled @ self.loadings[series], scaled)
+
     def log_likelihood(self) -> float:
         """Of a date, over that of independent series."""
         information = self.loadings.T / self.noise @ self.loadings
@@ -50,6 +59,7 @@ class _Data(NamedTuple):
     seen: NDArray  # (T, N) ones and zeros
     whole: NDArray  # (N,) whether a series has no gaps
     counts: NDArray  # (N,) whether it has a say in the factors
+    least_noise: float
 
 
 def _outer(rows: NDArray) -> NDArray:
@@ -78,7 +88,7 @@ def _improved(data: _Data, model: FactorModel) -> FactorModel:
         usual, ridge = np.median(model.loadings, axis=0), 1 / (model.loadings.var(axis=0) + 0.01)
         loadings[gappy] = np.linalg.solve(own + np.diag(ridge), (cross[gappy] + ridge * usual)[..., None])[..., 0]
         cross[gappy] = 2 * cross[gappy] - (own @ loadings[gappy, :, None])[..., 0]
-    noise = (1 - np.sum(loadings * cross, axis=1) / dates).clip(_LEAST_NOISE)
+    noise = (1 - np.sum(loadings * cross, axis=1) / dates).clip(data.least_noise)
     return FactorModel(loadings @ np.linalg.cholesky(moments / len(mean)), noise)
 
 
@@ -96,13 +106,15 @@ def _next_factor(data: _Data, model: FactorModel) -> tuple[float, NDArray]:
     return float(values[0] ** 2), basis @ vectors[0]
 
 
-def fit_factor_model(values: NDArray, count: int | None, counts: NDArray) -> FactorModel:
+def fit_factor_model(
+    values: NDArray, count: int | None, counts: NDArray, most: int = MOST_FACTORS, least_noise: float = _LEAST_NOISE
+) -> FactorModel:
     """With `count` factors, or with as many as stand out from the noise. Only the series in `counts` make them."""
     size, seen = np.sqrt(np.nanmean(values**2, axis=0)), ~np.isnan(values)
-    data = _Data(np.nan_to_num(values / size), seen.astype(float), seen.all(axis=0), counts)
+    data = _Data(np.nan_to_num(values / size), seen.astype(float), seen.all(axis=0), counts, least_noise)
     series, dates = int(counts.sum()), np.median(seen.sum(axis=0))
     model = FactorModel(np.zeros((len(size), 0)), np.ones(len(size)))
-    for _ in range(int(min(MOST_FACTORS, series // 3, dates // 10)) if count is None else count):
+    for _ in range(int(min(most, series // 3, dates // 10)) if count is None else count):
         value, vector = _next_factor(data, model)
         if count is None and value < _MARGIN * (1 + np.sqrt(series / dates)) ** 2:
             break

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.pilot.factors import Factors, score_weights
+from tvchol.pilot.factor_analysis import FactorModel
 from tvchol.terms.kind import Kind, Task, stored, used
 from tvchol.terms.slots import Slots
 
@@ -49,15 +49,15 @@ def _explained(weights: NDArray, block: NDArray) -> NDArray:
     return np.linalg.lstsq(link @ weights.T, link, rcond=1e-10)[0].T @ weights
 
 
-def _weights(factors: Factors, block: NDArray, regressors: NDArray, most: int) -> NDArray:
+def _weights(factors: FactorModel, block: NDArray, regressors: NDArray, most: int) -> NDArray:
     """(composites, regressors): for at most half as many factors as regressors, each as large as a regressor."""
-    weights = score_weights(factors.loadings[regressors], factors.noise[regressors])[: min(most, len(regressors) // 2)]
+    weights = factors.score_weights(regressors)[: min(most, len(regressors) // 2)]
     variance = np.einsum("ki,ij,kj->k", weights, block, weights)
     weights, variance = weights[variance > 1e-12], variance[variance > 1e-12]
     return weights * np.sqrt(block.trace() / max(len(block), 1) / variance)[:, None]
 
 
-def choose_composites(factors: Factors, slots: Slots, most: int) -> Composites:
+def choose_composites(factors: FactorModel, slots: Slots, most: int) -> Composites:
     composite, is_netted = np.zeros((*slots.position.shape, most, slots.width)), np.zeros(slots.position.shape, bool)
     for task in map(Task._make, np.ndindex(is_netted.shape)):
         block = slots.block(task)[:-1, :-1].copy()
