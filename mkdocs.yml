@@ -14,7 +14,7 @@ plugins:
       handlers:
         python:
           paths: [.]
-          options: {show_root_heading: true, show_source: false, separate_signature: false, docstring_options: {warnings: false}}
+          options: {show_root_heading: true, heading_level: 3, show_source: false, separate_signature: false, docstring_options: {warnings: false}}
 validation:
   anchors: warn
   omitted_files: warn
@@ -24,7 +24,7 @@ nav:
   - which-model.md
   - gallery.md
   - How to: [large-panels.md, cluster.md, stored-draws.md, daily-risk.md, changing-members.md, persistent.md, upgrading.md]
-  - Reference: [api.md, signatures.md, cli.md, inputs.md, model.md, diagnostics.md, forecasting.md, store.md]
+  - Reference: [api.md, cli.md, inputs.md, model.md, diagnostics.md, forecasting.md, store.md]
   - Notebooks:
       - notebooks/1-exchange-rates.ipynb
       - notebooks/2-dynamic-sparsity.ipynb

@@ -1,9 +1,14 @@
 import gc
 
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
+from examples import QUICK, write_examples_files
 from hypothesis import settings
 from support import local_cluster, returns, short_fit
+
+import tvchol
+from tvchol.cli import commands, parser
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -30,3 +35,16 @@ def client():
     """Two worker processes, used only where a test passes them on."""
     with local_cluster(2, set_as_default=False) as opened:
         yield opened
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """The files that the examples name, and short defaults."""
+    monkeypatch.chdir(tmp_path)
+    write_examples_files()
+    for name, value in QUICK.items():
+        monkeypatch.setitem(tvchol.fit.__kwdefaults__, name, value)
+        monkeypatch.setitem(tvchol.regress.__kwdefaults__, name, value)
+    monkeypatch.setattr(commands, "SAMPLING", tuple(name for name in parser.SAMPLING if name not in QUICK))
+    yield
+    plt.close("all")

@@ -7,15 +7,14 @@ import shlex
 import sys
 from dataclasses import fields
 
-import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
-from examples import QUICK, write_examples_files
+from examples import QUICK
 from support import ROOT
 
 import tvchol
-from tvchol.cli import commands, parser
+from tvchol.cli import parser
 from tvchol.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,19 +25,6 @@ def blocks(page):
     """(whether to run it, language, code)"""
     found = re.findall(r"(<!-- not run -->\n)?```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     return [(not skipped, language, code) for skipped, language, code in found]
-
-
-@pytest.fixture
-def users_folder(tmp_path, monkeypatch):
-    """The files that the examples name, and short defaults."""
-    monkeypatch.chdir(tmp_path)
-    write_examples_files()
-    for name, value in QUICK.items():
-        monkeypatch.setitem(tvchol.fit.__kwdefaults__, name, value)
-        monkeypatch.setitem(tvchol.regress.__kwdefaults__, name, value)
-    monkeypatch.setattr(commands, "SAMPLING", tuple(name for name in parser.SAMPLING if name not in QUICK))
-    yield
-    plt.close("all")
 
 
 def run_command(line, runs, monkeypatch):
@@ -76,10 +62,11 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_and_setting_is_documented():
+    """The reference page is made from the docstrings, which test_help.py checks."""
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
-    names = [name for name in [*tvchol.__all__, *dir(tvchol.Fit)] if not name.startswith("_")]
-    names += [*tvchol.fit.__kwdefaults__, *tvchol.read_table.__kwdefaults__, *(f.name for f in fields(tvchol.Model))]
-    assert not [name for name in names if not re.search(rf"[`.]{name}[`(.]", text)]
+    names = [name for name in tvchol.__all__ if not name.startswith("_")]
+    names += [*tvchol.read_table.__kwdefaults__, *(each.name for each in fields(tvchol.Model))]
+    assert not [name for name in names if not re.search(rf"[`.]{name}[`(.\n]", text)]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import Field, dataclass, field, fields, replace
+from functools import partial
+from inspect import cleandoc, signature
 from numbers import Real
 from types import UnionType
 from typing import Any
@@ -49,7 +51,13 @@ def _setting(default: Any, meaning: str, **limits: Any) -> Any:
 
 @dataclass(frozen=True)
 class Model:
-    """Which model to fit. docs/model.md gives the equations and each field's symbol in the paper."""
+    """Which model to fit. docs/model.md gives the equations and each field's symbol in the paper.
+
+    Examples:
+        >>> import tvchol
+        >>> tvchol.Model(factors="auto", lags=1)
+        Model(lags=1, factors='auto')
+    """
 
     prior: str = _setting("normal-gamma", "prior of the coefficients' scales", choices=PRIORS)
     level: bool = _setting(True, "let each coefficient hover around a level of its own")
@@ -111,8 +119,22 @@ class Model:
             raise InputError("With coefficients='constant' a coefficient is its level, so level must be True.")
 
     @classmethod
-    def paper(cls, prior: str = "nmig", example: int | str = 1, **changes: Any) -> "Model":
-        """Uribe and Lopes's model with their settings for example 1, 2 or "inflation"."""
+    def paper(cls, prior: str = "nmig", example: int | str = 1, **changes: object) -> "Model":
+        """Uribe and Lopes's model, with their settings.
+
+        Args:
+            prior: One of their five priors.
+            example: 1, 2 or "inflation".
+            **changes: Any other settings.
+
+        Returns:
+            The `Model`.
+
+        Examples:
+            >>> import tvchol
+            >>> tvchol.Model.paper("laplace", 2).level
+            False
+        """
         one_of("example", example, _PUBLISHED)
         switches = {
             "level": False,
@@ -193,3 +215,7 @@ def check_model(model: Any) -> None:
 
 
 DEFAULT_MODEL = Model()
+# For `help()`, which would show the arguments of `__new__` and none of their meanings.
+Model.__signature__ = signature(partial(Model.__init__, DEFAULT_MODEL))  # type: ignore[attr-defined]
+_ARGUMENTS = "".join(f"    {each.name}: {each.metadata['help']}\n" for each in fields(Model))
+Model.__doc__ = cleandoc(Model.__doc__ or "").replace("Examples:", f"Args:\n{_ARGUMENTS}\nExamples:")

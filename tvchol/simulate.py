@@ -15,9 +15,22 @@ __all__ = ["example1", "example2", "from_prior"]
 
 
 def example1(dates: int = 200, regressors: int = 5, *, seed: int | None = None) -> xr.Dataset:
-    """One regression: `y (time)`, `X (time, regressor)` and the true `beta (time, regressor)`.
+    """The paper's first example: one regression.
 
     The five patterns repeat when there are more regressors, and stretch with the number of dates.
+
+    Args:
+        dates: How many.
+        regressors: How many.
+        seed: Fixes the result.
+
+    Returns:
+        `y` (time), and `X` and the true `beta` (time, regressor).
+
+    Examples:
+        >>> import tvchol
+        >>> tvchol.simulate.example1(seed=0)["X"].shape
+        (200, 5)
     """
     generator = _generator(seed, dates=dates, regressors=regressors)
     share, beta = np.arange(1, dates + 1) / dates, np.zeros((dates, regressors))
@@ -41,10 +54,23 @@ def example1(dates: int = 200, regressors: int = 5, *, seed: int | None = None) 
 
 
 def example2(dates: int = 240, series: int = 10, *, seed: int | None = None) -> xr.Dataset:
-    """A panel: `data (time, series)`, and the true `beta`, `covariance (time, row, col)` and `variance`.
+    """The paper's second example: a panel.
 
     Each coefficient is equally likely to wander, to wander until half way, to be -0.5 in two spells,
     or to be zero. The variances of late series grow quickly with their number.
+
+    Args:
+        dates: How many.
+        series: How many.
+        seed: Fixes the result.
+
+    Returns:
+        `data` (time, series), and the true `beta` and `covariance` (time, row, col) and `variance` (time, row).
+
+    Examples:
+        >>> import tvchol
+        >>> tvchol.simulate.example2(seed=0)["covariance"].shape
+        (240, 10, 10)
     """
     generator = _generator(seed, dates=dates, series=series)
     share = np.arange(1, dates + 1) / dates
@@ -64,6 +90,20 @@ def from_prior(model: Model, dates: int = 200, series: int = 5, *, seed: int | N
     true errors, and there are no composites, as there is no sample to fit a pilot to.
     The default priors are vague, so expect
     extreme values unless `level_scale` and `log_variance_sd` are set small.
+
+    Args:
+        model: Without factors or lags.
+        dates: How many.
+        series: How many.
+        seed: Fixes the result.
+
+    Returns:
+        `data` (time, series), and the true `beta` and `covariance` (time, row, col) and `variance` (time, row).
+
+    Examples:
+        >>> import tvchol
+        >>> tvchol.simulate.from_prior(tvchol.Model(), 50, 3, seed=0)["data"].shape
+        (50, 3)
     """
     if model.factors:
         raise InputError("from_prior draws no factors, as they are estimates from a sample. Use factors=0.")

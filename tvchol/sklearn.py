@@ -1,11 +1,14 @@
 """A covariance estimator for scikit-learn, and for libraries built on it such as nilearn."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.settings import CHAINS, DRAWS
+from tvchol.base.types import Table
 from tvchol.errors import InputError
 from tvchol.model import Model
 
@@ -21,9 +24,23 @@ except ImportError as error:
 class DynamicCovariance(Tracking, EmpiricalCovariance):
     """`covariance_`, `precision_` and `location_` predict the dates that follow the data.
 
-    Over a `horizon` of several dates they are for one date on average. `fit_` and `tracker_` are tvchol's own
-    objects. The other arguments are those of `tvchol.fit` and `Fit.track`; `random_state` is the seed.
-    The default model is `Model(factors="auto")`.
+    `fit_` and `tracker_` are tvchol's own objects. The methods' examples go on from the one below.
+
+    Args:
+        model: By default `Model(factors="auto")`.
+        horizon: Over several dates, the prediction is for one of them on average.
+        chains: As for `tvchol.fit`.
+        draws: As for `tvchol.fit`.
+        thin: As for `tvchol.fit`.
+        tune: As for `tvchol.fit`.
+        orderings: As for `tvchol.fit`.
+        particles: As for `Fit.track`.
+        random_state: The seed.
+
+    Examples:
+        >>> import tvchol.sklearn
+        >>> returns = tvchol.demo_data()[["USD", "JPY"]]
+        >>> estimator = tvchol.sklearn.DynamicCovariance(random_state=1).fit(returns.loc[:"2007"])
     """
 
     store_precision, assume_centered = True, False
@@ -39,7 +56,7 @@ class DynamicCovariance(Tracking, EmpiricalCovariance):
         tune: int | None = None,
         orderings: int = 1,
         particles: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.model, self.horizon, self.particles, self.random_state = model, horizon, particles, random_state
         self.chains, self.draws, self.thin, self.tune, self.orderings = chains, draws, thin, tune, orderings
@@ -57,12 +74,34 @@ class DynamicCovariance(Tracking, EmpiricalCovariance):
             density[dates] = -(distance[dates] + seen.sum() * np.log(2 * np.pi)) / 2 - np.log(root.diagonal()).sum()
         return distance, density
 
-    def score(self, X_test: Any, y: Any = None) -> float:
-        """The mean normal log density of a date's observed values, under `location_` and `covariance_`."""
+    def score(self, X_test: Table, y: object = None) -> float:
+        """The mean normal log density of a date's observed values, under `location_` and `covariance_`.
+
+        Args:
+            X_test: Dates by series. NaN marks a gap.
+            y: Not used.
+
+        Returns:
+            The mean over the dates.
+
+        Examples:
+            >>> score = estimator.score(returns.loc["2008-02"])
+        """
         if np.isnan(density := self._misfits(X_test)[1]).all():
             raise InputError("X_test has no value to score.")
         return float(np.nanmean(density))
 
-    def mahalanobis(self, X: Any) -> NDArray:
-        """Each date's squared distance from `location_`, over the series that it has."""
+    def mahalanobis(self, X: Table) -> NDArray:
+        """Each date's squared distance from `location_`, over the series that it has.
+
+        Args:
+            X: Dates by series. NaN marks a gap.
+
+        Returns:
+            One distance for each date.
+
+        Examples:
+            >>> estimator.mahalanobis(returns.iloc[-5:]).shape
+            (5,)
+        """
         return self._misfits(X)[0]

@@ -160,7 +160,7 @@ def demo(options: Namespace) -> None:
     result = tvchol.fit(tvchol.demo_data(), store, seed=1, overwrite=options.overwrite)
     figure = Figure((9, 5), layout="constrained")
     pairs = [("USD", "JPY"), ("JPY", "AUD"), ("SEK", "NOK")]
-    panels = result.plot.correlation(pairs, panels=True, ax=figure.subplots(3, sharex=True))
+    result.plot.correlation(pairs, panels=True, ax=(panels := figure.subplots(3, sharex=True)))
     figure.suptitle(
         "Correlations of the euro's daily moves against other currencies, with 90% bands", x=0.01, ha="left"
     )

@@ -1,8 +1,10 @@
 """A walk-forward test: fit on the past, predict each next date, and refit now and then."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,6 +12,7 @@ import xarray as xr
 from tvchol.base.labels import span_text, time_coordinate
 from tvchol.base.limits import LEAST_DATES
 from tvchol.base.settings import LEVELS, seed_or_new
+from tvchol.base.types import Cluster, DatedWeights, Means, Table
 from tvchol.errors import InputError, whole_number
 from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.objects.windows import Job, Window, run_windows
@@ -25,21 +28,32 @@ from tvchol.store.location import Location
 from tvchol.store.windows import Windows
 
 if TYPE_CHECKING:
-    from tvchol.plots.accessor import BacktestPlots
+    from tvchol.plots.risk import BacktestPlots
 
 _FIT_OPTIONS = ("chains", "draws", "thin", "tune", "order", "orderings")
 
 
 class Backtest:
-    """From `tvchol.backtest`. `daily` holds every date's results, and `summary` the totals, for tvchol and an EWMA."""
+    """From `tvchol.backtest`, for tvchol and for an exponentially weighted average (EWMA).
+
+    `daily` holds every date's results, as `Fit.filter` names them, and `summary` the totals.
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data().loc["2008", ["USD", "JPY"]]
+        >>> result = tvchol.backtest(returns, train=200, seed=1, progress=False)
+        >>> result.daily["value_at_risk"].dims
+        ('model', 'time', 'level')
+    """
 
     def __init__(self, daily: xr.Dataset) -> None:
         self.daily = daily
         self.summary = scores.summary(daily)
 
     @property
-    def plot(self) -> "BacktestPlots":
-        from tvchol.plots.accessor import BacktestPlots  # matplotlib is slow to import
+    def plot(self) -> BacktestPlots:
+        """The figures, as methods."""
+        from tvchol.plots.risk import BacktestPlots  # matplotlib is slow to import
 
         return BacktestPlots(self.daily)
 
@@ -53,21 +67,21 @@ class Backtest:
 
 
 def backtest(
-    data: Any,
+    data: Table,
     train: int = 1000,
     refit: int | None = 250,
-    weights: Any = None,
+    weights: DatedWeights | None = None,
     *,
     levels: Sequence[float] = LEVELS,
     expanding: bool = False,
     model: Model = DEFAULT_MODEL,
-    exog: Any = None,
+    exog: Table | None = None,
     seed: int | None = None,
-    client: Any = None,
+    client: Cluster = None,
     progress: bool = True,
     store: str | os.PathLike[str] | None = None,
-    drift: Any = None,
-    **options: Any,
+    drift: Means = None,
+    **options: object,
 ) -> Backtest:
     """Predict every date after the first `train` from earlier dates only, beside an EWMA with t tails.
 
@@ -75,8 +89,8 @@ def backtest(
         data: As for `fit`.
         train: The dates that each fit sees.
         refit: The dates between fits; None fits once.
-        weights: The portfolio whose value-at-risk is tested, fixed or as a frame by date. By default equal weights
-            of the series that are alive. A series takes part from the first fit that has ten of its dates.
+        weights: The portfolio whose value-at-risk is tested, fixed or as a frame by date. By default equal weights of
+            the series that are alive. A series takes part from the first fit that has ten of its dates.
         levels: The tail probabilities.
         expanding: Let each fit see all earlier dates.
         model: As for `fit`.
@@ -87,6 +101,16 @@ def backtest(
         store: A folder that keeps each finished window, so that repeating the call resumes it.
         drift: The mean that both models measure risk from, as for `Tracker.risk`.
         **options: `chains`, `draws`, `thin`, `tune`, `order` and `orderings`, as for `fit`.
+
+    Returns:
+        A `Backtest`, with `daily` results (model, time, ...) and their `summary` (model, ...).
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data().loc["2008", ["USD", "JPY"]]
+        >>> result = tvchol.backtest(returns, train=200, seed=1, progress=False)
+        >>> result.summary["exceedances"].dims
+        ('model', 'level')
     """
     check_model(model)
     if unknown := options.keys() - set(_FIT_OPTIONS):

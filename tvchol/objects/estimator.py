@@ -1,5 +1,7 @@
 """What the estimators for scikit-learn and skfolio share: a fit, and a tracker that carries it on."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import validate_data
 
 from tvchol.base.limits import LEAST_DATES
+from tvchol.base.types import Table
 from tvchol.errors import InputError
 from tvchol.model import Model
 from tvchol.objects import fitting
@@ -21,12 +24,35 @@ class Tracking:
 
     _takes_gaps = False  # whether the library understands NaN in a covariance
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Sample the posterior from dates by series. Without dates in its index, X must be oldest first."""
+    def fit(self, X: Table, y: object = None) -> Self:
+        """Sample the posterior.
+
+        Args:
+            X: Dates by series. Without dates in its index, it must be oldest first.
+            y: Not used.
+
+        Returns:
+            The estimator, whose `covariance_` is series by series.
+
+        Examples:
+            >>> estimator.fit(returns.loc[:"2007"]).covariance_.shape
+            (2, 2)
+        """
         return self._take(X, afresh=True)
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """The first call fits. Later calls advance the tracker, and pass over the dates that it has seen."""
+    def partial_fit(self, X: Table, y: object = None) -> Self:
+        """The first call fits. Later calls advance the tracker, and pass over the dates that it has seen.
+
+        Args:
+            X: Dates by series. Without dates in its index, it must be oldest first.
+            y: Not used.
+
+        Returns:
+            The estimator.
+
+        Examples:
+            >>> covariance = estimator.partial_fit(returns.loc["2008-01"]).covariance_
+        """
         return self._take(X, afresh=not hasattr(self, "tracker_"))
 
     def _take(self: Any, X: Any, afresh: bool, mask: Any = None) -> Any:

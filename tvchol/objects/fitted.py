@@ -1,5 +1,7 @@
 """The object that users hold: labels and selection above the lazy arrays."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,19 +13,21 @@ import xarray as xr
 from tvchol.base.labels import label_text, time_coordinate
 from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.base.settings import DERIVED, LEVELS, QUANTILES, QUANTITIES
-from tvchol.errors import InputError, one_of, whole_number
+from tvchol.base.types import Cluster, DatedWeights, Dates, Means, Names, Table
+from tvchol.errors import one_of, whole_number
 from tvchol.model import Model
+from tvchol.objects.covariances import Covariances
+from tvchol.objects.means import ConditionalMeans
 from tvchol.objects.tracker import Tracker, fitted_levels, start_tracker
 from tvchol.panel import activity
 from tvchol.panel.exog import future_exog, new_exog
-from tvchol.panel.weights import annual_factor, fixed_weights, named_numbers
 from tvchol.predict.filter import panel
 from tvchol.predict.forecast import forecast_dataset
 from tvchol.predict.new_data import check_new, continuation
 from tvchol.predict.one_step import filtered, portfolio_on
 from tvchol.predict.risk.calibration import Record, calibrated
 from tvchol.predict.risk.drift import chosen_drift
-from tvchol.results import describe, factor_form, lagged, views
+from tvchol.results import describe, lagged, views
 from tvchol.results.diagnostics import diagnostics_table
 from tvchol.results.selection import Selection
 from tvchol.store.copy import copy_store
@@ -34,11 +38,18 @@ if TYPE_CHECKING:
     from tvchol.plots.accessor import Plots
 
 
-class Fit:
+class Fit(Covariances, ConditionalMeans):
     """A posterior, from `tvchol.fit` or `tvchol.open`.
 
-    Arrays are lazy, in your units and column order. `time=` takes a label, a list or a slice, as
-    `.sel` does, or "latest", and `series=` takes names. Both select before anything is read.
+    Results are xarray objects in your units and column order. They are lazy: `.compute()` or `.values` does the work,
+    on the active Dask client if there is one. `time=` and `series=` select before anything is read, so prefer them to
+    `.sel`. One date drops the dimension `time`. The methods' examples go on from the one below.
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data()[["USD", "JPY", "GBP", "AUD"]]
+        >>> fit = tvchol.fit(returns.loc[:"2007"], seed=1, progress=False)
+        >>> bands = fit.summary("correlation", time="2007-08-16").compute()
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -55,10 +66,12 @@ class Fit:
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self._stored.model
 
     @property
     def seed(self) -> int:
+        """The seed that was given, or drawn."""
         return self._stored.header.seed
 
     @property
@@ -81,163 +94,74 @@ class Fit:
 
     @property
     def posterior(self) -> xr.Dataset:
+        """The draws of the parameters: the group of that name in `tree`."""
         return self.tree["posterior"].to_dataset()
 
     @property
-    def plot(self) -> "Plots":
+    def plot(self) -> Plots:
+        """The figures, as methods."""
         from tvchol.plots.accessor import Plots  # matplotlib is slow to import
 
         return Plots(self)
 
-    def covariance(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of the covariance, as (chain, draw, time, row, col)."""
-        return Selection(self._stored, time, series).draws("covariance")
-
-    def correlation(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of the correlation, as (chain, draw, time, row, col)."""
-        return Selection(self._stored, time, series).draws("correlation")
-
-    def precision(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of the inverse covariance. With `series`, a block of the whole panel's inverse."""
-        return Selection(self._stored, time, series).draws("precision")
-
-    def partial_correlation(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of the correlation of two series given all the others in the panel."""
-        return Selection(self._stored, time, series).draws("partial_correlation")
-
-    def coefficients(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of B: the coefficient of `col` when `row` is regressed on the series before it in your order."""
-        return Selection(self._stored, time, series).draws("coefficients")
-
-    def volatility(
-        self, time: Any = None, series: Any = None, *, annualize: float | bool | None = None
-    ) -> xr.DataArray:
-        """Draws of each series' standard deviation, as (chain, draw, time, row).
-
-        It is that of one period, unless `annualize` gives the periods in a year, or is True to tell from the dates.
-        """
-        draws = Selection(self._stored, time, series).draws("volatility")
-        return draws if annualize is None else draws * annual_factor(annualize, self._stored.panel.index)
-
-    def beta(self, on: Any, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of cov(row, on) / var(on), as (chain, draw, time, row). `on` is a name, or a portfolio's weights."""
-        names = self._stored.names
-        weights = fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, names)
-        wanted = Selection(self._stored, time, series).chosen
-        chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
-        draws = Selection(self._stored, time, names[chosen]).draws("beta", weights[chosen])
-        return draws.isel(row=slice(len(wanted)))
-
-    def factors(self) -> xr.DataArray:
-        """The factors' estimated values, as (time, factor). They have unit variance, and the strongest is number 1."""
-        stored = self._stored
-        stored.design.factors.require("factors", "the data, or plot.eigenvalue_share()")
-        scores = np.where(stored.inputs.seen.any(axis=1, keepdims=True), stored.inputs.scores, np.nan)
-        found = xr.DataArray(scores, {"factor": np.arange(1, scores.shape[1] + 1)}, ("time", "factor"), "factors")
-        return found.assign_coords(time_coordinate(stored.panel.index))
-
-    def factor_form(self, time: Any = None, series: Any = None) -> xr.Dataset:
-        """Draws of `loadings`, `factor_covariance`, `residual_variance` and `link`, which make the covariance:
-
-            loadings factor_covariance loadings' + (I - B)^-1 diag(residual_variance) (I - B)^-T
-
-        B holds each `link` in the column that the coordinate `linked_to` gives, among all the series; -1 marks none.
-        """
-        return factor_form.factor_form(Selection(self._stored, time, series))
-
-    def mean(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of the mean given the lags and outside regressors, as (chain, draw, time, row)."""
-        return lagged.mean(Selection(self._stored, time, series))
-
-    def mean_coefficients(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Draws of the mean's coefficients, as (chain, draw, time, row, predictor).
-
-        The predictors are "intercept", names such as "rate lag 1", and the outside regressors.
-        """
-        return lagged.mean_coefficients(Selection(self._stored, time, series))
-
-    def residuals(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Each row's error over its standard deviation, as (time, row), at any date.
-
-        If the model suits the data they have variance 1, and are uncorrelated over dates and between rows.
-        """
-        return lagged.residuals(Selection(self._stored, time, series, all_dates=True))
-
-    def impulse_response(
-        self,
-        horizon: int,
-        time: Any = None,
-        kind: str = "generalized",
-        series: Any = None,
-        *,
-        size: str = "sd",
-        cumulative: bool = False,
-    ) -> xr.DataArray:
-        """Draws of the response to a shock, as (chain, draw, time, horizon, row, shock).
-
-        `horizon` runs from 0, the impact. `kind="cholesky"` takes the shocks in your order. A shock moves its series
-        by one standard deviation, or with `size="unit"` by 1. `cumulative` sums over the steps. The coordinate
-        `explosive` marks draws whose largest root was above 1, and was damped to 1.
-        """
-        return lagged.impulse_response(Selection(self._stored, time, series), horizon, kind, size, cumulative)
-
-    def connectedness(self, horizon: int = 10, time: Any = None, quantiles: Sequence[float] = QUANTILES) -> xr.Dataset:
-        """Diebold and Yilmaz's `table`, `total`, `to`, `from`, `net` and net `pairwise`, in percent, by date.
-
-        Each has its band in NAME_quantiles. `explosive` is the share of draws that were damped.
-        `floor` is the total that the uncertainty about the coefficients would give even to series with no ties.
-        """
-        return lagged.connectedness(Selection(self._stored, time, None), horizon, quantiles)
-
-    def connectedness_table(self, horizon: int = 10, time: Any = None) -> pd.DataFrame:
-        """The mean `table` of a date or a period, with its From, To and Net margins."""
-        table = self.connectedness(horizon, time, ())["table"]
-        return lagged.with_margins(pd.DataFrame((table.mean("time") if "time" in table.dims else table).to_pandas()))
-
     def difference(
         self,
-        first: Any,
-        second: Any,
+        first: Dates,
+        second: Dates,
         what: str = "correlation",
         quantiles: Sequence[float] = QUANTILES,
-        series: Any = None,
-        **options: Any,
+        series: Names | None = None,
+        **options: object,
     ) -> xr.Dataset:
-        """The change from one date or window to another: `mean`, `sd`, `quantiles`, and the `probability` of a rise.
+        """The change from one date or window to another, with its uncertainty.
 
-        `what` and `options` are as for `summary`. "connectedness" takes `horizon`, and a `measure` such as "net".
+        Args:
+            first: A date, or a window that counts by its mean.
+            second: The same, for the later one.
+            what: As for `summary`, or "connectedness".
+            quantiles: The probabilities of the band.
+            series: Names of series. By default all.
+            **options: For that method. "connectedness" takes `horizon`, and a `measure` such as "net".
+
+        Returns:
+            `mean`, `sd`, `quantiles` and the `probability` of a rise, with the dimensions of one date's `what`.
+
+        Examples:
+            >>> fit.difference(slice("2007-01", "2007-06"), "latest")["probability"].dims
+            ('row', 'col')
         """
         one_of("what", what, (*QUANTITIES, *DERIVED, "connectedness"))
         if what == "connectedness":
             selections = (Selection(self._stored, time, series) for time in (first, second))
-            draws = (lagged.connectedness_draws(each, **options) for each in selections)
+            draws = (lagged.connectedness_draws(each, **options) for each in selections)  # type: ignore[arg-type]
         else:
             draws = (getattr(self, what)(time=time, series=series, **options) for time in (first, second))
         return views.difference(next(draws), next(draws), quantiles).assign_attrs(what=what)
-
-    def inclusion(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """The chance that a coefficient is switched on, as (time, row, col), at any date. Prefer `relevance`."""
-        return Selection(self._stored, time, series, all_dates=True).inclusion()
-
-    def relevance(self, threshold: float = 0.1, time: Any = None, series: Any = None) -> xr.DataArray:
-        """P(|beta| sd(col) / sd(row) > threshold), as (time, row, col), with the innovations' standard deviations."""
-        if not isinstance(threshold, int | float | np.number) or not threshold >= 0:
-            raise InputError(f"threshold must be a number of at least 0, not {threshold!r}.")
-        selection = Selection(self._stored, time, series)
-        spread = (np.nanstd(self._stored.inputs.values, axis=0) * self._stored.design.scale)[selection.chosen]
-        return selection.summary("relevance", (), threshold * spread[:, None] / spread)["mean"].rename("relevance")
 
     def summary(
         self,
         what: str = "covariance",
         quantiles: Sequence[float] = QUANTILES,
-        time: Any = None,
-        series: Any = None,
-        **options: Any,
+        time: Dates = None,
+        series: Names | None = None,
+        **options: object,
     ) -> xr.Dataset:
-        """`mean`, `sd` and `quantiles` over the draws of `what`, the name of any method that gives draws.
+        """The posterior mean, standard deviation and uncertainty band of any result.
 
-        `options` go to that method, as in `summary("beta", on="SPY")`.
+        Args:
+            what: The name of a method that gives draws, such as "correlation", "volatility" or "beta".
+            quantiles: The probabilities of the band.
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+            **options: For that method.
+
+        Returns:
+            `mean` and `sd`, with the method's dimensions but for chain and draw, and `quantiles`, which has the
+            dimension quantile too.
+
+        Examples:
+            >>> fit.summary("beta", quantiles=(0.025, 0.975), on="USD")["quantiles"].dims
+            ('quantile', 'time', 'row')
         """
         one_of("what", what, (*QUANTITIES, *DERIVED))
         if what in QUANTITIES and not options:
@@ -246,51 +170,49 @@ class Fit:
             summary = views.draw_summary(getattr(self, what)(time=time, series=series, **options), quantiles)
         return summary.assign_attrs(what=what, regressors=describe.regressors_text(self._stored))
 
-    def portfolio(
-        self,
-        weights: Any,
-        quantiles: Sequence[float] = QUANTILES,
-        time: Any = None,
-        *,
-        annualize: float | bool | None = None,
-    ) -> xr.Dataset:
-        """The summary of a portfolio's volatility. `weights` maps names to weights, or lists one for each series."""
-        chosen, values = named_numbers(weights, self._stored.names)
-        values = values * annual_factor(annualize, self._stored.panel.index)
-        selection = Selection(self._stored, time, self._stored.names[chosen])
-        activity.warn_of_inactive(values, selection.active(), self._stored.names[chosen])
-        return selection.summary("portfolio", quantiles, values)
-
-    def minimum_variance(self, time: Any = None, series: Any = None) -> xr.DataArray:
-        """Weights (time, row) that sum to 1 and minimise the posterior mean of the variance; 0 unless `active`."""
-        return factor_form.minimum_variance(Selection(self._stored, time, series))
-
     def diagnostics(self) -> pd.DataFrame:
-        """One line a row: the worst R-hat, the least effective sample size, and the dates used."""
+        """How well each series' regression has converged.
+
+        Returns:
+            A frame with a line for each series, and then each factor: the worst `rhat`, the least effective sample size
+            `ess`, `dates_used`, `dates_filled`, `regressors`, `thin` and `tune`.
+
+        Examples:
+            >>> fit.diagnostics().index.tolist()
+            ['USD', 'JPY', 'GBP', 'AUD']
+        """
         return diagnostics_table(self._stored)
 
-    def order_sensitivity(self, time: Any = None, series: Any = None) -> xr.Dataset:
-        """How much the covariance differs between pooled orderings; by default at 12 dates."""
-        return views.order_sensitivity(self._stored, time, series)
+    def compact(self, time: Dates = None, series: Names | None = None) -> xr.DataTree:
+        """The posterior in memory, with each coefficient named: a view for ArviZ.
 
-    def compact(self, time: Any = None, series: Any = None) -> xr.DataTree:
-        """The posterior in memory, with a `coefficient` dimension in place of rows and slots: a view for ArviZ."""
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            A tree whose `posterior` has (chain, draw, time, coefficient) in place of rows and slots.
+
+        Examples:
+            >>> fit.compact(time=["2007-08-16"])["posterior/beta"].dims
+            ('chain', 'draw', 'time', 'coefficient')
+        """
         return views.compact_tree(Selection(self._stored, time, series))
 
     def filter(
         self,
-        new_data: Any,
+        new_data: Table,
         *,
         adapt: bool = True,
         seed: int | None = None,
-        client: Any = None,
-        exog: Any = None,
-        weights: Any = None,
+        client: Cluster = None,
+        exog: Table | None = None,
+        weights: DatedWeights | None = None,
         levels: Sequence[float] = LEVELS,
         particles: int | None = None,
-        drift: Any = None,
+        drift: Means = None,
     ) -> xr.Dataset:
-        """For each new date, the predictive `mean`, `covariance` and `log_score`, from data before that date.
+        """Predict each new date from the data before it, out of sample.
 
         With factors, the covariance is lazy: a date's matrix is formed only when it is asked for.
 
@@ -300,12 +222,20 @@ class Fit:
             seed: By default the fit's.
             client: As for `tvchol.fit`.
             exog: The outside regressors on the new dates, if the fit has any.
-            weights: A portfolio, fixed or as a frame by date. It adds `value_at_risk`, `expected_shortfall`,
-                `pit`, `portfolio_volatility`, `portfolio_mean` and `portfolio_return`. The `calibrated_` volatility,
-                value-at-risk and shortfall are corrected by how the portfolio fared on the earlier new dates.
-            levels: The tail probabilities of those.
+            weights: A portfolio: a mapping, one weight for each series, or a frame by date.
+            levels: Tail probabilities, such as 0.01 for a 99% value-at-risk.
             particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
             drift: The mean that the portfolio's risk is measured from, as for `Tracker.risk`.
+
+        Returns:
+            `mean` (time, row), `covariance` (time, row, col), `log_score` (time) and `ordering_log_score` (ordering,
+            time). With weights, also `value_at_risk` and `expected_shortfall` (time, level), `pit`,
+            `portfolio_volatility`, `portfolio_mean` and `portfolio_return` (time), and `calibrated_` figures that are
+            corrected by how the portfolio fared on earlier dates.
+
+        Examples:
+            >>> fit.filter(returns.loc["2008-01"], weights={"USD": 1})["value_at_risk"].dims
+            ('time', 'level')
         """
         new = continuation(self._stored.panel, new_data)
         portfolio = portfolio_on(new, weights, levels, chosen_drift(drift, new.columns, fitted_levels(self._stored)))
@@ -331,17 +261,32 @@ class Fit:
         horizon: int = 1,
         *,
         paths: int = 0,
-        new_data: Any = None,
+        new_data: Table | None = None,
         adapt: bool = True,
         seed: int | None = None,
-        client: Any = None,
-        exog: Any = None,
+        client: Cluster = None,
+        exog: Table | None = None,
         particles: int | None = None,
     ) -> xr.Dataset:
-        """The predictive `mean` and `covariance` of each step, the `total_covariance` of their sum, and `paths`.
+        """Predict the dates after the fit's last, or after `new_data`.
 
-        It starts after the fit's last date, or after `new_data` if that is given. `exog` must then cover the
-        new dates and the future ones. The other arguments are as for `filter`.
+        Args:
+            horizon: How many dates ahead.
+            paths: How many futures to simulate.
+            new_data: The dates that have come since the fit.
+            adapt: Let the levels of the coefficients and of the volatility drift away from the fitted sample.
+            seed: By default the fit's.
+            client: A `distributed.Client` or a scheduler's address. By default the active one, else threads.
+            exog: The outside regressors on the new and the coming dates, if the fit has any.
+            particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
+
+        Returns:
+            Each step's `mean` (horizon, row) and `covariance` (horizon, row, col), the `total_covariance` (row, col) of
+            their sum, the `running_covariance` of the sum up to each step, and any `paths` (path, horizon, row).
+
+        Examples:
+            >>> fit.forecast(10, paths=100)["paths"].dims
+            ('path', 'horizon', 'row')
         """
         stored, outside_names = self._stored, self._stored.exog.columns
         horizon, paths = checked_horizon(horizon), whole_number("paths", paths, 0)
@@ -358,9 +303,23 @@ class Fit:
         return forecast_dataset(stepped, future, paths, stored.names, label_text(last))
 
     def track(
-        self, *, adapt: bool = True, seed: int | None = None, client: Any = None, particles: int | None = None
+        self, *, adapt: bool = True, seed: int | None = None, client: Cluster = None, particles: int | None = None
     ) -> Tracker:
-        """The filter's state at the fit's last date, to advance day by day. The arguments are as for `filter`."""
+        """Start a filter that is advanced day by day, and gives risk figures.
+
+        Args:
+            adapt: Let the levels of the coefficients and of the volatility drift away from the fitted sample.
+            seed: By default the fit's.
+            client: A `distributed.Client` or a scheduler's address. By default the active one, else threads.
+            particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
+
+        Returns:
+            A `Tracker` at the fit's last date.
+
+        Examples:
+            >>> fit.track()
+            tvchol tracker of 4 series, after 2007-12-31
+        """
         return start_tracker(self._stored, adapt, seed, particles, client)
 
     def save(
@@ -368,7 +327,16 @@ class Fit:
         store: str | os.PathLike[str],
         *,
         overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: Mapping[str, object] | None = None,
     ) -> None:
-        """Copy the fit to a Zarr store."""
+        """Copy the fit to a Zarr store.
+
+        Args:
+            store: A path or an fsspec URL.
+            overwrite: Replace a tvchol store that is there.
+            storage_options: Passed to fsspec for a URL.
+
+        Examples:
+            >>> fit.save("copy.zarr")
+        """
         copy_store(self._stored, Location("" if store is None else store, storage_options), overwrite)

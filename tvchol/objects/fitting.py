@@ -1,12 +1,15 @@
 """From the arguments of `fit` and `open` to a Fit."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Literal, overload
 
 from tvchol.base.labels import kept_dates
 from tvchol.base.limits import check_orderings
 from tvchol.base.settings import CHAINS, DRAWS, Settings, seed_or_new
+from tvchol.base.types import Cluster, Dates, Names, Table
 from tvchol.design.basis import given_order
 from tvchol.engine.dispatch import connected, one_blas_thread
 from tvchol.engine.run import Request, announce_plan, remaining, sample_blocks
@@ -27,11 +30,8 @@ StorePath = str | os.PathLike[str]
 
 
 @overload
-def fit(data: Any, store: StorePath | None = None, *, dry_run: Literal[True], **options: Any) -> None: ...
-@overload
-def fit(data: Any, store: StorePath | None = None, *, dry_run: Literal[False] = False, **options: Any) -> Fit: ...
-def fit(  # type: ignore[misc]
-    data: Any,
+def fit(
+    data: Table,
     store: StorePath | None = None,
     *,
     model: Model = DEFAULT_MODEL,
@@ -40,16 +40,39 @@ def fit(  # type: ignore[misc]
     thin: int | None = None,
     tune: int | None = None,
     seed: int | None = None,
-    order: Sequence[Any] | None = None,
+    order: Names | None = None,
     orderings: int = 1,
-    dates: Any = None,
-    client: Any = None,
+    dates: Dates = None,
+    client: Cluster = None,
     overwrite: bool = False,
     progress: bool = True,
-    storage_options: Mapping[str, Any] | None = None,
-    redo: Sequence[Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
+    redo: Names | None = None,
+    dry_run: Literal[False] = False,
+    exog: Table | None = None,
+) -> Fit: ...
+@overload
+def fit(data: Table, store: StorePath | None = None, *, dry_run: bool, **options: object) -> Fit | None: ...
+def fit(  # type: ignore[misc]
+    data: Table,
+    store: StorePath | None = None,
+    *,
+    model: Model = DEFAULT_MODEL,
+    chains: int = CHAINS,
+    draws: int = DRAWS,
+    thin: int | None = None,
+    tune: int | None = None,
+    seed: int | None = None,
+    order: Names | None = None,
+    orderings: int = 1,
+    dates: Dates = None,
+    client: Cluster = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    storage_options: Mapping[str, object] | None = None,
+    redo: Names | None = None,
     dry_run: bool = False,
-    exog: Any = None,
+    exog: Table | None = None,
 ) -> Fit | None:
     """Estimate a covariance matrix for every date. Repeating a call resumes its store.
 
@@ -72,6 +95,16 @@ def fit(  # type: ignore[misc]
         redo: Names of rows to sample again in a damaged store.
         dry_run: Check the data, print the plan and return None.
         exog: Outside regressors of the mean, on the data's dates. They bring an intercept with them.
+
+    Returns:
+        The `Fit`, whose methods give the results; or None after a dry run.
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data().loc["2008", ["USD", "JPY"]]
+        >>> fit = tvchol.fit(returns, "fx.zarr", seed=1, progress=False)
+        >>> fit.covariance().dims
+        ('chain', 'draw', 'time', 'row', 'col')
     """
     check_model(model)
     settings, panel = Settings(chains, draws, thin, tune, orderings), as_panel(data)
@@ -118,8 +151,23 @@ def _stages(request: Request, client: Any) -> Stored | None:
     return None if request.dry_run else sample_blocks(request, blocks, client)
 
 
-def open(store: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> Fit:
-    """Open a store. Its draws are read only when a result needs them."""
+def open(store: StorePath, *, storage_options: Mapping[str, object] | None = None) -> Fit:
+    """Open a store. Its draws are read only when a result needs them.
+
+    Args:
+        store: A path or an fsspec URL.
+        storage_options: Passed to fsspec for a URL.
+
+    Returns:
+        The `Fit` in it.
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data().loc["2008", ["USD", "JPY"]]
+        >>> fit = tvchol.fit(returns, "fx.zarr", seed=1, progress=False)
+        >>> tvchol.open("fx.zarr").seed
+        1
+    """
     stored = Stored(Location("" if store is None else store, storage_options))
     if message := stored.unfinished_message():
         warn(message)

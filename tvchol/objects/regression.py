@@ -1,5 +1,7 @@
 """The paper's single dynamic regression, through the sampler that fits every row."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,6 +11,7 @@ import xarray as xr
 
 from tvchol.base.labels import even_grid
 from tvchol.base.settings import CHAINS, DRAWS, Settings, seed_or_new
+from tvchol.base.types import Table
 from tvchol.base.version import __version__
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.errors import InputError, listing, one_of, warn
@@ -23,8 +26,8 @@ from tvchol.sampler.start import Regression
 
 
 def regress(
-    y: Any,
-    X: Any,
+    y: Table,
+    X: Table,
     *,
     model: Model = DEFAULT_MODEL,
     sampler: str = "fast",
@@ -34,11 +37,31 @@ def regress(
     tune: int | None = None,
     seed: int | None = None,
 ) -> xr.DataTree:
-    """Sample y[t] = X[t] beta[t] + e[t]. The tree holds `posterior.beta (chain, draw, time, regressor)`.
+    """Sample one dynamic regression, y[t] = X[t] beta[t] + e[t].
 
     `model.standardize` scales the data but does not centre it, and no intercept is added. Every column
     of X is used, and there is no common scale: both need a panel. A date with a gap is skipped.
-    `sampler="gerlach"` is the paper's own, slower scheme, for `Model.paper(...)`.
+
+    Args:
+        y: The response.
+        X: The regressors, as dates by columns.
+        model: The switches and priors, without factors or lags.
+        sampler: "fast", or "gerlach" for the paper's own, slower scheme, which needs `Model.paper(...)`.
+        chains: As for `fit`.
+        draws: As for `fit`.
+        thin: As for `fit`.
+        tune: As for `fit`.
+        seed: As for `fit`.
+
+    Returns:
+        A tree with the groups of a store. Its `posterior` has `beta` (chain, draw, time, regressor).
+
+    Examples:
+        >>> import tvchol
+        >>> truth = tvchol.simulate.example1(seed=0)
+        >>> tree = tvchol.regress(truth["y"], truth["X"], seed=1)
+        >>> tree["posterior/beta"].dims
+        ('chain', 'draw', 'time', 'regressor')
     """
     check_model(model)
     one_of("sampler", sampler, ("fast", "gerlach"))

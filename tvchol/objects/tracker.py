@@ -1,5 +1,7 @@
 """The filter's state, kept from one day to the next."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 from tvchol.base.labels import label_text, series_positions
 from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.base.settings import LEVELS
+from tvchol.base.types import DatedWeights, Means, Names, Table, Weights
 from tvchol.errors import InputError, listing, whole_number
 from tvchol.model import Model
 from tvchol.panel.activity import absences, is_alive, warn_of_inactive
@@ -62,7 +65,16 @@ _LATER_NOTES = ("with_level", "changes")
 
 
 class Tracker:
-    """From `fit.track()` or `Tracker.open(path)`. It needs no store, and an update's cost does not grow."""
+    """A filter that is advanced day by day, from `fit.track()` or `Tracker.open(path)`.
+
+    It needs no store, and an update's cost does not grow. The methods' examples go on from the one below.
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data()[["USD", "JPY", "GBP", "AUD"]]
+        >>> fit = tvchol.fit(returns.loc[:"2007"], seed=1, progress=False)
+        >>> tracker = fit.track()
+    """
 
     def __init__(self, state: panel.PanelState, seen: pd.DataFrame, origin: _Origin) -> None:
         self._blocks, self._seen, self._origin = state, seen.iloc[-_REMEMBERED_DATES:], origin
@@ -125,11 +137,18 @@ class Tracker:
             drift = pd.Series(named_numbers(drift, self._names, "drift")[1], self._names)
         return chosen_drift(drift, self._seen.columns, self._origin.with_level)
 
-    def add(self, history: Any) -> None:
-        """Take in new series, from their values on dates that the tracker has seen. Only their own rows are fitted.
+    def add(self, history: Table) -> None:
+        """Take in new series. Only their own regressions are fitted.
 
         One with fewer than 60 dates leans on what is typical of the others, and has wider forecasts for that.
         Columns that the tracker has are passed over, and one that was dropped returns as it was.
+
+        Args:
+            history: Their values on dates that the tracker has seen.
+
+        Examples:
+            >>> wider = fit.track()
+            >>> wider.add(tvchol.demo_data().loc[:"2007", ["CHF"]])
         """
         table, known = as_panel(history), {str(name): name for name in self._seen.columns}
         back = [name for name in self._origin.dropped if str(name) in map(str, table.columns)]
@@ -151,22 +170,48 @@ class Tracker:
             ],
         )
 
-    def drop(self, names: Any) -> None:
-        """Retire series. They leave every result, and the forecasts of the others stay as they are."""
+    def drop(self, names: Names) -> None:
+        """Retire series. They leave every result, and the forecasts of the others stay as they are.
+
+        Args:
+            names: The series to retire.
+
+        Examples:
+            >>> narrower = fit.track()
+            >>> narrower.drop("AUD")
+        """
         gone = self._names[series_positions(self._names, names)].tolist()
         if len(gone) == len(self._names):
             raise InputError("That would drop every series.")
         self._origin = self._origin._replace(dropped=[*self._origin.dropped, *gone])
 
     def update(
-        self, rows: Any, *, exog: Any = None, weights: Any = None, levels: Sequence[float] = LEVELS, drift: Any = None
+        self,
+        rows: Table,
+        *,
+        exog: Table | None = None,
+        weights: DatedWeights | None = None,
+        levels: Sequence[float] = LEVELS,
+        drift: Means = None,
     ) -> xr.Dataset:
-        """Advance through new dates, and return what `Fit.filter` gives for them.
+        """Advance through new dates. If anything fails, the state stays as it was.
 
-        `rows` is a table, or a Series for one day with the date as its name. Dates already seen are passed over,
-        with a warning if their values were revised. If anything fails, the state stays as it was.
-        With `weights`, the tracker keeps that portfolio's record, on which its calibrated figures rest.
-        `drift` is as for `risk`.
+        Dates already seen are passed over, with a warning if their values were revised.
+
+        Args:
+            rows: A table, or a Series for one day with the date as its name.
+            exog: The outside regressors on the new dates, if the fit has any.
+            weights: A portfolio: a mapping, one weight for each series, or a frame by date. The tracker keeps its
+                record, on which its calibrated figures rest.
+            levels: Tail probabilities, such as 0.01 for a 99% value-at-risk.
+            drift: The mean that risk is measured from, as for `Tracker.risk`.
+
+        Returns:
+            What `Fit.filter` gives for the new dates.
+
+        Examples:
+            >>> tracker.update(returns.loc["2008-01"], weights={"USD": 1})["covariance"].dims
+            ('time', 'row', 'col')
         """
         table, early = lined_up(self._seen[self._names], rows, self._origin.dates)
         table = table.reindex(columns=self._seen.columns)
@@ -200,8 +245,22 @@ class Tracker:
         none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
         return panel.step(self._blocks, none, future[:0], horizon=horizon, keep=keep), future
 
-    def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Any = None) -> xr.Dataset:
-        """As `Fit.forecast`, after the last date seen."""
+    def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Table | None = None) -> xr.Dataset:
+        """Predict the dates after the last one seen.
+
+        Args:
+            horizon: How many dates ahead.
+            paths: How many futures to simulate.
+            exog: The outside regressors on the coming dates, if the fit has any.
+
+        Returns:
+            Each step's `mean` (horizon, row) and `covariance` (horizon, row, col), the `total_covariance` (row, col) of
+            their sum, the `running_covariance` of the sum up to each step, and any `paths` (path, horizon, row).
+
+        Examples:
+            >>> tracker.forecast(5)["total_covariance"].dims
+            ('row', 'col')
+        """
         paths = whole_number("paths", paths, 0)
         panel.check_room(self._state.design, 1, 16.0 * paths * checked_horizon(horizon) * self._seen.shape[1])
         ahead = self._ahead(horizon, exog, paths)
@@ -209,20 +268,16 @@ class Tracker:
 
     def risk(
         self,
-        weights: Any,
+        weights: DatedWeights,
         horizon: int = 1,
         levels: Sequence[float] = LEVELS,
         *,
         annualize: float | bool | None = None,
         paths: int = 20_000,
-        exog: Any = None,
-        drift: Any = None,
+        exog: Table | None = None,
+        drift: Means = None,
     ) -> xr.Dataset:
-        """A portfolio's `volatility`, `value_at_risk` and `expected_shortfall` over the coming dates.
-
-        Each has a `_contribution` by series that adds up to it. Losses are positive, in the data's units.
-        Each also has a `calibrated_` figure, corrected by the record that `update` kept of this portfolio.
-        The attribute `record_dates` is that record's length; at 0 the two figures are the same.
+        """A portfolio's risk over the coming dates. Losses are positive, in the data's units.
 
         Args:
             weights: A mapping from names, one number for each series, or a frame by date, whose last row counts.
@@ -232,8 +287,17 @@ class Tracker:
             paths: How many futures to simulate beyond one date.
             exog: The future outside regressors, if the fit has any.
             drift: Each date's mean. By default returns have none, and data with lags or a level keep the fitted one.
-                "fitted" or "none" holds for all series, and numbers by series give your own.
-                The attribute `drift` says which was used.
+                "fitted" or "none" holds for all series, and numbers by series give your own. The attribute `drift` says
+                which was used.
+
+        Returns:
+            `volatility`, and `value_at_risk` and `expected_shortfall` (level). Each has a `_contribution` by row that
+            adds up to it, and a `calibrated_` figure, corrected by the record that `update` kept of this portfolio. The
+            attribute `record_dates` is that record's length; at 0 the two figures are the same.
+
+        Examples:
+            >>> tracker.risk({"USD": 0.5, "JPY": 0.5})["value_at_risk_contribution"].dims
+            ('level', 'row')
         """
         names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
         held, record = self._next_weights(weights), self._record(weights)
@@ -291,11 +355,23 @@ class Tracker:
             return None
         return record.days[-1] if held[held != 0].rename(str).to_dict() == record.weights else None
 
-    def factor_form(self, *, exog: Any = None) -> xr.Dataset:
+    def factor_form(self, *, exog: Table | None = None) -> xr.Dataset:
         """The next date's covariance as `Fit.factor_form` gives a draw's, and its `mean`.
 
         With pooled orderings it is the first one's, since each has other links. The coordinate `active` is false
         for a series that is not alive; one that was dropped is still there if another is linked to it.
+
+        Args:
+            exog: The outside regressors on the coming dates, if the fit has any.
+
+        Returns:
+            `loadings` (row, factor), `factor_covariance` (factor, other_factor), `link` (row, slot), and
+            `residual_variance` and `mean` (row).
+
+        Examples:
+            >>> factored = tvchol.fit(returns.loc[:"2007"], model=tvchol.Model(factors=1), seed=1, progress=False)
+            >>> factored.track().factor_form()["loadings"].dims
+            ('row', 'factor')
         """
         self._state.design.factors.require("factor_form", "forecast()['covariance']")
         first, design = coming(*self._ahead(1, exog, 0))[0], self._state.design
@@ -310,13 +386,23 @@ class Tracker:
         places = np.where(regressor < 0, -1, kept.cumsum()[regressor] - 1)
         return labelled_form(found, self._seen.columns, places, np.flatnonzero(kept))
 
-    def stress(
-        self, moves: Mapping[Any, float], horizon: int = 1, *, exog: Any = None, drift: Any = None
-    ) -> xr.Dataset:
-        """Every series' `mean`, `sd` and `covariance`, given that some move by these amounts over the horizon.
+    def stress(self, moves: Weights, horizon: int = 1, *, exog: Table | None = None, drift: Means = None) -> xr.Dataset:
+        """What every series is expected to do, given that some move by known amounts.
 
         It is the best linear prediction under the predictive covariance, so the order of the series plays no part.
-        `drift` is as for `risk`.
+
+        Args:
+            moves: A mapping from names to their moves over the horizon.
+            horizon: How many dates ahead.
+            exog: The outside regressors on the coming dates, if the fit has any.
+            drift: The mean that risk is measured from, as for `Tracker.risk`.
+
+        Returns:
+            `mean` and `sd` (row), and `covariance` (row, col).
+
+        Examples:
+            >>> float(tracker.stress({"USD": -3.0})["mean"].sel(row="USD"))
+            -3.0
         """
         given, sizes = named_numbers(moves, self._names, "moves")
         chosen, ahead = self._drift(drift), self.forecast(horizon, exog=exog)
@@ -349,14 +435,35 @@ class Tracker:
         }
         return Snapshot(packed(self._blocks), self._seen, attributes)
 
-    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write the state as Zarr, in place of any earlier one. A kill leaves the old state or the new."""
+    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None) -> None:
+        """Write the state as Zarr, in place of any earlier one. A kill leaves the old state or the new.
+
+        Args:
+            path: A path or an fsspec URL.
+            storage_options: Passed to fsspec for a URL.
+
+        Examples:
+            >>> tracker.save("state.zarr")
+        """
         with held_state(Location("" if path is None else path, storage_options)) as held:
             held.replace(self._snapshot())
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> "Tracker":
-        """A saved tracker. It goes on exactly as the one that was saved would have."""
+    def open(cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None) -> Tracker:
+        """A saved tracker. It goes on exactly as the one that was saved would have.
+
+        Args:
+            path: Where it was saved.
+            storage_options: Passed to fsspec for a URL.
+
+        Returns:
+            The `Tracker`.
+
+        Examples:
+            >>> tracker.save("state.zarr")
+            >>> tvchol.Tracker.open("state.zarr").time == tracker.time
+            True
+        """
         location = Location("" if path is None else path, storage_options)
         named, seen, attributes = read_snapshot(location)
         named.setdefault("absent", [absences(seen.to_numpy())[-1]])  # which version 1 lacked

@@ -1,5 +1,7 @@
 """From a file to a panel. docs/inputs.md lists the rules."""
 
+from __future__ import annotations
+
 import os
 import re
 import sys
@@ -15,6 +17,7 @@ import pandas as pd
 
 from tvchol.base.labels import series_positions, span_text, time_positions
 from tvchol.base.limits import MOST_SERIES, check_cells
+from tvchol.base.types import Name, Names
 from tvchol.errors import InputError, listing, one_of, warn, whole_number
 from tvchol.files.cells import as_text
 from tvchol.files.fields import is_crsp_price
@@ -31,13 +34,13 @@ ARE_RETURNS = "are_returns"  # marks values that were asked for as prices, from 
 def read_table(
     path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
-    columns: Sequence[Any] | None = None,
-    start: Any = None,
-    end: Any = None,
+    columns: Names | None = None,
+    start: Name | None = None,
+    end: Name | None = None,
     prices: bool = False,
     dayfirst: bool | None = None,
     decimal: str | None = None,
-    missing: Sequence[Any] = (),
+    missing: Names = (),
     encoding: str | None = None,
     sheet: str | None = None,
     table: int = 1,
@@ -69,6 +72,14 @@ def read_table(
         common_dates: Keep only the dates on which every series trades, so that no move falls into a gap.
         date_column: The name of the column of dates, or its position from 0, if it is not found.
         date_format: How the dates are written, such as "%d.%m.%Y", if they are not understood.
+
+    Returns:
+        A frame of dates by series. It remembers how it was read, so that a fit reads later files alike.
+
+    Examples:
+        >>> import tvchol
+        >>> tvchol.read_table("prices.csv", prices=True, columns=["USD", "JPY"], quiet=True).shape
+        (1025, 2)
     """
     one_of("decimal", decimal, (None, ".", ","))
     if prices and differences:

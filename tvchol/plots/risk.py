@@ -1,41 +1,21 @@
 """Figures of what lies ahead, and of how earlier predictions fared."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from tvchol.base.labels import label_text
+from tvchol.base.types import Names, Table
 from tvchol.errors import InputError
 from tvchol.plots import choices
-from tvchol.plots.style import COLOURS, axes, finish, panel_grid, part_text, plain, time_axis, zero_line
-from tvchol.plots.subject import Subject
+from tvchol.plots.style import COLOURS, AxesGrid, axes, finish, panel_grid, part_text, plain, time_axis, zero_line
+from tvchol.plots.subject import Figures
 from tvchol.predict.risk.scores import is_tested
 
 _FAN_PATHS = 2048
 _FAN_EDGES = (0.005, 0.05, 0.25)
-
-
-def fan(fit: Subject, horizon: int = 20, series: Any = None, *, exog: Any = None, ax: Any = None) -> Any:
-    """Small plots of the last values and the forecast's 50%, 90% and 99% bands. Returns an array of axes."""
-    names = choices.spread_by_volatility(fit) if series is None else choices.names(fit, series)
-    ahead, past = fit.forecast(horizon, paths=_FAN_PATHS, exog=exog), fit.data.iloc[-max(2 * horizon, 20) :]
-    grid = panel_grid(ax, len(names), sharey=False)
-    for own, name in zip(grid, names, strict=True):
-        paths, steps = ahead["paths"].sel(row=name).values, ahead["horizon"].values
-        own.plot(np.arange(1 - len(past), 1), past[name], color="black", linewidth=0.9)
-        for edge in _FAN_EDGES:
-            own.fill_between(
-                steps, *np.quantile(paths, (edge, 1 - edge), axis=0), color=COLOURS[0], alpha=0.2, linewidth=0
-            )
-        own.plot(steps, ahead["mean"].sel(row=name), color=COLOURS[0], marker="o" if horizon == 1 else None)
-        finish(own, plain(name)).margins(x=0)
-    grid[-1].set_xlabel(f"periods after {plain(label_text(past.index[-1]))}")
-    if ax is None:
-        part = part_text(len(names), past.shape[1], "series") * (series is None)
-        grid[0].figure.suptitle(f"Forecast{part}: mean, and 50%, 90% and 99% bands", x=0.01, ha="left")
-    return grid
 
 
 def _ours(daily: xr.Dataset) -> xr.Dataset:
@@ -44,40 +24,111 @@ def _ours(daily: xr.Dataset) -> xr.Dataset:
     return daily.sel(model="tvchol") if "model" in daily.dims else daily
 
 
-def exceedances(daily: xr.Dataset, level: float | None = None, *, ax: Axes | None = None) -> Axes:
-    """A portfolio's returns against its value-at-risk; by default at the first level."""
-    own, ax = _ours(daily), axes(ax)
-    level = float(own["level"][0]) if level is None else level
-    if level not in own["level"]:
-        raise InputError(f"level must be one of {own['level'].values.tolist()}, not {level!r}.")
-    x, earned, limit = (
-        time_axis(ax, own.indexes["time"]),
-        own["portfolio_return"].values,
-        -own["value_at_risk"].sel(level=level).values,
-    )
-    beyond = earned < limit
-    ax.scatter(x, earned, s=5, color="grey", linewidths=0, label="return")
-    ax.plot(x, limit, color=COLOURS[0], linewidth=1.2, label=f"{100 * level:g}% value-at-risk")
-    if "calibrated_value_at_risk" in own:
-        ax.plot(x, -own["calibrated_value_at_risk"].sel(level=level), color=COLOURS[2], linewidth=1, label="calibrated")
-    ax.scatter(x[beyond], earned[beyond], s=24, color=COLOURS[1], zorder=3, label="beyond it")
-    ax.legend(loc="upper left", ncols=4, frameon=False, fontsize="small")
-    zero_line(ax)
-    return finish(
-        ax, f"{beyond.sum()} days beyond the value-at-risk, where {level * int(is_tested(own).sum()):.1f} are expected"
-    )
+class ForecastPlots(Figures):
+    def forecast(
+        self, horizon: int = 20, series: Names | None = None, *, exog: Table | None = None, ax: AxesGrid | None = None
+    ) -> AxesGrid:
+        """Small plots of the last values and the forecast's 50%, 90% and 99% bands.
+
+        Args:
+            horizon: How many dates ahead.
+            series: Names. By default four, from the wildest to the calmest.
+            exog: The outside regressors on the coming dates, if the fit has any.
+            ax: One axes for each small plot. By default new ones.
+
+        Returns:
+            An array of axes.
+
+        Examples:
+            >>> ax = fit.plot.forecast(10, "USD")
+        """
+        names = choices.spread_by_volatility(self._fit) if series is None else choices.names(self._fit, series)
+        ahead, past = (
+            self._fit.forecast(horizon, paths=_FAN_PATHS, exog=exog),
+            self._fit.data.iloc[-max(2 * horizon, 20) :],
+        )
+        grid = panel_grid(ax, len(names), sharey=False)
+        for own, name in zip(grid, names, strict=True):
+            paths, steps = ahead["paths"].sel(row=name).values, ahead["horizon"].values
+            own.plot(np.arange(1 - len(past), 1), past[name], color="black", linewidth=0.9)
+            for edge in _FAN_EDGES:
+                own.fill_between(
+                    steps, *np.quantile(paths, (edge, 1 - edge), axis=0), color=COLOURS[0], alpha=0.2, linewidth=0
+                )
+            own.plot(steps, ahead["mean"].sel(row=name), color=COLOURS[0], marker="o" if horizon == 1 else None)
+            finish(own, plain(name)).margins(x=0)
+        grid[-1].set_xlabel(f"periods after {plain(label_text(past.index[-1]))}")
+        if ax is None:
+            part = part_text(len(names), past.shape[1], "series") * (series is None)
+            grid[0].figure.suptitle(f"Forecast{part}: mean, and 50%, 90% and 99% bands", x=0.01, ha="left")
+        return grid
 
 
-def risk(daily: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """A portfolio's predicted volatility, over the sizes of its returns."""
-    own, ax = _ours(daily), axes(ax)
-    x = time_axis(ax, own.indexes["time"])
-    ax.vlines(x, 0, np.abs(own["portfolio_return"]), color="lightgrey", linewidth=0.8, label="size of the return")
-    methods = (
-        {name: daily.sel(model=name) for name in daily["model"].values} if "model" in daily.dims else {"tvchol": own}
-    )
-    for colour, (name, method) in zip(COLOURS, methods.items(), strict=False):
-        ax.plot(x, method["portfolio_volatility"], color=colour, linewidth=1.2, label=name)
-    ax.legend(loc="upper left", ncols=3, frameon=False, fontsize="small")
-    ax.set_ylim(bottom=0)
-    return finish(ax, "The portfolio's volatility, as predicted a period earlier")
+class BacktestPlots:
+    """`backtest.plot`. The examples go on from that of `tvchol.Backtest`."""
+
+    def __init__(self, daily: xr.Dataset) -> None:
+        self._daily = daily
+
+    def exceedances(self, level: float | None = None, *, ax: Axes | None = None) -> Axes:
+        """A portfolio's returns against its value-at-risk.
+
+        Args:
+            level: One of the tail probabilities. By default the first.
+            ax: The axes to draw on. By default new ones.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = result.plot.exceedances(0.05)
+        """
+        own, ax = _ours(self._daily), axes(ax)
+        level = float(own["level"][0]) if level is None else level
+        if level not in own["level"]:
+            raise InputError(f"level must be one of {own['level'].values.tolist()}, not {level!r}.")
+        x, earned, limit = (
+            time_axis(ax, own.indexes["time"]),
+            own["portfolio_return"].values,
+            -own["value_at_risk"].sel(level=level).values,
+        )
+        beyond = earned < limit
+        ax.scatter(x, earned, s=5, color="grey", linewidths=0, label="return")
+        ax.plot(x, limit, color=COLOURS[0], linewidth=1.2, label=f"{100 * level:g}% value-at-risk")
+        if "calibrated_value_at_risk" in own:
+            ax.plot(
+                x, -own["calibrated_value_at_risk"].sel(level=level), color=COLOURS[2], linewidth=1, label="calibrated"
+            )
+        ax.scatter(x[beyond], earned[beyond], s=24, color=COLOURS[1], zorder=3, label="beyond it")
+        ax.legend(loc="upper left", ncols=4, frameon=False, fontsize="small")
+        zero_line(ax)
+        return finish(
+            ax,
+            f"{beyond.sum()} days beyond the value-at-risk, where {level * int(is_tested(own).sum()):.1f} are expected",
+        )
+
+    def risk(self, *, ax: Axes | None = None) -> Axes:
+        """A portfolio's predicted volatility, over the sizes of its returns.
+
+        Args:
+            ax: The axes to draw on. By default new ones.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = result.plot.risk()
+        """
+        own, ax = _ours(self._daily), axes(ax)
+        x = time_axis(ax, own.indexes["time"])
+        ax.vlines(x, 0, np.abs(own["portfolio_return"]), color="lightgrey", linewidth=0.8, label="size of the return")
+        methods = (
+            {name: self._daily.sel(model=name) for name in self._daily["model"].values}
+            if "model" in self._daily.dims
+            else {"tvchol": own}
+        )
+        for colour, (name, method) in zip(COLOURS, methods.items(), strict=False):
+            ax.plot(x, method["portfolio_volatility"], color=colour, linewidth=1.2, label=name)
+        ax.legend(loc="upper left", ncols=3, frameon=False, fontsize="small")
+        ax.set_ylim(bottom=0)
+        return finish(ax, "The portfolio's volatility, as predicted a period earlier")

@@ -1,14 +1,13 @@
 """One self-contained page about a portfolio, from a backtest or a tracker."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
 
 from tvchol.base.labels import span_text
-from tvchol.plots import risk
 from tvchol.plots.report import picture, rendered
+from tvchol.plots.risk import BacktestPlots
 from tvchol.predict.risk.calibration import LOSSES, Record
 from tvchol.predict.risk.scores import summary_table
 
@@ -23,9 +22,10 @@ class Section(NamedTuple):
 
 
 def _past(daily: xr.Dataset) -> list[Section]:
+    plot = BacktestPlots(daily)
     return [
-        Section("Losses beyond the value-at-risk", _CALIBRATED, picture(partial(risk.exceedances, daily), 8, 3.5)),
-        Section("Volatility", "Each date is predicted from earlier ones.", picture(partial(risk.risk, daily), 8, 3.5)),
+        Section("Losses beyond the value-at-risk", _CALIBRATED, picture(plot.exceedances, 8, 3.5)),
+        Section("Volatility", "Each date is predicted from earlier ones.", picture(plot.risk, 8, 3.5)),
     ]
 
 

@@ -1,5 +1,7 @@
 """Figures of the whole panel at one date."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -8,46 +10,13 @@ from matplotlib.lines import Line2D
 
 from tvchol.base.labels import label_text
 from tvchol.base.settings import QUANTITIES
+from tvchol.base.types import Dates, Names
 from tvchol.errors import one_of
 from tvchol.plots import choices
 from tvchol.plots.style import COLOURS, axes, part_text, plain
-from tvchol.plots.subject import Subject
+from tvchol.plots.subject import Figures
 
 _MOST_TICKS, _MOST_EDGES = 34, 40
-
-
-def matrix(
-    fit: Subject, time: Any = None, what: str = "correlation", *, series: Any = None, ax: Axes | None = None
-) -> Axes:
-    """A heat map of a matrix's posterior mean; by default at the last date. A large one is ordered by clusters."""
-    one_of("what", what, [name for name in QUANTITIES if name != "volatility"])
-    date, ax = choices.one_date(fit, time), axes(ax, 7, 6)
-    mean = fit.summary(what, (), [date], series)["mean"].isel(time=0)
-    values, names = mean.values, mean.indexes["row"]
-    order = choices.clustered(fit.summary("correlation", (), [date], series)["mean"].values[0])
-    values, names, is_correlation = values[np.ix_(order, order)], names[order], what.endswith("correlation")
-    low, limit = choices.colour_range(values, is_correlation)
-    image = ax.imshow(values, cmap=choices.colour_map(low, limit), vmin=low, vmax=limit, interpolation="nearest")
-    ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
-    labels, size = [plain(names[tick]) for tick in ticks], "small" if len(names) <= 20 else "x-small"
-    ax.set_xticks(ticks, labels, rotation=90, fontsize=size)
-    ax.set_yticks(ticks, labels, fontsize=size)
-    for (i, j), value in np.ndenumerate(values) if len(names) <= 12 else ():
-        colour = "white" if abs(value) > 0.6 * limit else "black"
-        ax.text(
-            j,
-            i,
-            f"{value:.2f}" if 0.1 < limit < 100 else f"{value:.1g}",
-            ha="center",
-            va="center",
-            color=colour,
-            fontsize="x-small",
-        )
-    arranged = ", ordered by clusters" * (len(names) > choices.MOST_UNCLUSTERED)
-    arranged += part_text(len(ticks), len(names), "named")
-    ax.set_title(f"{what.replace('_', ' ').capitalize()} on {plain(label_text(date))}{arranged}", loc="left")
-    ax.figure.colorbar(image, ax=ax, shrink=0.8)
-    return ax
 
 
 def strongest_links(values: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,29 +54,89 @@ def ring(ax: Axes, names: Any, shown: np.ndarray) -> dict[int, complex]:
     return {node: np.exp(1j * angle) for node, angle in angles.items()}
 
 
-def network(
-    fit: Subject, time: Any = None, *, threshold: float = 0.1, series: Any = None, ax: Axes | None = None
-) -> Axes:
-    """Series linked where their mean partial correlation exceeds `threshold` in size; the 40 strongest links."""
-    date, ax = choices.one_date(fit, time), axes(ax, 7, 7)
-    mean = fit.summary("partial_correlation", (), [date], series)["mean"].isel(time=0)
-    values, names = mean.values, mean.indexes["row"]
-    links, shown = strongest_links(values, np.triu(np.abs(values) > threshold, 1))
-    along, angles = np.linspace(0, 1, 30), _angles(shown)
-    places = {node: np.exp(1j * angle) for node, angle in angles.items()}
-    for i, j in links:
-        # A curve through the inside, so that a link between neighbours is not hidden by the ring.
-        start, end = places[i], places[j]
-        curve = (1 - along) ** 2 * start + 0.5 * along * (1 - along) * (start + end) + along**2 * end
-        ax.plot(
-            curve.real, curve.imag, color=COLOURS[int(values[i, j] > 0)], linewidth=7 * abs(values[i, j]), alpha=0.7
+class SnapshotPlots(Figures):
+    def matrix(
+        self, time: Dates = None, what: str = "correlation", *, series: Names | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """A heat map of a matrix's posterior mean. A large one is ordered by clusters.
+
+        Args:
+            time: One date. By default the last that has draws.
+            what: The name of a method that gives matrices.
+            series: Names of series. By default all.
+            ax: The axes to draw on. By default new ones.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = fit.plot.matrix("2007-08-16")
+        """
+        one_of("what", what, [name for name in QUANTITIES if name != "volatility"])
+        date, ax = choices.one_date(self._fit, time), axes(ax, 7, 6)
+        mean = self._fit.summary(what, (), [date], series)["mean"].isel(time=0)
+        values, names = mean.values, mean.indexes["row"]
+        order = choices.clustered(self._fit.summary("correlation", (), [date], series)["mean"].values[0])
+        values, names, is_correlation = values[np.ix_(order, order)], names[order], what.endswith("correlation")
+        low, limit = choices.colour_range(values, is_correlation)
+        image = ax.imshow(values, cmap=choices.colour_map(low, limit), vmin=low, vmax=limit, interpolation="nearest")
+        ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
+        labels, size = [plain(names[tick]) for tick in ticks], "small" if len(names) <= 20 else "x-small"
+        ax.set_xticks(ticks, labels, rotation=90, fontsize=size)
+        ax.set_yticks(ticks, labels, fontsize=size)
+        for (i, j), value in np.ndenumerate(values) if len(names) <= 12 else ():
+            colour = "white" if abs(value) > 0.6 * limit else "black"
+            ax.text(
+                j,
+                i,
+                f"{value:.2f}" if 0.1 < limit < 100 else f"{value:.1g}",
+                ha="center",
+                va="center",
+                color=colour,
+                fontsize="x-small",
+            )
+        arranged = ", ordered by clusters" * (len(names) > choices.MOST_UNCLUSTERED)
+        arranged += part_text(len(ticks), len(names), "named")
+        ax.set_title(f"{what.replace('_', ' ').capitalize()} on {plain(label_text(date))}{arranged}", loc="left")
+        ax.figure.colorbar(image, ax=ax, shrink=0.8)
+        return ax
+
+    def network(
+        self, time: Dates = None, *, threshold: float = 0.1, series: Names | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Series linked by their mean partial correlation; the 40 strongest links.
+
+        Args:
+            time: One date. By default the last that has draws.
+            threshold: The least size of a link.
+            series: Names of series. By default all.
+            ax: The axes to draw on. By default new ones.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = fit.plot.network("2007-08-16")
+        """
+        date, ax = choices.one_date(self._fit, time), axes(ax, 7, 7)
+        mean = self._fit.summary("partial_correlation", (), [date], series)["mean"].isel(time=0)
+        values, names = mean.values, mean.indexes["row"]
+        links, shown = strongest_links(values, np.triu(np.abs(values) > threshold, 1))
+        along, angles = np.linspace(0, 1, 30), _angles(shown)
+        places = {node: np.exp(1j * angle) for node, angle in angles.items()}
+        for i, j in links:
+            # A curve through the inside, so that a link between neighbours is not hidden by the ring.
+            start, end = places[i], places[j]
+            curve = (1 - along) ** 2 * start + 0.5 * along * (1 - along) * (start + end) + along**2 * end
+            ax.plot(
+                curve.real, curve.imag, color=COLOURS[int(values[i, j] > 0)], linewidth=7 * abs(values[i, j]), alpha=0.7
+            )
+        ring(ax, names, shown)
+        keys = [Line2D([], [], color=COLOURS[1], label="positive"), Line2D([], [], color=COLOURS[0], label="negative")]
+        ax.legend(handles=keys, loc="lower right", frameon=False, fontsize="small")
+        which = f"the {_MOST_EDGES} strongest" if len(links) == _MOST_EDGES else f"above {threshold:g} in size"
+        ax.set_title(
+            f"Partial correlations on {plain(label_text(date))}, {which}" + part_text(len(shown), len(names), "series"),
+            loc="left",
         )
-    ring(ax, names, shown)
-    keys = [Line2D([], [], color=COLOURS[1], label="positive"), Line2D([], [], color=COLOURS[0], label="negative")]
-    ax.legend(handles=keys, loc="lower right", frameon=False, fontsize="small")
-    which = f"the {_MOST_EDGES} strongest" if len(links) == _MOST_EDGES else f"above {threshold:g} in size"
-    ax.set_title(
-        f"Partial correlations on {plain(label_text(date))}, {which}" + part_text(len(shown), len(names), "series"),
-        loc="left",
-    )
-    return ax
+        return ax

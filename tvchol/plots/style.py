@@ -1,7 +1,7 @@
 """What the figures share: colours, axes, labels and bands."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.dates
@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from tvchol.errors import InputError
+
+AxesGrid = Axes | NDArray | Sequence[Axes]  # several where each path has a small plot of its own
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -34,3 +34,8 @@ class Subject(Protocol):
     def diagnostics(self) -> Callable[[], pd.DataFrame]: ...
     @property
     def factor_form(self) -> Callable[..., xr.Dataset]: ...
+
+
+class Figures:
+    def __init__(self, fit: Subject) -> None:
+        self._fit = fit

@@ -1,0 +1,284 @@
+"""A fit's results that follow from its covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvchol.base.labels import time_coordinate
+from tvchol.base.settings import QUANTILES
+from tvchol.base.types import Dates, Name, Names, Weights
+from tvchol.errors import InputError
+from tvchol.panel import activity
+from tvchol.panel.weights import annual_factor, fixed_weights, named_numbers
+from tvchol.results import factor_form, views
+from tvchol.results.selection import Selection
+from tvchol.store.read import Stored
+
+
+class Covariances:
+    _stored: Stored
+
+    def covariance(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The covariance matrix of each date.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Draws as (chain, draw, time, row, col). Each is symmetric and positive definite.
+
+        Examples:
+            >>> fit.covariance(time="2007-08-16").dims
+            ('chain', 'draw', 'row', 'col')
+        """
+        return Selection(self._stored, time, series).draws("covariance")
+
+    def correlation(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The correlation matrix of each date.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Draws as (chain, draw, time, row, col).
+
+        Examples:
+            >>> draws = fit.correlation(time="2007-08-16", series=["JPY", "AUD"])
+            >>> chance = float((draws.sel(row="JPY", col="AUD") < 0).mean())
+        """
+        return Selection(self._stored, time, series).draws("correlation")
+
+    def precision(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The inverse covariance. With `series`, a block of the whole panel's inverse.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Draws as (chain, draw, time, row, col).
+
+        Examples:
+            >>> fit.precision().dims
+            ('chain', 'draw', 'time', 'row', 'col')
+        """
+        return Selection(self._stored, time, series).draws("precision")
+
+    def partial_correlation(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The correlation of two series given all the others in the panel.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Draws as (chain, draw, time, row, col).
+
+        Examples:
+            >>> fit.partial_correlation(series=["USD", "JPY"]).dims
+            ('chain', 'draw', 'time', 'row', 'col')
+        """
+        return Selection(self._stored, time, series).draws("partial_correlation")
+
+    def coefficients(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The coefficient of `col` when `row` is regressed on the series before it in your order. Not with factors.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Draws as (chain, draw, time, row, col).
+
+        Examples:
+            >>> fit.coefficients().dims
+            ('chain', 'draw', 'time', 'row', 'col')
+        """
+        return Selection(self._stored, time, series).draws("coefficients")
+
+    def volatility(
+        self, time: Dates = None, series: Names | None = None, *, annualize: float | bool | None = None
+    ) -> xr.DataArray:
+        """Each series' standard deviation.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+            annualize: The dates in a year, or True to count them. By default the figure is for one date.
+
+        Returns:
+            Draws as (chain, draw, time, row).
+
+        Examples:
+            >>> fit.volatility(annualize=True).dims
+            ('chain', 'draw', 'time', 'row')
+        """
+        draws = Selection(self._stored, time, series).draws("volatility")
+        return draws if annualize is None else draws * annual_factor(annualize, self._stored.panel.index)
+
+    def beta(self, on: Name | Weights, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """Each series' covariance with a benchmark, over the benchmark's variance.
+
+        Args:
+            on: The benchmark: a series' name, or a portfolio's weights.
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Draws as (chain, draw, time, row).
+
+        Examples:
+            >>> fit.beta("USD").dims
+            ('chain', 'draw', 'time', 'row')
+        """
+        names = self._stored.names
+        weights = fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, names)
+        wanted = Selection(self._stored, time, series).chosen
+        chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
+        draws = Selection(self._stored, time, names[chosen]).draws("beta", weights[chosen])
+        return draws.isel(row=slice(len(wanted)))
+
+    def factors(self) -> xr.DataArray:
+        """The factors' estimated values. They have unit variance, and the strongest is number 1.
+
+        Returns:
+            Values as (time, factor).
+
+        Examples:
+            >>> factored = tvchol.fit(returns.loc[:"2007"], model=tvchol.Model(factors=1), seed=1, progress=False)
+            >>> factored.factors().dims
+            ('time', 'factor')
+        """
+        stored = self._stored
+        stored.design.factors.require("factors", "the data, or plot.eigenvalue_share()")
+        scores = np.where(stored.inputs.seen.any(axis=1, keepdims=True), stored.inputs.scores, np.nan)
+        found = xr.DataArray(scores, {"factor": np.arange(1, scores.shape[1] + 1)}, ("time", "factor"), "factors")
+        return found.assign_coords(time_coordinate(stored.panel.index))
+
+    def factor_form(self, time: Dates = None, series: Names | None = None) -> xr.Dataset:
+        """The covariance of a fit with factors, in parts.
+
+            loadings factor_covariance loadings' + (I - B)^-1 diag(residual_variance) (I - B)^-T
+
+        B holds each `link` in the column that the coordinate `linked_to` gives, among all the series; -1 marks none.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Draws (chain, draw, time, ...) of `loadings` (row, factor), `factor_covariance` (factor, other_factor),
+            `residual_variance` (row) and `link` (row, slot).
+
+        Examples:
+            >>> factored = tvchol.fit(returns.loc[:"2007"], model=tvchol.Model(factors=1), seed=1, progress=False)
+            >>> factored.factor_form("latest")["loadings"].dims
+            ('chain', 'draw', 'row', 'factor')
+        """
+        return factor_form.factor_form(Selection(self._stored, time, series))
+
+    def inclusion(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The chance that a coefficient is switched on. Prefer `relevance`, as a zero coefficient may be on.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all, with draws or without.
+            series: Names of series. By default all.
+
+        Returns:
+            Probabilities as (time, row, col).
+
+        Examples:
+            >>> fit.inclusion().dims
+            ('time', 'row', 'col')
+        """
+        return Selection(self._stored, time, series, all_dates=True).inclusion()
+
+    def relevance(self, threshold: float = 0.1, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The chance that a coefficient is large enough to matter.
+
+        Args:
+            threshold: The least size of |beta| sd(col) / sd(row), with the innovations' standard deviations.
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Probabilities as (time, row, col).
+
+        Examples:
+            >>> fit.relevance(0.2).dims
+            ('time', 'row', 'col')
+        """
+        if not isinstance(threshold, int | float | np.number) or not threshold >= 0:
+            raise InputError(f"threshold must be a number of at least 0, not {threshold!r}.")
+        selection = Selection(self._stored, time, series)
+        spread = (np.nanstd(self._stored.inputs.values, axis=0) * self._stored.design.scale)[selection.chosen]
+        return selection.summary("relevance", (), threshold * spread[:, None] / spread)["mean"].rename("relevance")
+
+    def portfolio(
+        self,
+        weights: Weights,
+        quantiles: Sequence[float] = QUANTILES,
+        time: Dates = None,
+        *,
+        annualize: float | bool | None = None,
+    ) -> xr.Dataset:
+        """A portfolio's volatility, with its uncertainty band.
+
+        Args:
+            weights: A mapping from names to weights, or one weight for each series.
+            quantiles: The probabilities of the band.
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            annualize: The dates in a year, or True to count them. By default the figure is for one date.
+
+        Returns:
+            `mean` and `sd` (time), and `quantiles` (quantile, time).
+
+        Examples:
+            >>> fit.portfolio({"USD": 0.5, "JPY": 0.5})["mean"].dims
+            ('time',)
+        """
+        chosen, values = named_numbers(weights, self._stored.names)
+        values = values * annual_factor(annualize, self._stored.panel.index)
+        selection = Selection(self._stored, time, self._stored.names[chosen])
+        activity.warn_of_inactive(values, selection.active(), self._stored.names[chosen])
+        return selection.summary("portfolio", quantiles, values)
+
+    def minimum_variance(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+        """The portfolio that minimises the posterior mean of the variance.
+
+        Args:
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series. By default all.
+
+        Returns:
+            Weights as (time, row). They sum to 1, and are 0 for a series that is not `active`.
+
+        Examples:
+            >>> round(float(fit.minimum_variance("latest").sum()), 6)
+            1.0
+        """
+        return factor_form.minimum_variance(Selection(self._stored, time, series))
+
+    def order_sensitivity(self, time: Dates = None, series: Names | None = None) -> xr.Dataset:
+        """How much the covariance differs between pooled orderings.
+
+        Args:
+            time: Dates with draws. By default 12, evenly spread.
+            series: Names of series. By default all.
+
+        Returns:
+            Each ordering's `mean` (ordering, time, row, col), their standard deviation `spread` (time, row, col), and
+            its `ratio` to the posterior's own.
+
+        Examples:
+            >>> pooled = tvchol.fit(returns.loc[:"2007"], orderings=2, seed=1, progress=False)
+            >>> pooled.order_sensitivity()["ratio"].dims
+            ('time', 'row', 'col')
+        """
+        return views.order_sensitivity(self._stored, time, series)
