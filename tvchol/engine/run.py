@@ -129,8 +129,9 @@ def sample_blocks(request: Request, blocks: list[Block], client: Any) -> Stored:
             if client is not None:
                 check_access(client, location, token)
             left = _remaining(request)  # another driver may have come and gone since the first look
-            _sample(request, *_job(request, left, blocks, token), client)
-    return Stored(location)
+            job, tasks, stored = _job(request, left, blocks, token)
+            _sample(request, job, tasks, stored.row_names, client)
+    return Stored(location, like=stored)
 
 
 @one_blas_thread()
@@ -142,7 +143,7 @@ def _prepared(request: Request, block: Block) -> tuple[Contents, list[Driving]]:
     return Contents(block, request.layout(block), request.kept, common_scale, noise), driving
 
 
-def _job(request: Request, left: Remaining, blocks: list[Block], token: str) -> tuple[Job, list[Task], pd.Index]:
+def _job(request: Request, left: Remaining, blocks: list[Block], token: str) -> tuple[Job, list[Task], Stored]:
     """Lay out or mend the store. One that is continued keeps its own model and settings."""
     if left.stored:
         request, blocks = replace(request, header=left.stored.header), left.stored.as_blocks()
@@ -155,12 +156,12 @@ def _job(request: Request, left: Remaining, blocks: list[Block], token: str) -> 
     job = Job(parts, request.kept, stored.settings)
     if left.stored is None:
         create_store(stored, request.location, token)
-        return job, list(map(Task._make, np.ndindex(stored.done.shape))), stored.row_names
+        return job, list(map(Task._make, np.ndindex(stored.done.shape))), stored
     for part, task in (job.part(task) for task in left.tasks if stored.done[task]):
         RowWriter(part.target, *task).reopen()
     if left.lost_labels:
         restore_labels(stored, left.lost_labels, checked_draft(request.header, contents), token)
-    return job, left.tasks, stored.row_names
+    return job, left.tasks, stored
 
 
 def _sample(request: Request, job: Job, tasks: list[Task], names: pd.Index, client: Any) -> None:

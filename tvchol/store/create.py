@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from tvchol.sampler.record import PER_TERM
 from tvchol.store import checksums
 from tvchol.store.coordinates import encode_labels, encode_times
 from tvchol.store.header import ROOT, Header, has_broken_root, is_vacant, read_root
-from tvchol.store.layout import ALL_GROUPS, DONE, GROUPS, Layout, own_arrays
+from tvchol.store.layout import ALL_GROUPS, GROUPS, Layout, Variable, own_arrays
 from tvchol.store.lease import drafts
 from tvchol.store.location import Location
 from tvchol.store.movement import Movements
@@ -66,12 +67,12 @@ def as_files(store: dict[str, Any]) -> dict[str, bytes]:
     return {key: content.to_bytes() for key, content in store.items()}
 
 
-def consolidated(store: dict[str, Any], attributes: dict[str, Any]) -> dict[str, bytes]:
+def consolidated(files: dict[str, bytes], attributes: dict[str, Any]) -> dict[str, bytes]:
     """The files, with a sealed root that holds all their metadata.
 
     Zarr's own function warns, and silencing it is not safe while other threads run.
     """
-    files, inline = as_files(store), {"kind": "inline", "must_understand": False}
+    inline = {"kind": "inline", "must_understand": False}
     paths = sorted((key.removesuffix(f"/{ROOT}") for key in files if key.endswith(f"/{ROOT}")), key=_by_depth)
     nodes = {path: json.loads(files[f"{path}/{ROOT}"]) for path in paths}
     for node in nodes.values():
@@ -104,15 +105,9 @@ def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
     return {group: {name: each for name, each in own.items() if each[1].size} for group, own in groups.items()}
 
 
-def _draft_rows(contents: Contents, store: MemoryStore) -> dict[str, str]:
-    """Returns the checksums of the constants."""
-    layout, settings, panel, constants = (
-        contents.layout,
-        contents.layout.settings,
-        contents.block.panel,
-        dict[str, str](),
-    )
-    prefix = prefix_of(contents.block.name, "/")
+def _datasets(contents: Contents) -> dict[str, xr.Dataset]:
+    """Each group's labels and constants."""
+    layout, settings, panel = contents.layout, contents.layout.settings, contents.block.panel
     ordering = np.arange(settings.orderings).repeat(settings.chains)
     coordinates: dict[str, Any] = {
         "chain": np.arange(len(ordering)),
@@ -130,45 +125,68 @@ def _draft_rows(contents: Contents, store: MemoryStore) -> dict[str, str]:
     kinds = [name for name, span in layout.design.columns().items() for _ in range(span.start, span.stop)]
     coordinates |= dict.fromkeys(("factor", "other_factor"), np.arange(1, layout.design.factors.width + 1))
     coordinates["column"] = encode_labels("column", pd.Index(kinds))
-    known = _known(contents, ordering)
-    for group in GROUPS:
-        variables = {path: entry for path, entry in layout.variables.items() if entry.group == group}
+    known, datasets = _known(contents, ordering), {}
+    for group in dict.fromkeys([*known, *GROUPS]):  # variables first, as they must be written beside their labels
         dataset = xr.Dataset(known.get(group))
-        dims = {*dataset.dims, *(dim for entry in variables.values() for dim in entry.dims)}
-        dataset = dataset.assign_coords(
-            {dim: labels for dim, labels in coordinates.items() if dim in dims and len(labels)}
+        dims = {
+            *dataset.dims,
+            *(dim for entry in layout.variables.values() if entry.group == group for dim in entry.dims),
+        }
+        labels = {dim: own for dim, own in coordinates.items() if dim in dims and len(own)}
+        dataset = dataset.assign_coords(labels | ({"ordering": ("chain", ordering)} if "chain" in dims else {}))
+        datasets[group] = dataset.isel(time=contents.kept) if group == "posterior" else dataset
+    return datasets
+
+
+def _group_metadata(**attributes: str) -> bytes:
+    return json.dumps({"attributes": attributes, "zarr_format": 3, "node_type": "group"}).encode()
+
+
+@lru_cache(256)
+def _array_metadata(entry: Variable, shape: tuple[int, ...], chunks: tuple[int, ...], shards: tuple[int, ...]) -> bytes:
+    options: dict[str, Any] = {"dimension_names": entry.dims, "fill_value": entry.dtype != "bool" and np.nan}
+    store = MemoryStore(files := dict[str, Any]())
+    zarr.create_array(
+        store, shape=shape, dtype=entry.dtype, chunks=chunks, shards=shards, compressors=Crc32cCodec(), **options
+    )
+    return as_files(files)[ROOT]
+
+
+def _draft_block(contents: Contents) -> tuple[dict[str, bytes], dict[str, str]]:
+    """Its files, and the checksums of its constants. Zarr is slow, so labels that groups share are encoded once."""
+    layout, prefix = contents.layout, prefix_of(contents.block.name, "/")
+    files, constants, encoded = {prefix + ROOT: _group_metadata()}, {}, dict[tuple[Any, str], dict[str, bytes]]()
+    for group, dataset in _datasets(contents).items():
+        sums = {name: checksums.of_values(each.values) for name, each in dataset.variables.items()}
+        fresh = (
+            dataset
+            if dataset.data_vars
+            else dataset.drop_vars([name for name in sums if (name, sums[name]) in encoded])
         )
-        if "chain" in dims:
-            dataset = dataset.assign_coords(ordering=("chain", ordering))
-        if group == "posterior":
-            dataset = dataset.isel(time=contents.kept)
-        group = prefix + group
-        constants |= {f"{group}/{name}": checksums.of_values(each.values) for name, each in dataset.variables.items()}
-        encoding = {name: {"compressors": (ZstdCodec(), Crc32cCodec())} for name in dataset.variables}
-        # Chunks of zeros are written too, so that a file that is absent is known to be lost.
-        dataset.to_zarr(
-            store, group=group, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True, encoding=encoding
-        )
-        for path, entry in variables.items():
-            chunks, shards = layout.chunks_and_shards(entry)
-            zarr.create_array(
-                store,
-                name=prefix + path,
-                shape=layout.shape(entry),
-                dtype=entry.dtype,
-                chunks=chunks,
-                shards=shards,
-                dimension_names=entry.dims,
-                fill_value=False if path == DONE else np.nan,
-                compressors=Crc32cCodec(),
-            )
-    return constants
+        if fresh.variables:
+            encoding = {name: {"compressors": (ZstdCodec(), Crc32cCodec())} for name in fresh.variables}
+            # Chunks of zeros are written too, so that a file that is absent is known to be lost.
+            options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+            fresh.to_zarr(MemoryStore(store := dict[str, Any]()), encoding=encoding, **options)
+            for key, content in as_files(store).items():
+                if (name := key.partition("/")[0]) in sums:
+                    encoded.setdefault((name, sums[name]), {})[key] = content
+        is_unclaimed = "ordering" in sums and not dataset.data_vars  # by any variable's own attribute
+        files[f"{prefix}{group}/{ROOT}"] = _group_metadata(**{"coordinates": "ordering"} if is_unclaimed else {})
+        for name, checksum in sums.items():
+            files |= {f"{prefix}{group}/{key}": content for key, content in encoded[name, checksum].items()}
+            constants[f"{prefix}{group}/{name}"] = checksum
+    for path, entry in layout.variables.items():
+        files[f"{prefix}{path}/{ROOT}"] = _array_metadata(entry, layout.shape(entry), *layout.chunks_and_shards(entry))
+    return files, constants
 
 
 def drafted(header: Header, contents: Sequence[Contents]) -> dict[str, bytes]:
     """The files of a new store. Drafted in memory, because Zarr makes many small requests for each array."""
-    store = MemoryStore(files := dict[str, Any]())
-    constants = {path: checksum for own in contents for path, checksum in _draft_rows(own, store).items()}
+    files, constants = (
+        {key: value for own in parts for key, value in own.items()}
+        for parts in zip(*map(_draft_block, contents), strict=True)
+    )
     return consolidated(files, header.attributes(contents[0].layout.format_version) | {"constants": constants})
 
 

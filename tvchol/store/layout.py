@@ -153,13 +153,14 @@ class Layout:
             total += size * (blocks if "draw" in entry.dims else 1)
         return total
 
-    def shape(self, variable: Variable) -> tuple[int, ...]:
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
         settings = self.settings
-        sizes = {
+        return {
             "chain": settings.chains * settings.orderings,
             "task_ordering": settings.orderings,
             "draw": settings.draws,
-            "time": self.kept_dates if variable.group == "posterior" else self.dates,
+            "time": self.dates,
             "row": self.series,
             **{kind.DIM: kind.width for kind in self.design.kinds},
             "term": self.design.has_path.shape[2] - self.design.slots.width,
@@ -168,6 +169,9 @@ class Layout:
             "parameter": len(PER_TERM),
             "driver": len(DRIVERS),
         }
+
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        sizes = self._sizes | ({"time": self.kept_dates} if variable.group == "posterior" else {})
         return tuple(sizes[dim] for dim in variable.dims)
 
     def chunks_and_shards(self, variable: Variable) -> tuple[tuple[int, ...], tuple[int, ...]]:

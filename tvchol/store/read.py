@@ -31,6 +31,7 @@ from tvchol.store.view import View
 from tvchol.terms.kind import stored_name
 
 LOST = "is missing, truncated or another fit's"
+_CONSTANTS = ("panel", "names", "exog", "kept_times", "kept_places", "design", "score_noise", "paths")
 _last_reopened: dict[tuple[str, bytes], dict[str, Any]] = {}
 
 
@@ -73,7 +74,8 @@ class Stored:
     layout: Layout
     name, prefix = SERIES, ""
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, like: "Stored | None" = None) -> None:
+        """If `like` has the same root, it has the same labels and constants, which then need not be read again."""
         self.location = location
         with location.failing_to("open"):
             self.root_bytes = location.read(ROOT) or b""
@@ -82,9 +84,10 @@ class Stored:
             assert root is not None
             self.root, self.every_cut, self._opening = root, cuts_of(root), True
             self.fit_mark = self._fit_mark()
-            self._open_rows()
+            known = {block.name: block for block in like.blocks} if like and like.digest == self.digest else {}
+            self._open_rows(known.get(self.name))
             later = [name for name in BLOCKS[1:] if prefix_of(name, "/") + DONE in self.every_cut]
-            self._later: list[Stored] = [_LaterBlock(self, name) for name in later]
+            self._later: list[Stored] = [_LaterBlock(self, name, known.get(name)) for name in later]
             self.row_names = self.names.append([block.names for block in self._later])
             self.done = np.hstack([block.done for block in self.blocks])
             self.by_tasks = {block.prefix + path for block in self.blocks for path in block.layout.variables}
@@ -98,11 +101,14 @@ class Stored:
     def as_blocks(self) -> list[Block]:
         return [Block(own.name, own.panel, own.exog, own.design, own.inputs) for own in self.blocks]
 
-    def _open_rows(self) -> None:
+    def _open_rows(self, like: "Stored | None") -> None:
         self.model, self.settings, cuts = self.header.model, self.header.settings, self.every_cut.items()
         self.cuts = {path.removeprefix(self.prefix): cut for path, cut in cuts if path.startswith(self.prefix)}
         try:
-            self._read_constants()
+            if like is None:
+                self._read_constants()
+            else:
+                vars(self).update({name: getattr(like, name) for name in _CONSTANTS})
         except (ValueError, RuntimeError) as error:  # from Zarr's checksums and codecs
             if isinstance(error, TvcholError):
                 raise
@@ -356,11 +362,11 @@ class Stored:
 
 
 class _LaterBlock(Stored):
-    def __init__(self, whole: Stored, name: str) -> None:
+    def __init__(self, whole: Stored, name: str, like: Stored | None) -> None:
         shared = ("location", "root_bytes", "digest", "root", "every_cut", "fit_mark")
         vars(self).update({each: getattr(whole, each) for each in shared}, whole=whole, _opening=True, _later=[])
         self.name, self.prefix, self.header = name, prefix_of(name, "/"), whole.header.of_block(name)
-        self._open_rows()
+        self._open_rows(like)
         self.row_names = self.names
 
     def __reduce__(self) -> Any:

@@ -22,7 +22,7 @@ from tvchol.base.version import __version__
 from tvchol.errors import InputError, TvcholError, listing
 from tvchol.store import checksums, ragged
 from tvchol.store.coordinates import decode_labels, encode_labels, encode_times
-from tvchol.store.create import consolidated
+from tvchol.store.create import as_files, consolidated
 from tvchol.store.header import DRAFTS, LEASE, ROOT, check_codecs
 from tvchol.store.lease import check_lease, drafts, lease
 from tvchol.store.location import Location
@@ -84,7 +84,7 @@ def _files(name: str, snapshot: Snapshot) -> dict[str, bytes]:
         MemoryStore(memory), group=name, zarr_format=3, consolidated=False, write_empty_chunks=True, encoding=encoding
     )
     versions = {"tracker_version": SNAPSHOT_VERSION, "tvchol_version": __version__, "current": name}
-    return consolidated(memory, versions | snapshot.attributes)
+    return consolidated(as_files(memory), versions | snapshot.attributes)
 
 
 @dataclass
