@@ -2,6 +2,7 @@
 # Usage: install_project EXTRAS, where EXTRAS is "" or such as "[test]".
 root="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
 venv="${TVCHOL_VENV:-$root/.venv}"
+unset PYTHONDONTWRITEBYTECODE  # or each process that the tests start would compile its imports again
 
 install_project() {
   local python="${PYTHON:-python3}" stamp="$venv/installed${1:-}"

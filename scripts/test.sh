@@ -1,8 +1,7 @@
 #!/usr/bin/env bash
-# Install tvchol into .venv and run the tests. Arguments go to pytest.
+# Install tvchol into .venv and run the tests. --all adds the slow ones, and other arguments go to pytest.
 set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 install_project "[test]"
 cd "$root"
-unset PYTHONDONTWRITEBYTECODE  # or each process that the tests start would compile its imports again
 OPENBLAS_NUM_THREADS=1 PATH="$venv/bin:$PATH" exec python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal "$@"

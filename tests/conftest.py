@@ -1,4 +1,5 @@
 import gc
+import os
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -13,6 +14,32 @@ from tvchol.cli import commands, parser
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests that are marked slow")
+    parser.addoption("--slow", action="store_true", help="run only those")
+
+
+def _is_slow(item):
+    """`@pytest.mark.slow(but=ID)` keeps that one case in the quick run."""
+    mark = item.get_closest_marker("slow")
+    return mark is not None and not item.name.endswith(f"[{mark.kwargs.get('but')}]")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        is_wanted = {item: _is_slow(item) == config.getoption("--slow") for item in items}
+        config.hook.pytest_deselected(items=[item for item in items if not is_wanted[item]])
+        items[:] = [item for item in items if is_wanted[item]]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_waiting_for_the_disk():
+    """A third of a tiny fit's time. The test of syncing still sees each call."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda handle: None)
+        yield
 
 
 def pytest_collection_finish():

@@ -1,5 +1,6 @@
 import ast
 import importlib
+import re
 
 import pytest
 from support import ROOT, run_python
@@ -44,3 +45,14 @@ def test_the_paths_that_the_manual_of_0_2_showed_still_import():
     paths = "api.fit api.open reading.read_table fitted.Fit tracker.Tracker backtesting.backtest backtesting.Backtest"
     for module, name in (path.split(".") for path in [*paths.split(), "regression.regress", "version.__version__"]):
         assert getattr(importlib.import_module(f"tvchol.{module}"), name) is getattr(tvchol, name)
+
+
+def test_few_files_ask_whether_a_fit_has_factors():
+    def asks(path):
+        tests = (getattr(node, "test", None) for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        return any(
+            re.search(r"factors\.width|['\"]factors['\"] in|\._?later\b", ast.unparse(each)) for each in tests if each
+        )
+
+    found = {path.relative_to(ROOT / "tvchol").as_posix() for path in (ROOT / "tvchol").rglob("*.py") if asks(path)}
+    assert len(found | {"design/pilots.py", "terms/factors.py"}) <= 10, found

@@ -32,6 +32,7 @@ def test_a_later_value_changes_no_earlier_result(result):
     assert (found["value_at_risk"][:, 51] != result.daily["value_at_risk"][:, 51]).all()
 
 
+@pytest.mark.slow
 def test_windows_as_tasks_of_a_cluster_give_the_same(result, client):
     xr.testing.assert_identical(tvchol.backtest(DATA, train=100, refit=40, client=client, **SHORT).daily, result.daily)
 

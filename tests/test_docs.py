@@ -39,6 +39,7 @@ def run_command(line, runs, monkeypatch):
         assert program == "dask" or (ROOT / (arguments[0] if program == "python" else program)).exists(), line
 
 
+@pytest.mark.slow(but="README.md")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, users_folder, monkeypatch):
     names = {"__name__": "__main__"}
@@ -69,6 +70,7 @@ def test_every_public_name_and_setting_is_documented():
     assert not [name for name in names if not re.search(rf"[`.]{name}[`(.\n]", text)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_shows_its_pictures(path, tmp_path):
     def pictures():

@@ -28,6 +28,7 @@ def estimator(request):
     return getattr(tvchol, request.param).DynamicCovariance(**SHORT)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # the checks' own data is odd on purpose
 def test_scikit_learns_checks(estimator):
     results = check_estimator(estimator.set_params(tune=2, draws=2, chains=1), on_fail=None)
@@ -47,6 +48,7 @@ def test_it_gives_the_forecast_and_partial_fit_advances_it(estimator):
         estimator.partial_fit(DATA[["b", "a", "c"]])
 
 
+@pytest.mark.slow
 def test_skfolios_optimiser_walk_forward_and_online_tools():
     estimator = tvchol.skfolio.DynamicCovariance(**SHORT)
     model = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=estimator), min_weights=None)
@@ -59,6 +61,7 @@ def test_skfolios_optimiser_walk_forward_and_online_tools():
     assert 0.6 < np.mean(evaluation.mahalanobis_calibration_ratio) < 1.5
 
 
+@pytest.mark.slow(but="sklearn-False")
 @pytest.mark.parametrize("as_text", [False, True])
 def test_dates_are_sorted_and_those_seen_are_passed_over(estimator, as_text):
     data = DATA.set_axis(DATA.index.astype(str)) if as_text else DATA
@@ -67,6 +70,7 @@ def test_dates_are_sorted_and_those_seen_are_passed_over(estimator, as_text):
     np.testing.assert_array_equal(estimator.covariance_, expected)
 
 
+@pytest.mark.slow
 def test_skfolio_walks_through_listings_holidays_and_delistings():
     data = returns(200, 4) / 100
     data.iloc[:110, 3], data.iloc[140:, 0], data.iloc[199, 1] = np.nan, np.nan, np.nan

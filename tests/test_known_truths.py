@@ -77,6 +77,7 @@ def test_losses_that_raise_the_variance_are_learnt():
     assert weight.quantile(0.05) > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("series", [3, 12])
 def test_far_forecasts_of_independent_data_settle_at_the_truth(series):
     data = normals(1000, series)
@@ -104,6 +105,7 @@ def test_a_thinly_traded_series_gets_a_forecast_of_its_own_size(idle_share):
     assert (ahead > 0.4 * data[:, 1].std()).all() and (ahead < 2 * data[:, 1].std()).all()
 
 
+@pytest.mark.slow
 def test_random_gaps_do_not_bias_a_correlation_that_changes():
     truth, found = np.where(np.arange(800) < 400, 0.9, -0.3), []
     for seed in range(12):  # one sample's own correlation is off by 0.015 or so
@@ -129,6 +131,7 @@ def test_a_binding_max_regressors_is_reported_with_the_shortfall():
     assert said == pytest.approx(1 - float(found), abs=0.04) and "understated" in repr(fit)
 
 
+@pytest.mark.slow
 def test_composites_recover_a_wide_factor_panel_better_than_single_series():
     data, scale = returns(400, 30), np.linspace(1, 2, 30)
 
@@ -138,6 +141,17 @@ def test_composites_recover_a_wide_factor_panel_better_than_single_series():
         return np.mean(np.trace(ratio, axis1=1, axis2=2) - np.linalg.slogdet(ratio)[1] - 30) / 2
 
     assert loss(Model()) < 0.6 * loss(Model(composites=0))
+
+
+def test_a_fit_gives_few_needless_paths():
+    """The two strongest get a path in any case, and one in twenty of the others by chance."""
+    slope, counts = np.where(np.arange(800) < 400, 0.8, -0.8), []
+    for data in (normals(800, 15, seed) for seed in range(10)):
+        data[:, -1] += slope * data[:, 7]
+        has_path = short_fit(data, dates=400, draws=1, tune=0).tree["constant_data/has_path"].values[0, -1, :14]
+        counts.append(has_path.sum())
+        assert has_path[7]
+    assert min(counts) >= 2 and np.mean(counts) <= 4
 
 
 def test_a_large_row_gives_a_path_to_the_one_coefficient_that_moves():

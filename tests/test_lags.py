@@ -169,6 +169,7 @@ def test_outside_regressors_move_the_mean_of_fits_filters_and_forecasts(outside)
         )
 
 
+@pytest.mark.slow(but="<lambda>-explain a exactly")
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -193,6 +194,7 @@ def test_refusals(outside, call, message):
         call(*outside)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*autocorrelated")  # the lags of oil are left out
 def test_gaps_orderings_kept_dates_and_resuming_go_together(tmp_path, outside):
     data, exog = outside

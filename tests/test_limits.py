@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
+import pytest
 import scipy.io
 from support import returns, run_python
 
@@ -44,6 +45,7 @@ def r_sequence(length):
     return head + ints(2, 13, 1, 13, 254, 14, 3) + struct.pack(">3d", length, 1, 1) + ints(254)
 
 
+@pytest.mark.slow
 def test_small_files_that_would_expand(tmp_path):
     for cell in ("CQ1000000", "XFD1048576"):
         with pd.ExcelWriter(tmp_path / f"{cell}.xlsx", engine="openpyxl") as book:
@@ -72,6 +74,7 @@ def test_small_files_that_would_expand(tmp_path):
     assert tvchol.read_table(tmp_path / "CQ1000000.xlsx", sheet="b").shape == (30, 2)
 
 
+@pytest.mark.slow
 def test_huge_arguments(tmp_path):
     calls = {
         "support.short_fit(support.returns(), orderings=10**7)": "orderings",

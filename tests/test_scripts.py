@@ -16,6 +16,7 @@ def script(name, *arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_reconstruct_sigma_equals_the_library_without_importing_it(tmp_path):
     fit = short_fit(returns(), tmp_path / "fit", order=list("cadb"), orderings=3, model=tvchol.Model(max_regressors=2))
     code = "import runpy, sys; sys.modules['tvchol'] = None; runpy.run_module('reconstruct_sigma', run_name='__main__')"
@@ -24,6 +25,7 @@ def test_reconstruct_sigma_equals_the_library_without_importing_it(tmp_path):
     np.testing.assert_allclose(xr.load_dataarray(tmp_path / "sigma.nc"), fit.covariance(dates), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_reproduce_paper_beats_guessing_zero(tmp_path):
     printed = script("reproduce_paper.py", "--replications", "1", "--draws", "10", "--out", tmp_path)
     rows = [line.split("|")[2:-1] for line in printed.splitlines() if line.startswith(("| nmig", "| normal", "| lap"))]
@@ -31,6 +33,7 @@ def test_reproduce_paper_beats_guessing_zero(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
     table = returns(100, 5)
     table.assign(a=table["d"] + 0.3 * table["a"]).to_csv(tmp_path / "table.csv")

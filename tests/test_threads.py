@@ -8,6 +8,7 @@ import tvchol
 from tvchol import TvcholWarning, errors
 
 
+@pytest.mark.slow
 def test_fits_on_threads_silence_no_later_warning():
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda seed: short_fit(returns(30, 1, seed)), range(12)))

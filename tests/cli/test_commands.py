@@ -24,6 +24,7 @@ def run(tmp_path, monkeypatch, capsys):
     return lambda line: (main(line.split()), *capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_fit_info_export_and_forecast_equal_the_library(run):
     expected = short_fit(DATA.iloc[:80])
     assert run(f"fit old.csv --out fit {SHORT}")[0] == 0
@@ -41,6 +42,7 @@ def test_fit_info_export_and_forecast_equal_the_library(run):
     np.testing.assert_allclose(table["total_covariance"][-16:], predicted["total_covariance"].values.ravel())
 
 
+@pytest.mark.slow
 def test_flags_reach_the_reader_and_the_model(run):
     np.exp(DATA.cumsum() / 100).to_csv("prices.csv")
     reading = "--prices --columns c,a --start 2020-02-03 --end 2020-04-30 --dates ME --order a,c"
@@ -55,6 +57,7 @@ def test_flags_reach_the_reader_and_the_model(run):
     assert fit.posterior.sizes["time"] == 3 and "a, c" in repr(fit)
 
 
+@pytest.mark.slow(but="fit old.csv --out other --columns a,z-no series named z")
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -85,6 +88,7 @@ def test_the_process_fails_without_a_traceback(line):
     assert done.returncode and done.stderr.startswith("tvchol: error: ") and done.stderr.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_the_demo_converges_and_draws_its_picture(run, tmp_path):
     status, printed, said = run("demo")
     store, picture = (tmp_path / "tvchol-demo" / name for name in ("exchange-rates.zarr", "correlations.png"))
@@ -122,6 +126,7 @@ def test_lags_and_exog_reach_every_command(run):
         np.testing.assert_allclose(pd.read_csv("table.csv")[column], values.values.ravel(), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_update_remembers_prices_and_repeating_it_changes_nothing(run, tmp_path):
     prices = 50 * np.exp(DATA.cumsum() / 100)
     for name, part in {"past": prices[:80], "one": prices[80:81], "two": prices[81:82], "all": prices}.items():

@@ -33,6 +33,7 @@ def seen(state):
     return tvchol.Tracker.open(state)._seen
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(st.tuples(st.integers(0, 2), st.integers(17, 40), st.sampled_from([1, 1, 2, 10, 11, 30])), max_size=5),
@@ -59,6 +60,7 @@ def test_day_by_day_gives_what_one_run_gives_whatever_the_gaps(tmp_path_factory,
     pd.testing.assert_frame_equal(job(days), job([levels]), check_freq=False)
 
 
+@pytest.mark.slow(but="62")
 @pytest.mark.parametrize("fitted", [60, 62])
 def test_the_move_after_a_holiday_on_the_last_line_is_kept(run, fitted):
     prices = PRICES[:64].copy()

@@ -1,6 +1,7 @@
 import shutil
 
 import numpy as np
+import pytest
 from support import ROOT, returns, run_python, short_fit
 
 from tvchol.compiled import jit
@@ -19,6 +20,7 @@ print(round(sums.variance[0, 0], 3), sum(accumulate.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_until_a_callee_in_another_file_changes(tmp_path):
     shutil.copytree(ROOT / "tvchol", tmp_path / "tvchol")
 
@@ -52,6 +54,7 @@ def test_kernels_run_when_the_caches_disk_is_full(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_cpu_without_vector_extensions_gives_the_same_draws(tmp_path):
     # Without fused multiply-adds the rounding differs, and short chains do not amplify that.
     code = "import sys, numpy, support; numpy.save(sys.argv[1], support.short_fit(support.returns()).covariance())"
@@ -59,6 +62,7 @@ def test_a_cpu_without_vector_extensions_gives_the_same_draws(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "draws.npy"), short_fit(returns()).covariance(), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_compiled_again(tmp_path):
     def run():
         return run_python(_EXP_OF_ONE, NUMBA_CACHE_DIR=str(tmp_path)).split()

@@ -47,6 +47,7 @@ def assert_resumes(store, expected, **options):
     assert_same_draws(short_fit(DATA, store, tune=TUNE, **options), expected)
 
 
+@pytest.mark.slow
 def test_a_live_driver_keeps_others_out_and_a_killed_one_does_not(tmp_path, expected):
     with driver(tmp_path) as first:
         wait_until(lambda: finished_rows(tmp_path / "fit"))
@@ -58,6 +59,7 @@ def test_a_live_driver_keeps_others_out_and_a_killed_one_does_not(tmp_path, expe
     assert_resumes(tmp_path / "fit", expected)
 
 
+@pytest.mark.slow
 def test_a_driver_killed_while_a_cluster_works_for_it(tmp_path, expected, client):
     with driver(tmp_path, "--scheduler", client.scheduler.address) as first:
         wait_until(lambda: finished_rows(tmp_path / "fit"))
@@ -65,6 +67,7 @@ def test_a_driver_killed_while_a_cluster_works_for_it(tmp_path, expected, client
     assert_resumes(tmp_path / "fit", expected, client=client)
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_a_store_that_resumes(tmp_path, expected):
     with driver(tmp_path) as first:
         wait_until(lambda: finished_rows(tmp_path / "fit"))
@@ -74,6 +77,7 @@ def test_ctrl_c_leaves_a_store_that_resumes(tmp_path, expected):
     assert_resumes(tmp_path / "fit", expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_cluster", [False, True])
 def test_ctrl_c_does_not_wait_for_the_running_rows(tmp_path, client, on_cluster):
     flags = ("--scheduler", client.scheduler.address) if on_cluster else ()
@@ -90,6 +94,7 @@ def test_ctrl_c_does_not_wait_for_the_running_rows(tmp_path, client, on_cluster)
     assert short_fit(DATA, client=client).seed == 1  # so the workers are free again
 
 
+@pytest.mark.slow
 def test_a_late_worker_and_a_killed_worker(tmp_path, expected):
     with local_cluster(0, set_as_default=False) as cluster, ThreadPoolExecutor(1) as pool:
         fitting = pool.submit(short_fit, DATA, tmp_path, tune=TUNE, client=cluster)
@@ -103,6 +108,7 @@ def test_a_late_worker_and_a_killed_worker(tmp_path, expected):
         assert_same_draws(fitting.result(180), expected)
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_and_it_resumes(tmp_path):
     # The kernel refuses the large files, as a quota would. The store's metadata still fits.
     code = """

@@ -70,6 +70,7 @@ def test_the_size_of_blocks_changes_no_result(monkeypatch):
     np.testing.assert_array_equal(pieces.covariance(dates), whole.covariance(dates))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_store(tmp_path, monkeypatch):
     data = returns(1000, 6)
     short_fit(returns()).summary().compute()  # load the kernels

@@ -53,6 +53,7 @@ def test_a_finished_store_is_returned_untouched(tmp_path, sampled):
     assert len(sampled) == 4 and files(tmp_path) == before
 
 
+@pytest.mark.slow(but="data6-changes6-differ, first for b on 2020-01-06")
 @pytest.mark.parametrize(
     ("data", "changes", "message"),
     [
@@ -87,6 +88,7 @@ def test_overwrite_deletes_only_a_tvchol_store(tmp_path):
     assert notes.read_text() == "mine"
 
 
+@pytest.mark.slow(but="variance/c/0/0/0/2-altered")
 @pytest.mark.parametrize("damage", ["truncated", "missing", "emptied", "altered"])
 @pytest.mark.parametrize("shard", ["beta/c/0/1/0/2/0", "variance/c/0/0/0/2"])
 def test_a_damaged_shard_names_its_row_and_only_that_row_is_redone(tmp_path, sampled, monkeypatch, damage, shard):

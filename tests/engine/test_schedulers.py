@@ -49,6 +49,7 @@ def test_an_active_client_runs_the_fit_the_summary_and_the_filter(expected, tmp_
     xr.testing.assert_identical(filtered, expected.filter(new))
 
 
+@pytest.mark.slow
 def test_dask_scheduler_and_dask_worker_from_the_shell(expected, tmp_path):
     DATA.to_parquet(tmp_path / "data.parquet")
     dask_command, port = (sys.executable, "-m", "dask"), free_port()
@@ -66,6 +67,7 @@ def test_dask_scheduler_and_dask_worker_from_the_shell(expected, tmp_path):
     xr.testing.assert_equal(tvchol.open(tmp_path / "fit").covariance(), expected.covariance())
 
 
+@pytest.mark.slow
 def test_the_default_opens_no_port():
     code = """
 import sys, support
@@ -128,6 +130,7 @@ def test_progress_is_plain_lines_when_redirected_and_a_bar_in_a_terminal(capsys,
     assert "\rSampling  75%" in sys.stderr.getvalue()
 
 
+@pytest.mark.slow
 def test_fits_inside_tasks_do_not_wait_for_their_own_thread():
     def window(data, options):
         import warnings
@@ -148,6 +151,7 @@ def test_an_address_does_not_become_the_default_client(client):
         assert opened is not None and other is None
 
 
+@pytest.mark.slow
 def test_the_rows_of_a_late_worker_that_cannot_see_the_store_run_elsewhere(tmp_path, monkeypatch):
     def see_another_disk():
         from tvchol.store.location import Location

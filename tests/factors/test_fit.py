@@ -32,6 +32,7 @@ def store(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["none", "reversed", "gaps"])
 def test_a_constant_truth_is_recovered(change):
     data, truth = factor_returns(800, 20)
@@ -47,6 +48,7 @@ def test_a_constant_truth_is_recovered(change):
     assert float(fit.residuals().std()) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_independent_series_get_no_factors_and_a_forced_one_does_no_harm():
     data = normals(600, 30)
     assert "none: auto found" in repr(short_fit(data, model=Model(factors="auto"), dates="latest"))
@@ -135,6 +137,7 @@ def test_lost_rows_of_series_and_of_factors_are_named_and_resumed(store, tmp_pat
     assert not (tmp_path / "factors").exists()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same(client, tmp_path):
     data = DATA.iloc[:100, :6]
     local, remote = (
@@ -146,6 +149,7 @@ def test_a_cluster_gives_the_same(client, tmp_path):
     xr.testing.assert_identical(*(fit.filter(data[90:], particles=16, client=client) for fit in (local, remote)))
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_plots(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     DATA[:80].to_csv("old.csv")

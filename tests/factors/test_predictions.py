@@ -21,6 +21,7 @@ def fit():
     return sound_fit(DATA[:700], model=Model(factors=2), dates="latest")
 
 
+@pytest.mark.slow(but="True")
 @pytest.mark.parametrize("missing", [False, True])
 def test_the_density_integrates_to_one(missing):
     data = returns(300, 4) * np.sqrt(5 / np.random.default_rng(0).chisquare(5, (300, 4)))
@@ -34,6 +35,7 @@ def test_the_density_integrates_to_one(missing):
     assert ratios.std() / np.sqrt(2000) < 0.02
 
 
+@pytest.mark.slow
 def test_the_filter_is_close_to_the_truth(fit):
     found = fit.filter(DATA[700:], weights=WEIGHTS, particles=128)
     best = stats.multivariate_normal(cov=TRUTH).logpdf(DATA[700:]).mean()
@@ -42,6 +44,7 @@ def test_the_filter_is_close_to_the_truth(fit):
     np.testing.assert_allclose(found["portfolio_volatility"] ** 2, found["covariance"].values @ WEIGHTS @ WEIGHTS)
 
 
+@pytest.mark.slow(but="1")
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_covariance_paths_and_risk_agree(fit, horizon):
     tracker = fit.track(particles=256)
@@ -83,6 +86,7 @@ def test_with_lags_exog_gaps_and_orderings_a_saved_tracker_gives_what_the_filter
     assert ratio.mean() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_backtest_holds_the_portfolio_of_least_variance():
     options = {"model": Model(factors=2), "orderings": 2}
     daily = tvchol.backtest(DATA[:110], train=100, **SHORT, **options).daily.sel(model="tvchol")

@@ -6,6 +6,7 @@ import io
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -46,6 +47,7 @@ def written(table, dialect):
     return gzip.compress(content) if dialect["gzip"] else content
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(DIALECTS, st.lists(st.sampled_from(NAMES), min_size=2, max_size=5, unique=True), st.integers(0, 10**6))
 def test_a_table_survives_any_dialect(tmp_path_factory, dialect, names, seed):

@@ -244,6 +244,7 @@ def _rows(layout, cells, stamps, generator):
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.integers(0, 10**6),

@@ -29,6 +29,7 @@ def test_late_starts_early_ends_and_a_long_hole():
     assert fit.summary("correlation")["mean"].values[160:, 1, 3].mean() == pytest.approx(0.5, abs=0.12)
 
 
+@pytest.mark.slow
 def test_cells_missing_at_random_cost_little():
     data, scale = returns(300, 30), np.linspace(1, 2, 30)
     truth = (1 + np.eye(30)) * np.outer(scale, scale)

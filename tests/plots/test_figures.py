@@ -37,6 +37,7 @@ def wide():
         return short_fit(data.to_period("D"), model=Model(max_regressors=3), dates=10)
 
 
+@pytest.mark.slow(but="volatility")
 @pytest.mark.parametrize("name", NAMES)
 def test_each_figure_draws_on_given_axes_and_stays_small_at_100_series(wide, name):
     ax = Figure().subplots()

@@ -20,6 +20,7 @@ def test_a_single_series_has_a_report(tmp_path):
     assert report(returns(30, 1), tmp_path)[1].read_text(encoding="utf-8").count("<img") == 3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
 @pytest.mark.parametrize("width", [360, 1200])
 def test_the_page_works_in_a_browser_without_a_network(tmp_path, width):

@@ -89,6 +89,7 @@ def test_a_forecast_continues_the_filter(fit):
     xr.testing.assert_equal(fit.forecast(3, paths=3000)["covariance"], fit.forecast(3)["covariance"])
 
 
+@pytest.mark.slow(but="default")
 @pytest.mark.parametrize("model", [Model(), Model.paper("nmig", 2)], ids=["default", "paper"])
 def test_simulated_paths_have_the_predicted_covariance(model):
     data = tvchol.simulate.example2(series=3, seed=1)["data"]

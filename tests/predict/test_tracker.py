@@ -39,6 +39,7 @@ def awkward():
     return fit, data[118:], exog
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.sets(st.integers(1, 11), max_size=4))
 def test_any_split_with_saves_between_gives_exactly_what_one_filter_call_gives(awkward, tmp_path_factory, cuts):
@@ -201,6 +202,7 @@ def test_under_normal_errors_the_risk_is_the_normal_one():
     np.testing.assert_allclose(week["value_at_risk"], -z * sd * np.sqrt(5) - 5 * DENSE @ mean, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 4])
 def test_with_heavy_tails_the_risk_matches_simulated_paths(horizon):
     data = OLD * np.sqrt(4 / np.random.default_rng(0).chisquare(4, OLD.shape))
@@ -220,6 +222,7 @@ def test_with_heavy_tails_the_risk_matches_simulated_paths(horizon):
         np.testing.assert_allclose(found[f"{name}_contribution"].sum("row"), found[name], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_filters_risk_is_the_trackers_and_its_pit_is_uniform(fit):
     new = returns(1300)[300:]
     found = fit.filter(new, weights=WEIGHTS, particles=128)
@@ -243,6 +246,7 @@ def test_dated_weights_hold_until_the_next_row(fit):
         fit.filter(NEW, weights=dated, levels=[0.99])
 
 
+@pytest.mark.slow
 def test_stress_and_beta_give_the_regression_whatever_the_order():
     data, scale = returns(1500, 3), np.linspace(1, 2, 3)
     for order in ("abc", "cba"):

@@ -1,3 +1,5 @@
+from functools import cache
+
 import dask
 import numpy as np
 import pytest
@@ -37,6 +39,11 @@ def block(values, name, chosen):
     return values[..., chosen] if name == "volatility" else values[..., chosen[:, None], chosen]
 
 
+@cache
+def pooled_fit():
+    return short_fit(returns(70, 5), orderings=3, model=Model(max_regressors=2))
+
+
 SHORTFALL = pytest.mark.filterwarnings("ignore:max_regressors=.* drops links")
 
 
@@ -59,11 +66,11 @@ def test_reassembly_matches_dense_algebra_for_any_structure_and_selection(series
             np.testing.assert_allclose(found, block(expected, name, chosen), rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow(but="coefficients")
 @SHORTFALL
 @pytest.mark.parametrize("name", QUANTITIES)
 def test_a_pooled_fit_gives_labelled_draws_and_their_summary(name):
-    data = returns(70, 5)
-    fit = short_fit(data, orderings=3, model=Model(max_regressors=2))
+    fit, data = pooled_fit(), returns(70, 5)
     regressor, b = fit.tree["constant_data/regressor"].values, np.zeros((6, 8, 70, 5, 5))
     beta = fit.posterior["beta"].values
     for chain, row, slot in np.argwhere(regressor >= 0):
@@ -86,6 +93,7 @@ def test_a_pooled_fit_gives_labelled_draws_and_their_summary(name):
     np.testing.assert_allclose(summary["quantiles"], np.quantile(part, (0.1, 0.75), axis=(0, 1)), atol=1e-10)
 
 
+@pytest.mark.slow(but="switch2")
 @SHORTFALL
 @pytest.mark.parametrize(
     "switch",

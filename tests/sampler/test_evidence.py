@@ -11,12 +11,14 @@ def worst(scores):
     return np.abs(list(scores.values()) if isinstance(scores, dict) else scores).max()
 
 
+@pytest.mark.slow(but="default")
 @pytest.mark.parametrize("case", geweke.CASES)
 def test_geweke(case):
     chains = 960 if case == "default" else 320  # it has skewed statistics, whose means need more to be normal
     assert worst(geweke.geweke(case, chains=chains, steps=60)) < geweke.LIMIT
 
 
+@pytest.mark.slow(but="default-persistence_from_prior")
 @pytest.mark.parametrize(
     ("case", "sabotage"),
     [
@@ -35,15 +37,18 @@ def test_inclusion_matches_enumeration(sampler):
     assert worst(enumeration_scores(sampler, chains=32, sweeps=2000)) < geweke.LIMIT
 
 
+@pytest.mark.slow
 def test_both_samplers_agree_on_example_1():
     assert worst(agreement_scores(dates=50, chains=20, sweeps=700, tune=500)) < geweke.LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", calibration.PARTS)
 def test_simulation_based_calibration(part):
     assert min(calibration.p_values(calibration.rank_counts(42, [part])).values()) > calibration.LEAST_P_VALUE
 
 
+@pytest.mark.slow
 def test_the_rival_ngar_sampler_passes_geweke_and_fails_with_a_wrong_prior():
     assert worst(ngar.geweke_scores(200, 20)) < geweke.LIMIT
     assert worst(ngar.geweke_scores(60, 20, believed=ngar.Settings())) > geweke.LIMIT

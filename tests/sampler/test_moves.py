@@ -91,6 +91,7 @@ def regime_draws(state, regressor, work, response, count):
     return draws
 
 
+@pytest.mark.slow
 def test_the_regime_path_matches_enumeration():
     generator, dates = np.random.default_rng(1), 10
     y, x, chains = new_chains(dates, 1, generator)
@@ -118,6 +119,7 @@ def level_draws(prior, data, state, work, count):
     return draws
 
 
+@pytest.mark.slow(but="4")
 @pytest.mark.parametrize("static", [0, 4])
 def test_the_joint_level_draw_matches_dense_algebra(static):
     generator = np.random.default_rng(2)

@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -68,6 +69,7 @@ class Case:
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(*CASES)
 def test_the_map_is_a_root_of_the_gaussian_posterior_and_recover_inverts_it(seed, dates, scale, phi, dof):

@@ -87,6 +87,7 @@ def test_xarray_reads_the_layout_without_tvchol(fitted_path):
     assert tree["sample_stats/done"].all()
 
 
+@pytest.mark.slow
 def test_save_copies_a_fit_and_replaces_nothing_unasked(tmp_path):
     fit, other = short_fit(returns()), short_fit(returns(), seed=2)
     fit.save(tmp_path / "copy")

@@ -33,6 +33,7 @@ READS = {
 }
 
 
+@pytest.mark.slow(but="change1")
 @pytest.mark.parametrize("change", [{"dates": list(DATA.index[:3])}, {"seed": 2}])
 def test_every_read_notices_a_refit(tmp_path, change):
     old = short_fit(DATA, tmp_path / "fit", dates=list(DATA.index[-3:]))
@@ -51,6 +52,7 @@ def test_every_read_notices_a_refit(tmp_path, change):
     assert not (tmp_path / "copy").exists()
 
 
+@pytest.mark.slow
 def test_every_read_notices_a_lost_file_and_the_call_mends_it(tmp_path):
     expected = short_fit(DATA, tmp_path / "fit").covariance().values
     (tmp_path / "fit/posterior/variance/c/0/0/0/1").unlink()
@@ -60,6 +62,7 @@ def test_every_read_notices_a_lost_file_and_the_call_mends_it(tmp_path):
     np.testing.assert_array_equal(short_fit(DATA, tmp_path / "fit").covariance(), expected)
 
 
+@pytest.mark.slow
 def test_verify_finds_a_change_to_any_kind_of_file(tmp_path, capsys):
     short_fit(DATA, tmp_path)
     assert main(["verify", str(tmp_path)]) == 0 and f"all {len(files(tmp_path))} files" in capsys.readouterr().out
@@ -75,6 +78,7 @@ def test_verify_finds_a_change_to_any_kind_of_file(tmp_path, capsys):
         path.write_bytes(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [["sample_stats"], ["posterior_mean", "sample_stats"], ["last_state"]])
 def test_half_a_copy_is_resumed_whole(tmp_path, lost):
     good = short_fit(DATA, tmp_path / "good")
@@ -153,6 +157,7 @@ def web_server(folder, ranges, failing=()):
             server.shutdown()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranges", [True, False])
 def test_a_web_server_is_read_and_copied_whole(tmp_path, ranges):
     good = short_fit(DATA, tmp_path / "fit")
@@ -176,6 +181,7 @@ def test_a_copy_that_fails_leaves_the_target_as_it_was(tmp_path):
     assert files(tmp_path / "mine") == before and "key=1" not in str(caught.value)
 
 
+@pytest.mark.slow(but="a::b.zarr")
 @pytest.mark.parametrize("name", ["fit[1].zarr", "a::b.zarr", "f*.zarr"])
 def test_a_local_path_is_never_a_pattern(tmp_path, name):
     short_fit(DATA, tmp_path / "fit1.zarr")
@@ -250,6 +256,7 @@ MIXTURES = {
 }
 
 
+@pytest.mark.slow(but="a short root")
 @pytest.mark.parametrize("mixture", MIXTURES)
 def test_a_mixture_fails_verify_and_every_read_and_can_be_replaced(tmp_path, capsys, mixture):
     store, other = tmp_path / "store", tmp_path / "other"

@@ -10,6 +10,7 @@ import tvchol
 DATA = returns(24, 2)
 
 
+@pytest.mark.slow(but="times4-names4")
 @pytest.mark.parametrize(
     ("times", "names"),
     [
@@ -33,6 +34,7 @@ def test_labels_survive_the_store(tmp_path, times, names):
     assert short_fit(data.iloc[:20], tmp_path).seed == 1  # and the same call still knows its store
 
 
+@pytest.mark.slow(but="<lambda>4")
 @pytest.mark.parametrize(
     "convert",
     [

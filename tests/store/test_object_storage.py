@@ -39,6 +39,7 @@ def url():
     return f"s3://bucket/{uuid.uuid4().hex}/fit.zarr"
 
 
+@pytest.mark.slow
 def test_workers_write_to_s3_and_credentials_stay_out(options, url, client, capfd, caplog):
     caplog.set_level(logging.INFO)
     fit = short_fit(DATA, url, storage_options=options, client=client, progress=True)
@@ -65,6 +66,7 @@ def test_resume_overwrite_and_save(options, url, tmp_path):
     np.testing.assert_array_equal(replaced.covariance(), short_fit(DATA, seed=2).covariance())
 
 
+@pytest.mark.slow
 def test_a_second_driver_takes_over_and_the_store_stays_right(options, url, monkeypatch):
     finish, second = RowWriter.finish, []
 
@@ -85,6 +87,7 @@ def test_a_failure_names_the_store_and_no_secret(options):
     assert SECRET not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_a_url_is_never_a_pattern(options, url):
     neighbour, odd = url.replace("fit.", "fit1."), url.replace("fit.", "fit[1].")
     expected = short_fit(DATA, neighbour, storage_options=options).covariance().values
@@ -94,6 +97,7 @@ def test_a_url_is_never_a_pattern(options, url):
     np.testing.assert_array_equal(tvchol.open(neighbour, storage_options=options).covariance(), expected)
 
 
+@pytest.mark.slow
 def test_a_write_that_lands_in_a_later_fit_is_taken_back(options, url, monkeypatch):
     location = Location(url, options)
     stalled = RowWriter(Target.of(short_fit(100 * DATA, url, storage_options=options)._stored, location, "old"), 0, 0)
@@ -106,6 +110,7 @@ def test_a_write_that_lands_in_a_later_fit_is_taken_back(options, url, monkeypat
     assert_same_draws(short_fit(DATA, url, storage_options=options), short_fit(DATA))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stalled", ["sync", "swap"])
 def test_of_two_saves_the_one_that_was_overtaken_stops(options, url, monkeypatch, stalled):
     """It stalls before its look at the lease, or after."""

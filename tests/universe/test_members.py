@@ -26,6 +26,7 @@ def test_only_a_long_gap_or_no_first_value_makes_a_series_inactive(runs):
     np.testing.assert_array_equal(active(np.column_stack([values, np.ones(len(values))]))[:, 0], expected)
 
 
+@pytest.mark.slow(but="2")
 @BOTH
 def test_series_that_never_overlap_are_tied_through_the_others(factors):
     data = DATA.copy()
@@ -50,6 +51,7 @@ def without_last(request):
     return sound_fit(DATA.iloc[:600, :-1], model=model, dates="latest", orderings=2, draws=25)
 
 
+@pytest.mark.slow(but="0-20-0.45")
 @pytest.mark.parametrize(("dates", "margin"), [(600, 0.2), (20, 0.45), (3, 0.6), (1, 0.6)])
 def test_a_newcomer_is_near_its_truth_and_changes_no_other(without_last, dates, margin, tmp_path):
     tracker = without_last.track(particles=64)
@@ -117,6 +119,7 @@ CHANGING = returns(200, 4)
 CHANGING.iloc[130:, 0], CHANGING.iloc[:120, 3] = np.nan, np.nan
 
 
+@pytest.mark.slow(but="0")
 @pytest.mark.parametrize("factors", [0, 1])
 def test_a_backtest_uses_the_series_that_each_window_has(factors):
     result = tvchol.backtest(CHANGING, 100, 50, model=Model(factors=factors), order=list("dcba"), **SHORT)
@@ -126,6 +129,7 @@ def test_a_backtest_uses_the_series_that_each_window_has(factors):
     assert (result.summary["dates_tested"] == 100).all()
 
 
+@pytest.mark.slow
 def test_a_backtest_checks_all_windows_first_and_resumes(tmp_path, monkeypatch):
     run, sampled, options = windows._window, [], SHORT | {"seed": None, "store": tmp_path}
 

@@ -157,7 +157,7 @@ def _draft_block(contents: Contents) -> tuple[dict[str, bytes], dict[str, str]]:
     layout, prefix = contents.layout, prefix_of(contents.block.name, "/")
     files, constants, encoded = {prefix + ROOT: _group_metadata()}, {}, dict[tuple[Any, str], dict[str, bytes]]()
     for group, dataset in _datasets(contents).items():
-        sums = {name: checksums.of_values(each.values) for name, each in dataset.variables.items()}
+        sums = {str(name): checksums.of_values(each.values) for name, each in dataset.variables.items()}
         fresh = (
             dataset
             if dataset.data_vars

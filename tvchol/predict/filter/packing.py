@@ -74,8 +74,6 @@ def unpacked(named: Named, model: Model, seed: int) -> PanelState:
         prefix = prefix_of(block, ".")
         if own := {name.removeprefix(prefix): named[name] for name in named if name.startswith(prefix)}:
             state.append(_unpacked(block, own, model_of(block, model), seed_of(block, seed)))
-    if [len(later.absent) for later in state[1:]] + [0] != [each.design.factors.width for each in state]:
-        raise ValueError("a block of rows is missing")
     return state
 
 
