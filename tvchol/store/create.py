@@ -98,7 +98,7 @@ def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
     variables = block.design.variables()
     for entry in STORED:
         dims, values = entry.metadata["dims"], variables[entry.name]
-        constants[stored_name(entry)] = dims, values[ordering] if "chain" in dims else values
+        constants[stored_name(entry)] = dims, values[ordering] if "chain" in dims and values.size else values
     observed = {"data": (("time", "row"), block.panel.to_numpy()), "exog": (("time", "outside"), block.exog.to_numpy())}
     # Zarr has no chunks of length zero.
     groups = {"observed_data": observed, "constant_data": constants}
