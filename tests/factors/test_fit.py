@@ -11,7 +11,7 @@ import xarray as xr
 from benchmarks.accuracy import kullback_leibler
 from benchmarks.truths import simulate
 from reconstruct_sigma import reconstruct, reconstruct_phi
-from support import assert_positive_definite, assert_same_draws, factor_returns, normals, short_fit, sound_fit
+from support import assert_positive_definite, assert_same_draws, factor_returns, normals, returns, short_fit, sound_fit
 
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
@@ -177,4 +177,4 @@ def test_the_commands_and_the_plots(tmp_path, monkeypatch):
 def test_auto_takes_the_market_of_a_wide_short_panel_with_tight_pairs():
     noise = np.repeat(normals(120, 150), 2, axis=1) + 0.3 * normals(120, 300)
     with pytest.warns(TvcholWarning, match="common factors"):
-        tvchol.fit(noise + 0.7 * normals(120, 1), dry_run=True)
+        tvchol.fit(returns(120, 300) * 0 + noise + 0.7 * normals(120, 1), dry_run=True)

@@ -48,7 +48,7 @@ def test_the_filter_is_close_to_the_truth(fit):
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_covariance_paths_and_risk_agree(fit, horizon):
     tracker = fit.track(particles=256)
-    ahead, risk = tracker.forecast(horizon, paths=20_000), tracker.risk(WEIGHTS, horizon, paths=100_000)
+    ahead, risk = tracker.forecast(horizon, paths=20_000), tracker.risk(WEIGHTS, horizon, paths=100_000, drift="fitted")
     sums, total = ahead["paths"].values.sum(axis=1), ahead["total_covariance"].values
     size = np.sqrt(total.diagonal())
     np.testing.assert_allclose(np.cov(sums.T) / np.outer(size, size), total / np.outer(size, size), atol=0.05)
