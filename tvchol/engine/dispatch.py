@@ -183,3 +183,24 @@ def _run_on_cluster(
     if unfit.keys() < client.nthreads().keys() | unfit.keys():
         for reason in unfit.values():
             warn(f"{reason} Its tasks ran elsewhere.")
+
+
+def as_tasks(client: Any) -> Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]:
+    """A function like `run_tasks` that returns the results in order, and raises the first failure."""
+
+    def run(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
+        results: list[Any] = [None] * len(items)
+
+        def keep(item: tuple[int, Any], result: Any) -> None:
+            if isinstance(result, Exception):
+                raise result
+            results[item[0]] = result
+
+        run_tasks(_numbered, (function, shared), list(enumerate(items)), client, keep)
+        return results
+
+    return run
+
+
+def _numbered(work: tuple[Callable[[Any, Any], Any], Any], item: tuple[int, Any]) -> Any:
+    return work[0](work[1], item[1])

@@ -1,0 +1,133 @@
+"""The search in time: cycles, series that lead others, and dates on which all are wild. See `search.py` for limits."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+from tvchol.pilot.search import Found, Run, by_chance, evened, flipped_dates, involved, tamed
+
+_LEAST_DATES, _LEAST_CYCLES = 100, 6
+_NEIGHBOURS = 61  # frequencies that a peak must stand out from, as clustered volatility raises all the low ones
+_LEAST_PEAK, _LEAST_SWING = 8.0, 1.2  # a peak over its neighbours, and the highest volatility over the lowest
+_LEAST_LEAD, _LEAD_COMPONENTS = 0.25, 5  # a correlation, and the principal components that it is sought among
+_SPIKE, _SPIKE_NEIGHBOURS = 7.0, 41  # robust standard deviations that three series in four pass, and dates
+_OUTRUN, _OUTRUN_CLIP, _OUTRUN_DATES = 2.8, 4.0, 20  # half of those dates must be wild, which no outlier brings about
+_MOST_INVERSE_DOF = 0.3
+
+
+def _components(values: NDArray, count: int) -> NDArray:
+    """(T, count) the leading principal components, of unit variance."""
+    block = values @ np.random.default_rng(0).normal(size=(values.shape[1], min(count + 5, *values.shape)))
+    for _ in range(4):
+        block = np.linalg.qr(values @ (values.T @ block))[0]
+    vectors, sizes, _ = np.linalg.svd(block.T @ values, full_matrices=False)
+    return np.sqrt(len(values)) * (block @ vectors)[:, :count][:, sizes[:count] > 1e-3 * sizes[0]]
+
+
+def _spectrum(signals: NDArray) -> NDArray:
+    power = np.abs(np.fft.rfft(signals, 2 * len(signals), axis=0))[2 * _LEAST_CYCLES :] ** 2
+    power /= 1.78 * np.exp(uniform_filter1d(np.log(power + 1e-9), _NEIGHBOURS, axis=0))  # as the mean of exponentials
+    return np.pad(power, ((2 * _LEAST_CYCLES, 0), (0, 0)))
+
+
+def _peaks(signals: NDArray) -> NDArray:
+    """Of the common size, of the products, and the highest of any one series."""
+    peaks = _spectrum(signals).max(axis=0)
+    return np.array([*peaks[:2], peaks[2:].max()])
+
+
+def cycle(innovations: NDArray, run: Run) -> list[Found]:
+    """The clearest period in the sizes of all the series, in their products, or in the size of one."""
+    if len(innovations) < _LEAST_DATES:
+        return []
+    values = tamed(innovations)
+    filled, sizes = np.nan_to_num(values), np.nan_to_num(np.abs(values) - np.nanmean(np.abs(values), axis=0))
+    along = (filled @ np.sign(filled.T @ _components(filled, 1)[:, 0])) ** 2
+    together = along / (np.sum(filled**2, axis=1) * np.sum(filled != 0, axis=1) + 1e-12)  # the share that is common
+    signals = np.column_stack([sizes.mean(axis=1) / 0.8, (together / together.mean() - 1) / 2, sizes / 0.8])
+    if (peaks := _peaks(signals)).max() < _LEAST_PEAK + np.log(len(signals)) / 2:
+        return []
+    spectrum, limits = _spectrum(signals), by_chance(_peaks, signals, run)[1]
+    for test in np.flatnonzero(peaks > limits):
+        column = test if test < 2 else 2 + int(spectrum[:, 2:].max(axis=0).argmax())
+        power = spectrum[:, column]
+        lowest = int(np.argmax(power > 0.5 * power.max()))  # the others are its harmonics
+        nearby, dates = (lowest + np.linspace(-1, 3, 41)) / (2 * len(signals)), np.arange(len(signals))
+        swings = [2 * abs(np.exp(2j * np.pi * each * dates) @ signals[:, column]) / len(dates) for each in nearby]
+        frequency, swing = min(nearby[np.argmax(swings)], 0.5), min(max(swings), 0.9)
+        if (1 + swing) / (1 - swing) > _LEAST_SWING:
+            series = np.arange(values.shape[1]) if test < 2 else np.array([column - 2])
+            return [Found(series, slice(0, len(values)), 1 + swing, 1 / frequency)]
+    return []
+
+
+def _lead(components: NDArray) -> float:
+    return float(np.linalg.norm(components[:-1].T @ components[1:] / len(components), 2))
+
+
+def leaders(innovations: NDArray, run: Run) -> list[Found]:
+    """Series whose moves foretell the others' on the next date. `size` holds those others."""
+    if len(innovations) < _LEAST_DATES:
+        return []
+    values = np.nan_to_num(evened(tamed(innovations)))
+    components = _components(values, _LEAD_COMPONENTS)
+    if (lead := _lead(components)) < _LEAST_LEAD or lead < by_chance(_lead, components, run, flipped_dates)[1]:
+        return []
+    lagged = components[:-1].T @ components[1:] / len(components)
+    before, _, after = np.linalg.svd(lagged)
+    first, second = (
+        involved((components[1:] @ after[0]) @ values[:-1]),
+        involved((components[:-1] @ before[:, 0]) @ values[1:]),
+    )
+    both = np.linalg.eigvalsh(lagged + lagged.T)
+    return [Found(first, slice(0, len(values)), float(np.sqrt(max(1 + both[np.abs(both).argmax()], 0.01))), second)]
+
+
+def spikes(innovations: NDArray) -> list[Found]:
+    """Runs of dates on which most of at least three series are far beyond their usual size."""
+    centred = np.abs(innovations - np.nanmedian(innovations, axis=0))
+    sizes = pd.DataFrame(
+        centred / np.maximum(np.nanmedian(centred, axis=0), 0.3 * np.nanmean(centred, axis=0) + 1e-300)
+    )
+    usual = sizes.median(axis=1).rolling(_SPIKE_NEIGHBOURS, 1, center=True).median().clip(lower=1)
+    high = (0.675 * sizes.quantile(0.25, axis=1) / usual).where(sizes.count(axis=1) >= 3).to_numpy()
+    edges = np.flatnonzero(np.diff(high > _SPIKE, prepend=False, append=False)).reshape(-1, 2)
+    return [Found(np.arange(sizes.shape[1]), slice(*run), float(high[slice(*run)].max())) for run in edges]
+
+
+def outruns(errors: NDArray) -> list[Found]:
+    """Series whose errors, of unit variance by the model, are far larger for many dates in a row."""
+    squares = (
+        pd.DataFrame(np.minimum(errors**2, _OUTRUN_CLIP**2))
+        .rolling(_OUTRUN_DATES, _OUTRUN_DATES // 2)
+        .mean()
+        .to_numpy()
+    )
+    dates, series = np.nonzero(squares > _OUTRUN**2)
+    if not len(dates):
+        return []
+    worst = np.nan_to_num(squares).max(axis=0)
+    span = slice(max(dates.min() - _OUTRUN_DATES + 1, 0), dates.max() + 1)
+    return [Found(np.argsort(-worst, kind="stable")[: len(set(series))], span, float(np.sqrt(worst.max())))]
+
+
+def shared_inverse_dof(errors: NDArray) -> float:
+    """Of a t weight that all series share on a date; 0 unless it is clear.
+
+    The covariance of two series' log squares is the variance of the log weight, plus what the date before foretells.
+    """
+    errors = np.where(errors == 0, np.nan, errors)[:, np.sum(np.abs(errors) > 0, axis=0) > 0]
+    logs = 2 * np.log(np.abs(errors) / np.nanmean(np.abs(errors), axis=0) + 1e-3)
+    logs, count = np.nan_to_num(logs - np.nanmean(logs, axis=0)), np.sum(~np.isnan(errors), axis=1)
+    total, usable = logs.sum(axis=1), (count[1:] > 1) & (count[:-1] > 1)
+    if usable.sum() < _LEAST_DATES:
+        return 0.0
+    today = (total**2 - np.sum(logs**2, axis=1))[1:][usable] / (count * (count - 1))[1:][usable]
+    lasting = (total[1:] * total[:-1] - np.sum(logs[1:] * logs[:-1], axis=1))[usable] / (count[1:] * (count[:-1] - 1))[
+        usable
+    ]
+    excess = today - lasting.mean().clip(0)
+    if excess.mean() < 3 * excess.std() / np.sqrt(len(excess)):
+        return 0.0
+    return min((np.sqrt(1 + 2 * excess.mean()) - 1) / 2, _MOST_INVERSE_DOF)  # as trigamma(dof / 2) is near 2 x (1 + x)
