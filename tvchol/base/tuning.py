@@ -29,6 +29,9 @@ class Tuning(NamedTuple):
     own_draw: float = 0.7  # how far a particle's states start from the posterior mean towards its own draw
     most_long_run: float = 1.5  # a far forecast's variance, over the series' own
     least_ceiling: float = 9.0  # of a variance, for a series that is too short to have shown its largest move
+    # How the filter goes on learning structure. At 0, as for a store of 0.3, it does not.
+    say_ratio: float = 0.0  # a series' variance may rise so far beyond the others' before its say in the factors falls
+    new_factor_excess: float = 0.0  # an eigenvalue of 30 dates' errors, over that of noise, from which it is taken up
 
 
-FOR_NEW_FITS = Tuning()  # retune here, by keyword
+FOR_NEW_FITS = Tuning(say_ratio=3.0, new_factor_excess=1.3)  # retune here, by keyword

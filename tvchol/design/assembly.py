@@ -1,6 +1,7 @@
 """A design from its kinds of term, and the plain model's choice of them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,17 +12,20 @@ from tvchol.design.design import Design
 from tvchol.model import Model
 from tvchol.pilot.covariance import first_component
 from tvchol.pilot.factor_analysis import fit_factor_model
+from tvchol.pilot.search import moving_pairs, prepared
+from tvchol.pilot.timing import shared_inverse_dof
 from tvchol.terms.composites import Composites, choose_composites
 from tvchol.terms.drivers import choose_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Evidence, Task, padded
 from tvchol.terms.lag_moves import choose_lag_moves
-from tvchol.terms.slots import Slots, choose_slots, regressor_counts
+from tvchol.terms.slots import Partners, Slots, choose_slots, regressor_counts
 
 _MOST_FACTORS, _LEAST_NOISE = (
     8,
     1e-3,
 )  # for composites, which may follow series that are nearly all factor, as yields are
+_TIGHT = 2e-3  # of a series' variance that its regression leaves. A date's chance of a switch is about half of that
 
 
 def assembled(
@@ -37,13 +41,29 @@ def assembled(
     (slots, composites, factors), model = kinds, basis.model
     residuals = [slots.residuals(dated.values, ordering) for ordering in range(len(basis.orders))]
     columns, tasks = dated.columns, map(Task._make, np.ndindex(slots.position.shape))
-    evidence = {task: Evidence(np.nan_to_num(residuals[task.ordering][:, task.row]), columns) for task in tasks}
+    left = np.nanmean(np.square(residuals), axis=1) * scale**2 / np.nanmean(basis.innovations**2, axis=0)
+    is_tight = (left < _TIGHT) & model.level & (model.max_paths is not None)
+    evidence = {
+        task: Evidence(np.nan_to_num(residuals[task.ordering][:, task.row]), columns, is_tight[task]) for task in tasks
+    }
+    shared_tail = np.array([shared_inverse_dof(residuals[0][:, ~basis.stale]) if model.errors == "student" else 0.0])
     moves, drivers = (
         choose_lag_moves(basis.lags, evidence, model),
         choose_drivers(dated.values, residuals, market, basis.stale),
     )
     design = Design(
-        drivers, slots, composites, basis.lags, factors, moves, basis.centre, scale, np.zeros(0), borrows, basis.tuning
+        drivers,
+        slots,
+        composites,
+        basis.lags,
+        factors,
+        moves,
+        basis.centre,
+        scale,
+        np.zeros(0),
+        borrows,
+        basis.tuning,
+        shared_tail,
     )
     by_kind = []
     for kind in design.kinds:
@@ -53,6 +73,14 @@ def assembled(
     return replace(design, has_path=has_path & ~(borrows[:, None] & model.level))
 
 
+def moving_partners(basis: Basis, residuals: NDArray, usable: NDArray) -> Partners:
+    found, rows = dict[int, list[int]](), np.flatnonzero(usable)
+    for pair in moving_pairs(prepared(residuals[:, rows]), basis.run) if basis.model.coefficients == "dynamic" else ():
+        for row, other in (rows[pair.series], rows[pair.series[::-1]]):
+            found.setdefault(row, []).append(other)
+    return found
+
+
 def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = None) -> Design:
     model, none = basis.model, Factors.none(series := len(basis.centre))
     dated, scale = basis.dated(none)
@@ -60,7 +88,12 @@ def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = Non
     most = min(model.composites * model.level, int(regressor_counts(series, model)[-1]) // 2)
     static = fit_factor_model(dated.values, None, live, _MOST_FACTORS * (most > 0), _LEAST_NOISE)
     static, most = static._replace(loadings=static.loadings * live[:, None]), min(most, static.loadings.shape[1])
-    slots = choose_slots(covariance, static.covariance if most else None, basis.orders, dated.seen, model)
+    choose = partial(choose_slots, covariance, static.covariance if most else None, basis.orders, dated.seen, model)
+    slots = choose({})
+    if regressor_counts(series, model)[-1] < series - 1 and (
+        moving := moving_partners(basis, slots.residuals(dated.values, 0), live)
+    ):
+        slots = choose(moving)
     kinds = slots, choose_composites(static, slots, most), none
     market = first_component(covariance, live) if market is None else market
     return assembled(basis, dated, scale, kinds, market, np.zeros(series, bool), model)

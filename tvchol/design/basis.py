@@ -13,6 +13,7 @@ from tvchol.design.dated import Dated, as_dated, fitted_innovations
 from tvchol.errors import InputError, listing
 from tvchol.model import Model
 from tvchol.panel import checks
+from tvchol.pilot.search import Run, in_turn
 from tvchol.terms.factors import Factors
 from tvchol.terms.lags import Innovations, Lags, choose_lags
 
@@ -31,6 +32,8 @@ class Basis(NamedTuple):
     stale: NDArray
     orders: list[NDArray]
     is_priced: bool = False  # whether the user has been told that these look like prices
+    is_ordered: bool = False  # whether the user gave the order
+    run: Run = in_turn
 
     def dated(self, factors: Factors) -> tuple[Dated, NDArray]:
         """With the scale."""
@@ -79,4 +82,4 @@ def make_basis(
     centre = np.nanmean(panel.to_numpy(), axis=0) * model.standardize
     lags, orders = choose_lags(panel, centre, exog, model), _orders(panel.to_numpy(), stale, order, orderings, seed)
     found = fitted_innovations(lags, panel.to_numpy() - centre, exog, model, FOR_NEW_FITS)
-    return Basis(panel, exog, model, FOR_NEW_FITS, centre, lags, *found, stale, orders, is_priced)
+    return Basis(panel, exog, model, FOR_NEW_FITS, centre, lags, *found, stale, orders, is_priced, order is not None)

@@ -18,6 +18,8 @@ from tvchol.terms.slots import Slots
 
 _NOISE_DATES = 15.0
 
+Says = NDArray | float  # each series' share of its weight in the scores
+
 
 class Dated(NamedTuple):
     values: NDArray  # (T, N) standardised innovations, less the factors
@@ -37,22 +39,29 @@ class Dated(NamedTuple):
         return {Slots.DIM: self.cleaned, Lags.DIM: self.lagged.predictors, Factors.DIM: self.scores}
 
 
-def as_dated(innovations: NDArray, lagged: lags.Innovations, factors: Factors, scale: NDArray) -> Dated:
-    found = factors.scores(innovations)
+def as_dated(
+    innovations: NDArray, lagged: lags.Innovations, factors: Factors, scale: NDArray, says: Says = 1.0
+) -> Dated:
+    found = factors.scores(innovations, says)
     none = Jumps._make([*np.zeros((3, *innovations.shape)), np.zeros((2, 0))])
     return Dated(found.residuals / scale, lagged, found.values, found.measured, ~np.isnan(innovations), none)
 
 
 def guarded(
-    design: Design, model: Model, innovations: NDArray, lagged: lags.Innovations, recent: NDArray | None
+    design: Design,
+    model: Model,
+    innovations: NDArray,
+    lagged: lags.Innovations,
+    recent: NDArray | None,
+    says: Says = 1.0,
 ) -> Dated:
     """With its jumps found, from the `recent` sizes or else from these dates' own. The scores lose them too."""
-    dated = as_dated(innovations, lagged, design.factors, design.scale)
+    dated = as_dated(innovations, lagged, design.factors, design.scale, says)
     both = np.array([innovations / design.scale, unexplained(design, dated.values)])
     checked = (design.drivers.pilot_weight[0] > 0) & guards(model)  # a stale series' every move would count
     jumps = find_jumps(both, usual_sizes(both) if recent is None else recent, checked, design.tuning)
     if jumps.where()[:, design.factors.pilot_loading.any(axis=1)].any():
-        again = as_dated(innovations - jumps.unshared * design.scale, lagged, design.factors, design.scale)
+        again = as_dated(innovations - jumps.unshared * design.scale, lagged, design.factors, design.scale, says)
         dated = again._replace(values=again.values + jumps.unshared)
     return dated._replace(jumps=jumps)
 
@@ -64,9 +73,9 @@ def fitted_innovations(
     return lags.usable_innovations(pilot, centred, found, tuning), found
 
 
-def fitted_inputs(design: Design, panel: pd.DataFrame, exog: pd.DataFrame, model: Model) -> Dated:
+def fitted_inputs(design: Design, panel: pd.DataFrame, exog: pd.DataFrame, model: Model, says: Says = 1.0) -> Dated:
     found = fitted_innovations(design.lags, panel.to_numpy() - design.centre, exog, model, design.tuning)
-    return guarded(design, model, *found, None)
+    return guarded(design, model, *found, None, says)
 
 
 def score_noise(design: Design, dated: Dated) -> NDArray:

@@ -40,8 +40,9 @@ class Design:
     centre: NDArray = stored("row")
     scale: NDArray = stored("row")  # of the innovations: the series less its pilot mean and factors
     has_path: NDArray = stored("chain row any_term")
-    borrows: NDArray = stored("row")  # whether a series is so short that its priors are centred on what is typical
+    borrows: NDArray = stored("row")  # whether its priors are centred on the pilot: a short series, or a basket
     tuning: Tuning = stored("constant")
+    shared_tail: NDArray = stored("one")  # 1 / the degrees of freedom of a t weight that all errors share on a date
 
     @classmethod
     def of(cls, variables: Mapping[str, NDArray]) -> "Design":
@@ -50,6 +51,7 @@ class Design:
         slots, scale = Slots(**{each.name: variables[each.name] for each in stored_fields(Slots)}), variables["scale"]
         lacking = {
             "borrows": np.zeros(len(scale), bool),
+            "shared_tail": np.zeros(1),
             "market_weight": np.zeros(len(scale)),
             "has_path": slots.regressor >= 0,
         }
@@ -85,6 +87,10 @@ class Design:
             ((sources < 0) | (position[sources] < position[:, None])).all()
             for position, sources in zip(slots.position, slots.regressor, strict=True)
         )
+
+    def residual_sizes(self) -> NDArray:
+        """(N,): the pilot's standard deviation of each series less its mean and factors, in the user's units."""
+        return self.scale * np.sqrt([self.slots.block(Task(0, row))[-1, -1] for row in range(len(self.scale))])
 
     def order(self, ordering: int) -> NDArray:
         return self.slots.position[ordering].argsort()

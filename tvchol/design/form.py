@@ -29,14 +29,14 @@ def graph_of(regressor: NDArray, order: NDArray, rows: NDArray | None = None) ->
     return Graph(source, place[rows], place[slots], np.sum(slots >= 0, axis=1))
 
 
-def less_noise(covariance: NDArray, noise: NDArray) -> NDArray:
+def less_noise(covariance: NDArray, noise: NDArray, least: float = _LEAST_KEPT) -> NDArray:
     """The factors' covariance from their scores'. It stays positive definite."""
     root = np.linalg.cholesky(covariance)
     inverse = np.linalg.inv(root)
     share, found = inverse @ noise @ inverse.mT, covariance - noise
-    large = np.trace(share, axis1=-2, axis2=-1) > 1 - _LEAST_KEPT
+    large = np.trace(share, axis1=-2, axis2=-1) > 1 - least
     values, vectors = np.linalg.eigh(share[large])
-    kept = root[large] @ (vectors * np.sqrt((1 - values).clip(_LEAST_KEPT))[:, None])
+    kept = root[large] @ (vectors * np.sqrt((1 - values).clip(least))[:, None])
     found[large] = kept @ kept.mT
     return (found + found.mT) / 2
 
@@ -53,7 +53,7 @@ class Form(NamedTuple):
         none = np.zeros((*variance.shape, 0))
         return cls(graph, np.ascontiguousarray(links), np.array(variance, float, order="C"), none, none[:, :0])
 
-    def part(self, which: slice) -> "Form":
+    def part(self, which: slice | NDArray) -> "Form":
         return Form(self.graph, *(array[which] for array in self[1:]))  # type: ignore[call-overload]
 
     def linked(self) -> Iterator[tuple[int, NDArray]]:
@@ -125,7 +125,7 @@ class Form(NamedTuple):
             self._matrices(PRECISION if inverse else COVARIANCE, chosen),
             slice(None) if chosen is None else chosen,
         )
-        if self.loadings.size:
+        if self.loadings.any():
             root = (
                 self._woodbury()[:, rows]
                 if inverse

@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 
 from tvchol.design.dated import Dated
 from tvchol.design.design import SHORT_HISTORY, STORED, Design
+from tvchol.design.form import less_noise
 from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, significant_share
+from tvchol.pilot.factor_analysis import LEAST_NOISE
 from tvchol.pilot.links import MOST_LINKS, SCREENED, local_moments
 from tvchol.terms.factors import SURE_PATHS
 
 _TYPICAL_DATES = 25.0  # that the typical series' slopes and noise are worth
+_LEAST_SIGNAL = 0.6  # of the scores' variance, so that a weak factor's loading is not blown up
 _LEAST_SPREAD = 0.3  # of log standard deviations between series
 
 
@@ -48,8 +51,7 @@ def _centre_and_size(design: Design, others: NDArray, alive: NDArray, own: NDArr
 
 def _sizes(design: Design) -> NDArray:
     """Each series' standard deviation in the pilot."""
-    own = np.array([design.slots.block(task)[-1, -1] for task in design.tasks() if not task.ordering])
-    return np.sqrt(own * design.scale**2 + np.sum(design.factors.pilot_loading**2, axis=1))
+    return np.sqrt(design.residual_sizes() ** 2 + np.sum(design.factors.pilot_loading**2, axis=1))
 
 
 def _leaning(x: NDArray, y: NDArray, moments: NDArray, typical: NDArray) -> tuple[NDArray, float]:
@@ -75,6 +77,13 @@ def _pilot(design: Design, values: NDArray, scores: NDArray, y: NDArray, alive: 
     if design.factors.width:
         typical = np.median(design.factors.pilot_loading[alive] / _sizes(design)[alive, None], axis=0)
         loadings, noise = _leaning(scores, y, np.eye(len(typical)), typical)
+        if design.tuning.say_ratio and len(y) >= SHORT_HISTORY:  # the scores' noise shrinks slopes, and it would add up
+            seen, moments = (
+                1.0 * ~np.isnan(values[-1:]),
+                (scores.T @ scores + _TYPICAL_DATES * np.eye(len(typical)))[None],
+            )
+            extra = (len(y) + _TYPICAL_DATES) * design.factors.noise(seen, design.residual_sizes()[None] ** 2)
+            loadings = np.linalg.solve(less_noise(moments, extra, _LEAST_SIGNAL)[0], moments[0] @ loadings)
         links = np.sort(_clear_links(values, y - scores @ loadings, alive, min(most, MOST_LINKS)))
         return _Pilot(links, np.zeros(len(links)), loadings, noise)
     covariance = design.slots.pilot_covariance[np.ix_(alive, alive)]
@@ -114,6 +123,7 @@ def with_newcomer(design: Design, model: Model, seen: NDArray, dated: Dated, ali
     centre, size = _centre_and_size(design, seen[when][:, alive], alive, own[when])
     y, values, is_short = (own[when] - centre) / size, dated.values[when], when.sum() < SHORT_HISTORY
     links, slopes, loadings, noise = _pilot(design, values, dated.scores[when], y, alive, model)
+    unexplained = noise
     scale = size * np.sqrt(noise if design.factors.width else 1) if model.standardize else 1.0
     unit, left = size / scale, y - dated.scores[when] @ loadings
     fields: dict[str, Any] = {}
@@ -146,5 +156,6 @@ def with_newcomer(design: Design, model: Model, seen: NDArray, dated: Dated, ali
         "pilot_weight": 1 / np.sqrt(0.6 * noise),  # of a residual's size, which is about 0.78 standard deviations
         "pilot_noise": size**2,
         "pilot_loading": size * loadings,
+        "score_weight": (design.tuning.say_ratio > 0) / (size**2 * max(unexplained, LEAST_NOISE)),
     }
     return _appended(design, fields, slots)

@@ -8,22 +8,29 @@ from numpy.typing import NDArray
 
 from tvchol.base.limits import LEAST_DATES
 from tvchol.design import misfit
-from tvchol.design.assembly import assembled, plain_design
+from tvchol.design.assembly import assembled, moving_partners, plain_design
 from tvchol.design.basis import Basis
 from tvchol.design.blocks import FACTORS, SERIES, Block, model_of
 from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
 from tvchol.design.design import SHORT_HISTORY, Design
 from tvchol.errors import InputError, warn
+from tvchol.model import DEFAULT_MODEL
+from tvchol.pilot.baskets import Basket, find_baskets
 from tvchol.pilot.covariance import best_regressors, pilot_covariance
-from tvchol.pilot.factor_analysis import calmed, fit_factor_model
+from tvchol.pilot.factor_analysis import calmed, fit_factor_model, smoothed
 from tvchol.pilot.links import MOST_LINKS, Links, choose_links
+from tvchol.pilot.search import brief_factors, prepared
 from tvchol.terms.composites import Composites
-from tvchol.terms.factors import Factors, with_unit_scores
+from tvchol.terms.factors import SURE_PATHS, Factors, with_unit_scores
 from tvchol.terms.lags import Lags
-from tvchol.terms.slots import linked_slots
+from tvchol.terms.slots import earlier_partners, linked_slots
 
 _CHECKED_REGRESSORS = 25
 _MOST_TRIED = 26  # series
+_MOST_BRIEF = 4  # factors
+_WEAK, _ALIKE = 5.0, 0.25  # a factor's variance in units of the series' noise, and a squared cosine
+_LEAST_MEMBERS, _MISSED_BASKET = 2.5, 2.0  # links hold fewer; and the ratio of variances from which a basket matters
+_MOST_BASKET_CELLS = 70_000  # members times series, as the store gives every row as many slots as the widest has
 _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than links can carry
 
 
@@ -61,25 +68,32 @@ class FactorPilot(Pilot):
     """A static model of factors and links. With `count=None` it has as many factors as stand out."""
 
     def __init__(self, basis: Basis, count: int | None) -> None:
-        self.basis, values = basis, calmed(basis.innovations)
-        dates = np.sum(~np.isnan(values), axis=0)
+        self.basis, self._plain, self._is_auto = basis, calmed(basis.innovations), count is None
+        dates = np.sum(~np.isnan(self._plain), axis=0)
         self.counts = ~basis.stale & (dates >= min(SHORT_HISTORY, np.median(dates) / 2))
         if count and count > (most := min(self.counts.sum() // 2, int(np.median(dates)) // 4)):
             raise InputError(
                 f"factors={count} is too many for {self.counts.sum()} usable series of {np.median(dates):.0f} dates. "
                 f"Choose at most {most}, or 'auto'."
             )
-        self.static = fit_factor_model(values, count, self.counts)
+        self._fit(count)
         self.count = self.static.loadings.shape[1]
-        if self.count:
-            self.factors = factors = Factors(self.static.loadings, self.counts / self.static.noise, basis.tuning)
-            self._plain, self._residuals = values, factors.scores(values).residuals
-            self._shared = factors.taken(np.nanmean(self._residuals**2, axis=0))
-            self.links = [self._links(self._residuals, self._shared, basis.orders[0])]
 
-    def _links(self, values: NDArray, shared: NDArray, order: NDArray) -> Links:
+    def _fit(self, count: int | None) -> None:
+        self.static = fit_factor_model(self._plain, count, self.counts)
+        none, weights = Factors.none(len(self.counts)), self.counts / self.static.noise
+        self.factors = replace(none, pilot_loading=self.static.loadings, score_weight=weights, tuning=self.basis.tuning)
+
+    def _residual_links(self, orders: list[NDArray]) -> list[Links]:
+        residuals = self.factors.scores(self._plain).residuals
+        shared = self.factors.taken(np.nanmean(residuals**2, axis=0))
+        return [self._links(residuals, shared, self.factors.presence(residuals), order) for order in orders]
+
+    def _links(self, values: NDArray, shared: NDArray, presence: NDArray, order: NDArray) -> Links:
         size, most = np.sqrt(np.nanmean(values**2, axis=0)), self.basis.model.max_regressors
-        return choose_links(values / size, shared / size[:, None], order, min(MOST_LINKS, 99 if most is None else most))
+        return choose_links(
+            values / size, shared / size[:, None], presence, order, min(MOST_LINKS, 99 if most is None else most)
+        )
 
     def explains_more_than_links(self) -> bool:
         """Whether the factors are worth their parameters. Where only neighbours move together, they are not."""
@@ -88,22 +102,100 @@ class FactorPilot(Pilot):
         # With few dates the likelihood can favour links even then, as it hardly notices one direction among hundreds.
         if np.sum(self.static.loadings[:, 0] ** 2 / np.nanmean(self._plain**2, axis=0)) > _PERVASIVE:
             return True
-        alone = self._links(self._plain, self._shared[:, :0], self.basis.orders[0]).gain
-        present = np.mean(~np.isnan(self._plain))
+        first, present = self.basis.orders[:1], np.mean(~np.isnan(self._plain))
+        gain = present * self.static.log_likelihood() - self.static.loadings.size / len(self._plain)
         return (
-            present * self.static.log_likelihood() - self.static.loadings.size / len(self._plain) + self.links[0].gain
-            > alone
+            gain + self._residual_links(first)[0].gain
+            > self._links(self._plain, self._plain.T[:, :0], self._plain, first[0]).gain
         )
 
+    def brief_loadings(self, known: int) -> list[NDArray]:
+        """Of factors that are there on some dates only, beside the first `known`."""
+        loadings, count = list[NDArray](), min(_MOST_BRIEF, self.counts.sum() // 3 - known)
+        found = replace(self.factors, pilot_loading=self.factors.pilot_loading[:, :known]).scores(self._plain)
+        residuals = found.residuals[:, self.counts]
+        for factor in brief_factors(prepared(residuals), found.values[:, :SURE_PATHS], self.basis.run, count):
+            size = np.sqrt(smoothed(residuals**2, 10.0)[factor.dates].mean(axis=0))
+            loadings.append(np.zeros(len(self.counts)))
+            loadings[-1][self.counts] = factor.size * size
+        return loadings
+
+    def _with_brief_factors(self) -> NDArray:
+        """A weak last factor may be a brief one that the average has diluted. Its own dates then tell it better."""
+        static, weight = self.factors.pilot_loading, self.factors.score_weight
+        if static.shape[1] > 1 and (strength := static[:, -1] ** 2 @ weight) < _WEAK:
+            found = self.brief_loadings(static.shape[1] - 1)
+            if any((own * weight @ static[:, -1]) ** 2 > _ALIKE * strength * (own**2 @ weight) for own in found):
+                return np.column_stack([static[:, :-1], *found])
+        return np.column_stack([static, *self.brief_loadings(static.shape[1])])
+
+    def _take_baskets(self) -> None:
+        """Refuses an exact one. Another comes after its members, which then make the factors without it."""
+        basis, model, found = self.basis, self.basis.model, find_baskets(self.basis.innovations, self.counts)
+        basis.check_dependence({each.row: np.flatnonzero(each.weights) for each in found})
+        taken, first = list[Basket](), basis.orders[0].argsort()
+        for basket in found:
+            members = np.flatnonzero(basket.weights)
+            has_room = (
+                len(members) * len(self.counts) <= _MOST_BASKET_CELLS
+                and self.counts.sum() - len(taken) > 2 * self.count
+            )
+            is_capped = model.max_regressors is not None and model.max_regressors < min(
+                len(members), DEFAULT_MODEL.max_regressors or 0
+            )
+            is_placed = not basis.is_ordered or first[members].max() < first[basket.row]
+            is_member = any(each.weights[basket.row] for each in taken)
+            if (
+                basket.members > _LEAST_MEMBERS
+                and model.level
+                and has_room
+                and is_placed
+                and not (is_capped or is_member)
+                and self._is_missed(basket)
+            ):
+                taken.append(basket)
+        if not taken:
+            return
+        rows = np.array([basket.row for basket in taken])
+        self.counts = self.counts & ~np.isin(np.arange(len(self.counts)), rows)
+        orders = [order[np.argsort(np.isin(order, rows), kind="stable")] for order in basis.orders]
+        self.basis = basis._replace(orders=[*basis.orders[: basis.is_ordered], *orders[basis.is_ordered :]])
+        self._fit(None if self._is_auto else self.count)
+        if self.count and not self.factors.width:
+            self._fit(1)
+        self.factors = replace(self.factors, basket_row=rows, basket_weight=np.array([each.weights for each in taken]))
+
+    def _is_missed(self, basket: Basket) -> bool:
+        """Whether independent noise would give its hedge a variance that is far too large."""
+        noise = self.static.noise / np.nanmean(self._plain[:, basket.row] ** 2)
+        return basket.hedge**2 @ noise > _MISSED_BASKET * basket.left
+
     def design(self) -> Design:
-        basis, model = self.basis, self.basis.model
-        basis.check_dependence(dict(enumerate(self.links[0].regressors)))
-        links = [*self.links, *(self._links(self._residuals, self._shared, order) for order in basis.orders[1:])]
-        dated, scale = basis.dated(factors := with_unit_scores(self.factors, basis.innovations))
-        slots = linked_slots(dated.values, [each.regressors for each in links], basis.orders)
+        self._take_baskets()
+        basis, model, factors = self.basis, self.basis.model, self.factors
+        if self._is_auto:
+            factors = replace(factors, pilot_loading=self._with_brief_factors())
+        self.factors = with_unit_scores(factors, basis.innovations)
+        links, (dated, scale) = (
+            [each.regressors for each in self._residual_links(basis.orders)],
+            basis.dated(self.factors),
+        )
+        basis.check_dependence(dict(enumerate(links[0])))
+        moving = moving_partners(basis, dated.values, self.counts)
+        baskets = {
+            row: weights * scale / scale[row]
+            for row, weights in zip(factors.basket_row, factors.basket_weight, strict=True)
+        }
+        for own, order in zip(links, basis.orders, strict=True):
+            for row in {*moving, *baskets}:
+                wanted = list(dict.fromkeys([*earlier_partners(moving, row, order.argsort()), *own[row]]))[
+                    : model.max_regressors
+                ]
+                own[row] = order[np.isin(order, np.flatnonzero(baskets[row]) if row in baskets else wanted)]
+        slots = linked_slots(dated.values, links, basis.orders, baskets)
         # Beside factors, no row is small enough to give every term a path.
         of_paths = model if model.max_paths is None else replace(model, max_paths=0)
-        kinds, borrows = (slots, Composites.none(slots), factors), ~self.counts & ~basis.stale
+        kinds, borrows = (slots, Composites.none(slots), self.factors), ~self.counts & ~basis.stale
         return assembled(basis, dated, scale, kinds, np.zeros(len(scale)), borrows, of_paths)
 
     def blocks(self) -> list[Block]:
@@ -112,7 +204,7 @@ class FactorPilot(Pilot):
 
     def _factor_block(self, dated: Dated) -> Block:
         """The strongest factor stays first in every ordering, and is their market."""
-        scarce, count = np.sum(~np.isnan(dated.measured), axis=0) < LEAST_DATES, self.count
+        scarce, count = np.sum(~np.isnan(dated.measured), axis=0) < LEAST_DATES, dated.scores.shape[1]
         values, names = np.where(scarce, dated.scores, dated.measured), [f"factor {at + 1}" for at in range(count)]
         panel, model = pd.DataFrame(values, self.basis.panel.index, names), model_of(FACTORS, self.basis.model)
         values, exog, orders = panel.to_numpy(), panel.iloc[:, :0], [np.arange(count)] * len(self.basis.orders)
@@ -133,9 +225,12 @@ def choose_pilot(basis: Basis) -> Pilot:
     asked = basis.model.factors
     if isinstance(asked, int):
         return FactorPilot(basis, asked) if asked else Pilot(basis)
-    if (asked or _is_wide(basis)) and (pilot := FactorPilot(basis, None)).explains_more_than_links():
-        if asked:
-            return pilot
+    if not (asked or _is_wide(basis)):
+        return Pilot(basis)
+    is_better = (pilot := FactorPilot(basis, None)).explains_more_than_links()
+    if asked and (is_better or (_is_wide(basis) and not pilot.count and pilot.brief_loadings(0))):
+        return pilot
+    if is_better:
         warn(
             f"These {len(basis.centre)} series share {pilot.count} common factors. Without factors in the model, bands "
             "will be too narrow and a portfolio's risk too low. Use Model(factors='auto') (--factors auto), or "

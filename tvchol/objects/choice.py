@@ -1,6 +1,7 @@
 """Choosing the model: by the pilot, and for a small panel by two short fits."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from tvchol.base.settings import CHAINS, Settings
 from tvchol.design.basis import make_basis
 from tvchol.design.pilots import Pilot, choose_pilot, needs_trial
-from tvchol.engine.dispatch import one_blas_thread
+from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.engine.run import Request, compile_sampler, sample_blocks
 from tvchol.errors import InputError, collecting
 from tvchol.objects.fitted import Fit
@@ -21,10 +22,10 @@ _FITTED_SHARE, _MOST_DATES, _LEAST_DATES, _PARTICLES = 0.5, 1500, 100, 256
 _LEAD = 0.5  # standard errors by which the plain model must lead, as factors give truer bands where they tie
 
 
-def _static_choice(request: Request) -> Pilot:
+def _static_choice(request: Request, client: Any = None) -> Pilot:
     header = request.header
     arguments = header.model, request.order, header.settings.orderings, header.seed
-    return choose_pilot(make_basis(request.panel, request.exog, *arguments))
+    return choose_pilot(make_basis(request.panel, request.exog, *arguments)._replace(run=as_tasks(client)))
 
 
 def _scores(request: Request, factors: int) -> NDArray:
@@ -58,6 +59,6 @@ def _factors_predict_as_well(request: Request, count: int) -> bool:
 
 
 @one_blas_thread()
-def chosen_model(request: Request) -> Pilot:
-    pilot = _static_choice(request)
+def chosen_model(request: Request, client: Any) -> Pilot:
+    pilot = _static_choice(request, client)
     return Pilot(pilot.basis) if needs_trial(pilot) and not _factors_predict_as_well(request, pilot.count) else pilot

@@ -27,8 +27,9 @@ from tvchol.predict.new_data import check_new, continuation
 from tvchol.predict.one_step import filtered, portfolio_on
 from tvchol.predict.risk.calibration import Record, calibrated
 from tvchol.predict.risk.drift import chosen_drift
-from tvchol.results import describe, lagged, views
+from tvchol.results import describe, findings, lagged, views
 from tvchol.results.diagnostics import diagnostics_table
+from tvchol.results.residuals import fit_findings
 from tvchol.results.selection import Selection
 from tvchol.store.copy import copy_store
 from tvchol.store.location import Location
@@ -182,6 +183,21 @@ class Fit(Covariances, ConditionalMeans):
             ['USD', 'JPY', 'GBP', 'AUD']
         """
         return diagnostics_table(self._stored)
+
+    def check(self) -> pd.DataFrame:
+        """What the model still misses in these data, from a search of its residuals.
+
+        Returns:
+            A frame with a line for each finding, and none if nothing was found. `kind` is "factor", "pair",
+            "portfolio", "volatility", "lead", "cycle", "spike", "tails", "thin trading" or "break". `series` are those
+            involved, from `start` to `end`. `ratio` is the data's volatility over the model's where it is worst, or
+            NaN if that is not known. `advice` says what is wrong and what to do.
+
+        Examples:
+            >>> fit.check().columns.tolist()
+            ['kind', 'series', 'start', 'end', 'ratio', 'advice']
+        """
+        return findings.as_frame(fit_findings(self._stored))
 
     def compact(self, time: Dates = None, series: Names | None = None) -> xr.DataTree:
         """The posterior in memory, with each coefficient named: a view for ArviZ.

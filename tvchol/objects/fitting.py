@@ -21,7 +21,9 @@ from tvchol.panel.checks import check_panel, warn_if_turned, warn_of_fields
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel, fingerprint
 from tvchol.panel.memory import Reading
+from tvchol.results import findings
 from tvchol.results.diagnostics import convergence_problem
+from tvchol.results.residuals import fit_findings
 from tvchol.store.header import Header
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
@@ -146,9 +148,14 @@ def _stages(request: Request, client: Any) -> Stored | None:
         request.tell(f"{request.location} already holds this fit, finished.")
         return None if request.dry_run else left.stored
     with one_blas_thread():
-        blocks = left.stored.as_blocks() if left.stored else chosen_model(request).blocks()
+        blocks = left.stored.as_blocks() if left.stored else chosen_model(request, client).blocks()
     announce_plan(request, left, blocks, client)
-    return None if request.dry_run else sample_blocks(request, blocks, client)
+    if request.dry_run:
+        return None
+    stored = sample_blocks(request, blocks, client)
+    if found := fit_findings(stored, client):
+        warn(f"The model misses something in these data. {findings.as_text(found, 'fit')}")
+    return stored
 
 
 def open(store: StorePath, *, storage_options: Mapping[str, object] | None = None) -> Fit:

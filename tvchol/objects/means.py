@@ -9,7 +9,7 @@ import xarray as xr
 
 from tvchol.base.settings import QUANTILES
 from tvchol.base.types import Dates, Names
-from tvchol.results import lagged
+from tvchol.results import lagged, residuals
 from tvchol.results.selection import Selection
 from tvchol.store.read import Stored
 
@@ -67,7 +67,7 @@ class ConditionalMeans:
             >>> fit.residuals().dims
             ('time', 'row')
         """
-        return lagged.residuals(Selection(self._stored, time, series, all_dates=True))
+        return residuals.residuals(Selection(self._stored, time, series, all_dates=True))
 
     def impulse_response(
         self,

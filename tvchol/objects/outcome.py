@@ -13,6 +13,7 @@ from tvchol.objects.tracker import Tracker
 from tvchol.objects.updating import Update
 from tvchol.predict.risk.calibration import LOSSES
 from tvchol.results.export import inert, written_whole
+from tvchol.results.findings import as_records
 
 
 def outcome(tracker: Tracker, step: Update, weights: Any, **options: Any) -> dict[str, Any]:
@@ -21,6 +22,7 @@ def outcome(tracker: Tracker, step: Update, weights: Any, **options: Any) -> dic
     found: dict[str, Any] = {"after": label_text(tracker.time), "new_dates": step.dates}
     found |= {"added": list(map(str, step.added)), "dropped": list(map(str, step.dropped))}
     found["inactive"] = list(map(str, active.indexes["row"][~active.values]))
+    found["findings"] = as_records(tracker._findings())
     if weights is None:
         return found
     risk = tracker.risk(weights, **options)
@@ -50,6 +52,7 @@ def as_text(found: dict[str, Any]) -> list[str]:
     lines = [
         f"{name.capitalize()}: {listing(found[name], 20)}." for name in ("added", "dropped", "inactive") if found[name]
     ]
+    lines += [f"Missed, {each['start']} to {each['end']}: {each['advice']}" for each in found["findings"]]
     if "risk" not in found:
         return lines
     if last := found["last_date"]:
@@ -68,7 +71,16 @@ def as_text(found: dict[str, Any]) -> list[str]:
 def _as_table(found: dict[str, Any]) -> pd.DataFrame:
     """One line for each figure."""
     lines: list[dict[str, Any]] = []
-    for part, content in found.items():
+    for each in found["findings"]:
+        lines.append(
+            {
+                "part": "findings",
+                "measure": each["kind"],
+                "series": inert(" ".join(each["series"])),
+                "value": each["ratio"],
+            }
+        )
+    for part, content in (each for each in found.items() if each[0] != "findings"):
         if not isinstance(content, list):
             lines += [{"part": "summary", "measure": part, "value": content}] * (part not in ("after", "drift"))
         for entry in content if isinstance(content, list) else ():

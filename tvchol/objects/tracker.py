@@ -17,7 +17,8 @@ from tvchol.base.labels import label_text, series_positions
 from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.base.settings import LEVELS
 from tvchol.base.types import DatedWeights, Means, Names, Table, Weights
-from tvchol.errors import InputError, listing, whole_number
+from tvchol.engine.dispatch import as_tasks, one_blas_thread
+from tvchol.errors import InputError, listing, warn, whole_number
 from tvchol.model import Model
 from tvchol.panel.activity import absences, is_alive, warn_of_inactive
 from tvchol.panel.exog import future_exog, new_exog
@@ -35,13 +36,16 @@ from tvchol.predict.paths import simulate_paths
 from tvchol.predict.risk.calibration import LOSSES, Book, Record, recorded
 from tvchol.predict.risk.drift import Drift, chosen_drift, series_with_level
 from tvchol.predict.risk.tails import one_step_tail, simulated_tail
-from tvchol.results.describe import factor_count
+from tvchol.results import findings
+from tvchol.results.describe import factor_count, missed
 from tvchol.results.factor_form import FORM_DIMS, labelled_form
+from tvchol.results.residuals import fit_findings
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
 from tvchol.store.snapshot import Snapshot, damaged_state, held_state, read_snapshot
 
 _REMEMBERED_DATES = 1000  # to notice revisions, skipped dates and other units
+_CHECKED_EVERY = 20  # dates
 
 
 class _Origin(NamedTuple):
@@ -58,10 +62,11 @@ class _Origin(NamedTuple):
     records: Sequence[Record] = ()  # of portfolios
     with_level: Sequence[Any] = ()  # the series that are not returns
     changes: Mapping[str, Any] = {}  # `added` and `dropped` by the daily jobs that ended `after` one date
+    warned: Sequence[list[str]] = ()  # the kind and then the series of each finding that has had its warning
 
 
 # Release 0.3 fails on a note that it does not know, so these are saved apart and it can still open a state.
-_LATER_NOTES = ("with_level", "changes")
+_LATER_NOTES = ("with_level", "changes", "warned")
 
 
 class Tracker:
@@ -98,6 +103,7 @@ class Tracker:
             "Factors": factor_count(state.design),
             "Orderings": str(len(state.design.slots.position)),
             "Seed": str(state.seed),
+            "Missed": missed(self._findings(), "tracker"),
             "Reading": reading.flags() or "as the file stands",
         }
 
@@ -236,14 +242,53 @@ class Tracker:
             seen = pd.concat([self._seen, new.tz_convert(zone) if zone else new]).iloc[-_REMEMBERED_DATES:]
             self._blocks, self._seen = [block.state for block in stepped], seen
             self._origin = self._origin._replace(dates=self._origin.dates + len(new), records=records)
+            if self._origin.dates % _CHECKED_EVERY < len(new):
+                self._warn_of_findings()
         return self._shown(result)
+
+    def check(self) -> pd.DataFrame:
+        """What the model still misses, in the errors of the last 250 dates that the tracker has taken.
+
+        Cycles, leads, spikes and thin trading are sought in all the dates that it remembers, up to 1,000.
+
+        Returns:
+            A frame like that of `Fit.check`.
+
+        Examples:
+            >>> kinds = tracker.check()["kind"].tolist()
+        """
+        return findings.as_frame(self._findings())
+
+    @one_blas_thread()
+    def _findings(self) -> list[findings.Finding]:
+        state, alive = self._state, np.where(self._alive(), 1, np.nan)
+        errors, seen = state.memory.left[0] * alive, self._seen * alive
+        form = coming(*self._ahead_with(np.zeros((1, len(self._origin.exog))), 0))[0].form
+        # With lags, the errors stand in for the innovations, whose outside regressors are not kept.
+        innovations = errors if state.design.lags.width else seen.to_numpy() - state.design.centre
+        checked = findings.Checked(seen, innovations, errors, errors[:, :0], form, state.design, state.model)
+        return findings.findings(checked, as_tasks(None))
+
+    def _warn_of_findings(self) -> None:
+        """Once for each kind and set of series."""
+        found, known = self._findings(), [(kind, set(names)) for kind, *names in self._origin.warned]
+        fresh = [
+            each
+            for each in found
+            if not any(kind == _as_warned([each])[0][0] and str(each.series[0]) in names for kind, names in known)
+        ]
+        self._origin = self._origin._replace(warned=[*self._origin.warned, *_as_warned(fresh)])
+        if fresh:
+            warn(f"The model misses something in the new data. {findings.as_text(fresh, 'tracker')}")
+
+    def _ahead_with(self, future: NDArray, paths: int) -> tuple[panel.Stepped, NDArray]:
+        none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
+        return panel.step(self._blocks, none, future[:0], horizon=len(future), keep=keep), future
 
     def _ahead(self, horizon: int, exog: Any, paths: int) -> tuple[panel.Stepped, np.ndarray]:
         check_paths(paths, checked_horizon(horizon), self._seen.shape[1])
         panel.check_room(self._state.design, horizon, 40.0 * paths * self._seen.shape[1], is_dense=False)
-        future = future_exog(exog, pd.Index(self._origin.exog), self._seen.index, horizon)
-        none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
-        return panel.step(self._blocks, none, future[:0], horizon=horizon, keep=keep), future
+        return self._ahead_with(future_exog(exog, pd.Index(self._origin.exog), self._seen.index, horizon), paths)
 
     def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Table | None = None) -> xr.Dataset:
         """Predict the dates after the last one seen.
@@ -358,7 +403,8 @@ class Tracker:
     def factor_form(self, *, exog: Table | None = None) -> xr.Dataset:
         """The next date's covariance as `Fit.factor_form` gives a draw's, and its `mean`.
 
-        With pooled orderings it is the first one's, since each has other links. The coordinate `active` is false
+        With pooled orderings it is the first one's, since each has other links. Factors that the filter has learnt
+        follow those of the fit. The coordinate `active` is false
         for a series that is not alive; one that was dropped is still there if another is linked to it.
 
         Args:
@@ -378,11 +424,14 @@ class Tracker:
         variables = {
             name: (dims, values[0]) for (name, dims), values in zip(FORM_DIMS.items(), first.form[1:], strict=True)
         }
+        loaded = np.flatnonzero(first.form.loadings[0].any(axis=0))
         found = xr.Dataset({**variables, "mean": ("row", first.mean[0])}, attrs={"after": label_text(self.time)})
         kept, regressor = self._seen.columns.isin(self._names), design.slots.regressor[0]
         for row, parents in list(first.form.linked())[::-1]:
             kept[parents] |= kept[row]
-        found = found.assign_coords(active=("row", self._alive())).isel(row=np.flatnonzero(kept))
+        found = found.assign_coords(active=("row", self._alive())).isel(
+            row=np.flatnonzero(kept), factor=loaded, other_factor=loaded
+        )
         places = np.where(regressor < 0, -1, kept.cumsum()[regressor] - 1)
         return labelled_form(found, self._seen.columns, places, np.flatnonzero(kept))
 
@@ -479,6 +528,13 @@ class Tracker:
         return cls(state, seen, _Origin(**notes))
 
 
+def _as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
+    return [
+        [f"{each.kind} {label_text(each.start)}" if each.kind == "spike" else each.kind, *map(str, each.series)]
+        for each in found
+    ]
+
+
 def fitted_levels(stored: Stored) -> list[Any]:
     return series_with_level(stored.panel, stored.header.reading, stored.design.lags.width > 0)
 
@@ -490,4 +546,5 @@ def start_tracker(stored: Stored, adapt: bool, seed: int | None, particles: int 
     origin = origin._replace(
         adapt=bool(adapt), particles=particles and int(particles), with_level=fitted_levels(stored)
     )
+    origin = origin._replace(warned=_as_warned(fit_findings(stored, client)))
     return Tracker([block.state for block in stepped], stored.panel, origin)

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 MOST_FACTORS = 20  # that are chosen unasked
-_LEAST_NOISE = 0.03  # of a series' variance, or one series would become a factor
+LEAST_NOISE = 0.03  # of a series' variance, or one series would become a factor
 _MARGIN = 1.15  # over Marchenko and Pastur's edge, which assumes that the noise's variance never changes
 _SIZE_DATES, _CLIP = 10.0, 6.0
 _ROUNDS, _LAST_ROUNDS = 12, 25
 _KRYLOV_STEPS = 12
+_MOST_GENERATIONS, _LEAST_OWN_DATES = 20, 10
 
 
 class FactorModel(NamedTuple):
@@ -106,8 +107,22 @@ def _next_factor(data: _Data, model: FactorModel) -> tuple[float, NDArray]:
     return float(values[0] ** 2), basis @ vectors[0]
 
 
+def _with_other_generations(data: _Data, model: FactorModel, loadings: NDArray) -> NDArray:
+    """An eigenvector lives on one set of series that share dates. Those that replace them start from their own."""
+    for _ in range(_MOST_GENERATIONS):
+        information = data.seen @ (loadings**2 * data.counts)
+        blind = (information < 0.05 * information.max()) & (data.seen @ data.counts > 1)
+        new = data.counts & (data.seen[blind].sum(axis=0) > np.maximum(0.5 * data.seen.sum(axis=0), _LEAST_OWN_DATES))
+        if new.sum() < 2:
+            break
+        value, vector = _next_factor(data._replace(counts=new), model)
+        vector *= np.sign(vector.sum() * loadings.sum() + 1e-300)
+        loadings = np.where(new, vector * np.sqrt(model.noise * max(value - 1, 0.1)), loadings)
+    return loadings
+
+
 def fit_factor_model(
-    values: NDArray, count: int | None, counts: NDArray, most: int = MOST_FACTORS, least_noise: float = _LEAST_NOISE
+    values: NDArray, count: int | None, counts: NDArray, most: int = MOST_FACTORS, least_noise: float = LEAST_NOISE
 ) -> FactorModel:
     """With `count` factors, or with as many as stand out from the noise. Only the series in `counts` make them."""
     size, seen = np.sqrt(np.nanmean(values**2, axis=0)), ~np.isnan(values)
@@ -118,7 +133,7 @@ def fit_factor_model(
         value, vector = _next_factor(data, model)
         if count is None and value < _MARGIN * (1 + np.sqrt(series / dates)) ** 2:
             break
-        added = vector * np.sqrt(model.noise * max(value - 1, 0.1))
+        added = _with_other_generations(data, model, vector * np.sqrt(model.noise * max(value - 1, 0.1)))
         model = model._replace(loadings=np.column_stack([model.loadings, added]))
         for _ in range(_ROUNDS):
             model = _improved(data, model)

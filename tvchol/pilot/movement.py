@@ -8,6 +8,7 @@ from tvchol.model import Model
 
 _STRONGEST = 2  # slots that get a path whatever the test says
 _SIGNIFICANT = 3.0
+_TIGHT_CAUTION = 1.4
 _DECAY = 0.98
 _SHORTEST_SPELL, _SPELL_GROWTH, _SIGNIFICANT_SPELL = 30, 1.3, 3.8  # the last is for the largest of many spells
 
@@ -24,19 +25,19 @@ def _tamed(values: NDArray) -> NDArray:
     return (values / (_smoothed(size - usual, 0.95) + 1.2 * usual + 1e-300)).clip(-4, 4)
 
 
-def _has_spell(scores: NDArray) -> NDArray:
+def _has_spell(scores: NDArray, caution: float) -> NDArray:
     """Whether some run of dates has a mean of its own, as after a break. The scores have mean zero."""
     (dates, count), length = scores.shape, float(_SHORTEST_SPELL)
     sums, spread = np.vstack([np.zeros(count), scores.cumsum(axis=0)]), scores.var(axis=0)
     found = np.zeros(count, bool)
     while (size := int(length)) <= dates // 2:
         variance = spread * size * (1 - size / dates)
-        found |= ((sums[size:] - sums[:-size]) ** 2 > _SIGNIFICANT_SPELL**2 * variance).any(axis=0)
+        found |= ((sums[size:] - sums[:-size]) ** 2 > (caution * _SIGNIFICANT_SPELL) ** 2 * variance).any(axis=0)
         length *= _SPELL_GROWTH
     return found
 
 
-def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray) -> NDArray:
+def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray, caution: float = 1.0) -> NDArray:
     """A score test: where a coefficient moves, regressor times residual is predicted by its own recent past,
     or stands out in one spell.
 
@@ -46,14 +47,23 @@ def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray) -> ND
     scores = _tamed(net) * _tamed(residual)[:, None]
     scores -= scores.mean(axis=0)
     products = scores[1:] * _smoothed(scores, _DECAY)[:-1]
-    return (products.sum(axis=0) > _SIGNIFICANT * np.sqrt(np.sum(products**2, axis=0))) | _has_spell(scores)
+    return (products.sum(axis=0) > caution * _SIGNIFICANT * np.sqrt(np.sum(products**2, axis=0))) | _has_spell(
+        scores, caution
+    )
 
 
-def with_paths(model: Model, residual: NDArray, regressors: NDArray, given: NDArray, sure: NDArray) -> NDArray:
-    """For each regressor, whether it gets a path. The `sure` ones do, unless all coefficients are constant."""
+def with_paths(
+    model: Model, residual: NDArray, regressors: NDArray, given: NDArray, sure: NDArray, is_tight: bool
+) -> NDArray:
+    """For each regressor, whether it gets a path. The `sure` ones do, unless all coefficients are constant.
+
+    A path can switch off, and in a tight row that small chance would be most of the forecast's variance.
+    """
     count = regressors.shape[1]
     if model.coefficients == "constant":
         return np.zeros(count, bool)
+    if is_tight:
+        return shows_movement(residual, regressors, given, _TIGHT_CAUTION)
     if model.max_paths is None or count <= model.max_paths or not model.level:
         return np.ones(count, bool)
     return sure | shows_movement(residual, regressors, given)

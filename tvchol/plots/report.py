@@ -23,6 +23,7 @@ from tvchol.plots.dynamics import autocorrelations
 from tvchol.plots.factors import MOST_FACTORS
 from tvchol.plots.style import BAND
 from tvchol.plots.subject import Subject
+from tvchol.results.findings import Finding, as_records
 from tvchol.sampler.convergence import RHAT_LIMIT
 
 _PAIR_VALUES = 1_500_000  # pairs times dates in the page, at three bytes each
@@ -151,6 +152,7 @@ def report_page(fit: Subject, facts: dict[str, str]) -> str:
     return rendered(
         "report.html",
         facts=facts,
+        findings=as_records([Finding(*line) for line in fit.check().itertuples(index=False)]),
         has_mean="predictor_source" in fit.tree["constant_data"],
         converged=(fit.diagnostics()["rhat"] <= RHAT_LIMIT).all(),
         limit=RHAT_LIMIT,

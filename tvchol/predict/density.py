@@ -65,7 +65,7 @@ def log_density(found: Predictive, values: NDArray) -> NDArray:
     )
     prior, scores = np.pad(np.linalg.inv(found.factor_root), ((0, 0), (0, 0), (1, 0))), np.zeros(len(values))
     for date in np.flatnonzero(seen.any(axis=1)):
-        taken = np.append(seen[date], np.ones(prior.shape[1], bool))
-        lines = np.vstack([own[date], prior[date]])[taken]
+        taken = np.append(seen[date], loaded := form.loadings[date].any(axis=0))
+        lines = np.vstack([own[date], prior[date]])[np.ix_(taken, np.append(True, loaded))]
         scores[date] = _integral(lines[:, 0], lines[:, 1:], square[date, taken], dof[date, taken])
     return scores

@@ -19,7 +19,7 @@ from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import is_alive, warn_of_inactive
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.density import log_density
-from tvchol.predict.filter.panel import Stepped, check_room, forecast_of
+from tvchol.predict.filter.panel import Stepped, check_room
 from tvchol.predict.predictive import Predictive, mixture, pooled_least_variance
 from tvchol.predict.risk.drift import Drift
 from tvchol.predict.risk.tails import dated_risk
@@ -67,13 +67,12 @@ def _lazy_matrices(parts: list[Predictive]) -> Any:
 def one_step(stepped: Stepped) -> OneStep:
     design, new = stepped[0].state.design, stepped[0].new
     lagged, diagonal = new.dated.lagged, np.arange(len(design.scale))
-    forecasts = [forecast_of(stepped, at, ahead=False) for at in range(len(design.slots.position))]
-    parts = [each.predictive(lagged.predictors, lagged.mean, new.gap_variance) for each in forecasts]
+    parts = stepped[0].predicted
     if design.factors.width:
         return OneStep(parts, np.mean([part.mean for part in parts], axis=0), _lazy_matrices(parts))
     check_room(design, len(new.gap_variance))
     # A gap in a series' lags widens its own forecast, and reaches no other.
-    forms = (part.form._replace(variance=part.form.variance - lagged.gap_variance) for part in parts)
+    forms = (part.form._replace(variance=(part.form.variance - lagged.gap_variance).clip(0)) for part in parts)
     mean, covariance = mixture((part.mean, form.block()) for part, form in zip(parts, forms, strict=True))
     covariance[:, diagonal, diagonal] += lagged.gap_variance
     return OneStep(parts, mean, covariance)
@@ -87,6 +86,9 @@ def _log_scores(stepped: Stepped, parts: list[Predictive], values: NDArray) -> N
     for task, predicted in stepped[0].seen.items():
         observed = ~np.isnan(stepped[0].new.dated.values[:, task.row])
         joint[task.ordering] += predicted.log_density - observed * np.log(stepped[0].state.design.scale[task.row])
+    for own, part in zip(joint, parts, strict=True):  # the rows' densities know nothing of a factor that was learnt
+        if len(dates := np.flatnonzero(part.form.loadings.any(axis=(1, 2)))):
+            own[dates] = log_density(part.part(dates), values[dates])
     return joint
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from tvchol.engine.dispatch import one_blas_thread
 from tvchol.predict.filter.cloud import ErrorParameters, Latents, TermParameters
 from tvchol.predict.filter.panel import Stepped, forecast_of
 from tvchol.predict.filter.start import RowState, by_particle
+from tvchol.predict.predictive import LEARNT_DOF, Learnt, own_inverse_dof
 from tvchol.terms.drivers import Indices, driver_values, moves, next_indices
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task
@@ -26,6 +27,11 @@ def _roots(covariance: NDArray) -> NDArray:
     diagonal = np.abs(np.diagonal(covariance, axis1=-2, axis2=-1))
     jitter = 1e-7 * diagonal + 1e-12 * diagonal.sum(axis=-1, keepdims=True) + 1e-300
     return np.linalg.cholesky(covariance + jitter[..., None] * np.eye(diagonal.shape[-1]))
+
+
+def _t_weights(dof: NDArray | float, generator: np.random.Generator, shape: Any = None) -> NDArray:
+    """Of mean 1."""
+    return (dof - 2) / generator.chisquare(dof, shape)
 
 
 class _RowPaths:
@@ -63,7 +69,7 @@ class _RowPaths:
         shock = errors.scale * np.sqrt(1 - errors.persistence**2) * normal(size=(BATCH, 1))
         self.deviation = errors.persistence * self.deviation + shock
 
-    def draw(self, drivers: NDArray, mean_variance: float) -> tuple[NDArray, NDArray]:
+    def draw(self, drivers: NDArray, mean_variance: float, shared_tail: float) -> tuple[NDArray, NDArray]:
         """Each path's coefficients on the inputs, and its error.
 
         The variances keep their shape over the paths, and are scaled to the mean that the forecast gives.
@@ -76,7 +82,10 @@ class _RowPaths:
         variance = np.exp(log_variance - log_variance.max())
         variance *= mean_variance / variance.mean()
         if self.rules.student:
-            variance *= (errors.dof[:, 0] - 2) / self.generator.chisquare(errors.dof[:, 0])
+            dof = errors.dof[:, 0]
+            variance *= _t_weights(
+                1 / own_inverse_dof(1 / dof, shared_tail).clip(1e-4) if shared_tail else dof, self.generator
+            )
         return self.shared + terms @ self.rules.weights, np.sqrt(variance) * self.generator.normal(size=BATCH)
 
 
@@ -88,18 +97,48 @@ class SimulatedDate(NamedTuple):
     past: NDArray  # (BATCH, lags N) centred
 
 
-def _factor_steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterator[tuple[NDArray, NDArray]]:
+class _Wildness(NamedTuple):
+    """The t weight that all errors share, those of the factors too."""
+
+    inverse_dof: float
+    sizes: NDArray  # (steps, BATCH) its root
+
+    @classmethod
+    def drawn(cls, inverse_dof: float, steps: int, generator: np.random.Generator) -> "_Wildness":
+        weights = _t_weights(1 / inverse_dof, generator, (steps, BATCH)) if inverse_dof else np.ones((steps, 1))
+        return cls(inverse_dof, np.sqrt(weights))
+
+
+def _learnt_errors(
+    learnt: Learnt | None, variance: NDArray, shared_tail: float, generator: np.random.Generator
+) -> tuple[NDArray, NDArray]:
+    """What multiplies each row's error (N,), and what the learnt factors add to it (BATCH or 1, N)."""
+    if learnt is None or not learnt.loadings.any():
+        return np.ones(len(variance)), np.zeros((1, len(variance)))
+    shape, dof = (
+        (BATCH, learnt.loadings.shape[2]),
+        1 / own_inverse_dof(np.array(1 / LEARNT_DOF), shared_tail).clip(1e-4),
+    )
+    factors = generator.normal(size=shape) * np.sqrt(_t_weights(dof, generator, shape))
+    return np.sqrt(learnt.kept[0]), factors @ learnt.loadings[0].T * np.sqrt(variance)
+
+
+def _factor_steps(
+    stepped: Stepped, ordering: int, exog: NDArray, batch: int, wild: _Wildness
+) -> Iterator[tuple[NDArray, NDArray]]:
     """Each step's scores (BATCH, K), and the factors: the scores shrunk until they hold none of the series' noise."""
     for block in stepped[1:]:
         noisy, clean = map(np.linalg.cholesky, forecast_of(stepped, ordering, ahead=True).factor_covariances())
         for step, shrink in zip(
-            steps([block], ordering, exog[:, :0], batch), clean @ np.linalg.inv(noisy), strict=True
+            steps([block], ordering, exog[:, :0], batch, wild), clean @ np.linalg.inv(noisy), strict=True
         ):
             yield step.values, step.values @ shrink.T
     yield from repeat((np.zeros((BATCH, 0)),) * 2)
 
 
-def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterator[SimulatedDate]:
+def steps(
+    stepped: Stepped, ordering: int, exog: NDArray, batch: int, wild: _Wildness | None = None
+) -> Iterator[SimulatedDate]:
     state, design = stepped[0].state, stepped[0].state.design
     generator = np.random.default_rng(np.random.SeedSequence([2, state.seed], spawn_key=(ordering, batch)))
     rows = {row: _RowPaths(stepped[0].first_ahead[Task(ordering, row)], generator) for row in design.order(ordering)}
@@ -111,18 +150,25 @@ def steps(stepped: Stepped, ordering: int, exog: NDArray, batch: int) -> Iterato
     limit[1 : 1 + lagged] = _MOST_PREDICTOR * np.maximum(
         design.lags.predictor_scale[1 : 1 + lagged], np.abs(past).mean(axis=0)
     )
-    factors = _factor_steps(stepped, ordering, exog, batch)
+    wild = wild or _Wildness.drawn(float(design.shared_tail[0]), len(exog), generator)
+    factors, learnt = (
+        _factor_steps(stepped, ordering, exog, batch, wild),
+        next(iter(stepped[0].learnt[ordering:]), None),
+    )
+    variances = np.column_stack([stepped[0].ahead[Task(ordering, row)].variance for row in range(len(rows))])
     for step, outside in enumerate(exog - design.lags.predictor_centre[1 + lagged :]):
         x = np.hstack([np.ones((BATCH, 1)), past, np.tile(outside, (BATCH, 1))])[:, : pilot.shape[1]]
         today, held = np.zeros((BATCH, len(rows)), order="F"), x.clip(-limit, limit)
         scores, common = next(factors)
         shocks, none = today.copy() if held.size else today, 0 * held
         columns = {Slots.DIM: today, Lags.DIM: held, Factors.DIM: common}
+        kept, added = _learnt_errors(learnt, variances[step], wild.inverse_dof, generator)
         for row, paths in rows.items():
             if step:
                 paths.advance()
             task = Task(ordering, row)
-            slopes, error = paths.draw(driver_values(indices, row, state.model), stepped[0].ahead[task].variance[step])
+            slopes, error = paths.draw(driver_values(indices, row, state.model), variances[step, row], wild.inverse_dof)
+            error = wild.sizes[step] * (kept[row] * error + added[:, row])
             today[:, row] = np.sum(slopes * design.input_values(task, columns), axis=1) + error
             if held.size:
                 inputs = design.input_values(task, columns | {Slots.DIM: shocks, Lags.DIM: none})

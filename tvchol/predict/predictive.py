@@ -15,6 +15,8 @@ from tvchol.pilot.covariance import row_dots
 from tvchol.predict.filter.particles import RowForecast
 from tvchol.terms.kind import Task
 
+LEARNT_DOF = 10.0  # of a factor that the filter has added, whose variance is itself uncertain
+
 
 class Errors(NamedTuple):
     """Of the N series and then the K factors, each (T, N + K). The fields are as in `RowForecast`."""
@@ -30,15 +32,46 @@ class Errors(NamedTuple):
         return self._replace(log_scale=self.log_scale + np.log(factor), **changed)
 
 
+class Learnt(NamedTuple):
+    """Factors of unit variance that the filter has added, in units of each row's error."""
+
+    loadings: NDArray  # (T, N, M)
+    kept: NDArray  # (T, N) the share of its variance that the error keeps
+
+    def part(self, dates: slice | NDArray) -> "Learnt":
+        return Learnt(self.loadings[dates], self.kept[dates])
+
+
 class Predictive(NamedTuple):
     mean: NDArray  # (T, N)
     form: Form  # whose variances include `parameter_variance`
     errors: Errors
     factor_root: NDArray  # (T, K, K) from the factors' errors to the factors; its diagonal is 1
+    shared_tail: float  # as in the design
 
-    def part(self, dates: slice) -> "Predictive":
+    def part(self, dates: slice | NDArray) -> "Predictive":
         errors = Errors(*(array[dates] for array in self.errors))
-        return Predictive(self.mean[dates], self.form.part(dates), errors, self.factor_root[dates])
+        return Predictive(self.mean[dates], self.form.part(dates), errors, self.factor_root[dates], self.shared_tail)
+
+    def with_learnt(self, learnt: Learnt | None) -> "Predictive":
+        if learnt is None:
+            return self
+        (dates, _, count), form = learnt.loadings.shape, self.form
+        loadings = np.concatenate([form.loadings, form.spread(learnt.loadings * np.sqrt(form.variance)[..., None])], 2)
+        covariance, root = (
+            np.pad(own, ((0, 0), (0, count), (0, count))) for own in (form.factor_covariance, self.factor_root)
+        )
+        covariance[:, -count:, -count:] = root[:, -count:, -count:] = np.eye(count)
+        own = self.errors.scaled(np.hstack([learnt.kept, np.ones((dates, self.factor_root.shape[1]))]))
+        added = 1.0, np.log(1 - 2 / LEARNT_DOF), 0.0, 1 / LEARNT_DOF, 0.0
+        errors = Errors(
+            *(
+                np.pad(array, ((0, 0), (0, count)), constant_values=value)
+                for array, value in zip(own, added, strict=True)
+            )
+        )
+        form = Form(form.graph, form.links, form.variance * learnt.kept, loadings, covariance)
+        return self._replace(form=form, errors=errors, factor_root=root)
 
     def exposures(self, weights: NDArray) -> NDArray:
         """(T, N + K): of portfolios (T, N) to each error."""
@@ -57,12 +90,14 @@ class OrderingForecast(NamedTuple):
     design: Design
     ordering: int
     rows: list[RowForecast]
-    counted: NDArray  # (T, N) the series that the factors' scores lately rest on
+    counted: NDArray  # (T, N) each series' recent say in the factors' scores
     later: list["OrderingForecast"]  # of the factors' own rows, if there are any
+    learnt: Learnt | None = None
 
     def part(self, dates: slice) -> "OrderingForecast":
         rows = [RowForecast(*(array[dates] for array in row)) for row in self.rows]
-        return self._replace(rows=rows, counted=self.counted[dates], later=[each.part(dates) for each in self.later])
+        later, learnt = [each.part(dates) for each in self.later], self.learnt and self.learnt.part(dates)
+        return self._replace(rows=rows, counted=self.counted[dates], later=later, learnt=learnt)
 
     def _stacked(self, name: str) -> NDArray:
         return np.column_stack([getattr(row, name) for row in self.rows])
@@ -135,11 +170,19 @@ class OrderingForecast(NamedTuple):
             own = Errors._make([*map(factors._stacked, Errors._fields[:-1]), 0 * size])
             errors = Errors(*map(np.hstack, zip(errors, own.scaled(size**2 / own.variance), strict=True)))
             root = root / size[:, None]
-        return Predictive(design.centre + pilot_mean + scale * mean, form, errors, root)
+        mean = design.centre + pilot_mean + scale * mean
+        return Predictive(mean, form, errors, root, float(design.shared_tail[0])).with_learnt(self.learnt)
 
     def of_innovations(self) -> Predictive:
         """With all the predictors of the mean at zero."""
         return self.predictive(np.zeros((len(self.counted), len(self.design.lags.predictor_scale))), 0.0, 0.0)
+
+
+def own_inverse_dof(inverse_dof: NDArray, shared: float) -> NDArray:
+    """What is left of a t's tail beside a shared weight. The variances of the weights' logs add up."""
+    if not shared:
+        return inverse_dof
+    return (np.sqrt(1 + 4 * (inverse_dof * (1 + inverse_dof) - shared * (1 + shared)).clip(0)) - 1) / 2
 
 
 def mixture(parts: Iterable[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:

@@ -9,8 +9,10 @@ from tvchol.design.design import Design
 from tvchol.design.misfit import autocorrelation_problem, shortfall_problem
 from tvchol.errors import listing
 from tvchol.panel import activity
+from tvchol.results import findings
 from tvchol.results.diagnostics import convergence_problem, diagnostics_table
 from tvchol.results.lagged import explosive_problem
+from tvchol.results.residuals import fit_findings
 from tvchol.store.read import Stored
 from tvchol.terms.drivers import active_drivers
 
@@ -77,6 +79,10 @@ def _universe(stored: Stored) -> dict[str, str]:
     return {"Alive": text}
 
 
+def missed(found: list[findings.Finding], owner: str) -> str:
+    return findings.as_text(found, owner) if found else "Nothing that the search of the residuals can find."
+
+
 def factor_count(design: Design) -> str:
     return str(design.factors.width or "none")
 
@@ -118,6 +124,7 @@ def facts(stored: Stored) -> dict[str, str]:
         "Draws": f"{settings.chains} chains of {settings.draws} at {kept} dates; {_run_text(stored)}",
         "Seed": str(stored.header.seed),
         "Checks": _model_checks(stored),
+        **({"Missed": missed(fit_findings(stored), "fit")} if stored.done.all() else {}),
         "Status": verdict(stored),
     }
 

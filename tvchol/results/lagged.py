@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
 import dask.array as da
@@ -15,7 +15,6 @@ from tvchol.base.labels import even_grid, label_text, merged, pieces
 from tvchol.base.limits import BLOCK_BYTES, check_memory, checked_horizon
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.errors import InputError, one_of, warn
-from tvchol.pilot.gaps import filled_regressors
 from tvchol.results import dynamics
 from tvchol.results.dynamics import System
 from tvchol.results.lazy import date_groups
@@ -23,7 +22,6 @@ from tvchol.results.quantities import make_quantity
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.store.layout import READ_BYTES
 from tvchol.store.read import Stored
-from tvchol.terms.kind import Task
 
 _MEASURES = {
     "table": ("row", "col"),
@@ -271,26 +269,3 @@ def connectedness(selection: Selection, horizon: int, quantiles: Sequence[float]
     result = xr.Dataset({name: selection.labelled(found[name], "time", *own) for name, own in dims.items()})
     result = result.assign_coords(quantile=levels).transpose("quantile", ...) if len(levels) else result
     return result.assign_attrs(horizon=horizon)
-
-
-def _row_residuals(stored: Stored, row: int, dates: NDArray) -> NDArray:
-    design, inputs, chains = stored.design, stored.inputs, stored.settings.chains_of(0)
-
-    def path(name: str) -> NDArray:
-        return stored.read(f"posterior_mean/{name}", np.array([row]), chain=chains).mean(axis=0, dtype=float)[:, 0]
-
-    regressors, predictors = design.regressors(0, row), design.predictors(row)
-    filled = filled_regressors(inputs.cleaned[:, regressors], design.slots.block(Task(0, row))[:-1, :-1]).values
-    filled *= design.scale[regressors]
-    residual = inputs.values[:, row] * design.scale[row] - np.sum(path("beta")[:, : len(regressors)] * filled, axis=1)
-    own = np.sum(path("alpha")[:, : len(predictors)] * inputs.lagged.predictors[:, predictors], axis=1)
-    residual += inputs.lagged.mean[:, row] - own
-    residual -= np.sum((path("loading") - design.factors.pilot_loading[row]) * inputs.scores, axis=1)
-    return (residual / np.sqrt(path("variance")))[dates, None]
-
-
-def residuals(selection: Selection) -> xr.DataArray:
-    source: Any = dask.delayed(selection.stored, traverse=False)
-    columns = [dask.delayed(_row_residuals)(source, row, selection.dates) for row in selection.chosen]
-    values = da.concatenate([da.from_delayed(column, (len(selection.dates), 1), float) for column in columns], axis=1)
-    return selection.labelled(values, "time", "row").rename("residuals")

@@ -5,10 +5,12 @@
 
 A series is regressed on f, and on the u of a few earlier ones. f has the coefficient L whatever the factors' variance
 is. It also holds some of each series' noise: the division gives that back to u, and `noise` says what to take from f.
+A basket's u gets back what its members' do.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,19 @@ from tvchol.pilot import movement
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, stored
 
 SURE_PATHS = 3  # loadings that get a path whatever the test says
+_SAY_RATE, _SAY_CAP = 0.06, 25.0  # one outlier costs a series none of its say, and a lasting rise does within days
+
+
+class Standing(NamedTuple):
+    """What decides each series' say in the next date's scores. All are (N,)."""
+
+    variance: NDArray  # of its recent u, over the usual
+    waiting: NDArray  # dates that a newcomer still needs
+    say: NDArray  # on the last date, as a share of its weight
+
+    @classmethod
+    def first(cls, series: int) -> "Standing":
+        return cls(np.ones(series), np.zeros(series), np.ones(series))
 
 
 class Scores(NamedTuple):
@@ -35,11 +50,13 @@ class Factors(Kind):
 
     pilot_loading: NDArray = stored("row factor")  # L, in the user's units; the scores have unit variance
     score_weight: NDArray = stored("row")  # 1 / psi, or 0 for a series that has no say
+    basket_row: NDArray = stored("basket")  # the series that are portfolios of others, and so have no say
+    basket_weight: NDArray = stored("basket row")
     tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod
     def none(cls, series: int) -> "Factors":
-        return cls(np.zeros((series, 0)), np.zeros(0))
+        return cls(np.zeros((series, 0)), np.zeros(0), np.zeros(0, int), np.zeros((0, series)))
 
     @property
     def width(self) -> int:
@@ -53,7 +70,7 @@ class Factors(Kind):
 
     def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
         scores, sure = evidence.columns[self.DIM], np.arange(self.width) < SURE_PATHS
-        return movement.with_paths(model, evidence.residual, scores, scores[:, :0], sure)
+        return movement.with_paths(model, evidence.residual, scores, scores[:, :0], sure, evidence.is_tight)
 
     def require(self, what: str, instead: str) -> None:
         if not self.width:
@@ -75,12 +92,27 @@ class Factors(Kind):
             return otherwise(values)
         return np.where(np.isnan(values).all(axis=1), np.nan, np.sqrt(np.pi / 2) * scores[:, 0])
 
-    def _estimators(self, seen: NDArray) -> Any:
-        """For each date, W (K, N) and which factors it measures."""
-        whole = np.linalg.inv(np.linalg.cholesky(self.pilot_loading.T * self.score_weight @ self.pilot_loading))
-        for date, present in enumerate(seen):
-            if date == 0 or (present != seen[date - 1]).any():
-                scaled = self.pilot_loading.T * (self.score_weight * present)
+    def market_weights(self) -> NDArray | float:
+        """Of a portfolio that follows the first factor."""
+        return self.pilot_loading[:, 0] * self.score_weight if self.width else 0.0
+
+    @cached_property
+    def _whitener(self) -> NDArray:
+        return np.linalg.inv(np.linalg.cholesky(self.pilot_loading.T * self.score_weight @ self.pilot_loading))
+
+    @cached_property
+    def _usually_left(self) -> NDArray:
+        """1 - h, when all the series are there."""
+        return 1 - np.sum(
+            self.pilot_loading.T * next(self._estimators(np.ones((1, len(self.score_weight)))))[0], axis=0
+        )
+
+    def _estimators(self, says: NDArray) -> Any:
+        """For each date, W (K, N) and which factors it measures. A series that is missing has a say of 0."""
+        whole = self._whitener
+        for date, say in enumerate(says):
+            if date == 0 or (say != says[date - 1]).any():
+                scaled = self.pilot_loading.T * (self.score_weight * say)
                 share, vectors = np.linalg.eigh(whole @ scaled @ self.pilot_loading @ whole.T)
                 least = self.tuning.thinnest_information * min(5 * share[-1] + 1e-9, 1)
                 weights = whole.T @ (vectors / share.clip(least)) @ vectors.T
@@ -88,26 +120,44 @@ class Factors(Kind):
                 measured = np.abs(weights @ self.pilot_loading - np.eye(self.width)).max(axis=1) < 0.1
             yield weights, measured
 
-    def scores(self, innovations: NDArray) -> Scores:
+    def scores(self, innovations: NDArray, says: NDArray | float = 1.0) -> Scores:
         """Date by date, so that a date rounds alike whatever dates come with it."""
         values, measured = np.zeros((2, len(innovations), self.width))
         if not self.width:
             return Scores(values, measured, innovations)
         residuals, seen = np.empty(innovations.shape), ~np.isnan(innovations)
-        usual = 1 - np.sum(self.pilot_loading.T * next(self._estimators(np.ones((1, seen.shape[1]), bool)))[0], axis=0)
-        for date, (weights, known) in enumerate(self._estimators(seen)):
+        for date, (weights, known) in enumerate(self._estimators(seen * says)):
             values[date] = weights @ np.where(seen[date], innovations[date], 0)
             measured[date], left = np.where(known, values[date], np.nan), 1 - np.sum(self.pilot_loading.T * weights, 0)
-            left = np.where(left > self.tuning.least_noise_left * usual, left, np.nan)
-            residuals[date] = (innovations[date] - self.pilot_loading @ values[date]) / np.sqrt(left)
+            left = np.where(left > self.tuning.least_noise_left * self._usually_left, left, np.nan)
+            plain = innovations[date] - self.pilot_loading @ values[date]
+            residuals[date] = plain / np.sqrt(left)
+            residuals[date, self.basket_row] += self.basket_weight @ np.nan_to_num(residuals[date] - plain)
         return Scores(values, measured, residuals)
+
+    def says(self, innovations: NDArray, usual: NDArray, standing: Standing) -> tuple[NDArray, Standing]:
+        """(T, N) on new dates, from earlier ones. `usual` is the variance of u, which the weights were chosen for."""
+        found = np.tile(standing.say, (len(innovations), 1))
+        for date, today in enumerate(innovations if self.width and self.tuning.say_ratio else ()):
+            variance, seen = standing.variance, ~np.isnan(today)
+            counted = variance[seen & (self.score_weight > 0)]
+            allowed = self.tuning.say_ratio * np.median(counted) if len(counted) else np.inf
+            found[date] = (standing.waiting <= 0) * np.minimum(allowed / variance, 1)
+            square = np.minimum(self.scores(today[None], found[date]).residuals[0] ** 2 / usual, _SAY_CAP * variance)
+            variance = np.where(np.isnan(square), variance, variance + _SAY_RATE * (square - variance)).clip(1e-3)
+            standing = Standing(variance, standing.waiting - seen, found[date])
+        return found, standing
 
     def taken(self, variance: NDArray) -> NDArray:
         """(N, K): a root of what the scores take from the covariance of u, for series with these variances."""
-        seen = np.ones((1, len(variance)), bool)
-        left = 1 - np.sum(self.pilot_loading.T * next(self._estimators(seen))[0], axis=0)
-        values, vectors = np.linalg.eigh(self.noise(seen, variance[None])[0])
-        return self.pilot_loading @ (vectors * np.sqrt(values.clip(0))) / np.sqrt(left)[:, None]
+        values, vectors = np.linalg.eigh(self.noise(np.ones((1, len(variance))), variance[None])[0])
+        return self.pilot_loading @ (vectors * np.sqrt(values.clip(0))) / np.sqrt(self._usually_left)[:, None]
+
+    def presence(self, residuals: NDArray) -> NDArray:
+        """(T, N): how many times `taken` a series loses on each date, as fewer series make noisier scores."""
+        share = 1 - self._usually_left
+        noisier = share.sum() / (~np.isnan(residuals) @ share).clip(0.01)[:, None]
+        return np.sqrt(noisier * (1 - share) / (1 - noisier * share).clip(0.1)) + 0 * residuals
 
     def noise(self, seen: NDArray, variance: NDArray) -> NDArray:
         """(T, K, K): what series with these variances (T, N) add to the covariance of the scores."""
@@ -121,4 +171,6 @@ class Factors(Kind):
 
 def with_unit_scores(factors: Factors, innovations: NDArray) -> Factors:
     size = np.sqrt(np.mean(factors.scores(innovations).values ** 2, axis=0))
-    return replace(factors, pilot_loading=factors.pilot_loading * size)
+    loadings = factors.pilot_loading * size
+    loadings[factors.basket_row] = factors.basket_weight @ loadings
+    return replace(factors, pilot_loading=loadings)

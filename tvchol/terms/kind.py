@@ -46,6 +46,7 @@ class Evidence(NamedTuple):
 
     residual: NDArray  # (T,) of the pilot, with zeros in the gaps
     columns: Mapping[str, NDArray]  # (T, ...) each kind's inputs, by its DIM
+    is_tight: bool = False  # whether the others explain nearly all of the series
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Kind:
 
     def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
         """Which of a row's terms get a path. The design has all but `has_path` by then."""
-        return np.full(len(self.weights(design, task)), model.coefficients == "dynamic")
+        return np.full(len(self.weights(design, task)), model.coefficients == "dynamic" and not evidence.is_tight)
 
 
 def used(sources: NDArray) -> NDArray:

@@ -65,7 +65,7 @@ class Lags(Kind):
         source, series, predictors = used(self.predictor[row]), len(self.predictor), evidence.columns[self.DIM]
         first_lags = (source <= series) & (series <= (model.max_paths or 0))
         sure = first_lags | np.isin(source, (0, 1 + row)) | (source > series * model.lags)
-        moving = movement.with_paths(model, evidence.residual, predictors[:, source], predictors[:, :0], sure)
+        moving = movement.with_paths(model, evidence.residual, predictors[:, source], predictors[:, :0], sure, False)
         # A moving intercept would take the series' persistence, and their spillovers with it, away from the lags.
         return moving & ((source > 0) | (model.lags == 0) | (not model.level))
 

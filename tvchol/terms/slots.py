@@ -1,5 +1,6 @@
 """Slots: the earlier series that a series is regressed on, as standardised innovations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,10 @@ from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, row_dots, significant_share, static_slopes
 from tvchol.pilot.links import local_moments
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, padded, stored, used
+
+_MOST_MOVING = 2  # of a row's links
+
+Partners = Mapping[int, list[int]]  # for each series, those with which its correlation moves, the clearest first
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Slots(Kind):
         return Inputs(source, self.block(task)[:-1, :-1].copy(), design.scale[source], np.zeros(len(source)))
 
     def weights(self, design: Any, task: Task) -> NDArray:
+        if task.row in design.factors.basket_row:  # its weights stand: beside factors, the data cannot fix them all
+            return np.zeros((0, len(used(self.regressor[task]))))
         return np.eye(len(used(self.regressor[task]))) - design.composites.netting(self, task)
 
     def residuals(self, values: NDArray, ordering: int) -> NDArray:
@@ -57,10 +64,14 @@ class Slots(Kind):
         return residuals
 
     def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+        if task.row in design.factors.basket_row:
+            return np.zeros(0, bool)
         source = used(self.regressor[task])
         sure = movement.strongest(self.pilot_slopes[task][: len(source)], self.block(task)[:-1, :-1])
         x = np.nan_to_num(evidence.columns[self.DIM][:, source])
-        return movement.with_paths(model, evidence.residual, x, x @ design.composites.on(self, task).T, sure)
+        return movement.with_paths(
+            model, evidence.residual, x, x @ design.composites.on(self, task).T, sure, evidence.is_tight
+        )
 
 
 def regressor_counts(series: int, model: Model) -> NDArray:
@@ -68,10 +79,17 @@ def regressor_counts(series: int, model: Model) -> NDArray:
     return np.arange(series).clip(max=series if model.max_regressors is None else model.max_regressors)
 
 
+def earlier_partners(moving: Partners, row: int, position: NDArray) -> NDArray:
+    return np.array([other for other in moving.get(row, ()) if position[other] < position[row]][:_MOST_MOVING], int)
+
+
 def choose_slots(
-    covariance: NDArray, denoised: NDArray | None, orders: list[NDArray], seen: NDArray, model: Model
+    covariance: NDArray, denoised: NDArray | None, orders: list[NDArray], seen: NDArray, model: Model, moving: Partners
 ) -> Slots:
-    """Series that clearly help, and then those that best measure the factors: chance links would overfit."""
+    """Series whose tie to it moves or that clearly help, and then those that best measure the factors.
+
+    Chance links would overfit.
+    """
     position, counts = np.argsort(orders, axis=1).astype(np.int32), regressor_counts(len(covariance), model)
     chosen, slopes, dates, present = [], [], int(np.median(seen.sum(axis=0))), seen.astype(np.float32)
     overlaps = present.T @ present > 0  # a series can be regressed only on those that it has met
@@ -79,10 +97,11 @@ def choose_slots(
         place = int(position[ordering, row])
         best, most = orders[ordering][:place], int(counts[place])
         best = best[overlaps[row, best]]
+        first = np.intersect1d(earlier_partners(moving, row, position[ordering]), best)[:most]
         if most < len(best) and denoised is None:
-            best = best_regressors(covariance, row, best, most)
+            best = best_regressors(covariance, row, best, most, first)
         elif most < len(best) and denoised is not None:
-            clear = best_regressors(covariance, row, best, most, least_share=significant_share(place, dates))
+            clear = best_regressors(covariance, row, best, most, first, significant_share(place, dates))
             best = best_regressors(denoised, row, best, most, clear)
         chosen.append(orders[ordering][np.sort(position[ordering, best])])
         slopes.append(static_slopes(covariance, row, chosen[-1]))
@@ -96,13 +115,29 @@ def _tables(chosen: list[NDArray], slopes: list[NDArray], position: NDArray) -> 
     return [table.reshape(*position.shape, -1) for table in tables]
 
 
-def linked_slots(values: NDArray, links: list[list[NDArray]], orders: list[NDArray]) -> Slots:
-    """Beside factors. `links` holds each series' regressors, by ordering."""
+def _basket_block(values: NDArray, row: int, members: NDArray, slopes: NDArray) -> NDArray:
+    """With independent members, as in the model. Their sample covariance lacks the directions of the factors."""
+    sizes = np.sqrt(np.nanmean(values[:, [*members, row]] ** 2, axis=0))
+    sizes[-1] = np.sqrt(np.nanmean((values[:, row] - values[:, members] @ slopes) ** 2))
+    root = np.diag(sizes)
+    root[-1, :-1] = slopes * sizes[:-1]
+    return root @ root.T
+
+
+def linked_slots(
+    values: NDArray, links: list[list[NDArray]], orders: list[NDArray], baskets: Mapping[int, NDArray]
+) -> Slots:
+    """Beside factors. `links` holds each series' regressors by ordering, and `baskets` some series' known slopes."""
     position, chosen = np.argsort(orders, axis=1).astype(np.int32), [own for each in links for own in each]
     size = max(1, *map(len, chosen)) + 1
     blocks, slopes = np.zeros((len(chosen), size, size)), []
     for at, own in enumerate(chosen):
-        block = local_moments(values, np.append(own, at % values.shape[1]))
+        row = at % values.shape[1]
+        block = (
+            _basket_block(values, row, own, baskets[row][own])
+            if row in baskets
+            else local_moments(values, np.append(own, row))
+        )
         blocks[at, : len(block), : len(block)] = block = block + 1e-9 * block[-1, -1] * np.eye(len(block))
         slopes.append(static_slopes(block, len(own), np.arange(len(own))))
     tables = _tables(chosen, slopes, position)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tvchol.base.limits import LEAST_DATES
 from tvchol.base.settings import CHAINS, DRAWS, Settings
 from tvchol.design.dated import Dated, fitted_inputs
+from tvchol.design.design import SHORT_HISTORY
 from tvchol.design.jumps import Jumps
 from tvchol.design.newcomer import with_newcomer
 from tvchol.design.row import Row, ties
@@ -20,6 +21,7 @@ from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws, Wanted
 from tvchol.terms.drivers import Driving, Indices, driver_values, driving_of, index_paths
+from tvchol.terms.factors import Standing
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent
 
@@ -43,12 +45,18 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
     first = min(max(np.flatnonzero(~np.isnan(own))[0] - _WARM_UP, 0), len(own) - LEAST_DATES)
     panel, model, alive = pd.DataFrame(np.column_stack([seen, own])[first:]), state.model, is_alive(state.absent)
     others, own, none = panel.iloc[:, :-1], own[first:], panel.iloc[:, :0]
-    before = fitted_inputs(state.design, others, none, model)
+    says = 1.0 * (state.standing.waiting <= 0)
+    before = fitted_inputs(state.design, others, none, model, says)
     design = with_newcomer(state.design, model, others.to_numpy(), before, alive, own)
     left = (own - design.centre[-1] - before.scores @ design.factors.pilot_loading[-1]) / design.scale[-1]
     lagged = before.lagged._replace(mean=np.zeros(panel.shape))
     jumps = Jumps(*(np.pad(each, ((0, 0), (0, 1))) for each in before.jumps))
     dated = before._replace(values=np.column_stack([before.values, left]), lagged=lagged, jumps=jumps)
+    waiting = SHORT_HISTORY - np.sum(~np.isnan(own)) if state.learns else np.inf
+    if (
+        waiting <= 0 and design.factors.score_weight.any()
+    ):  # its row must see the scores as they will be, with it in them
+        dated = fitted_inputs(design, panel, none, model, np.append(says, 1))
     rows, indices, series = dict(state.rows), [], len(design.scale)
     for ordering, now in enumerate(state.indices):
         task, (path, last) = (
@@ -68,5 +76,7 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
             state.largest, max(np.nanmax(left**2), design.tuning.least_ceiling * design.slots.noise(task))
         ),
         sizes=np.column_stack([state.sizes, np.full(2, np.sqrt(design.lags.pilot_noise[-1]) / design.scale[-1])]),
+        standing=Standing(*map(np.append, state.standing, (1.0, waiting, 0.0))),
+        memory=state.memory.with_newcomer(),
         absent=np.append(state.absent, absences(panel.to_numpy())[-1, -1]),
     )

@@ -16,7 +16,9 @@ from tvchol.design.design import Design
 from tvchol.model import Model
 from tvchol.predict.filter.panel import BlockState, PanelState
 from tvchol.predict.filter.start import RowState
+from tvchol.predict.learning import Memory
 from tvchol.terms.drivers import Indices
+from tvchol.terms.factors import Standing
 from tvchol.terms.lags import Recent
 
 Named = Mapping[str, list[NDArray]]
@@ -52,6 +54,9 @@ def _packed(state: BlockState) -> dict[str, list[NDArray]]:
         "largest": state.largest,
         "absent": state.absent,
         "sizes": state.sizes,
+        "standing": state.standing,
+        "memory": state.memory,
+        "learns": state.learns,
         "rows": rows,
     }
     for part, value in parts.items():
@@ -86,6 +91,9 @@ def _unpacked(block: str, named: Named, model: Model, seed: int) -> BlockState:
     (largest,), (absent,) = named["largest"], named["absent"]
     # A state of version 1 has no recent sizes, and starts from ones that are too large to find a false jump.
     (sizes,) = named.get("sizes", [np.ones((2, len(absent)))])
+    indices, learns = _records("indices", Indices, named), any(_records("learns", bool, named))
+    (standing,) = _records("standing", Standing, named) or [Standing.first(len(absent))]
+    (memory,) = _records("memory", Memory, named) or [Memory.empty(len(indices), len(absent))]
     return BlockState(
-        block, design, model, seed, _records("indices", Indices, named), recent, largest, rows, absent, sizes
+        block, design, model, seed, indices, recent, largest, rows, absent, sizes, standing, memory, learns
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.limits import check_memory
-from tvchol.design.blocks import seed_of
+from tvchol.design.blocks import SERIES, seed_of
 from tvchol.design.dated import guarded
 from tvchol.design.design import Design
 from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks
@@ -20,9 +20,12 @@ from tvchol.panel.activity import absences, is_alive
 from tvchol.predict.filter.particles import RowForecast
 from tvchol.predict.filter.row import NewDates, look_ahead, through
 from tvchol.predict.filter.start import RowState, init_row, stored_posterior
-from tvchol.predict.predictive import OrderingForecast
+from tvchol.predict.filter.structure import followed
+from tvchol.predict.learning import Memory
+from tvchol.predict.predictive import Learnt, OrderingForecast, Predictive
 from tvchol.store.read import Stored
 from tvchol.terms.drivers import Indices, driver_values, index_paths
+from tvchol.terms.factors import Standing
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent, innovations
 
@@ -50,6 +53,9 @@ class BlockState:
     rows: dict[Task, RowState] | Unstarted
     absent: NDArray  # (N,) dates since each series last had a value
     sizes: NDArray  # (2, N) the recent ones, against which jumps are judged
+    standing: Standing
+    memory: Memory
+    learns: bool  # whether the structure may change
 
     @property
     def ceiling(self) -> NDArray:
@@ -63,6 +69,9 @@ class SteppedBlock(NamedTuple):
     ahead: dict[Task, RowForecast]  # for the dates after them
     first_ahead: dict[Task, RowState]  # if they were to be kept
     absent: NDArray  # (T + 1, N) before each new date, and after the last
+    says: NDArray  # (T + 1, N) on the date before each of those
+    predicted: list[Predictive]  # of the new dates, by ordering
+    learnt: list[Learnt | None]  # for the dates after them
 
 
 PanelState = list[BlockState]  # the series' block first
@@ -110,7 +119,10 @@ def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None) -
     largest = np.fmax(np.nanmax(inputs.values**2, axis=0), design.tuning.least_ceiling * design.borrows)
     absent = absences(stored.panel.to_numpy())[-1]
     known = [last for _, last in paths], inputs.lagged.recent, largest, unstarted, absent, inputs.jumps.recent
-    return BlockState(stored.name, design, stored.model, seed, *known)
+    learns = adapt and stored.name == SERIES and design.tuning.new_factor_excess > 0
+    learns = learns and stored.model.volatility == "stochastic" and stored.model.coefficients == "dynamic"
+    fresh = Standing.first(len(absent)), Memory.empty(len(paths), len(absent))
+    return BlockState(stored.name, design, stored.model, seed, *known, *fresh, bool(learns))
 
 
 def _without_loadings(predicted: RowForecast, factor_covariance: NDArray) -> RowForecast:
@@ -125,9 +137,12 @@ def forecast_of(stepped: Stepped, ordering: int, ahead: bool) -> OrderingForecas
     block, *later = stepped
     found = block.ahead if ahead else block.seen
     rows = [found[Task(ordering, row)] for row in range(len(block.state.design.scale))]
-    absent = block.absent[-1:].repeat(len(rows[0].variance), axis=0) if ahead else block.absent[:-1]
+    count, learnt = len(rows[0].variance), block.learnt[ordering] if ahead and block.learnt else None
+    counted = (is_alive(block.absent) * block.says)[np.full(count, -1) if ahead else slice(-1)]
     below = [forecast_of([each], ordering, ahead) for each in later]
-    return OrderingForecast(block.state.design, ordering, rows, is_alive(absent), below)
+    return OrderingForecast(
+        block.state.design, ordering, rows, counted, below, learnt and learnt.part(np.zeros(count, int))
+    )
 
 
 def _score_covariance(later: Stepped, orderings: int, dates: int, horizon: int) -> NDArray:
@@ -162,11 +177,16 @@ def filter_row(
 
 
 @one_blas_thread()
-def _advance_inputs(state: BlockState, values: NDArray, exog: NDArray) -> tuple[BlockState, NewDates, list[Indices]]:
+def _advance_inputs(
+    state: BlockState, values: NDArray, exog: NDArray
+) -> tuple[BlockState, NewDates, list[Indices], NDArray]:
     """Everything that follows from the data alone."""
     design, centred = state.design, np.subtract(values, state.design.centre, order="C")
     lagged = innovations(design.lags, centred, exog, state.recent)
-    dated = guarded(design, state.model, centred - lagged.mean, lagged, state.sizes)
+    says, standing = np.tile(state.standing.say, (len(values), 1)), state.standing
+    if state.learns and len(values):
+        says, standing = design.factors.says(centred - lagged.mean, design.residual_sizes() ** 2, standing)
+    dated = guarded(design, state.model, centred - lagged.mean, lagged, state.sizes, says)
     largest = np.fmax.accumulate(np.vstack([state.largest, dated.values**2]))
     new = NewDates(dated, lagged.gap_variance / design.scale**2, _ceiling(largest[:-1], state.model))
     paths = [index_paths(dated, design, at, state.model, first) for at, first in enumerate(state.indices)]
@@ -176,9 +196,10 @@ def _advance_inputs(state: BlockState, values: NDArray, exog: NDArray) -> tuple[
         recent=lagged.recent,
         largest=largest[-1],
         sizes=dated.jumps.recent,
+        standing=standing,
         rows={},
     )
-    return after, new, [path for path, _ in paths]
+    return after, new, [path for path, _ in paths], np.vstack([state.standing.say, says])
 
 
 def step(
@@ -191,18 +212,39 @@ def step(
     if horizon > 1 and state[0].design.lags.width:  # whose moments need simulated paths
         keep = "first_ahead"
     check_room(state[0].design, len(values) + horizon, is_dense=False)
-    advanced, stepped = [], list[SteppedBlock]()
+    advanced, stepped, data = [], list[SteppedBlock](), values
     for block in state:  # a block's scores are the next one's data
-        after, new, indices = _advance_inputs(block, values, exog)
-        advanced.append((block, after, new, indices, absences(values, block.absent)))
-        values, exog = new.dated.measured, exog[:, :0]
-    for block, after, new, indices, absent in advanced[::-1]:  # and its rows need that one's forecast
+        after, new, indices, says = _advance_inputs(block, data, exog)
+        advanced.append((block, after, new, indices, absences(data, block.absent), says))
+        data, exog = new.dated.measured, exog[:, :0]
+    for block, after, new, indices, absent, says in advanced[::-1]:  # and its rows need that one's forecast
         common = _score_covariance(stepped, len(indices), len(values), horizon)
         job = _Job(replace(after, absent=absent[-1]), None, new, indices, horizon, keep, None, common)
         seen, ahead, kept = _filtered_rows(block, job, client)
         after = replace(job.after, rows=kept) if keep == "state" else job.after
-        stepped.insert(0, SteppedBlock(after, new, seen, ahead, kept if keep == "first_ahead" else {}, absent))
-    return stepped
+        stepped.insert(
+            0, SteppedBlock(after, new, seen, ahead, kept if keep == "first_ahead" else {}, absent, says, [], [])
+        )
+    return [_with_structure(stepped, values, horizon), *stepped[1:]]
+
+
+@one_blas_thread()
+def _with_structure(stepped: Stepped, values: NDArray, horizon: int) -> SteppedBlock:
+    """The series' block, with the predictions of the new dates and with what their errors teach."""
+    (block, *_), found = stepped, []
+    state, new, alive = block.state, block.new, is_alive(block.absent)
+    for at in range(len(state.indices)):
+        seen = forecast_of(stepped, at, ahead=False) if len(values) or not horizon else None
+        coming = forecast_of(stepped, at, ahead=True).part(slice(1)) if horizon else None
+        found.append(
+            followed(Memory(*(own[at] for own in state.memory)), state.learns, seen, coming, new, values, alive)
+        )
+    memories, predicted, learnt = map(list, zip(*found, strict=True))
+    return block._replace(
+        state=replace(state, memory=Memory(*map(np.array, zip(*memories, strict=True)))),
+        predicted=predicted,
+        learnt=learnt,
+    )
 
 
 def _filtered_rows(state: BlockState, job: _Job, client: Any) -> list[dict[Task, Any]]:

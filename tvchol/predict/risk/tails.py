@@ -1,7 +1,8 @@
 """Value-at-risk and expected shortfall from the predictive distribution.
 
-One date ahead, a portfolio's return is a weighted sum of independent errors. Given their variances and t precisions
-it is normal, so it is a mixture of normals, over a fixed stratified sample of those. Further ahead it is simulated.
+One date ahead, a portfolio's return is a weighted sum of errors, which may share one t weight. Given their variances
+and t weights it is normal, so it is a mixture of normals, over a fixed stratified sample of those. Further ahead it is
+simulated.
 """
 
 from functools import cache
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaincinv, ndtr, ndtri
 
 from tvchol.pilot.covariance import row_dots
-from tvchol.predict.predictive import Predictive, pooled_times
+from tvchol.predict.predictive import Predictive, own_inverse_dof, pooled_times
 
 _SAMPLE, _DOF_GRID = 4096, 50
 _WINDOW = 0.2  # of the tail's paths, on either side of a quantile, say who contributes to it
@@ -46,9 +47,13 @@ def _error_variances(step: Predictive, date: int) -> NDArray:
     variance, log_scale, spread, inverse_dof, parameter_variance = (array[date, :, None] for array in step.errors)
     scale = np.minimum(np.exp(log_scale), variance)  # which may have been capped
     (normal, inverse), (first, second) = _quantile_tables(), _shuffles(len(scale))
-    share, below = np.modf(2 * _DOF_GRID * inverse_dof)
+    own = own_inverse_dof(inverse_dof, step.shared_tail)
+    share, below = np.modf(2 * _DOF_GRID * np.vstack([own, step.shared_tail]))
     below = below.astype(int).ravel()
-    tails = np.take_along_axis((1 - share) * inverse[below] + share * inverse[below + 1], first, axis=1)
+    weights = (1 - share) * inverse[below] + share * inverse[below + 1]
+    tails = np.take_along_axis(weights[:-1], first, axis=1)
+    if step.shared_tail:  # it takes over that much of each error's own tail, and leaves its variance
+        tails *= weights[-1] * (1 - 2 * step.shared_tail) * (1 - 2 * own) / (1 - 2 * inverse_dof)
     return scale * np.exp(np.sqrt(spread) * normal[second]) * tails + parameter_variance
 
 

@@ -1,0 +1,210 @@
+"""What a fit or a tracker still misses, from the search of its errors, in the user's words."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from tvchol.base.labels import label_text
+from tvchol.design.design import Design
+from tvchol.design.form import Form
+from tvchol.errors import listing
+from tvchol.model import Model
+from tvchol.pilot import search, timing
+from tvchol.pilot.baskets import find_baskets
+from tvchol.pilot.search import Found, Run
+from tvchol.terms.factors import SURE_PATHS
+
+_MOST_OF_A_KIND, _MOST_FACTORS, _MOST_TOLD = 10, 3, 3
+_MISSED_HEDGE = 1.5  # the model's volatility over the data's
+_HIDDEN_BASKET = 0.03  # of a series' variance that the factors leave, where the dates are too few to look for members
+_THIN_SHARE, _LEAST_DATES = 0.2, 30
+_MISSED_TAIL = 0.1  # in 1 / the degrees of freedom
+_BREAK = 10.0  # times the usual step between dates
+
+
+class Finding(NamedTuple):
+    kind: str
+    series: tuple[Any, ...]
+    start: Any
+    end: Any
+    ratio: float
+    advice: str
+
+
+class Checked(NamedTuple):
+    """A model beside its data. The arrays end with the panel, and may begin later."""
+
+    panel: pd.DataFrame
+    innovations: NDArray  # (T, N) in the user's units
+    errors: NDArray  # (T, N) each row's, over its standard deviation
+    scores: NDArray  # (T, K) on the dates of the errors
+    form: Form  # of one typical date
+    design: Design
+    model: Model
+
+    def finding(self, kind: str, found: Found, of: NDArray, advice: str) -> Finding:
+        """`of` is the array that was searched. `advice` may have a place for the series' names."""
+        dates, names = self.panel.index[len(self.panel) - len(of) :][found.dates], self.panel.columns[found.series]
+        return Finding(kind, tuple(names), dates[0], dates[-1], found.ratio, advice.replace("{}", listing(names, 5), 1))
+
+
+def _refit(checked: Checked) -> str:
+    if checked.model.factors != "auto":
+        return "Fit again with Model(factors='auto') (--factors auto)."
+    return "Fit again with these dates. If it stays, fit these series alone, or use the calibrated risk figures."
+
+
+def _structure(checked: Checked, run: Run) -> Iterator[Finding]:
+    usable = np.flatnonzero(np.sum(np.abs(checked.errors) > 0, axis=0) >= _LEAST_DATES)
+    if len(usable) < 2:
+        return
+    values = search.prepared(checked.errors[:, usable])
+    factors = search.brief_factors(values, checked.scores[:, :SURE_PATHS], run, _MOST_FACTORS)
+    for found in factors:
+        values = search.without(values, found.size).astype(np.float32)
+    factors += search.lasting_factor(values, checked.design.factors.width, run)
+    for found in factors:
+        advice = f"{{}} move together more than the model has it, so a portfolio of them is up to {found.ratio:.1f} "
+        yield checked.finding(
+            "factor", found._replace(series=usable[found.series]), values, f"{advice}times as risky. {_refit(checked)}"
+        )
+    pairs = [
+        pair
+        for pair in search.moving_pairs(values, run)
+        if not any(np.isin(pair.series, each.series).all() for each in factors)
+    ]
+    for found in pairs[:_MOST_OF_A_KIND]:
+        advice = (
+            f"What the model leaves of {{}} has a correlation of {found.size:.2f} on these dates. {_refit(checked)}"
+        )
+        yield checked.finding("pair", found._replace(series=usable[found.series]), values, advice)
+
+
+def _hedges(checked: Checked) -> Iterator[Finding]:
+    values, every = checked.innovations, slice(None)
+    enough = np.sum(np.abs(values) > 0, axis=0) >= _LEAST_DATES
+    whole = checked.form.variances(np.arange(len(enough)))[0]
+    for basket in find_baskets(values, enough) if values is not checked.errors else ():
+        ratio = np.sqrt(basket.left * whole[basket.row] / checked.form.variance_of(basket.hedge)[0])
+        if ratio * _MISSED_HEDGE < 1:
+            members = np.argsort(-np.abs(basket.weights), kind="stable")[: np.count_nonzero(basket.weights)]
+            names = checked.panel.columns
+            advice = (
+                f"{names[basket.row]} is nearly a portfolio of {listing(names[members], 5)}, and the model's tracking "
+                f"error between them is {1 / ratio:.1f} times too high. Fit again with Model(factors='auto') and no "
+                "order, or with max_regressors=None; or leave it out, and give its weights as a portfolio."
+            )
+            yield checked.finding("portfolio", Found(np.append(basket.row, members), every, ratio), values, advice)
+    own = checked.form.variance[0] / whole
+    if enough.sum() > len(values) / 1.3 and len(
+        rows := np.flatnonzero(enough & (own < min(_HIDDEN_BASKET, np.median(own) / 10)))
+    ):
+        advice = (
+            "Little of {} is its own. If it is an index of other series, its tracking error against them is too "
+            "high: there are too few dates to learn its weights. Leave it out, and give them as a portfolio."
+        )
+        yield checked.finding("portfolio", Found(rows, every, np.nan), values, advice)
+
+
+def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
+    usable = np.flatnonzero(np.sum(np.abs(checked.innovations) > 0, axis=0) >= _LEAST_DATES)
+    if not len(usable):
+        return
+    values, names = checked.innovations[:, usable], checked.panel.columns[usable]
+
+    def finding(kind: str, found: Found, advice: str) -> Finding:
+        return checked.finding(kind, found._replace(series=usable[found.series]), values, advice)
+
+    for found in timing.leaders(values, run):
+        more = checked.model.lags + 1
+        advice = (
+            f"Moves of {{}} foretell those of {listing(names[found.size], 5)} on the next date, as when markets close "
+            f"at different times. Correlations and risk over several dates are wrong. Try Model(lags={more}) (--lags "
+            f"{more}), or longer periods."
+        )
+        yield finding("lead", found, advice)
+    for found in timing.cycle(values, run):
+        advice = (
+            f"The volatility or correlation of {{}} has a cycle with a period of {found.size:.3g} dates, which the "
+            "model averages away. Divide the data by their usual size at each point of the cycle, or fit each season "
+            "alone."
+        )
+        yield finding("cycle", found, advice)
+    for found in sorted(timing.spikes(values), key=lambda each: -each.ratio)[:_MOST_OF_A_KIND]:
+        advice = (
+            f"Nearly all series spike at once, by {found.ratio:.0f} standard deviations, which raises the "
+            "correlations nearby. If that is an artefact, as at the start of a scan, leave these dates blank."
+        )
+        yield finding("spike", found, advice)
+    for found in timing.outruns(checked.errors):
+        advice = (
+            "The volatility of {} rose faster than the model followed, and may still be too low. Use the calibrated "
+            "risk figures, or fit again with these dates."
+        )
+        yield checked.finding("volatility", found, checked.errors, advice)
+    tail = timing.shared_inverse_dof(checked.errors)
+    if tail > checked.design.shared_tail[0] + _MISSED_TAIL:
+        advice = (
+            "All series are wild on the same dates, so a diversified portfolio's tail risk is too low. Fit again "
+            "with errors='student'."
+        )
+        yield checked.finding("tails", Found(usable, slice(None), np.sqrt(1 + 4 * tail)), checked.errors, advice)
+
+
+def _calendar(checked: Checked) -> Iterator[Finding]:
+    panel, values = checked.panel, checked.panel.to_numpy()
+    traded = np.abs(values) > 0
+    open_dates = (traded.sum(axis=1, keepdims=True) > 0.5 * panel.count(axis=1).to_numpy()[:, None]) & ~np.isnan(values)
+    idle = np.sum(open_dates & ~traded, axis=0) / np.maximum(open_dates.sum(axis=0), _LEAST_DATES)
+    if len(rows := np.flatnonzero((idle > _THIN_SHARE) & (panel.min() < 0) & (panel.max() > 0))):
+        advice = (
+            f"{{}} do not move on {idle[rows].mean():.0%} of the dates on which others do. If that is thin trading, "
+            "their correlations with the others and the risk of a basket of them are too low. Use longer periods."
+        )
+        yield checked.finding(
+            "thin trading", Found(rows, slice(None), 1 / np.sqrt(1 - idle[rows].mean().clip(max=0.99))), values, advice
+        )
+    if checked.model.lags and (panel.index.dtype.kind in "iufM" or isinstance(panel.index, pd.PeriodIndex)):
+        steps = np.diff(panel.index if panel.index.dtype.kind in "iuf" else panel.index.asi8)
+        is_blank = np.isnan(values).all(axis=1)
+        if len(holes := np.flatnonzero((steps > _BREAK * np.median(steps)) & ~is_blank[1:] & ~is_blank[:-1])):
+            advice = (
+                f"The dates have {len(holes)} long holes, and the lags reach across each as if it were one step. Put "
+                f"{checked.model.lags} blank rows into each gap."
+            )
+            yield checked.finding(
+                "break", Found(np.arange(panel.shape[1]), slice(holes[0], holes[-1] + 2), np.nan), values, advice
+            )
+
+
+def findings(checked: Checked, run: Run) -> list[Finding]:
+    return [*_structure(checked, run), *_hedges(checked), *_timing(checked, run), *_calendar(checked)]
+
+
+def as_frame(found: Sequence[Finding]) -> pd.DataFrame:
+    return pd.DataFrame(list(found), columns=Finding._fields).astype({"ratio": float})
+
+
+def as_records(found: Sequence[Finding]) -> list[dict[str, Any]]:
+    """For JSON."""
+    return [
+        each._asdict()
+        | {"series": list(map(str, each.series)), "start": label_text(each.start), "end": label_text(each.end)}
+        | {"ratio": None if np.isnan(each.ratio) else float(each.ratio)}
+        for each in found
+    ]
+
+
+def as_text(found: Sequence[Finding], owner: str) -> str:
+    """The first of each kind comes first, so that a long list of one hides no other."""
+    ranked = sorted(found, key=lambda each: [other.kind for other in found[: found.index(each)]].count(each.kind))
+    told = ranked[: max(_MOST_TOLD, len({each.kind for each in found}))]
+    lines = [
+        f"{each.kind.capitalize()}, {label_text(each.start)} to {label_text(each.end)}: {each.advice}" for each in told
+    ]
+    return " ".join(
+        [*lines, f"{owner}.check() lists {'all ' * (len(found) > 1)}{len(found) if len(found) > 1 else 'it'}."]
+    )

@@ -1,0 +1,81 @@
+"""What the rows' mean paths leave of the data, and the check of that."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from tvchol.base.labels import pieces
+from tvchol.design.form import Form, graph_of, less_noise
+from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
+from tvchol.pilot.gaps import filled_regressors
+from tvchol.results.findings import Checked, Finding, findings
+from tvchol.results.selection import Selection
+from tvchol.store.read import Stored
+from tvchol.terms.kind import Task
+
+_MOST_ROWS, _READ_BYTES = 32, 50e6  # of a task
+
+_found: WeakKeyDictionary[Stored, list[Finding]] = WeakKeyDictionary()
+
+
+def _residuals(stored: Stored, rows: NDArray) -> tuple[NDArray, ...]:
+    """(T, rows), of the first ordering; then the rows' links, variances and loadings, as means over their dates."""
+    design, inputs, chains = stored.design, stored.inputs, stored.settings.chains_of(0)
+    beta, alpha, loading, variance = (
+        stored.read(f"posterior_mean/{name}", rows, chain=chains).mean(axis=0, dtype=float)
+        for name in ("beta", "alpha", "loading", "variance")
+    )
+    found, cleaned = inputs.values[:, rows] * design.scale[rows] + inputs.lagged.mean[:, rows], inputs.cleaned
+    for at, row in enumerate(rows):
+        regressors, predictors = design.regressors(0, row), design.predictors(row)
+        filled = filled_regressors(cleaned[:, regressors], design.slots.block(Task(0, row))[:-1, :-1]).values
+        found[:, at] -= np.sum(beta[:, at, : len(regressors)] * filled * design.scale[regressors], axis=1)
+        found[:, at] -= np.sum(alpha[:, at, : len(predictors)] * inputs.lagged.predictors[:, predictors], axis=1)
+    found -= np.sum((loading - design.factors.pilot_loading[rows]) * inputs.scores[:, None], axis=2)
+    weights = ~np.isnan(found) / np.sum(~np.isnan(found), axis=0).clip(1)
+    return found / np.sqrt(variance), *(np.einsum("ti,ti...->i...", weights, own) for own in (beta, variance, loading))
+
+
+def _groups(stored: Stored, rows: NDArray) -> list[NDArray]:
+    row_bytes = 4 * stored.settings.chains * len(stored.panel) * stored.layout.columns
+    return [rows[part] for part in pieces(len(rows), min(_MOST_ROWS, _READ_BYTES / row_bytes))]
+
+
+def residuals(selection: Selection) -> xr.DataArray:
+    source: Any = dask.delayed(selection.stored, traverse=False)
+    columns = [
+        da.from_delayed(
+            dask.delayed(_residuals)(source, rows)[0][selection.dates], (len(selection.dates), len(rows)), float
+        )
+        for rows in _groups(selection.stored, selection.chosen)
+    ]
+    return selection.labelled(da.concatenate(columns, axis=1), "time", "row").rename("residuals")
+
+
+@one_blas_thread()
+def fit_findings(stored: Stored, client: Any = None) -> list[Finding]:
+    stored.require_finished()
+    if stored in _found:
+        return _found[stored]
+    design, inputs = stored.design, stored.inputs
+    with connected(client) as cluster:
+        run, groups = as_tasks(cluster), _groups(stored, np.arange(len(stored.names)))
+        errors, *means = zip(
+            *(run if stored.location.memory is None else as_tasks(None))(_residuals, stored, groups), strict=True
+        )
+        links, variance, loading = (np.concatenate(parts)[None] for parts in means)
+        form, scores = Form.plain(graph_of(design.slots.regressor[0], design.order(0)), links, variance), inputs.scores
+        common = less_noise(
+            (scores.T @ scores / len(scores))[None], stored.score_noise.sum(axis=0, keepdims=True) / len(scores)
+        )
+        form = form._replace(loadings=form.effective(loading, design.factors.pilot_loading), factor_covariance=common)
+        innovations = stored.panel.to_numpy() - design.centre - inputs.lagged.mean + 0 * inputs.values
+        _found[stored] = findings(
+            Checked(stored.panel, innovations, np.hstack(errors), scores, form, design, stored.model), run
+        )
+    return _found[stored]
