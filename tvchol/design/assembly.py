@@ -86,7 +86,7 @@ def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = Non
     dated, scale = basis.dated(none)
     live = ~basis.stale | basis.stale.all()  # so that stale series affect no other
     most = min(model.composites * model.level, int(regressor_counts(series, model)[-1]) // 2)
-    static = fit_factor_model(dated.values, None, live, _MOST_FACTORS * (most > 0), _LEAST_NOISE)
+    static = fit_factor_model(dated.values, None, live, min(_MOST_FACTORS, live.sum() // 2) * (most > 0), _LEAST_NOISE)
     static, most = static._replace(loadings=static.loadings * live[:, None]), min(most, static.loadings.shape[1])
     choose = partial(choose_slots, covariance, static.covariance if most else None, basis.orders, dated.seen, model)
     slots = choose({})

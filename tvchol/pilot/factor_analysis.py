@@ -122,14 +122,15 @@ def _with_other_generations(data: _Data, model: FactorModel, loadings: NDArray) 
 
 
 def fit_factor_model(
-    values: NDArray, count: int | None, counts: NDArray, most: int = MOST_FACTORS, least_noise: float = LEAST_NOISE
+    values: NDArray, count: int | None, counts: NDArray, most: int | None = None, least_noise: float = LEAST_NOISE
 ) -> FactorModel:
     """With `count` factors, or with as many as stand out from the noise. Only the series in `counts` make them."""
     size, seen = np.sqrt(np.nanmean(values**2, axis=0)), ~np.isnan(values)
     data = _Data(np.nan_to_num(values / size), seen.astype(float), seen.all(axis=0), counts, least_noise)
     series, dates = int(counts.sum()), np.median(seen.sum(axis=0))
     model = FactorModel(np.zeros((len(size), 0)), np.ones(len(size)))
-    for _ in range(int(min(most, series // 3, dates // 10)) if count is None else count):
+    most = min(MOST_FACTORS, series // 3) if most is None else most
+    for _ in range(int(min(most, dates // 10)) if count is None else count):
         value, vector = _next_factor(data, model)
         if count is None and value < _MARGIN * (1 + np.sqrt(series / dates)) ** 2:
             break
