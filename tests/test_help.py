@@ -44,6 +44,7 @@ def test_arguments_and_results_are_told_and_typed(name):
         assert not re.search(r"\bAny\b", str(signature)), function
 
 
+@pytest.mark.slow(but="Fit")
 @pytest.mark.parametrize("name", OWNERS)
 def test_the_examples_run(name, users_folder):
     (owner, first), names = OWNERS[name], {}

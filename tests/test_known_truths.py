@@ -27,6 +27,7 @@ def test_a_correlation_that_switches_off_has_a_band_that_covers_zero(seed):
     assert mean[on].mean() == pytest.approx(0.9, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_constant_correlation_looks_constant_from_the_first_date(seed):
     mean, low, _ = correlation(sound_fit(pair(np.full(750, 0.5), seed), draws=100))
@@ -53,6 +54,7 @@ def with_shock(kind, series=0):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["burst", "outlier"])
 @pytest.mark.parametrize("series", [0, 2])
 def test_one_series_shock_leaves_the_others_volatility(kind, series):
@@ -143,6 +145,7 @@ def test_composites_recover_a_wide_factor_panel_better_than_single_series():
     assert loss(Model()) < 0.6 * loss(Model(composites=0))
 
 
+@pytest.mark.slow
 def test_a_fit_gives_few_needless_paths():
     """The two strongest get a path in any case, and one in twenty of the others by chance."""
     slope, counts = np.where(np.arange(800) < 400, 0.8, -0.8), []
@@ -154,6 +157,7 @@ def test_a_fit_gives_few_needless_paths():
     assert min(counts) >= 2 and np.mean(counts) <= 4
 
 
+@pytest.mark.slow
 def test_a_large_row_gives_a_path_to_the_one_coefficient_that_moves():
     slope, panels = np.where(np.arange(800) < 400, 0.8, -0.8), [normals(800, 15, seed) for seed in range(20)]
     for data in panels:

@@ -130,6 +130,7 @@ def test_unit_shocks_sums_and_differences_follow_from_the_draws(known):
     assert table.loc["To", "From"] == pytest.approx(float(found["total"].mean()))
 
 
+@pytest.mark.slow
 def test_the_figures_and_the_report(known):
     dates = known.data.index[[0, 450]]
     drawn = known.plot.impulse_response("a", 3, time=dates, series="b", size="unit")[0]

@@ -91,6 +91,7 @@ def test_simulated_paths_have_the_forecasts_moments(constant):
     assert_mean(total[:, :, None] * total[:, None], found["total_covariance"].values)
 
 
+@pytest.mark.slow
 def test_persistent_series_with_a_constant_correlation_show_no_change():
     data, lower = autoregression([0.8 * np.eye(6)], 600), np.tril_indices(6, -1)
     with pytest.warns(TvcholWarning, match=r"6 of 6 series are autocorrelated.*Model\(lags=1\)"):

@@ -82,6 +82,7 @@ def test_an_error_is_one_line_and_changes_nothing(run, tmp_path, line, message):
     assert files(tmp_path) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["", "fit", "fit a.csv --out b --draws many", "info absent"])
 def test_the_process_fails_without_a_traceback(line):
     done = subprocess.run([*TVCHOL, *line.split()], capture_output=True, text=True)
@@ -100,6 +101,7 @@ def test_the_demo_converges_and_draws_its_picture(run, tmp_path):
     assert np.mean(rhat_and_ess(draws)[0] <= 1.05) >= 0.99
 
 
+@pytest.mark.slow
 def test_lags_and_exog_reach_every_command(run):
     data = autoregression([0.5 * np.eye(2)], 90)
     exog = pd.DataFrame({"oil": normals(90, 1)[:, 0]}, data.index)

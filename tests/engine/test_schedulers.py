@@ -24,6 +24,7 @@ def expected():
     return short_fit(DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 3])
 def test_one_seed_gives_the_same_draws_on_any_number_of_threads(expected, tmp_path, threads):
     with dask.config.set(num_workers=threads):
@@ -92,6 +93,7 @@ def test_threads_take_the_tasks_in_order():
     assert started == list(range(12))
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_version_or_another_disk_is_reported_before_sampling(tmp_path):
     def set_version(version):
         import tvchol

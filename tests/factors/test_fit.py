@@ -56,6 +56,7 @@ def test_independent_series_get_no_factors_and_a_forced_one_does_no_harm():
     assert np.abs(mean - np.eye(30))[~np.eye(30, dtype=bool)].max() < 0.12 and abs(mean.trace() / 30 - 1) < 0.06
 
 
+@pytest.mark.slow
 def test_auto_takes_factors_where_they_are_true_and_the_default_warns():
     data = factor_returns(300, 30)[0]
     assert "2, chosen by auto" in repr(short_fit(data, model=Model(factors="auto"), dates="latest"))
@@ -119,6 +120,7 @@ def test_what_has_no_meaning_names_what_to_use(store, fitted):
         short_fit(DATA, model=Model(factors=9))
 
 
+@pytest.mark.slow
 def test_lost_rows_of_series_and_of_factors_are_named_and_resumed(store, tmp_path, capsys):
     expected = tvchol.open(store)
     expected.save(tmp_path)

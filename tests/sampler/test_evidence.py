@@ -32,6 +32,7 @@ def test_geweke_fails_when_a_conditional_is_broken(case, sabotage):
     assert worst(geweke.geweke(case, chains=320, steps=60, sabotage=sabotage)) > geweke.LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["fast", "gerlach"])
 def test_inclusion_matches_enumeration(sampler):
     assert worst(enumeration_scores(sampler, chains=32, sweeps=2000)) < geweke.LIMIT

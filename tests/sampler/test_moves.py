@@ -119,7 +119,7 @@ def level_draws(prior, data, state, work, count):
     return draws
 
 
-@pytest.mark.slow(but="4")
+@pytest.mark.slow
 @pytest.mark.parametrize("static", [0, 4])
 def test_the_joint_level_draw_matches_dense_algebra(static):
     generator = np.random.default_rng(2)

@@ -211,6 +211,7 @@ def test_far_dates_and_odd_zones(tmp_path, times):
     assert list(saved) == list(times.tz_convert(None) if times.tz else times)
 
 
+@pytest.mark.slow
 def test_the_machines_own_zone():
     code = """
 import dateutil.tz, support

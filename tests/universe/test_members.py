@@ -26,7 +26,7 @@ def test_only_a_long_gap_or_no_first_value_makes_a_series_inactive(runs):
     np.testing.assert_array_equal(active(np.column_stack([values, np.ones(len(values))]))[:, 0], expected)
 
 
-@pytest.mark.slow(but="2")
+@pytest.mark.slow
 @BOTH
 def test_series_that_never_overlap_are_tied_through_the_others(factors):
     data = DATA.copy()
@@ -67,6 +67,7 @@ def test_a_newcomer_is_near_its_truth_and_changes_no_other(without_last, dates, 
     assert 0.6 < ((found["portfolio_return"] / found["portfolio_volatility"]) ** 2).mean() < 1.6
 
 
+@pytest.mark.slow
 def test_a_short_history_has_the_wider_bands(without_last):
     def doubt(dates):
         tracker = without_last.track(particles=256)
