@@ -90,3 +90,9 @@ def test_only_auto_adds_a_factor_and_a_cluster_adds_the_same(client, tmp_path):
     (found,) = given.check().itertuples()
     assert given.factors().sizes["factor"] == 1 and found.kind == "factor" and "factors='auto'" in found.advice
     assert abs(found.start - 450) < 15 and found.end > 485
+
+
+def test_an_exact_index_of_many_members_is_refused_on_few_dates():
+    members = returns(110, 60)
+    with pytest.raises(tvchol.TvcholError, match="exact linear combination"):
+        tvchol.fit(members.assign(index=members.mean(axis=1)), model=Model(factors=1), dry_run=True)

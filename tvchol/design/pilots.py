@@ -15,6 +15,7 @@ from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
 from tvchol.design.design import SHORT_HISTORY, Design
 from tvchol.errors import InputError, warn
 from tvchol.model import DEFAULT_MODEL
+from tvchol.panel.checks import check_left
 from tvchol.pilot.baskets import Basket, find_baskets
 from tvchol.pilot.covariance import best_regressors, pilot_covariance
 from tvchol.pilot.factor_analysis import calmed, fit_factor_model, smoothed
@@ -36,6 +37,16 @@ _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than
 
 def _block(name: str, basis: Basis, design: Design) -> Block:
     return Block(name, basis.panel, basis.exog, design, fitted_inputs(design, basis.panel, basis.exog, basis.model))
+
+
+def _may_hold(basis: Basis, basket: Basket) -> bool:
+    """Whether the model, the order and the store allow for a row with all its members."""
+    model, members, place = basis.model, np.flatnonzero(basket.weights), basis.orders[0].argsort()
+    most = model.max_regressors
+    is_capped = most is not None and most < min(len(members), DEFAULT_MODEL.max_regressors or 0)
+    is_misplaced = basis.is_ordered and place[members].max() > place[basket.row]
+    is_sized = basket.members > _LEAST_MEMBERS and len(members) * len(place) <= _MOST_BASKET_CELLS
+    return model.level and is_sized and not (is_capped or is_misplaced)
 
 
 class Pilot:
@@ -131,28 +142,12 @@ class FactorPilot(Pilot):
 
     def _take_baskets(self) -> None:
         """Refuses an exact one. Another comes after its members, which then make the factors without it."""
-        basis, model, found = self.basis, self.basis.model, find_baskets(self.basis.innovations, self.counts)
-        basis.check_dependence({each.row: np.flatnonzero(each.weights) for each in found})
-        taken, first = list[Basket](), basis.orders[0].argsort()
-        for basket in found:
-            members = np.flatnonzero(basket.weights)
-            has_room = (
-                len(members) * len(self.counts) <= _MOST_BASKET_CELLS
-                and self.counts.sum() - len(taken) > 2 * self.count
-            )
-            is_capped = model.max_regressors is not None and model.max_regressors < min(
-                len(members), DEFAULT_MODEL.max_regressors or 0
-            )
-            is_placed = not basis.is_ordered or first[members].max() < first[basket.row]
+        basis, taken = self.basis, list[Basket]()
+        for basket in find_baskets(basis.innovations, self.counts):
+            check_left(basis.panel.columns, basket.row, basket.weights, np.sqrt(basket.left))
+            has_room = self.counts.sum() - len(taken) > 2 * self.count
             is_member = any(each.weights[basket.row] for each in taken)
-            if (
-                basket.members > _LEAST_MEMBERS
-                and model.level
-                and has_room
-                and is_placed
-                and not (is_capped or is_member)
-                and self._is_missed(basket)
-            ):
+            if has_room and not is_member and _may_hold(basis, basket) and self._is_missed(basket):
                 taken.append(basket)
         if not taken:
             return
@@ -188,9 +183,8 @@ class FactorPilot(Pilot):
         }
         for own, order in zip(links, basis.orders, strict=True):
             for row in {*moving, *baskets}:
-                wanted = list(dict.fromkeys([*earlier_partners(moving, row, order.argsort()), *own[row]]))[
-                    : model.max_regressors
-                ]
+                partners = earlier_partners(moving, row, order.argsort())
+                wanted = list(dict.fromkeys([*partners, *own[row]]))[: model.max_regressors]
                 own[row] = order[np.isin(order, np.flatnonzero(baskets[row]) if row in baskets else wanted)]
         slots = linked_slots(dated.values, links, basis.orders, baskets)
         # Beside factors, no row is small enough to give every term a path.

@@ -102,6 +102,17 @@ def stale_series(panel: pd.DataFrame) -> NDArray:
     return stale
 
 
+def check_left(names: pd.Index, row: int, weights: NDArray, left: float) -> str:
+    """Refuses a series of which others, with these weights, leave no share of its standard deviation. Names them."""
+    culprits = listing(names[np.abs(weights) > 1e-3 * np.abs(weights).max()])
+    if left < _EXACT:
+        raise InputError(
+            f"{names[row]} is a duplicate or an exact linear combination of {culprits}, "
+            "so the covariance is singular. Leave one of them out (--columns)."
+        )
+    return culprits
+
+
 def check_dependence(values: NDArray, names: pd.Index, candidates: dict[int, NDArray]) -> None:
     """Look for a series that its candidates, best first, explain exactly on the dates they share."""
     seen, close = ~np.isnan(values), []
@@ -118,12 +129,9 @@ def check_dependence(values: NDArray, names: pd.Index, candidates: dict[int, NDA
             continue
         slopes = np.linalg.lstsq(block[:, 1:], block[:, 0], rcond=1e-12)[0]
         left = np.std(block[:, 0] - block[:, 1:] @ slopes) / block[:, 0].std()
-        culprits = listing(names[np.sort(np.array(used)[np.abs(slopes) > 1e-3 * np.abs(slopes).max()])])
-        if left < _EXACT:
-            raise InputError(
-                f"{names[row]} is a duplicate or an exact linear combination of {culprits}, "
-                "so the covariance is singular. Leave one of them out (--columns)."
-            )
+        weights = np.zeros(len(names))
+        weights[used] = slopes
+        culprits = check_left(names, row, weights, left)
         if left < _ALMOST_EXACT:
             close.append(f"{names[row]} (of {culprits})")
     if close:
