@@ -1,0 +1,173 @@
+"""What a tracker says of the coming dates: forecasts, risk and stress."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from tvchol.base.labels import label_text
+from tvchol.base.limits import checked_horizon
+from tvchol.base.settings import LEVELS
+from tvchol.base.types import DatedWeights, Means, Table, Weights
+from tvchol.errors import InputError, whole_number
+from tvchol.objects.tracker_state import TrackerState
+from tvchol.panel.activity import warn_of_inactive
+from tvchol.panel.weights import annual_factor, dated_weights, fixed_weights, named_numbers, tail_levels
+from tvchol.predict.filter import panel
+from tvchol.predict.forecast import coming, forecast_dataset, total_moments
+from tvchol.predict.paths import simulate_paths
+from tvchol.predict.risk.calibration import LOSSES, Book, Record
+from tvchol.predict.risk.tails import one_step_tail, simulated_tail
+
+
+class Forecasts(TrackerState):
+    def risk(
+        self,
+        weights: DatedWeights,
+        horizon: int = 1,
+        levels: Sequence[float] = LEVELS,
+        *,
+        annualize: float | bool | None = None,
+        paths: int = 20_000,
+        exog: Table | None = None,
+        drift: Means = None,
+    ) -> xr.Dataset:
+        """A portfolio's risk over the coming dates. Losses are positive, in the data's units.
+
+        Args:
+            weights: A mapping from names, one number for each series, or a frame by date, whose last row counts.
+            horizon: The dates to sum over.
+            levels: Tail probabilities.
+            annualize: The periods in a year, or True to tell from the dates. It scales the volatility only.
+            paths: How many futures to simulate beyond one date.
+            exog: The future outside regressors, if the fit has any.
+            drift: Each date's mean. By default returns have none, and data with lags or a level keep the fitted one.
+                "fitted" or "none" holds for all series, and numbers by series give your own. The attribute `drift` says
+                which was used.
+
+        Returns:
+            `volatility`, and `value_at_risk` and `expected_shortfall` (level). Each has a `_contribution` by row that
+            adds up to it, and a `calibrated_` figure, corrected by the record that `update` kept of this portfolio. The
+            attribute `record_dates` is that record's length; at 0 the two figures are the same.
+
+        Examples:
+            >>> tracker.risk({"USD": 0.5, "JPY": 0.5})["value_at_risk_contribution"].dims
+            ('level', 'row')
+        """
+        names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
+        held, record = self._next_weights(weights), self._record(weights)
+        factor = annual_factor(annualize, self._seen.index)
+        chosen, (stepped, future) = self._drift(drift), self._ahead(horizon, exog, paths * (horizon != 1))
+        fitted, shared = total_moments(stepped, future, held)
+        mean = chosen.instead_of(fitted, horizon)
+        if horizon == 1:
+            tail = one_step_tail(chosen.moved(coming(stepped, future)), held, tails)
+        else:
+            returns = simulate_paths(stepped, future, paths, summed=True)[:, 0]
+            tail = simulated_tail(returns + (mean - fitted), held, tails)
+        warn_of_inactive(held, self._alive(), names)
+        shares = held * shared / np.sqrt(held @ shared)
+        shares *= factor / np.sqrt(horizon) if annualize else 1
+        variables = {name: (("level", "row")[: values.ndim], values) for name, values in tail._asdict().items()}
+        losses = record.figures(float(mean @ held), tails, tail.value_at_risk, tail.expected_shortfall)
+        variables |= {f"calibrated_{name}": (("level",), own) for name, own in zip(LOSSES, losses, strict=True)}
+        sizes = {"volatility": shares.sum(), "calibrated_volatility": shares.sum() * record.multiplier}
+        attributes = {
+            "after": label_text(self.time),
+            "horizon": horizon,
+            "record_dates": record.dates,
+            "drift": chosen.name,
+        }
+        found = {**sizes, "volatility_contribution": ("row", shares), **variables}
+        return self._shown(xr.Dataset(found, {"level": tails, "row": names}, attributes), held != 0)
+
+    def _next_weights(self, weights: Any) -> NDArray:
+        """Of a frame by date, the last row."""
+        if isinstance(weights := self._named(weights), pd.DataFrame):
+            weights = dated_weights(weights, self._seen.columns, weights.index.sort_values()[-1:])[0]
+        return fixed_weights(weights, self._seen.columns)
+
+    def _last_weights(self, weights: Any) -> pd.Series | None:
+        """Those held on the last date seen; None if they begin later."""
+        with suppress(InputError):
+            found = dated_weights(self._named(weights), self._seen.columns, self._seen.index[-1:])[0]
+            return pd.Series(found, self._seen.columns) if found.any() else None
+        return None
+
+    def _book(self, weights: Any, first: pd.Series) -> Book:
+        last = self._last_weights(weights) if isinstance(weights, pd.DataFrame) else None
+        return Book(first, np.ndim(weights) == 2, label_text(self.time), last)
+
+    def _record(self, weights: Any) -> Record:
+        book = self._book(weights, pd.Series(self._next_weights(weights), self._seen.columns))
+        at = book.place_among(self._origin.records)
+        return Record() if at is None else self._origin.records[at]
+
+    def _last_day(self, weights: Any) -> dict[str, Any] | None:
+        """The last date's figures, if they were recorded for these very weights."""
+        record, held = self._record(weights), self._last_weights(weights)
+        if held is None or not record.days or record.days[-1]["time"] != label_text(self.time):
+            return None
+        return record.days[-1] if held[held != 0].rename(str).to_dict() == record.weights else None
+
+    def stress(self, moves: Weights, horizon: int = 1, *, exog: Table | None = None, drift: Means = None) -> xr.Dataset:
+        """What every series is expected to do, given that some move by known amounts.
+
+        It is the best linear prediction under the predictive covariance, so the order of the series plays no part.
+
+        Args:
+            moves: A mapping from names to their moves over the horizon.
+            horizon: How many dates ahead.
+            exog: The outside regressors on the coming dates, if the fit has any.
+            drift: The mean that risk is measured from, as for `Tracker.risk`.
+
+        Returns:
+            `mean` and `sd` (row), and `covariance` (row, col).
+
+        Examples:
+            >>> float(tracker.stress({"USD": -3.0})["mean"].sel(row="USD"))
+            -3.0
+        """
+        given, sizes = named_numbers(moves, self._names, "moves")
+        chosen, ahead = self._drift(drift), self.forecast(horizon, exog=exog)
+        shown = chosen._replace(by_series=chosen.by_series[self._seen.columns.isin(self._names)])
+        mean, covariance = shown.instead_of(ahead["mean"].values.sum(axis=0), horizon), ahead["total_covariance"].values
+        slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[given]).T
+        mean, covariance = mean + slopes @ (sizes - mean[given]), covariance - slopes @ covariance[given]
+        mean[given], covariance[given], covariance[:, given] = sizes, 0, 0
+        return xr.Dataset(
+            {
+                "mean": ("row", mean),
+                "sd": ("row", np.sqrt(covariance.diagonal().clip(0))),
+                "covariance": (("row", "col"), (covariance + covariance.T) / 2),
+            },
+            {"row": self._names, "col": self._names},
+            {"after": label_text(self.time), "horizon": horizon, "drift": chosen.name},
+        )
+
+    def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Table | None = None) -> xr.Dataset:
+        """Predict the dates after the last one seen.
+
+        Args:
+            horizon: How many dates ahead.
+            paths: How many futures to simulate.
+            exog: The outside regressors on the coming dates, if the fit has any.
+
+        Returns:
+            Each step's `mean` (horizon, row) and `covariance` (horizon, row, col), the `total_covariance` (row, col) of
+            their sum, the `running_covariance` of the sum up to each step, and any `paths` (path, horizon, row).
+
+        Examples:
+            >>> tracker.forecast(5)["total_covariance"].dims
+            ('row', 'col')
+        """
+        paths = whole_number("paths", paths, 0)
+        panel.check_room(self._state.design, 1, 16.0 * paths * checked_horizon(horizon) * self._seen.shape[1])
+        ahead = self._ahead(horizon, exog, paths)
+        return self._shown(forecast_dataset(*ahead, paths, self._seen.columns, label_text(self.time)))
