@@ -1,5 +1,6 @@
 """The one place that hands tasks to Dask: to a distributed client if there is one, else to threads."""
 
+import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,8 @@ from threadpoolctl import ThreadpoolController
 
 from tvchol.errors import InputError, TvcholError, warn
 
+# Cores that were granted by joblib, SLURM, PBS, Grid Engine and LSF. OMP_NUM_THREADS is often 1 only to quieten BLAS.
+_GRANTED_CORES = ("NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
 _blas_lock = threading.Lock()
 _blas_holders: list[Any] = []
 
@@ -29,17 +32,21 @@ def _blas() -> ThreadpoolController:
 def one_blas_thread() -> Iterator[None]:
     """Tasks already fill the cores, and the rounding of a threaded BLAS depends on its thread count.
 
-    The limit is process-wide, so the first holder sets it and the last restores it.
+    MKL and OpenMP keep a limit for each thread, so every holder sets it. Other builds keep one for the process,
+    so what the first holder found is restored only when the last one leaves.
     """
     with _blas_lock:
-        _blas_holders.append(_blas_holders[0] if _blas_holders else _blas().limit(limits=1))
+        own = _blas().limit(limits=1)
+        _blas_holders.append(_blas_holders[0] if _blas_holders else own)
     try:
         yield
     finally:
         with _blas_lock:
-            limit = _blas_holders.pop()
+            first = _blas_holders.pop()
+            if own is not first:
+                own.restore_original_limits()
             if not _blas_holders:
-                limit.restore_original_limits()
+                first.restore_original_limits()
 
 
 class UnfitWorkerError(TvcholError):
@@ -92,7 +99,8 @@ def connected(client: Any) -> Iterator[Any]:
 def local_threads() -> int:
     if _worker_address() or dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
-    return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    granted = [int(text) for name in _GRANTED_CORES if (text := os.environ.get(name, "")).isdecimal() and int(text)]
+    return dask.config.get("num_workers", None) or min([dask.system.CPU_COUNT, *granted])
 
 
 def thread_count(client: Any) -> int:
