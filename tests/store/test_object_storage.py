@@ -1,5 +1,6 @@
 """Against an S3 server of the tests' own, on loopback."""
 
+import errno
 import logging
 import subprocess
 import sys
@@ -130,3 +131,33 @@ def test_of_two_saves_the_one_that_was_overtaken_stops(options, url, monkeypatch
         tracker.save(url, storage_options=options)
     assert tvchol.Tracker.open(url, storage_options=options).time == DATA.index[-1]
     assert len(Location(url, options).entries()) == 2
+
+
+@pytest.mark.parametrize(
+    ("code", "rival", "swapped", "conditions"),
+    [
+        (errno.EBUSY, None, True, [True, True]),
+        (errno.EBUSY, b"rival", False, [True]),
+        (errno.ENOSYS, None, True, [True, False]),
+    ],
+    ids=["409", "409 and the rival wins", "a server without conditions"],
+)
+def test_a_refused_condition_is_dropped_only_if_the_server_has_none(
+    options, url, monkeypatch, code, rival, swapped, conditions
+):
+    place, system, seen = Location(url, options), fsspec.filesystem("s3", **options), []
+    place.write({"root": b"old"})
+    call = type(system)._call_s3
+
+    async def refuse_once(self, method, *arguments, **request):
+        if method == "put_object":
+            seen.append("IfMatch" in request)
+            if len(seen) == 1:
+                if rival:
+                    await call(self, method, *arguments, **request | {"Body": rival})
+                raise OSError(code, "refused")
+        return await call(self, method, *arguments, **request)
+
+    monkeypatch.setattr(type(system), "_call_s3", refuse_once)
+    assert place.swap("root", b"old", b"new", "") == swapped
+    assert (seen, place.read("root")) == (conditions, rival or b"new")

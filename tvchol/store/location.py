@@ -1,9 +1,12 @@
 """Where a store lives: a folder, an fsspec URL, or memory. Credentials stop here."""
 
+import errno
 import os
+import random
 import re
 import shutil
 import sys
+import time
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +20,9 @@ from tvchol.errors import InputError, TvcholError
 
 Content = bytes | Iterable[Any]  # a file's bytes, or its pieces
 _REQUESTS = 16  # at a time
+_PAUSES = (0.1, 0.3, 1.0, 3.0)  # seconds before each further try of a request
+_LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENOSYS)
+_ANSWERS = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
 _ZARR_FILE = re.compile(r"((?P<array>[^/]+)/)?(zarr\.json|(?<=/)c(/\d+)*)")  # within a group
 
 
@@ -37,6 +43,18 @@ def sync_folder(folder: Path) -> None:
             _flush(handle)
         finally:
             os.close(handle)
+
+
+def _patiently(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Repeat a request that failed for what may be a passing reason. It must do no harm if it lands twice."""
+    for pause in _PAUSES:
+        try:
+            return request(*arguments, **options)
+        except OSError as error:
+            if isinstance(error, _ANSWERS) or error.errno in _LASTING:
+                raise
+        time.sleep(pause * random.SystemRandom().uniform(0.5, 1.5))  # or all tasks would return at once
+    return request(*arguments, **options)
 
 
 def _concurrently(request: Callable[[str], Any], keys: Iterable[str]) -> None:
@@ -86,8 +104,8 @@ class Location:
                     return file.read(max(stop - start, 0))
             system, path = self._remote(key)
             if part.stop is None and (part.start or 0) >= 0:
-                return system.cat_file(path)[part]
-            content = system.cat_file(path, start=part.start, end=part.stop)
+                return _patiently(system.cat_file, path)[part]
+            content = _patiently(system.cat_file, path, start=part.start, end=part.stop)
         except (FileNotFoundError, NotADirectoryError):
             return None
         # A server without ranges sends the whole file.
@@ -105,7 +123,20 @@ class Location:
         if self.memory is not None:
             self.memory.update(joined)
         elif joined:
-            self._remote()[0].pipe({self._remote(key)[1]: content for key, content in joined.items()})
+            files = {self._remote(key)[1]: content for key, content in joined.items()}
+            self._with_folders(files, self._remote()[0].pipe, files)
+
+    def _with_folders(self, paths: Iterable[str], request: Callable[..., Any], *arguments: Any) -> None:
+        """A request that makes these remote files. Object storage has no folders, so only a missed one is made."""
+        try:
+            _patiently(request, *arguments)
+        except FileNotFoundError:
+            system = self._remote()[0]
+            if "s3" in system.protocol:  # it would make a bucket of a mistyped name
+                raise
+            for folder in {path.rpartition("/")[0] for path in paths}:
+                _patiently(system.makedirs, folder, exist_ok=True)
+            _patiently(request, *arguments)
 
     @staticmethod
     def _write_file(target: Path, content: Content, draft: Path) -> None:
@@ -123,14 +154,24 @@ class Location:
     def swap(self, key: str, old: bytes | None, new: bytes, drafts: str) -> bool:
         """Write a file only if it is still `old`. S3 can make that one step; elsewhere the caller holds a lock."""
         if self._url and "s3" in self._remote()[0].protocol:
-            system, path = self._remote(key)
-            with suppress(OSError):  # a failed condition, or a server that takes none: the look below tells which
-                condition = {"IfNoneMatch": "*"} if old is None else {"IfMatch": system.info(path)["ETag"]}
-                if self.read(key) == old:
-                    system.pipe_file(path, new, **condition)
-                    return True
+            try:
+                return _patiently(self._swap_in_one_step, key, old, new)
+            except OSError as error:
+                if error.errno != errno.ENOSYS:  # only a server that takes no condition is written to without one
+                    raise
         if (found := self.read(key)) == old:
             self.write({key: new}, drafts)
+        return found in (old, new)
+
+    def _swap_in_one_step(self, key: str, old: bytes | None, new: bytes) -> bool:
+        """It raises if a rival wrote meanwhile, or is writing. The next try then sees who won."""
+        system, path = self._remote(key)
+        try:
+            condition = {"IfNoneMatch": "*"} if old is None else {"IfMatch": system.info(path)["ETag"]}
+        except FileNotFoundError:
+            return False
+        if (found := self.read(key)) == old:
+            system.pipe_file(path, new, **condition)
         return found in (old, new)
 
     def sync(self, keys: Iterable[str]) -> None:
@@ -148,7 +189,8 @@ class Location:
                 (self.folder / key).replace(self.folder / moved)
             else:
                 system, path = self._remote(key)
-                system.cp_file(path, self._remote(moved)[1])
+                copy = self._remote(moved)[1]
+                self._with_folders([copy], system.cp_file, path, copy)
 
         _concurrently(move_file, self.keys(source))
 
@@ -163,7 +205,7 @@ class Location:
         def remove_remote(key: str) -> None:
             system, path = self._remote(key)
             with suppress(FileNotFoundError):
-                system.rm_file(path)
+                _patiently(system.rm_file, path)
 
         if self._url:
             _concurrently(remove_remote, keys)
@@ -187,7 +229,7 @@ class Location:
         if self.folder:
             return os.listdir(self.folder) if self.folder.is_dir() else [self.folder.name] * self.folder.exists()
         system, path = self._remote()
-        found = system.ls(path, detail=False) if system.exists(path) else []
+        found = _patiently(system.ls, path, detail=False) if _patiently(system.exists, path) else []
         return [entry.rstrip("/").rpartition("/")[2] for entry in found]
 
     def keys(self, prefix: str) -> list[str]:
@@ -198,7 +240,7 @@ class Location:
             found = (Path(parent, name) for parent, _, names in os.walk(self.folder / prefix) for name in names)
             return [path.relative_to(self.folder).as_posix() for path in found]
         system, root = self._remote()
-        return [name.removeprefix(root + "/") for name in system.find(self._remote(prefix)[1])]
+        return [name.removeprefix(root + "/") for name in _patiently(system.find, self._remote(prefix)[1])]
 
     @property
     def is_web(self) -> bool:
