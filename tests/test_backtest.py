@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import get_task_stream
 from scipy import stats
 from support import SHORT, returns, short_fit
 
@@ -35,6 +36,15 @@ def test_a_later_value_changes_no_earlier_result(result):
 @pytest.mark.slow
 def test_windows_as_tasks_of_a_cluster_give_the_same(result, client):
     xr.testing.assert_identical(tvchol.backtest(DATA, train=100, refit=40, client=client, **SHORT).daily, result.daily)
+
+
+@pytest.mark.slow
+def test_a_cluster_whose_workers_are_still_queued_gets_the_rows_as_tasks(result, client, monkeypatch):
+    monkeypatch.setattr(client, "nthreads", dict)
+    with get_task_stream(client) as stream:
+        found = tvchol.backtest(DATA, train=100, refit=40, client=client, **SHORT)
+    assert sum(task["key"][0].startswith("sample_row") for task in stream.data) == 9
+    xr.testing.assert_identical(found.daily, result.daily)
 
 
 def test_the_ewma_is_close_to_the_true_density_and_takes_gaps():

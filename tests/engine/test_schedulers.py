@@ -15,6 +15,9 @@ from tvchol import TvcholError
 from tvchol.cli.main import main
 from tvchol.engine.dispatch import connected, run_tasks
 from tvchol.engine.progress import Progress
+from tvchol.engine.workers import check_access, check_versions
+from tvchol.store.lease import lease
+from tvchol.store.location import Location
 
 DATA = returns()
 
@@ -179,3 +182,21 @@ def test_a_lazy_result_does_not_carry_the_panel(tmp_path):
     assert (
         len(pickle.dumps(short_fit(data, tmp_path, dates=1000).summary().__dask_graph__())) < data.to_numpy().nbytes / 4
     )
+
+
+@pytest.mark.slow
+def test_a_worker_that_does_not_answer_does_not_fail_the_checks(tmp_path, client, monkeypatch):
+    pool, silent = client.cluster.scheduler.rpc, next(iter(client.nthreads()))
+    connect, refused = pool.connect, []
+
+    async def time_out(address, *arguments):
+        if address == silent:
+            refused.append(address)
+            raise OSError("Timed out")
+        return await connect(address, *arguments)
+
+    monkeypatch.setattr(pool, "connect", time_out)
+    check_versions(client)
+    with lease(place := Location(tmp_path)) as token:
+        check_access(client, place, token)
+    assert len(refused) == 2

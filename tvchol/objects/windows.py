@@ -163,10 +163,12 @@ def run_windows(
             say(f"Backtest: {len(results)} of {len(windows)} windows done{later}.")
 
     with connected(client) as cluster:
-        if cluster is not None and len(left) >= thread_count(cluster):
-            check_versions(cluster)
-            run_tasks(backtest_window, job, left, cluster, on_result)
-        for window in [window for window in left if window not in results]:
+        for place, window in enumerate(left):
+            # Whole windows are the tasks only if they fill the cluster. One whose workers are queued has no size yet.
+            if cluster is not None and cluster.nthreads() and len(left) - place >= thread_count(cluster):
+                check_versions(cluster)
+                run_tasks(backtest_window, job, left[place:], cluster, on_result)
+                break
             try:
                 result: Any = backtest_window(job, window, cluster)
             except TvcholError as error:
