@@ -1,7 +1,10 @@
 """The plan, and memory that does not grow with the store. NumPy reports its arrays to tracemalloc."""
 
+import pickle
 import re
 import tracemalloc
+from dataclasses import replace
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -12,6 +15,7 @@ from tvchol import TvcholError
 from tvchol.engine import plan
 from tvchol.results import blocks, export, lazy
 from tvchol.store import layout
+from tvchol.store.location import Location
 
 
 def peak_bytes(call):
@@ -46,6 +50,31 @@ def test_a_worker_with_too_little_memory_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "local_memory", lambda: 1e8)
     with pytest.raises(TvcholError, match=r"A worker needs about .* and has 100\.0 MB"):
         short_fit(returns(), tmp_path)
+
+
+def test_a_worker_is_refused_if_dask_would_pause_it(fitted):
+    def planned(limit):
+        workers = {"workers": {"one": {"nthreads": 1, "memory_limit": limit}}}
+        return plan.make_plan(fitted._stored.layout, 1, SimpleNamespace(scheduler_info=lambda **_: workers))
+
+    needed = planned(None).worker_bytes
+    plan.check_plan(planned(needed / 0.79), Location(), 0)
+    with pytest.raises(TvcholError, match="A worker needs about"):
+        plan.check_plan(planned(needed / 0.81), Location(), 0)
+
+
+def test_the_plan_covers_what_each_worker_is_sent(monkeypatch):
+    plans = []
+
+    def measure(function, job, *_):
+        blocks = [replace(block, target=None) for block in job.blocks]
+        raise TvcholError(len(pickle.dumps(blocks)))
+
+    monkeypatch.setattr("tvchol.engine.run.check_plan", lambda made, *_: plans.append(made))
+    monkeypatch.setattr("tvchol.engine.run.run_tasks", measure)
+    with pytest.raises(TvcholError) as sent:
+        short_fit(returns(600, 20), dates="latest")
+    assert 0.5 < sent.value.args[0] / plans[0].shared_bytes < 1.2
 
 
 def test_dates_limits_the_draws_and_nothing_else():

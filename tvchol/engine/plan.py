@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import dask.config
+
 from tvchol.base.limits import local_memory
 from tvchol.compiled.lanes import LANES
 from tvchol.engine.dispatch import local_threads
@@ -15,6 +17,7 @@ from tvchol.store.location import Location
 _SECONDS_PER_UNIT = 11e-9  # a path, date, lane and sweep on a recent core
 _OLD_CPU_FACTOR = 4
 _PROCESS_BYTES = 350e6  # Python with numba, Dask and xarray loaded
+_PANEL_BYTES = 60  # a value of the panel, in all the forms that the tasks share
 _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_regressors."
 
 
@@ -23,6 +26,7 @@ class Plan:
     tasks: int
     store_bytes: float  # still to be written
     task_bytes: float  # a running task's peak
+    shared_bytes: float  # one copy for each worker
     threads: int
     threads_per_worker: int
     worker_limit: float
@@ -30,7 +34,7 @@ class Plan:
 
     @property
     def worker_bytes(self) -> float:
-        return _PROCESS_BYTES + self.threads_per_worker * self.task_bytes
+        return _PROCESS_BYTES + self.shared_bytes + self.threads_per_worker * self.task_bytes
 
     def __str__(self) -> str:
         least, most = duration_text(self.seconds), duration_text(_OLD_CPU_FACTOR * self.seconds)
@@ -53,6 +57,8 @@ def make_plan(layout: Layout, tasks: int, client: Any) -> Plan:
         threads = max(sum(worker["nthreads"] for worker in workers), 1)
         per_worker = max((worker["nthreads"] for worker in workers), default=1)
         limit = min((worker["memory_limit"] or float("inf") for worker in workers), default=float("inf"))
+        # Dask pauses a worker at this share, and never resumes one that has nothing to spill.
+        limit *= dask.config.get("distributed.worker.memory.pause", None) or 1
     terms = (layout.design.slots.regressor[0] >= 0).sum(axis=1) + columns - 1 - layout.design.slots.width
     seconds = sweep_cost(terms, layout.design.has_path[0].sum(axis=1)) * (
         float(layout.dates) * lanes * settings.sweeps * _SECONDS_PER_UNIT
@@ -61,6 +67,7 @@ def make_plan(layout: Layout, tasks: int, client: Any) -> Plan:
         tasks=tasks,
         store_bytes=tasks * layout.task_bytes,
         task_bytes=state_bytes + 3 * layout.block_draws * layout.draw_bytes,  # a URL takes a block as joined copies
+        shared_bytes=_PANEL_BYTES * layout.dates * len(layout.design.scale),
         threads=threads,
         threads_per_worker=min(per_worker, max(tasks, 1)),
         worker_limit=limit,
@@ -72,7 +79,8 @@ def check_plan(plan: Plan, location: Location, freed_bytes: float) -> None:
     """Refuse a run that cannot fit. `freed_bytes` is what overwriting will give back."""
     if plan.worker_bytes > plan.worker_limit:
         raise TvcholError(
-            f"A worker needs about {size_text(plan.worker_bytes)} of memory and has {size_text(plan.worker_limit)}. "
+            f"A worker needs about {size_text(plan.worker_bytes)} of memory and has {size_text(plan.worker_limit)} "
+            "that it can use. "
             f"Use fewer threads a worker or fewer chains. {_REMEDY}"
         )
     if location.memory is not None and plan.store_bytes + plan.worker_bytes > (room := local_memory()):
