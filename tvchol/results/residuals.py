@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
 from tvchol.design.form import Form, graph_of, less_noise
-from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
+from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread, unfit_worker
+from tvchol.errors import TvcholError
 from tvchol.pilot.gaps import filled_regressors
 from tvchol.results.findings import Checked, Finding, findings
 from tvchol.results.selection import Selection
@@ -41,6 +42,15 @@ def _residuals(stored: Stored, rows: NDArray) -> tuple[NDArray, ...]:
     return found / np.sqrt(variance), *(np.einsum("ti,ti...->i...", weights, own) for own in (beta, variance, loading))
 
 
+def _residuals_if_seen(stored: Stored, rows: NDArray) -> tuple[NDArray, ...]:
+    """A worker that cannot see the store leaves the task to another, as it does a row."""
+    try:
+        stored.check_current()
+    except TvcholError:
+        raise unfit_worker(f"cannot see the store {stored.location}, or it was replaced") from None
+    return _residuals(stored, rows)
+
+
 def _groups(stored: Stored, rows: NDArray) -> list[NDArray]:
     row_bytes = 4 * stored.settings.chains * len(stored.panel) * stored.layout.columns
     return [rows[part] for part in pieces(len(rows), min(_MOST_ROWS, _READ_BYTES / row_bytes))]
@@ -65,9 +75,11 @@ def fit_findings(stored: Stored, client: Any = None) -> list[Finding]:
     design, inputs = stored.design, stored.inputs
     with connected(client) as cluster:
         run, groups = as_tasks(cluster), _groups(stored, np.arange(len(stored.names)))
-        errors, *means = zip(
-            *(run if stored.location.memory is None else as_tasks(None))(_residuals, stored, groups), strict=True
-        )
+        if cluster is None or stored.location.memory is not None:
+            read = as_tasks(None)(_residuals, stored, groups)
+        else:
+            read = run(_residuals_if_seen, stored, groups)
+        errors, *means = zip(*read, strict=True)
         links, variance, loading = (np.concatenate(parts)[None] for parts in means)
         form, scores = Form.plain(graph_of(design.slots.regressor[0], design.order(0)), links, variance), inputs.scores
         common = less_noise(
