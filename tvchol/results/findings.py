@@ -51,6 +51,11 @@ class Checked(NamedTuple):
         return Finding(kind, tuple(names), dates[0], dates[-1], found.ratio, advice.replace("{}", listing(names, 5), 1))
 
 
+def _has_enough_dates(values: NDArray) -> NDArray:
+    """For each series. A gap or a zero does not count."""
+    return np.sum(np.abs(values) > 0, axis=0) >= _LEAST_DATES
+
+
 def _refit(checked: Checked) -> str:
     if checked.model.factors != "auto":
         return "Fit again with Model(factors='auto') (--factors auto)."
@@ -58,7 +63,7 @@ def _refit(checked: Checked) -> str:
 
 
 def _structure(checked: Checked, run: Run) -> Iterator[Finding]:
-    usable = np.flatnonzero(np.sum(np.abs(checked.errors) > 0, axis=0) >= _LEAST_DATES)
+    usable = np.flatnonzero(_has_enough_dates(checked.errors))
     if len(usable) < 2:
         return
     values = search.prepared(checked.errors[:, usable])
@@ -85,7 +90,7 @@ def _structure(checked: Checked, run: Run) -> Iterator[Finding]:
 
 def _hedges(checked: Checked) -> Iterator[Finding]:
     values, every = checked.innovations, slice(None)
-    enough = np.sum(np.abs(values) > 0, axis=0) >= _LEAST_DATES
+    enough = _has_enough_dates(values)
     whole = checked.form.variances(np.arange(len(enough)))[0]
     for basket in find_baskets(values, enough) if values is not checked.errors else ():
         ratio = np.sqrt(basket.left * whole[basket.row] / checked.form.variance_of(basket.hedge)[0])
@@ -110,7 +115,7 @@ def _hedges(checked: Checked) -> Iterator[Finding]:
 
 
 def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
-    usable = np.flatnonzero(np.sum(np.abs(checked.innovations) > 0, axis=0) >= _LEAST_DATES)
+    usable = np.flatnonzero(_has_enough_dates(checked.innovations))
     if not len(usable):
         return
     values, names = checked.innovations[:, usable], checked.panel.columns[usable]
