@@ -10,7 +10,7 @@ from tvchol.store.location import Location
 
 
 def _ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-    """One that does not answer is left to Dask, which gives its tasks to others. Each task checks its worker again."""
+    """One that does not answer is left to Dask, which gives its tasks to others. Each row checks its worker again."""
     return client.run(question, *arguments, on_error="ignore")
 
 
