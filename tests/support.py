@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import xarray as xr
+import zarr
 from distributed import Client
 
 import tvchol
@@ -96,7 +97,8 @@ def files(folder):
 
 
 def finished_rows(store):
-    return [path for path in Path(store).glob("sample_stats/done/c/*/*") if path.suffix != ".partial"]
+    flags = Path(store, "sample_stats/done")
+    return list(np.flatnonzero(zarr.open_array(flags, mode="r")[:])) if (flags / "c/0/0").exists() else []
 
 
 def wait_until(condition, seconds=180):

@@ -3,15 +3,15 @@
 import pickle
 import re
 import tracemalloc
-from dataclasses import replace
 from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from support import assert_same_draws, files, returns, run_python, short_fit
 
-from tvchol import TvcholError
+from tvchol import Model, TvcholError
 from tvchol.engine import plan
 from tvchol.results import blocks, export, lazy
 from tvchol.store import layout
@@ -55,7 +55,7 @@ def test_a_worker_with_too_little_memory_is_refused(tmp_path, monkeypatch):
 def test_a_worker_is_refused_if_dask_would_pause_it(fitted):
     def planned(limit):
         workers = {"workers": {"one": {"nthreads": 1, "memory_limit": limit}}}
-        return plan.make_plan(fitted._stored.layout, 1, SimpleNamespace(scheduler_info=lambda **_: workers))
+        return plan.make_plan([fitted._stored.layout], 1, SimpleNamespace(scheduler_info=lambda **_: workers))
 
     needed = planned(None).worker_bytes
     plan.check_plan(planned(needed / 0.79), Location(), 0)
@@ -63,18 +63,15 @@ def test_a_worker_is_refused_if_dask_would_pause_it(fitted):
         plan.check_plan(planned(needed / 0.81), Location(), 0)
 
 
-def test_the_plan_covers_what_each_worker_is_sent(monkeypatch):
-    plans = []
+def test_a_row_is_sent_only_its_own_data(monkeypatch):
+    def measure(function, job, tasks, client, on_result, stop, sent):
+        common = [block.common for block in job.blocks]
+        raise TvcholError(len(pickle.dumps(common)), max(len(pickle.dumps(sent(task))) for task in tasks))
 
-    def measure(function, job, *_):
-        blocks = [replace(block, target=None) for block in job.blocks]
-        raise TvcholError(len(pickle.dumps(blocks)))
-
-    monkeypatch.setattr("tvchol.engine.run.check_plan", lambda made, *_: plans.append(made))
-    monkeypatch.setattr("tvchol.engine.run.run_tasks", measure)
-    with pytest.raises(TvcholError) as sent:
-        short_fit(returns(600, 20), dates="latest")
-    assert 0.5 < sent.value.args[0] / plans[0].shared_bytes < 1.2
+    monkeypatch.setattr("tvchol.engine.sampling.run_tasks", measure)
+    with pytest.raises(TvcholError) as sizes:
+        short_fit(returns(600, 60), dates="latest", model=Model(factors=1))
+    assert max(sizes.value.args) < 11 * 600 * 8  # a few columns of the sixty
 
 
 def test_dates_limits_the_draws_and_nothing_else():
@@ -134,8 +131,28 @@ print(local_memory() - psutil.Process().memory_info().rss)
     assert float(run_python(code)) == pytest.approx(1e8, rel=0.2)
 
 
-def test_quantiles_in_float32_and_in_turns_equal_the_exact_ones(fitted, monkeypatch):
-    exact = fitted.summary(time="2020-02")["quantiles"].values
-    monkeypatch.setattr(blocks, "_EXACT_SORT_BYTES", 0)
-    monkeypatch.setattr(blocks, "_SORT_BYTES", 1000)
-    np.testing.assert_allclose(fitted.summary(time="2020-02")["quantiles"], exact, rtol=1e-6)
+@pytest.mark.parametrize("what", ["covariance", "correlation", "partial_correlation", "coefficients"])
+def test_quantiles_in_bands_equal_those_of_whole_matrices(fitted, monkeypatch, what):
+    fit = fitted if what == "coefficients" else short_fit(returns(40, 7), model=Model(factors=1), orderings=2)
+    chosen = {"time": slice("2020-02-03", "2020-02-05"), "series": list("eabd")}
+    exact = np.quantile(getattr(fit, what)(**chosen).values, [0.05, 0.5, 0.95], axis=(0, 1))
+    monkeypatch.setattr(blocks, "_SORT_BYTES", 0)
+    monkeypatch.setattr(blocks, "_BAND_BYTES", 400)
+    bands = fit.summary(what, **chosen)["quantiles"]
+    assert sum(str(key[0]).startswith("band") for key in bands.data.dask) > 3
+    np.testing.assert_allclose(bands, exact, rtol=1e-6)
+    assert what == "coefficients" or (bands.values == bands.values.mT).all()
+
+
+@pytest.mark.parametrize("time", ["2020-02", "2020-02-03"])
+def test_the_quantile_of_draws_is_that_of_the_summary_and_gathers_no_draws(fitted, time):
+    draws = fitted.correlation(time)
+    loaded = draws.compute()
+    for turned in (lambda each: each, lambda each: each.transpose("col", ..., "chain")):
+        found = turned(draws).quantile([0.1, 0.9], ("chain", "draw"))
+        assert any(str(key[0]).startswith("quantiles") for key in found.data.dask)
+        xr.testing.assert_allclose(found, turned(loaded).quantile([0.1, 0.9], ("chain", "draw")))
+    for other in ({"dim": "draw"}, {"dim": ("chain", "draw"), "method": "lower"}):
+        xr.testing.assert_allclose(draws.quantile(0.3, **other), loaded.quantile(0.3, **other))
+    draws[0] = 0
+    assert not draws.quantile(0.1, ("chain", "draw")).sel(row="a", col="a").values.any()

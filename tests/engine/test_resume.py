@@ -18,10 +18,10 @@ def sampled(monkeypatch):
         failing = ()
 
     def sample(job, which, *others):
-        if which.row in rows.failing:
+        if which.task.row in rows.failing:
             raise ZeroDivisionError("planted")
-        rows.append(which.row)
-        original(job, which, *others)
+        rows.append(which.task.row)
+        return original(job, which, *others)
 
     rows, original = Rows(), task._sample
     monkeypatch.setattr(task, "_sample", sample)

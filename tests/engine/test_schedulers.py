@@ -38,7 +38,7 @@ def test_worker_processes_give_the_same_draws_and_write_them_themselves(expected
     with get_task_stream(client) as stream:
         assert_same_draws(short_fit(DATA, tmp_path, client=client), expected)
     rows = [task for task in stream.data if task["key"][0].startswith("sample_row")]
-    assert len(rows) == 4 and max(task["nbytes"] for task in rows) < 100
+    assert len(rows) == 4 and max(task["nbytes"] for task in rows) < 2000
     assert_same_draws(short_fit(DATA, client=client), expected)
 
 

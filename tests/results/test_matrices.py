@@ -141,19 +141,19 @@ def test_nothing_is_computed_until_it_is_asked_for(fitted):
 
 
 def test_a_selection_reads_only_its_chunks_and_rows(fitted_path, monkeypatch):
-    fit, original, read = tvchol.open(fitted_path), chunks.read_chunk, []
+    fit, original, read = tvchol.open(fitted_path), chunks.read_chunks, []
 
     def counted(*arguments):
-        chunk = original(*arguments)
-        read.append(chunk.nbytes)
-        return chunk
+        found = original(*arguments)
+        read.extend(map(len, found))
+        return found
 
     def bytes_read(array):
         read.clear()
         array.compute()
         return sum(read)
 
-    monkeypatch.setattr(chunks, "read_chunk", counted)
+    monkeypatch.setattr(chunks, "read_chunks", counted)
     whole = bytes_read(fit.covariance())
     # The 150 dates are three chunks, and the first two of the five series depend on no other.
     assert 0 < bytes_read(fit.covariance("2020-01-06")) < 0.35 * whole

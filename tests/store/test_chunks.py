@@ -62,6 +62,7 @@ def cut_array(folder, draws, dates, slots, sharded):
         chunks=(2, 3, 4 if sharded else dates, 1, *slots),
         shards=(2, 3, -(-dates // 4) * 4, 1, *slots) if sharded else None,
         fill_value=np.nan,
+        dimension_names=("chain", "draw", "time", "row", *["slot"] * len(slots)),
         compressors=zarr.codecs.Crc32cCodec(),
     )
     return array, chunks.Cut.of("x", json.loads((folder / "x/zarr.json").read_text()))

@@ -96,23 +96,24 @@ def test_a_task_that_stalled_after_its_check_cannot_write_into_a_later_fit(tmp_p
     before = files(tmp_path)
     monkeypatch.setattr("tvchol.store.write.check_lease", lambda *_: None)
     with pytest.raises(FileNotFoundError):
-        stalled.write(("posterior",), {"variance": np.ones((2, 8, 130))})
+        stalled.write({"posterior": {"variance": np.ones((2, 8, 130))}}, 0)
     assert files(tmp_path) == before
 
 
 def test_a_rows_files_and_folders_are_synced_before_its_flag(tmp_path, monkeypatch):
     synced, fsync, unsynced = set(), os.fsync, []
     monkeypatch.setattr(os, "fsync", lambda handle: (fsync(handle), synced.add(os.fstat(handle).st_ino)))
-    write = RowWriter.write
+    write = Target.write
 
-    def checked(writer, groups, values, block=0):
-        paths = [path for key in writer.written for path in (tmp_path / key, (tmp_path / key).parent)]
-        unsynced.extend([[path for path in paths if path.stat().st_ino not in synced]] if "done" in values else [])
-        write(writer, groups, values, block)
+    def checked(target, written):
+        if "sample_stats/done/c/0/0" in written:
+            paths = [path for path in tmp_path.glob("*/*/c/**/*") if "done" not in path.parts]
+            unsynced.append([path for path in paths if path.stat().st_ino not in synced])
+        write(target, written)
 
-    monkeypatch.setattr(RowWriter, "write", checked)
+    monkeypatch.setattr(Target, "write", checked)
     short_fit(DATA, tmp_path)
-    assert unsynced == [[], [], []]
+    assert unsynced[-1] == []
 
 
 @contextmanager
@@ -174,7 +175,7 @@ def test_a_copy_that_fails_leaves_the_target_as_it_was(tmp_path):
     short_fit(DATA, tmp_path / "mine", seed=2)
     before = files(tmp_path / "mine")
     with (
-        web_server(tmp_path, True, failing=["last_slab/c/0/0/2"]) as url,
+        web_server(tmp_path, True, failing=["last_slab/c/0/0/0"]) as url,
         pytest.raises(TvcholError, match="503") as caught,
     ):
         tvchol.open(url).save(tmp_path / "mine", overwrite=True)

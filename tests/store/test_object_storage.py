@@ -58,7 +58,7 @@ def test_workers_write_to_s3_and_credentials_stay_out(options, url, client, capf
 def test_resume_overwrite_and_save(options, url, tmp_path, monkeypatch):
     monkeypatch.setattr("tvchol.store.lease._HANDOVER_SECONDS", 0)  # there is no rival to wait for
     short_fit(DATA, url, storage_options=options)
-    fsspec.filesystem("s3", **options).rm(f"{url}/sample_stats/done/c/0/1")
+    fsspec.filesystem("s3", **options).rm(f"{url}/sample_stats/done/c/0/0")
     resumed = short_fit(DATA, url, storage_options=options)
     resumed.save(tmp_path)
     assert_same_draws(tvchol.open(tmp_path), short_fit(DATA))
@@ -70,14 +70,14 @@ def test_resume_overwrite_and_save(options, url, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_second_driver_takes_over_and_the_store_stays_right(options, url, monkeypatch):
-    finish, second = RowWriter.finish, []
+    finish, second = RowWriter.write, []
 
-    def finish_and_meet_a_rival(writer):
+    def finish_and_meet_a_rival(*arguments):
         monkeypatch.undo()
-        finish(writer)
+        finish(*arguments)
         second.append(short_fit(DATA, url, storage_options=options))
 
-    monkeypatch.setattr(RowWriter, "finish", finish_and_meet_a_rival)
+    monkeypatch.setattr(RowWriter, "write", finish_and_meet_a_rival)
     with dask.config.set(num_workers=1), pytest.raises(TvcholError, match="another took it over"):
         short_fit(DATA, url, storage_options=options)
     assert_same_draws(second[0], short_fit(DATA))
@@ -106,9 +106,9 @@ def test_a_write_that_lands_in_a_later_fit_is_taken_back(options, url, monkeypat
     short_fit(DATA, url, storage_options=options, overwrite=True)
     with monkeypatch.context() as patch:
         patch.setattr("tvchol.store.write.check_lease", lambda *_: None)
-        stalled.write(("posterior",), {"variance": np.ones((2, 8, 30))})
-    with pytest.warns(tvchol.TvcholWarning, match="unfinished"):
-        tvchol.open(url, storage_options=options)
+        stalled.write({"posterior": {"variance": np.ones((2, 8, 30))}}, 0)
+    with pytest.raises(TvcholError, match="in row a"):
+        tvchol.open(url, storage_options=options).covariance().compute()
     assert_same_draws(short_fit(DATA, url, storage_options=options), short_fit(DATA))
 
 

@@ -6,12 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_mean, normals
 
+from tvchol.base.spread import in_turn
 from tvchol.engine.dispatch import as_tasks
 from tvchol.pilot import search, timing
 from tvchol.pilot.baskets import find_baskets
-from tvchol.pilot.search import in_turn, prepared
 
 SECTOR, NO_SCORES = 1.0 * (np.arange(30) < 10), np.zeros((500, 0))
+
+
+def prepared(values):
+    return search.prepared(values, in_turn)
 
 
 def unkind(seed, series=20):
@@ -37,9 +41,9 @@ def test_the_leading_direction_is_the_correlations(seed, dates, series):
 
 def test_white_errors_seldom_give_anything():
     def found(values):
-        ready = prepared(values)
+        ready, tamed = prepared(values), search.tamed(values)
         structure = search.brief_factors(ready, NO_SCORES, in_turn, 1), search.moving_pairs(ready, in_turn)
-        timed = timing.cycle(values, in_turn), timing.leaders(values, in_turn), timing.spikes(values)
+        timed = timing.cycle(tamed, in_turn), timing.leaders(tamed, in_turn), timing.spikes(values)
         return any(
             [*structure, *timed, search.lasting_factor(ready, 0, in_turn), find_baskets(values, np.ones(20, bool))]
         )

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from tvchol.errors import whole_number
 
 CHAINS, DRAWS = 4, 100
-LEAST_TUNE, LEAST_THIN, MOST_THIN = 120, 2, 100  # where a row chooses
+LEAST_TUNE, LEAST_THIN, MOST_THIN = 120, 2, 32  # where a row chooses. The last keeps one row from holding up the rest
+LONGER = 4  # times as far as before, that `redo` lets a row run if it has not converged
 FIRST_RELEASE_THIN, FIRST_RELEASE_TUNE = 10, 500
 LEVELS = (0.01, 0.025, 0.05)
 QUANTILES = (0.05, 0.5, 0.95)
@@ -31,6 +32,11 @@ class Settings:
     def sweeps(self) -> int:
         """Of a typical row."""
         return (LEAST_TUNE if self.tune is None else self.tune) + self.draws * (self.thin or 2 * LEAST_THIN)
+
+    @property
+    def may_extend(self) -> bool:
+        """Whether a row runs on until it has converged. R-hat from fewer draws is too noisy to act on."""
+        return self.thin is None and self.tune is None and self.chains * self.draws >= CHAINS * DRAWS
 
     def chains_of(self, ordering: int) -> slice:
         """Where an ordering's chains lie among all the pooled ones."""

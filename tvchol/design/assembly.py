@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.spread import in_groups
 from tvchol.design.basis import Basis
 from tvchol.design.dated import Dated
 from tvchol.design.design import Design
@@ -17,7 +18,7 @@ from tvchol.pilot.timing import shared_inverse_dof
 from tvchol.terms.composites import Composites, choose_composites
 from tvchol.terms.drivers import choose_drivers
 from tvchol.terms.factors import Factors
-from tvchol.terms.kind import Evidence, Task, padded
+from tvchol.terms.kind import Evidence, Task, common_columns, own_columns, padded
 from tvchol.terms.lag_moves import choose_lag_moves
 from tvchol.terms.slots import Partners, Slots, choose_slots, regressor_counts
 
@@ -26,6 +27,15 @@ _MOST_FACTORS, _LEAST_NOISE = (
     1e-3,
 )  # for composites, which may follow series that are nearly all factor, as yields are
 _TIGHT = 2e-3  # of a series' variance that its regression leaves. A date's chance of a switch is about half of that
+
+
+def _has_path(shared: tuple[Design, dict[str, NDArray], Model, Model], item: tuple[Task, Evidence]) -> NDArray:
+    (design, common, model, of_paths), (task, evidence) = shared, item
+    evidence = evidence._replace(columns=common | dict(evidence.columns))
+    rules = ((kind, model if kind is design.lags else of_paths) for kind in design.kinds)
+    return np.hstack(
+        [padded([kind.moving(design, task, evidence, rule)], False, kind.width)[0] for kind, rule in rules]
+    )
 
 
 def assembled(
@@ -40,15 +50,19 @@ def assembled(
     """`of_paths` is the model by which slots and factors get their paths."""
     (slots, composites, factors), model = kinds, basis.model
     residuals = [slots.residuals(dated.values, ordering) for ordering in range(len(basis.orders))]
-    columns, tasks = dated.columns, map(Task._make, np.ndindex(slots.position.shape))
     left = np.nanmean(np.square(residuals), axis=1) * scale**2 / np.nanmean(basis.innovations**2, axis=0)
     is_tight = (left < _TIGHT) & model.level & (model.max_paths is not None)
-    evidence = {
-        task: Evidence(np.nan_to_num(residuals[task.ordering][:, task.row]), columns, is_tight[task]) for task in tasks
-    }
+    columns, by_row = dated.columns, [np.nan_to_num(own.T, copy=True) for own in residuals]
+    evidence = [
+        (
+            task,
+            Evidence(by_row[task.ordering][task.row], own_columns((slots, basis.lags), task, columns), is_tight[task]),
+        )
+        for task in map(Task._make, np.ndindex(slots.position.shape))
+    ]
     shared_tail = np.array([shared_inverse_dof(residuals[0][:, ~basis.stale]) if model.errors == "student" else 0.0])
     moves, drivers = (
-        choose_lag_moves(basis.lags, evidence, model),
+        choose_lag_moves(basis.lags, dated.lagged.predictors, evidence, model, basis.run),
         choose_drivers(dated.values, residuals, market, basis.stale),
     )
     design = Design(
@@ -65,17 +79,15 @@ def assembled(
         basis.tuning,
         shared_tail,
     )
-    by_kind = []
-    for kind in design.kinds:
-        rule = model if kind is basis.lags else of_paths
-        by_kind.append(padded([kind.moving(design, *each, rule) for each in evidence.items()], False, kind.width))
-    has_path = np.hstack(by_kind).reshape(*slots.position.shape, -1)
+    shared = design, common_columns(design.kinds, columns), model, of_paths
+    has_path = np.reshape(in_groups(basis.run, _has_path, shared, evidence), (*slots.position.shape, -1))
     return replace(design, has_path=has_path & ~(borrows[:, None] & model.level))
 
 
 def moving_partners(basis: Basis, residuals: NDArray, usable: NDArray) -> Partners:
     found, rows = dict[int, list[int]](), np.flatnonzero(usable)
-    for pair in moving_pairs(prepared(residuals[:, rows]), basis.run) if basis.model.coefficients == "dynamic" else ():
+    is_dynamic = basis.model.coefficients == "dynamic"
+    for pair in moving_pairs(prepared(residuals[:, rows], basis.run), basis.run) if is_dynamic else ():
         for row, other in (rows[pair.series], rows[pair.series[::-1]]):
             found.setdefault(row, []).append(other)
     return found
@@ -88,7 +100,9 @@ def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = Non
     most = min(model.composites * model.level, int(regressor_counts(series, model)[-1]) // 2)
     static = fit_factor_model(dated.values, None, live, min(_MOST_FACTORS, live.sum() // 2) * (most > 0), _LEAST_NOISE)
     static, most = static._replace(loadings=static.loadings * live[:, None]), min(most, static.loadings.shape[1])
-    choose = partial(choose_slots, covariance, static.covariance if most else None, basis.orders, dated.seen, model)
+    choose = partial(
+        choose_slots, covariance, static.covariance if most else None, basis.orders, dated.seen, model, basis.run
+    )
     slots = choose({})
     if regressor_counts(series, model)[-1] < series - 1 and (
         moving := moving_partners(basis, slots.residuals(dated.values, 0), live)

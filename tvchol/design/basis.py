@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import series_positions
 from tvchol.base.limits import check_memory
+from tvchol.base.spread import Run, in_turn
 from tvchol.base.tuning import FOR_NEW_FITS, Tuning
 from tvchol.design.dated import Dated, as_dated, fitted_innovations
 from tvchol.errors import InputError, listing
 from tvchol.model import Model
 from tvchol.panel import checks
-from tvchol.pilot.search import Run, in_turn
 from tvchol.terms.factors import Factors
 from tvchol.terms.lags import Innovations, Lags, choose_lags
 
@@ -75,11 +75,22 @@ def _orders(values: NDArray, stale: NDArray, given: NDArray | None, count: int, 
 
 
 def make_basis(
-    panel: pd.DataFrame, exog: pd.DataFrame, model: Model, order: NDArray | None, orderings: int, seed: int
+    panel: pd.DataFrame,
+    exog: pd.DataFrame,
+    model: Model,
+    order: NDArray | None,
+    orderings: int,
+    seed: int,
+    run: Run = in_turn,
 ) -> Basis:
     check_memory(48.0 * orderings * panel.size, "Use fewer orderings.")
     is_priced, stale = not model.lags and checks.warn_of_prices(panel), checks.stale_series(panel)
     centre = np.nanmean(panel.to_numpy(), axis=0) * model.standardize
-    lags, orders = choose_lags(panel, centre, exog, model), _orders(panel.to_numpy(), stale, order, orderings, seed)
+    lags, orders = (
+        choose_lags(panel, centre, exog, model, run),
+        _orders(panel.to_numpy(), stale, order, orderings, seed),
+    )
     found = fitted_innovations(lags, panel.to_numpy() - centre, exog, model, FOR_NEW_FITS)
-    return Basis(panel, exog, model, FOR_NEW_FITS, centre, lags, *found, stale, orders, is_priced, order is not None)
+    return Basis(
+        panel, exog, model, FOR_NEW_FITS, centre, lags, *found, stale, orders, is_priced, order is not None, run
+    )

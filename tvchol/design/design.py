@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import Field, dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,13 +109,24 @@ class Design:
         """Where each kind's stored coefficients lie among a row's."""
         return spans({kind.COEFFICIENT: kind.width for kind in self.kinds if kind.COEFFICIENT})
 
+    @cached_property
     def moving_columns(self) -> NDArray:
         """(N, columns): which have a path in any ordering."""
-        moving = np.zeros((len(self.scale), max(span.stop for span in self.columns().values())), bool)
-        for task in self.tasks():
-            weights, count, _ = self.terms(task)
-            moving[task.row, self.input_columns(task)] |= weights[:count].any(axis=0)
+        columns, places = self.columns(), spans({kind.DIM: kind.width for kind in self.kinds})
+        moving = np.zeros((len(self.scale), max(span.stop for span in columns.values())), bool)
+        of_inputs = {kind.DIM: columns[kind.COEFFICIENT] for kind in self.kinds if kind.COEFFICIENT}
+        for kind in self.kinds:
+            has_path = self.has_path[..., places[kind.DIM]]
+            for task in map(Task._make, np.argwhere(has_path.any(axis=2)).tolist()):
+                weights = kind.weights(self, task)
+                moves = weights[has_path[task][: len(weights)]].any(axis=0)
+                moving[task.row, of_inputs[kind.ON]][: len(moves)] |= moves
         return moving
+
+    def sweep_sizes(self) -> tuple[NDArray, NDArray]:
+        """(O, N): about how many terms each row has, and how many of them have a path."""
+        terms = np.sum(self.slots.regressor >= 0, axis=2) + self.has_path.shape[2] - self.slots.width
+        return terms, self.has_path.sum(axis=2)
 
     def input_columns(self, task: Task) -> NDArray:
         owns = zip(self.columns().values(), self.inputs(task).values(), strict=True)

@@ -54,8 +54,11 @@ def unexplained(design: Design, values: NDArray) -> NDArray:
 
 def usual_sizes(both: NDArray) -> NDArray:
     """(2, N) from (2, T, N), robustly."""
-    sizes = np.ma.masked_invalid(np.abs(both))
-    return np.maximum(1.2 * np.ma.median(sizes, axis=1), 0.02 * sizes.mean(axis=1)).filled(1.0) + 1e-300
+    sizes = np.sort(np.abs(both).swapaxes(1, 2))  # gaps go last
+    count = np.sum(~np.isnan(sizes), axis=2, keepdims=True)
+    median = np.take_along_axis(sizes, np.dstack([(count - 1) // 2, count // 2]).clip(0), 2).mean(axis=2)
+    mean = np.nansum(sizes, axis=2) / count[..., 0].clip(1)
+    return np.nan_to_num(np.maximum(1.2 * median, 0.02 * mean), nan=1.0) + 1e-300
 
 
 def find_jumps(both: NDArray, recent: NDArray, checked: NDArray, tuning: Tuning) -> Jumps:

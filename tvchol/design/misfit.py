@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tvchol.base.spread import Run, by_series, in_turn
 from tvchol.design.design import Design
 from tvchol.errors import listing
 from tvchol.model import Model
@@ -32,13 +33,17 @@ def _useful_lags(values: NDArray) -> tuple[int, float]:
     return last, largest
 
 
-def autocorrelation_problem(innovations: NDArray, panel: pd.DataFrame, model: Model) -> str | None:
+def _useful_lags_of_each(values: NDArray) -> NDArray:
+    return np.array([_useful_lags(column) for column in values.T.copy()]).T
+
+
+def autocorrelation_problem(innovations: NDArray, panel: pd.DataFrame, model: Model, run: Run = in_turn) -> str | None:
     names = panel.columns
-    more, size = np.array([_useful_lags(column) for column in innovations.T]).T
+    more, size = by_series(run, _useful_lags_of_each, innovations)
     found = np.flatnonzero(more)[np.argsort(-np.abs(size[more > 0]), kind="stable")]
     if len(found) <= len(names) // 20:  # a few of very many harm little
         return None
-    needed = [_useful_lags(panel.iloc[:, at].to_numpy())[0] for at in found]
+    needed = by_series(run, _useful_lags_of_each, panel.to_numpy()[:, found])[0]
     advice = max(int(np.ceil(np.median(needed))), model.lags + 1)
     return (
         f"The residuals of {len(found)} of {len(names)} series are autocorrelated: "

@@ -11,7 +11,7 @@ from tvchol.design import misfit
 from tvchol.design.assembly import assembled, moving_partners, plain_design
 from tvchol.design.basis import Basis
 from tvchol.design.blocks import FACTORS, SERIES, Block, model_of
-from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
+from tvchol.design.dated import Dated, fitted_innovations, guarded
 from tvchol.design.design import SHORT_HISTORY, Design
 from tvchol.errors import InputError, warn
 from tvchol.model import DEFAULT_MODEL
@@ -36,7 +36,8 @@ _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than
 
 
 def _block(name: str, basis: Basis, design: Design) -> Block:
-    return Block(name, basis.panel, basis.exog, design, fitted_inputs(design, basis.panel, basis.exog, basis.model))
+    inputs = guarded(design, basis.model, basis.innovations, basis.lagged, None)
+    return Block(name, basis.panel, basis.exog, design, inputs)
 
 
 def _may_hold(basis: Basis, basket: Basket) -> bool:
@@ -67,9 +68,8 @@ class Pilot:
 
     def blocks(self) -> list[Block]:
         basis, design = self.basis, self.design()
-        persistent = (
-            None if basis.is_priced else misfit.autocorrelation_problem(basis.innovations, basis.panel, basis.model)
-        )
+        checked = basis.innovations, basis.panel, basis.model, basis.run
+        persistent = None if basis.is_priced else misfit.autocorrelation_problem(*checked)
         for problem in filter(None, (persistent, misfit.shortfall_problem(design, basis.model))):
             warn(problem)
         return [_block(SERIES, basis, design)]
@@ -102,9 +102,8 @@ class FactorPilot(Pilot):
 
     def _links(self, values: NDArray, shared: NDArray, presence: NDArray, order: NDArray) -> Links:
         size, most = np.sqrt(np.nanmean(values**2, axis=0)), self.basis.model.max_regressors
-        return choose_links(
-            values / size, shared / size[:, None], presence, order, min(MOST_LINKS, 99 if most is None else most)
-        )
+        most = MOST_LINKS if most is None else min(MOST_LINKS, most)
+        return choose_links(values / size, shared / size[:, None], presence, order, most, self.basis.run)
 
     def explains_more_than_links(self) -> bool:
         """Whether the factors are worth their parameters. Where only neighbours move together, they are not."""
@@ -124,8 +123,8 @@ class FactorPilot(Pilot):
         """Of factors that are there on some dates only, beside the first `known`."""
         loadings, count = list[NDArray](), min(_MOST_BRIEF, self.counts.sum() // 3 - known)
         found = replace(self.factors, pilot_loading=self.factors.pilot_loading[:, :known]).scores(self._plain)
-        residuals = found.residuals[:, self.counts]
-        for factor in brief_factors(prepared(residuals), found.values[:, :SURE_PATHS], self.basis.run, count):
+        residuals, run = found.residuals[:, self.counts], self.basis.run
+        for factor in brief_factors(prepared(residuals, run), found.values[:, :SURE_PATHS], run, count):
             size = np.sqrt(smoothed(residuals**2, 10.0)[factor.dates].mean(axis=0))
             loadings.append(np.zeros(len(self.counts)))
             loadings[-1][self.counts] = factor.size * size

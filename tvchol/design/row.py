@@ -1,6 +1,7 @@
 """One row's regression, from the panel to the named arrays that the store holds."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,8 @@ from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws
 from tvchol.sampler.start import Regression
 from tvchol.terms.drivers import DRIVERS, Driving, active_drivers, driver_values
-from tvchol.terms.kind import Task
+from tvchol.terms.factors import Factors
+from tvchol.terms.kind import Task, common_columns, own_columns
 from tvchol.terms.slots import Slots
 
 _TRIAL_SWEEPS = 60  # to tune, and again to average, where gaps make the dates' weights depend on the paths
@@ -30,6 +32,44 @@ def _borrowing(model: Model, noise: float, terms: int) -> Model:
         volatility_scale=0.5,
         variance_prior=(4.0, 3.0 * noise),
     )
+
+
+class Common(NamedTuple):
+    """The data that all the rows of a block read. They do not grow with the series."""
+
+    columns: dict[str, NDArray]
+    driving: list[Driving]  # by ordering, without the series' own indices
+
+
+class RowData(NamedTuple):
+    """The data that one row alone reads, by date."""
+
+    values: NDArray
+    mean: NDArray  # the pilot's, from the lags
+    columns: dict[str, NDArray]
+    driver: NDArray  # the index of its own past moves
+    tied: NDArray
+
+
+class BlockData:
+    """A block's data, which it cuts up for its rows."""
+
+    def __init__(self, design: Design, dated: Dated, driving: list[Driving], panel: NDArray) -> None:
+        self.kinds, self.dated, self.columns, self.driving, self.panel = (
+            design.kinds,
+            dated,
+            dated.columns,
+            driving,
+            panel,
+        )
+        shared = [own._replace(indices=own.indices._replace(own=np.zeros(0))) for own in driving]
+        self.common = Common(common_columns(self.kinds, self.columns), shared)
+
+    def of(self, task: Task) -> RowData:
+        by_series = self.dated.values, self.dated.lagged.mean, self.driving[task.ordering].indices.own, self.panel
+        values, mean, index, raw = (array[:, task.row].copy() for array in by_series)
+        columns = own_columns(self.kinds, task, self.columns)
+        return RowData(values, mean, columns, index, ties(raw))
 
 
 class Row:
@@ -58,25 +98,22 @@ class Row:
         self.term_units = np.ones(len(is_slot))
         self.term_units[is_slot] = units[self.terms.place[is_slot]]
 
-    def filled_inputs(self, dated: Dated) -> tuple[NDArray, gaps.Filled]:
-        """(T, inputs) without gaps, and what stays unknown of them."""
-        values, count = self.design.input_values(self.task, dated.columns), len(self.regressors)
-        filled = gaps.filled_regressors(values[:, :count], self.inputs[Slots.DIM].moments)
-        return np.hstack([filled.values, values[:, count:]]), filled
-
-    def regression(self, dated: Dated, driving: Driving, tied: NDArray, seed: np.random.SeedSequence) -> Regression:
-        design, row, (values, filled) = self.design, self.task.row, self.filled_inputs(dated)
-        seen, slopes = ~np.isnan(dated.values[:, row]), design.slots.pilot_slopes[self.task][: len(self.regressors)]
-        noise = design.slots.noise(self.task)
-        explained = dated.lagged.mean[:, row] + dated.scores @ design.factors.pilot_loading[row]
+    def regression(self, data: RowData, common: Common, seed: np.random.SeedSequence) -> Regression:
+        design, row, columns = self.design, self.task.row, common.columns | data.columns
+        filled = gaps.filled_regressors(columns[Slots.DIM], self.inputs[Slots.DIM].moments)
+        values = np.hstack([filled.values if dim == Slots.DIM else columns[dim] for dim in self.inputs])
+        seen, slopes = ~np.isnan(data.values), design.slots.pilot_slopes[self.task][: len(self.regressors)]
+        noise, driving = design.slots.noise(self.task), common.driving[self.task.ordering]
+        explained = data.mean + columns[Factors.DIM] @ design.factors.pilot_loading[row]
+        indices = driving.indices._replace(own=data.driver[:, None])
         regression = Regression(
-            response=dated.values[:, row] + explained / design.scale[row] - values @ self.centre,
+            response=data.values + explained / design.scale[row] - values @ self.centre,
             regressors=self.terms.weights @ values.T,
             inverse_scale=gaps.inverse_scale(filled, seen, np.tile(slopes, (len(seen), 1)), np.full(len(seen), noise)),
             moving=self.terms.moving,
-            drivers=driver_values(driving.indices, row, self.model)[:, active_drivers(self.model)].T,
+            drivers=driver_values(indices, 0, self.model)[:, active_drivers(self.model)].T,
             driver_mean=driving.prior_mean[active_drivers(self.model)],
-            tied=tied,
+            tied=data.tied,
             limits=np.array([kind.LIMIT or np.nan for kind in design.kinds for _ in range(kind.width)])[
                 self.terms.place
             ],

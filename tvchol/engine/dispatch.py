@@ -5,9 +5,8 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache, partial
-from itertools import count
 from typing import Any
 
 import dask.config
@@ -15,7 +14,9 @@ import dask.system
 import dask.threaded
 from threadpoolctl import ThreadpoolController
 
-from tvchol.errors import InputError, TvcholError, warn
+from tvchol.base.spread import Run
+from tvchol.engine.cluster import ClusterRun, worker_address
+from tvchol.errors import InputError, TvcholError
 
 # Cores that were granted by joblib, SLURM, PBS, Grid Engine and LSF. OMP_NUM_THREADS is often 1 only to quieten BLAS.
 _GRANTED_CORES = ("NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
@@ -49,27 +50,6 @@ def one_blas_thread() -> Iterator[None]:
                 first.restore_original_limits()
 
 
-class UnfitWorkerError(TvcholError):
-    """Its arguments are the reason and the worker's address. Another worker may do better."""
-
-    def __str__(self) -> str:
-        return f"The worker {self.args[1]} {self.args[0]}."
-
-
-def _worker_address() -> str | None:
-    """Of the Dask worker whose task this thread is running."""
-    import distributed
-
-    try:
-        return str(distributed.get_worker().address)
-    except ValueError:
-        return None
-
-
-def unfit_worker(reason: str) -> TvcholError:
-    return UnfitWorkerError(reason, _worker_address() or "in this process")
-
-
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
     """The given client, one for a scheduler's address, the active one, or None.
@@ -88,7 +68,7 @@ def connected(client: Any) -> Iterator[Any]:
         return
     if client is None:
         try:
-            client = None if _worker_address() else distributed.default_client()
+            client = None if worker_address() else distributed.default_client()
         except ValueError:
             client = None
     elif not isinstance(client, distributed.Client):
@@ -97,7 +77,7 @@ def connected(client: Any) -> Iterator[Any]:
 
 
 def local_threads() -> int:
-    if _worker_address() or dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+    if worker_address() or dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     granted = [int(text) for name in _GRANTED_CORES if (text := os.environ.get(name, "")).isdecimal() and int(text)]
     return dask.config.get("num_workers", None) or min([dask.system.CPU_COUNT, *granted])
@@ -112,8 +92,8 @@ def _attempt(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any
         return function(shared, item)
 
 
-def _identity(value: Any) -> Any:
-    return value
+def _as_it_is(item: Any) -> Any:
+    return item
 
 
 def run_tasks(
@@ -123,20 +103,21 @@ def run_tasks(
     client: Any,
     on_result: Callable[[Any, Any], None],
     stop: threading.Event | None = None,
+    sent: Callable[[Any], Any] = _as_it_is,
 ) -> None:
-    """Call `function(shared, item)` for each item, earlier items first, and pass on each result as it comes.
+    """Call `function(shared, sent(item))` for each item, earlier items first, and pass on each result as it comes.
 
     A task that fails gives its exception as its result, and the others go on. `stop` is set on the
-    way out, so that threads which watch it end soon after Ctrl-C.
+    way out, so that threads which watch it end soon after Ctrl-C. `sent` is called when an item's turn is near.
     """
     name = f"{function.__name__}-{uuid.uuid4().hex}"
     if client is not None:
-        _run_on_cluster(name, function, shared, items, client, on_result)
+        ClusterRun(client, name, partial(_attempt, function, shared), items, sent).run(on_result)
         return
 
     def guarded(index: int) -> tuple[int, Any]:
         try:
-            return index, _attempt(function, shared, items[index])
+            return index, _attempt(function, shared, sent(items[index]))
         except Exception as error:
             return index, error
 
@@ -154,61 +135,18 @@ def run_tasks(
                 stop.set()
 
 
-def _run_on_cluster(
-    name: str, function: Callable, shared: Any, items: Sequence[Any], client: Any, on_result: Callable
-) -> None:
-    from distributed import as_completed, worker_client
-
-    # A task, not scattered data: the scheduler can then make it again if the worker that holds it dies.
-    common, attempts = client.submit(_identity, shared, key=f"shared-{name}"), count()
-    futures, unfit = dict[Any, int](), dict[str, UnfitWorkerError]()
-
-    def submit(index: int, **where: Any) -> Any:
-        key = name, index, next(attempts)
-        future = client.submit(_attempt, function, common, items[index], key=key, priority=-index, **where)
-        futures[future] = index
-        return future
-
-    try:
-        with worker_client() if _worker_address() else nullcontext():  # a waiting task must give up its thread
-            for future in (finishing := as_completed(list(map(submit, range(len(items)))), loop=client.loop)):
-                try:
-                    result = future.result()
-                except Exception as error:
-                    result = error
-                index, others = futures.pop(future), []
-                future.release()
-                if isinstance(result, UnfitWorkerError):
-                    unfit[result.args[1]] = result
-                    others = [worker for worker in client.nthreads() if worker not in unfit]
-                if others:  # only preferred, or the row would wait for ever if they died
-                    finishing.add(submit(index, workers=others, allow_other_workers=True))
-                else:
-                    on_result(items[index], result)
-    finally:
-        if client.status == "running":
-            client.cancel([common, *futures])
-    if unfit.keys() < client.nthreads().keys() | unfit.keys():
-        for reason in unfit.values():
-            warn(f"{reason} Its tasks ran elsewhere.")
-
-
-def as_tasks(client: Any) -> Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]:
+def as_tasks(client: Any) -> Run:
     """A function like `run_tasks` that returns the results in order, and raises the first failure."""
 
     def run(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
         results: list[Any] = [None] * len(items)
 
-        def keep(item: tuple[int, Any], result: Any) -> None:
+        def keep(index: int, result: Any) -> None:
             if isinstance(result, Exception):
                 raise result
-            results[item[0]] = result
+            results[index] = result
 
-        run_tasks(_numbered, (function, shared), list(enumerate(items)), client, keep)
+        run_tasks(function, shared, range(len(items)), client, keep, sent=items.__getitem__)
         return results
 
     return run
-
-
-def _numbered(work: tuple[Callable[[Any, Any], Any], Any], item: tuple[int, Any]) -> Any:
-    return work[0](work[1], item[1])

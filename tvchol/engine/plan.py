@@ -17,7 +17,7 @@ from tvchol.store.location import Location
 _SECONDS_PER_UNIT = 11e-9  # a path, date, lane and sweep on a recent core
 _OLD_CPU_FACTOR = 4
 _PROCESS_BYTES = 350e6  # Python with numba, Dask and xarray loaded
-_PANEL_BYTES = 60  # a value of the panel, in all the forms that the tasks share
+_PANEL_BYTES = 100  # a value of the panel, in all the forms that the check of a fit reads
 _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_regressors."
 
 
@@ -25,6 +25,7 @@ _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_r
 class Plan:
     tasks: int
     store_bytes: float  # still to be written
+    files: int  # of the finished store
     task_bytes: float  # a running task's peak
     shared_bytes: float  # one copy for each worker
     threads: int
@@ -40,13 +41,15 @@ class Plan:
         least, most = duration_text(self.seconds), duration_text(_OLD_CPU_FACTOR * self.seconds)
         duration = least if most == least else f"{least} to {most}"
         return (
-            f"{self.tasks} tasks, one a row, on {self.threads} threads. Store: {size_text(self.store_bytes)}. "
+            f"{self.tasks} tasks, one a row, on {self.threads} threads. Store: {size_text(self.store_bytes)} "
+            f"in about {self.files} files. "
             f"Memory per worker: about {size_text(self.worker_bytes)}. "
             f"Time: roughly {duration}."
         )
 
 
-def make_plan(layout: Layout, tasks: int, client: Any) -> Plan:
+def make_plan(layouts: list[Layout], tasks: int, client: Any) -> Plan:
+    layout = layouts[0]
     settings, columns = layout.settings, layout.design.has_path.shape[2] + 1
     lanes = -(-settings.chains // LANES) * LANES
     state_bytes = layout.dates * columns * (lanes * 64 + 40) + 8 * (LANES + 4) * columns**2
@@ -59,15 +62,15 @@ def make_plan(layout: Layout, tasks: int, client: Any) -> Plan:
         limit = min((worker["memory_limit"] or float("inf") for worker in workers), default=float("inf"))
         # Dask pauses a worker at this share, and never resumes one that has nothing to spill.
         limit *= dask.config.get("distributed.worker.memory.pause", None) or 1
-    terms = (layout.design.slots.regressor[0] >= 0).sum(axis=1) + columns - 1 - layout.design.slots.width
-    seconds = sweep_cost(terms, layout.design.has_path[0].sum(axis=1)) * (
+    seconds = sweep_cost(*layout.design.sweep_sizes()) * (
         float(layout.dates) * lanes * settings.sweeps * _SECONDS_PER_UNIT
     )
     return Plan(
         tasks=tasks,
         store_bytes=tasks * layout.task_bytes,
+        files=sum(own.files for own in layouts),
         task_bytes=state_bytes + 3 * layout.block_draws * layout.draw_bytes,  # a URL takes a block as joined copies
-        shared_bytes=_PANEL_BYTES * layout.dates * len(layout.design.scale),
+        shared_bytes=_PANEL_BYTES * layout.dates * layout.series + 3 * layout.design.slots.pilot_covariance.nbytes,
         threads=threads,
         threads_per_worker=min(per_worker, max(tasks, 1)),
         worker_limit=limit,

@@ -1,7 +1,5 @@
 """The later stages of a fit: plan, create or resume the store, and sample the missing rows of each block."""
 
-import threading
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,23 +12,32 @@ from tvchol.base.labels import series_positions
 from tvchol.design.blocks import Block, model_of
 from tvchol.design.dated import score_noise
 from tvchol.design.jumps import warn_of_jumps
-from tvchol.design.row import ties
-from tvchol.engine.dispatch import one_blas_thread, run_tasks
+from tvchol.design.row import BlockData
+from tvchol.engine.dispatch import one_blas_thread
 from tvchol.engine.plan import check_plan, make_plan
-from tvchol.engine.progress import Progress, say
+from tvchol.engine.progress import say
 from tvchol.engine.resume import store_to_continue
-from tvchol.engine.task import BlockJob, DiskFullError, Job, sample_row
+from tvchol.engine.sampling import Sampling, Work
+from tvchol.engine.task import BlockJob, Job
 from tvchol.engine.workers import check_access, check_versions
-from tvchol.errors import InputError, TvcholError, listing
-from tvchol.sampler.chains import COMPILING, needs_compiling, sweep_cost, warm_up
-from tvchol.store.create import Contents, check_replaceable, checked_draft, create_store, remove_groups, restore_labels
+from tvchol.errors import InputError
+from tvchol.sampler.chains import COMPILING, needs_compiling, warm_up
+from tvchol.store.create import (
+    Contents,
+    check_replaceable,
+    checked_draft,
+    create_store,
+    remove_groups,
+    remove_pending,
+    restore_labels,
+)
 from tvchol.store.header import Header, read_root
 from tvchol.store.layout import TOP_GROUPS, Layout
 from tvchol.store.lease import lease
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
 from tvchol.store.verify import find_damage
-from tvchol.store.write import RowWriter, Target
+from tvchol.store.write import Target
 from tvchol.terms.drivers import Driving, fitted_driving
 from tvchol.terms.kind import Task
 
@@ -67,6 +74,10 @@ class Remaining:
     lost_labels: list[str]
 
 
+def _named(request: Request, stored: Stored) -> NDArray:
+    return np.arange(0) if request.redo is None else series_positions(stored.row_names, request.redo)
+
+
 def _remaining(request: Request) -> Remaining:
     location, header, kept = request.location, request.header, request.panel.index[request.kept]
     check_replaceable(location)
@@ -76,9 +87,8 @@ def _remaining(request: Request) -> Remaining:
     missing, lost_labels = np.ones((header.settings.orderings, request.panel.shape[1]), bool), list[str]()
     if stored:
         _, missing, lost_labels = find_damage(stored, thorough=False)
-        if request.redo is not None:
-            missing[:, series_positions(stored.row_names, request.redo)] = True
-    return Remaining(stored, [Task(int(ordering), int(row)) for ordering, row in np.argwhere(missing)], lost_labels)
+        missing[:, _named(request, stored)] = True
+    return Remaining(stored, list(map(Task._make, np.argwhere(missing).tolist())), lost_labels)
 
 
 def remaining(request: Request) -> Remaining:
@@ -102,7 +112,8 @@ def announce_plan(request: Request, left: Remaining, blocks: list[Block], client
         request.tell(f"Resuming {location}: {stored.done.size - tasks} of {stored.done.size} rows are done.")
     if request.header.model.factors:
         request.tell(f"The model has {sum(rows[1:]) or 'no'} common factors.")
-    plan = make_plan(stored.layout if stored else request.layout(blocks[0]), tasks, client)
+    layouts = [own.layout for own in stored.blocks] if stored else list(map(request.layout, blocks))
+    plan = make_plan(layouts, tasks, client)
     request.tell(str(plan))
     with location.failing_to("use"):
         check_plan(plan, location, location.local_bytes(TOP_GROUPS) if _replaces(request) else 0)
@@ -129,9 +140,9 @@ def sample_blocks(request: Request, blocks: list[Block], client: Any) -> Stored:
             if client is not None:
                 check_access(client, location, token)
             left = _remaining(request)  # another driver may have come and gone since the first look
-            job, tasks, stored = _job(request, left, blocks, token)
-            _sample(request, job, tasks, stored.row_names, client)
-    return Stored(location, like=stored)
+            work = _work(request, left, blocks, token)
+            Sampling(work, request.progress, client).complete()
+    return Stored(location, like=work.stored)
 
 
 @one_blas_thread()
@@ -143,67 +154,23 @@ def _prepared(request: Request, block: Block) -> tuple[Contents, list[Driving]]:
     return Contents(block, request.layout(block), request.kept, common_scale, noise), driving
 
 
-def _job(request: Request, left: Remaining, blocks: list[Block], token: str) -> tuple[Job, list[Task], Stored]:
+def _work(request: Request, left: Remaining, blocks: list[Block], token: str) -> Work:
     """Lay out or mend the store. One that is continued keeps its own model and settings."""
     if left.stored:
         request, blocks = replace(request, header=left.stored.header), left.stored.as_blocks()
     warn_of_jumps(blocks[0].inputs.jumps, request.panel)
     contents, driving = zip(*(_prepared(request, block) for block in blocks), strict=True)
-    stored, parts = left.stored or checked_draft(request.header, contents), []
+    stored, parts, data = left.stored or checked_draft(request.header, contents), [], []
     for block, own, drivers in zip(blocks, stored.blocks, driving, strict=True):
-        known = block.inputs, ties(block.panel.to_numpy()), block.design, drivers, own.model, own.header.seed
-        parts.append(BlockJob(*known, Target.of(own, request.location, token)))
-    job = Job(parts, request.kept, stored.settings)
+        data.append(BlockData(block.design, block.inputs, drivers, block.panel.to_numpy()))
+        target = Target.of(own, request.location, token)
+        target.check_writable()
+        parts.append(BlockJob(data[-1].common, block.design, own.model, own.header.seed, target))
     if left.stored is None:
         create_store(stored, request.location, token)
-        return job, list(map(Task._make, np.ndindex(stored.done.shape))), stored
-    for part, task in (job.part(task) for task in left.tasks if stored.done[task]):
-        RowWriter(part.target, *task).reopen()
+    elif stored.done.all():
+        remove_pending(request.location)  # of a task that woke up late
     if left.lost_labels:
         restore_labels(stored, left.lost_labels, checked_draft(request.header, contents), token)
-    return job, left.tasks, stored
-
-
-def _sample(request: Request, job: Job, tasks: list[Task], names: pd.Index, client: Any) -> None:
-    location, sweeps = request.location, job.settings.sweeps
-    terms = {task: part.design.terms(own)[1:] for task in tasks for part, own in [job.part(task)]}
-    cost = {task: sweep_cost(len(place), moving) for task, (moving, place) in terms.items()}
-    cost = {task: round(10 * value) for task, value in cost.items()}  # whole, so that the parts add up exactly
-    progress, failures = Progress(sum(cost.values()) * sweeps, request.progress), dict[Task, Exception]()
-    counted = Counter[Task]()
-
-    def count(task: Task, more: int, most: int = sweeps - 1) -> None:
-        """A row may need more or fewer sweeps than is typical, so only its end completes its share."""
-        more = min(more, most - counted[task])
-        counted[task] += more
-        progress.advance(cost[task] * more)
-
-    if client is None:
-        job = replace(job, stop=threading.Event(), on_sweeps=count)
-    elif location.memory is not None:  # it grows while the job is being sent, and the workers need none of it
-        job = replace(job, blocks=[replace(own, target=replace(own.target, location=Location())) for own in job.blocks])
-
-    def on_result(task: Task, result: Any) -> None:
-        if isinstance(result, DiskFullError):
-            raise TvcholError(
-                f"Cannot write row {names[task.row]} to {location}. {result}. "
-                "The finished rows are kept: make room, and repeat the call to resume."
-            )
-        if isinstance(result, Exception):
-            failures[task] = result
-        elif result:
-            location.write(result)
-        count(task, sweeps, sweeps)
-
-    try:
-        # The longest first, so that no long row starts last.
-        run_tasks(sample_row, job, sorted(tasks, key=lambda task: -cost[task]), client, on_result, job.stop)
-    finally:
-        progress.close()
-    if failures:
-        first = next(iter(failures.values()))
-        kept = "" if location.memory is not None else " The other rows are kept; repeat the call to resume."
-        raise TvcholError(
-            f"Row {listing(names[sorted({task.row for task in failures})])} failed. "
-            f"{first if isinstance(first, TvcholError) else location.describe(first)}{kept}"
-        )
+    tasks = left.tasks if left.stored else list(map(Task._make, np.ndindex(stored.done.shape)))
+    return Work(Job(parts, request.kept, stored.settings), stored, data, tasks, _named(request, stored))

@@ -1,33 +1,35 @@
-"""One task: sample one row of one ordering, and write it to the store in blocks."""
+"""A fit's tasks: sample one row of one ordering and write it in blocks, or pack the files of some rows."""
 
 import errno
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.settings import Settings
 from tvchol.base.version import __version__
-from tvchol.design.dated import Dated
 from tvchol.design.design import Design
-from tvchol.design.row import Row
-from tvchol.engine.dispatch import unfit_worker
+from tvchol.design.row import Common, Row, RowData
+from tvchol.engine.cluster import is_unwanted, unfit_worker
 from tvchol.errors import TvcholError
 from tvchol.model import Model
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
-from tvchol.sampler.record import Wanted
+from tvchol.sampler.record import Draws, Wanted
 from tvchol.store.lease import check_lease
 from tvchol.store.location import Location
-from tvchol.store.write import RowWriter, Target
-from tvchol.terms.drivers import Driving
+from tvchol.store.pack import pack_rows
+from tvchol.store.write import Pack, RowWriter, Target
 from tvchol.terms.kind import Task
+from tvchol.terms.slots import Slots
 
-_LEASE_SECONDS = 1.0  # between looks at the lease, which is how a task on a cluster learns to stop
 _DRAW_GROUPS = ("posterior", "last_state")
+_stores_seen: set[str] = set()  # by this process, named by their tokens
 
 
 class DiskFullError(TvcholError):
@@ -38,10 +40,8 @@ class DiskFullError(TvcholError):
 class BlockJob:
     """What the tasks of one block share."""
 
-    inputs: Dated
-    tied: NDArray  # (date, series)
+    common: Common
     design: Design
-    driving: list[Driving]  # by ordering
     model: Model
     seed: int
     target: Target
@@ -63,80 +63,91 @@ class Job:
     def target(self) -> Target:
         return self.blocks[0].target
 
-    def part(self, task: Task) -> tuple[BlockJob, Task]:
-        """Its block, and its place there."""
-        for block in self.blocks:
-            if task.row < len(block.design.scale):
-                break
-            task = task._replace(row=task.row - len(block.design.scale))
-        return block, task
+    def located(self, task: Task) -> tuple[int, Task]:
+        """The number of its block, and its place there."""
+        sizes = np.cumsum([0, *(len(block.design.scale) for block in self.blocks)])
+        number = int(np.searchsorted(sizes, task.row, "right")) - 1
+        return number, task._replace(row=task.row - int(sizes[number]))
+
+
+class Order(NamedTuple):
+    """All else that a row is sent."""
+
+    task: Task
+    data: RowData
+    most_thin: float
+
+
+class Sampled(NamedTuple):
+    statistics: dict[str, float]
+    files: dict[str, bytes] | None  # if the store is in a driver's memory that the task cannot reach
 
 
 def _check_worker(job: Job) -> None:
     if job.version != __version__:
         raise unfit_worker(f"has tvchol {__version__}, and the driver has {job.version}")
-    try:
-        check_lease(job.target.location, job.target.token)
-    except Exception:
-        if job.stop is not None:
-            raise
-        raise unfit_worker(f"cannot see the store {job.target.location}, or another run took it over") from None
+    if job.stop is None and job.target.token not in _stores_seen:
+        try:
+            check_lease(job.target.location, job.target.token)
+        except Exception:
+            raise unfit_worker(f"cannot see the store {job.target.location}, or another run took it over") from None
+        _stores_seen.add(job.target.token)
 
 
-def sample_row(job: Job, task: Task) -> dict[str, bytes] | None:
-    """Returns the files that it wrote if the store is in a driver's memory that it cannot reach."""
-    part, own = job.part(task)
-    is_apart = job.target.location.memory is not None and job.stop is None
-    target = replace(part.target, location=Location() if is_apart else job.target.location)
+@contextmanager
+def _writing(job: Job) -> Iterator[None]:
     try:
         _check_worker(job)
-        _sample(job, own, part, RowWriter(target, *own), _watcher(job, task))
+        yield
     except TvcholError:
         raise
     except Exception as error:
         # Dask logs what a task raises, so the cause is passed on without the store's credentials.
         full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         kind, hint = (DiskFullError, "The disk is full. ") if full else (TvcholError, "")
-        raise kind(hint + target.location.describe(error)) from None
-    return target.location.memory if is_apart else None
+        raise kind(hint + job.target.location.describe(error)) from None
 
 
-def _watcher(job: Job, task: Task) -> Callable[[int], None]:
-    looked = time.monotonic()
+def sample_row(job: Job, order: Order) -> Sampled:
+    number, own = job.located(order.task)
+    is_apart = job.target.location.memory is not None and job.stop is None
+    target = replace(job.blocks[number].target, location=Location() if is_apart else job.target.location)
 
     def on_sweeps(count: int) -> None:
-        nonlocal looked
-        if job.stop is not None and job.stop.is_set():
+        if is_unwanted() if job.stop is None else job.stop.is_set():
             raise TvcholError("The run was stopped.")
         if job.on_sweeps is not None:
-            job.on_sweeps(task, count)
-        elif time.monotonic() - looked > _LEASE_SECONDS:
-            check_lease(job.target.location, job.target.token)
-            looked = time.monotonic()
+            job.on_sweeps(order.task, count)
 
-    return on_sweeps
+    with _writing(job):
+        statistics = _sample(job, order._replace(task=own), job.blocks[number], RowWriter(target, *own), on_sweeps)
+    return Sampled(statistics, target.location.memory if is_apart else None)
 
 
-def _sample(job: Job, task: Task, part: BlockJob, writer: RowWriter, on_sweeps: Callable[[int], None]) -> None:
-    started, settings, row = time.perf_counter(), job.settings, Row(part.design, part.model, task)
-    key, block_draws = (
-        (task.ordering, int(part.design.slots.position[task])),
-        part.target.cuts["posterior/variance"].chunk[1],
-    )
-    trial_seed = np.random.SeedSequence([3, part.seed], spawn_key=key)
-    regression = row.regression(part.inputs, part.driving[task.ordering], part.tied[:, task.row], trial_seed)
+def pack(job: Job, item: tuple[int, Pack]) -> list[int]:
+    with _writing(job):
+        return pack_rows(job.blocks[item[0]].target, item[1])
+
+
+def _sample(
+    job: Job, order: Order, part: BlockJob, writer: RowWriter, on_sweeps: Callable[[int], None]
+) -> dict[str, float]:
+    started, task, target = time.perf_counter(), order.task, writer.target
+    row, key = Row(part.design, part.model, task), (task.ordering, int(part.design.slots.position[task]))
+    regression = row.regression(order.data, part.common, np.random.SeedSequence([3, part.seed], spawn_key=key))
     seed = np.random.SeedSequence(part.seed, spawn_key=key)
-    chains = Chains(regression, row.model, settings.chains, seed, on_sweeps=on_sweeps)
-    wanted = Wanted(job.kept, row.matrix, row.variance_unit)
-    statistics: dict = run_length.run(
-        chains, settings, wanted, block_draws, lambda draws, block: writer.write(_DRAW_GROUPS, row.named(draws), block)
-    )
-    writer.write(("posterior_mean",), row.split(chains.means(row.matrix, row.variance_unit)))
-    used, rates = regression.inverse_scale > 0, chains.acceptance()
-    statistics |= rates | {
-        "scale_acceptance": row.by_place(rates["scale_acceptance"])[:, : row.slots],
-        "dates_used": used.sum(),
-        "dates_filled": np.sum(used & np.isnan(part.inputs.values[:, row.regressors]).any(axis=1)),
-    }
-    writer.write(("sample_stats",), statistics | {"seconds": time.perf_counter() - started})
-    writer.finish()
+    chains = Chains(regression, row.model, job.settings.chains, seed, on_sweeps=on_sweeps)
+
+    def write(draws: Draws, block: int) -> None:
+        groups = dict.fromkeys(_DRAW_GROUPS, row.named(draws))
+        if block == target.last_block:
+            rates = chains.acceptance()
+            rates["scale_acceptance"] = row.by_place(rates["scale_acceptance"])[:, : row.slots]
+            groups |= {"posterior_mean": row.split(chains.means(row.matrix, row.variance_unit)), "sample_stats": rates}
+        writer.write(groups, block)
+
+    wanted, used = Wanted(job.kept, row.matrix, row.variance_unit), regression.inverse_scale > 0
+    statistics = run_length.run(chains, job.settings, wanted, target.block_draws, write, most_thin=order.most_thin)
+    has_gap = np.isnan(order.data.columns[Slots.DIM]).any(axis=1)
+    statistics |= {"dates_used": used.sum(), "dates_filled": np.sum(used & has_gap)}
+    return {name: float(value) for name, value in statistics.items()} | {"seconds": time.perf_counter() - started}

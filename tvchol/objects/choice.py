@@ -25,7 +25,7 @@ _LEAD = 0.5  # standard errors by which the plain model must lead, as factors gi
 def _static_choice(request: Request, client: Any = None) -> Pilot:
     header = request.header
     arguments = header.model, request.order, header.settings.orderings, header.seed
-    return choose_pilot(make_basis(request.panel, request.exog, *arguments)._replace(run=as_tasks(client)))
+    return choose_pilot(make_basis(request.panel, request.exog, *arguments, as_tasks(client)))
 
 
 def _scores(request: Request, factors: int) -> NDArray:

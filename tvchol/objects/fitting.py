@@ -94,7 +94,7 @@ def fit(  # type: ignore[misc]
         overwrite: Replace a tvchol store at that path. Nothing else is ever replaced.
         progress: Report the plan and the progress on standard error.
         storage_options: Passed to fsspec, and never recorded.
-        redo: Names of rows to sample again in a damaged store.
+        redo: Names of rows to sample again in a store: damaged ones, or unconverged ones, which then run longer.
         dry_run: Check the data, print the plan and return None.
         exog: Outside regressors of the mean, on the data's dates. They bring an intercept with them.
 

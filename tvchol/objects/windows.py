@@ -16,7 +16,7 @@ from tvchol.base.version import __version__
 from tvchol.design.basis import given_order, make_basis
 from tvchol.design.form import normalised
 from tvchol.design.pilots import choose_pilot
-from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks, thread_count
+from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks
 from tvchol.engine.progress import duration_text, say
 from tvchol.engine.workers import check_versions
 from tvchol.errors import InputError, TvcholError, collecting, warn
@@ -163,12 +163,16 @@ def run_windows(
             say(f"Backtest: {len(results)} of {len(windows)} windows done{later}.")
 
     with connected(client) as cluster:
-        for place, window in enumerate(left):
-            # Whole windows are the tasks only if they fill the cluster. One whose workers are queued has no size yet.
-            if cluster is not None and cluster.nthreads() and len(left) - place >= thread_count(cluster):
+        waiting = list(left)
+        while waiting:
+            # Whole windows are the tasks only while they fill the cluster, whose size is asked again for each round.
+            threads = 0 if cluster is None else sum(cluster.nthreads().values())
+            if 0 < threads <= len(waiting):
                 check_versions(cluster)
-                run_tasks(backtest_window, job, left[place:], cluster, on_result)
-                break
+                run_tasks(backtest_window, job, waiting[:threads], cluster, on_result)
+                del waiting[:threads]
+                continue
+            window = waiting.pop(0)
             try:
                 result: Any = backtest_window(job, window, cluster)
             except TvcholError as error:

@@ -45,8 +45,8 @@ def check_panel(panel: pd.DataFrame) -> None:
 
 
 def _is_like_a_price(name: object, values: NDArray) -> bool:
-    """Positive, and a random walk in small steps. Rates and signals revert, or have steps that predict the next."""
-    if len(values) < LEAST_DATES or values.min() <= 0 or _RATE_NAME.search(str(name)):
+    """A positive random walk in small steps. Rates and signals revert, or have steps that predict the next."""
+    if len(values) < LEAST_DATES or _RATE_NAME.search(str(name)):
         return False
     logs = np.log(values)
     steps = np.diff(logs) - np.diff(logs).mean()
@@ -57,7 +57,10 @@ def _is_like_a_price(name: object, values: NDArray) -> bool:
 
 
 def warn_of_prices(panel: pd.DataFrame) -> bool:
-    priced = np.array([_is_like_a_price(name, column.dropna().to_numpy()) for name, column in panel.items()])
+    columns = zip(panel.columns, panel.to_numpy().T, panel.min() > 0, strict=True)
+    priced = np.array(
+        [is_positive and _is_like_a_price(name, own[~np.isnan(own)]) for name, own, is_positive in columns]
+    )
     if most := 2 * priced.sum() >= len(priced):
         warn(
             f"These series look like price levels, not returns: {listing(panel.columns[priced])}. "

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _MOST_LEFT = 0.05  # of its variance, that its members do not explain
-_DATES_A_SERIES, _MOST_SERIES, _MOST_TRIED = 1.3, 1500, 12
+DATES_A_SERIES, _MOST_SERIES, _MOST_TRIED = 1.3, 1500, 12
 _CLEAR, _PRUNING_LOSS = 3.0, 1.15  # a member's t statistic, and the rise in variance for which the others may go
 
 
@@ -25,7 +25,7 @@ def _complete(values: NDArray, usable: NDArray) -> tuple[NDArray, NDArray]:
     """The most series that share enough dates, those with the fewest gaps first, and their values on those dates."""
     order = np.flatnonzero(usable)[np.argsort(np.isnan(values[:, usable]).sum(axis=0), kind="stable")]
     shared = np.logical_and.accumulate(~np.isnan(values[:, order]), axis=1)
-    enough = shared.sum(axis=0) >= np.maximum(_DATES_A_SERIES * np.arange(len(order)) + 10, len(values) / 4)
+    enough = shared.sum(axis=0) >= np.maximum(DATES_A_SERIES * np.arange(len(order)) + 10, len(values) / 4)
     count = int(enough.sum()) if enough.sum() > len(order) / 2 and len(order) <= _MOST_SERIES else 0
     return np.sort(order[:count]), values[np.ix_(shared[:, count - 1], np.sort(order[:count]))] if count else values[:0]
 

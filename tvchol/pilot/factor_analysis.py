@@ -41,7 +41,8 @@ class FactorModel(NamedTuple):
 def smoothed(values: NDArray, dates: float) -> NDArray:
     """A two-sided average down the dates, which passes over gaps and leans a little towards the overall mean."""
     seen = ~np.isnan(values)
-    total, weight = (gaussian_filter1d(each, dates, axis=0) for each in (np.nan_to_num(values), seen.astype(float)))
+    total = gaussian_filter1d(np.where(seen, values, 0), dates, axis=0)
+    weight = 1 if seen.all() else gaussian_filter1d(seen.astype(float), dates, axis=0)
     return (total + 0.01 * np.nanmean(values, axis=0)) / (weight + 0.01)
 
 

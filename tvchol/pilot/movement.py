@@ -64,7 +64,7 @@ def with_paths(
         return np.zeros(count, bool)
     if is_tight:
         return shows_movement(residual, regressors, given, _TIGHT_CAUTION)
-    if model.max_paths is None or count <= model.max_paths or not model.level:
+    if model.max_paths is None or count <= model.max_paths or not model.level or sure.all():
         return np.ones(count, bool)
     return sure | shows_movement(residual, regressors, given)
 

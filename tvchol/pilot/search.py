@@ -13,9 +13,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from tvchol.base.labels import even_grid, pieces
+from tvchol.base.spread import Run, by_series, if_several, in_turn
 from tvchol.pilot.factor_analysis import smoothed
-
-Run = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]  # function(shared, item) for each item
 
 WINDOWS, LEAST_SERIES = (30, 60, 120, 240), 6
 _LEAST_EXCESS = 1.17  # of a window's eigenvalue over that with shuffled dates; weak factors that come and go give 1.1
@@ -24,8 +23,8 @@ _SHUFFLES, _DEVIATIONS = 19, 4.0  # the largest of many statistics passes that a
 _LEAST_CHANGE = 0.35  # of a pair's correlation
 _SIZE_DATES, _CLIP = 20.0, 4.0
 _CALM_SERIES = 3  # imagined beside the others, so that a small panel keeps the differences between its dates
-_BLOCK, _SHUFFLED_SERIES = 512, 100  # in a task of the search for pairs, and in the panel that gives its limit
-_BATCH_VALUES = 4e6  # of windows held at a time
+_BLOCK, _SHUFFLED_SERIES = 256, 100  # in a task of the search for pairs, and in the panel that gives its limit
+_BATCH_VALUES, _CACHED_VALUES = 4e6, 4e4  # of windows held at a time, and of pairs
 
 
 class Found(NamedTuple):
@@ -33,10 +32,6 @@ class Found(NamedTuple):
     dates: slice
     ratio: float  # of the data's volatility to the model's, in the portfolio that shows it best
     size: Any = None  # a direction's loadings, a correlation or a period
-
-
-def in_turn(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
-    return [function(shared, item) for item in items]
 
 
 def shuffled_dates(values: NDArray, generator: Generator) -> NDArray:
@@ -76,12 +71,16 @@ def evened(values: NDArray) -> NDArray:
     return values / np.sqrt((square + _CALM_SERIES) / (count + _CALM_SERIES))[..., None]
 
 
-def prepared(errors: NDArray) -> NDArray:
-    """Tamed and evened, and without the autocorrelation that shuffling would destroy."""
+def _whitened(errors: NDArray) -> NDArray:
     values = tamed(errors)
     before = np.nan_to_num(np.vstack([0 * values[:1], values[:-1]]))
     values = values - before * np.nansum(values * before, axis=0) / (np.sum(before**2, axis=0) + 1)
-    return evened(values / np.sqrt(np.nanmean(values**2, axis=0) + 1e-300)).astype(np.float32)
+    return (values / np.sqrt(np.nanmean(values**2, axis=0) + 1e-300)).astype(np.float32)
+
+
+def prepared(errors: NDArray, run: Run) -> NDArray:
+    """Tamed and evened, and without the autocorrelation that shuffling would destroy."""
+    return evened(by_series(run, _whitened, errors)).astype(np.float32)
 
 
 def _spans(dates: int, lengths: Sequence[int], series: int) -> Iterator[NDArray]:
@@ -95,11 +94,13 @@ def _spans(dates: int, lengths: Sequence[int], series: int) -> Iterator[NDArray]
 
 def unit_columns(windows: NDArray, given: NDArray | None = None, least: float = 0.5) -> NDArray:
     """(W, L, N), net of `given` within each window. A series that has less than a share of the dates is zero."""
-    enough, windows = np.mean(~np.isnan(windows), axis=-2, keepdims=True) >= least, np.nan_to_num(windows)
+    enough: Any = True
+    if (gaps := np.isnan(windows)).any():
+        enough, windows = np.mean(~gaps, axis=-2, keepdims=True) >= least, np.where(gaps, 0, windows)
     if given is not None and given.shape[-1]:
         basis = np.linalg.qr(given)[0]
         windows = windows - basis @ (basis.mT @ windows)
-    return windows * (enough / np.sqrt(np.sum(windows**2, axis=-2, keepdims=True) + 1e-12))
+    return windows * (enough / np.sqrt(np.einsum("...tn,...tn->...n", windows, windows)[..., None, :] + 1e-12))
 
 
 def leading(windows: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -141,13 +142,17 @@ def _thinned(z: NDArray) -> NDArray:
     return z * chance
 
 
-def _worst_window(both: NDArray, series: int) -> tuple[float, NDArray]:
+def _worst_of(shared: tuple[NDArray, int], spans: NDArray) -> tuple[float, NDArray]:
+    both, series = shared
+    excess = leading(unit_columns(both[spans, :series], both[spans, series:]))[1]
+    return float(excess.max()), spans[excess.argmax()]
+
+
+def _worst_window(both: NDArray, series: int, run: Run = in_turn) -> tuple[float, NDArray]:
     """`both` holds the errors of so many series, and then what they are taken net of."""
-    best, lengths = (0.0, np.arange(0)), [length for length in WINDOWS if 2 * length <= len(both)]
-    for spans in _spans(len(both), lengths, series):
-        excess = leading(unit_columns(both[spans, :series], both[spans, series:]))[1]
-        best = max(best, (float(excess.max()), spans[excess.argmax()]), key=lambda each: each[0])
-    return best
+    batches = list(_spans(len(both), [length for length in WINDOWS if 2 * length <= len(both)], series))
+    found = (run if both.size > _BATCH_VALUES / 4 else in_turn)(_worst_of, (both, series), batches)
+    return max([(0.0, np.arange(0)), *found], key=lambda each: each[0])
 
 
 def _excess(both: NDArray, series: int) -> float:
@@ -177,7 +182,7 @@ def brief_factors(values: NDArray, scores: NDArray, run: Run, most: int) -> list
     """
     both, series, found, limit = np.hstack([values, scores.astype(np.float32)]), values.shape[1], list[Found](), None
     while series >= LEAST_SERIES and len(found) < most:
-        excess, span = _worst_window(both, series)
+        excess, span = _worst_window(both, series, run)
         if limit is None and excess > _LEAST_EXCESS:
             usual, rare = by_chance(partial(_excess, series=series), both, run)
             limit = max(_LEAST_EXCESS * max(usual, 1), rare)
@@ -214,24 +219,34 @@ def lasting_factor(values: NDArray, factors: int, run: Run) -> list[Found]:
     return [Found(involved(loadings), slice(0, len(values)), float(np.sqrt(1 + loadings @ loadings)), loadings)]
 
 
+def _twice_fisher_z(correlation: NDArray) -> NDArray:
+    """By a logarithm, which NumPy vectorises on more CPUs than arctanh."""
+    return np.log((1 + correlation) / (1 - correlation))
+
+
 def _changes(values: NDArray, rows: slice) -> NDArray:
     """(5, rows): each row's most changed pair with an earlier one: z, partner, first date, length, correlation."""
     earlier, own, dates = values[:, : rows.stop], np.arange(rows.start, rows.stop), len(values)
     seen, filled = (~np.isnan(earlier)).astype(np.float32), np.nan_to_num(earlier)
     shared, squares = seen[:, rows].T @ seen, (filled[:, rows].T ** 2 @ seen) * (seen[:, rows].T @ filled**2)
     usual = (filled[:, rows].T @ filled / np.sqrt(squares + 1e-12)).clip(-0.99, 0.99)
-    best, usual_z, at = np.zeros((5, len(own))), np.arctanh(usual), np.arange(len(own))
-    lengths = sorted({length for length in (*WINDOWS[1:], dates // 2) if WINDOWS[1] <= length <= dates // 2})
-    for spans in _spans(dates, lengths, rows.stop):
-        length = spans.shape[1]
-        weight = np.sqrt(length / (1 - length / np.maximum(shared, 2 * length))) * (np.arange(rows.stop) < own[:, None])
-        for span, window in zip(spans, unit_columns(earlier[spans], least=0.8), strict=True):
-            now = (window[:, rows].T @ window).clip(-0.99, 0.99)
-            z = np.abs(np.arctanh(now) - usual_z) * weight * (now != 0)
-            partner = z.argmax(axis=1)
-            found = np.array([z[at, partner], partner, 0 * at + span[0], 0 * at + length, now[at, partner]])
-            found[0] *= np.where(np.abs(now - usual)[at, partner] > _LEAST_CHANGE, 1, -1)  # negative if it is small
-            best = np.where(np.abs(found[0]) > np.abs(best[0]), found, best)
+    best, usual_z, at = np.zeros((5, len(own))), _twice_fisher_z(usual), np.arange(len(own))
+    for length in sorted({length for length in (*WINDOWS[1:], dates // 2) if WINDOWS[1] <= length <= dates // 2}):
+        weight = np.sqrt(length / (4 - 4 * length / np.maximum(shared, 2 * length))) * (
+            np.arange(rows.stop) < own[:, None]
+        )
+        for span in (span for spans in _spans(dates, [length], rows.stop) for span in spans):
+            window, (z, partner, change, now) = unit_columns(earlier[span], least=0.8), np.zeros((4, len(own)))
+            products = window[:, rows].T @ window
+            for part in pieces(len(own), _CACHED_VALUES / rows.stop):
+                some = products[part].clip(-0.99, 0.99)
+                sizes = np.abs(_twice_fisher_z(some) - usual_z[part]) * weight[part] * (some != 0)
+                worst = at[: len(some)], sizes.argmax(axis=1)
+                z[part], partner[part], now[part] = sizes[worst], worst[1], some[worst]
+                change[part] = some[worst] - usual[part][worst]
+            z *= np.where(np.abs(change) > _LEAST_CHANGE, 1, -1)  # negative if it is small
+            found = np.array([z, partner, 0 * at + span[0], 0 * at + length, now])
+            best = np.where(np.abs(z) > np.abs(best[0]), found, best)
     return best
 
 
@@ -246,7 +261,7 @@ def moving_pairs(values: NDArray, run: Run) -> list[Found]:
         return np.sqrt(2 * np.log(series**2 * len(values) / WINDOWS[1] + 2))
 
     blocks, series = pieces(values.shape[1], _BLOCK), values.shape[1]
-    z, partner, first, length, correlation = np.hstack((run if len(blocks) > 1 else in_turn)(_changes, values, blocks))
+    z, partner, first, length, correlation = np.hstack(if_several(run, _changes, values, blocks[::-1])[::-1])
     if z.max() < expected(series):
         return []
     some = even_grid(series, _SHUFFLED_SERIES)

@@ -5,7 +5,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from tvchol.pilot.search import Found, Run, by_chance, evened, flipped_dates, involved, tamed
+from tvchol.base.spread import Run
+from tvchol.pilot.search import Found, by_chance, evened, flipped_dates, involved
 
 _LEAST_DATES, _LEAST_CYCLES = 100, 6
 _NEIGHBOURS = 61  # frequencies that a peak must stand out from, as clustered volatility raises all the low ones
@@ -37,11 +38,10 @@ def _peaks(signals: NDArray) -> NDArray:
     return np.array([*peaks[:2], peaks[2:].max()])
 
 
-def cycle(innovations: NDArray, run: Run) -> list[Found]:
-    """The clearest period in the sizes of all the series, in their products, or in the size of one."""
-    if len(innovations) < _LEAST_DATES:
+def cycle(values: NDArray, run: Run) -> list[Found]:
+    """The clearest period in the sizes of all the series, in their products, or in the size of one. They are tamed."""
+    if len(values) < _LEAST_DATES:
         return []
-    values = tamed(innovations)
     filled, sizes = np.nan_to_num(values), np.nan_to_num(np.abs(values) - np.nanmean(np.abs(values), axis=0))
     along = (filled @ np.sign(filled.T @ _components(filled, 1)[:, 0])) ** 2
     together = along / (np.sum(filled**2, axis=1) * np.sum(filled != 0, axis=1) + 1e-12)  # the share that is common
@@ -66,11 +66,11 @@ def _lead(components: NDArray) -> float:
     return float(np.linalg.norm(components[:-1].T @ components[1:] / len(components), 2))
 
 
-def leaders(innovations: NDArray, run: Run) -> list[Found]:
-    """Series whose moves foretell the others' on the next date. `size` holds those others."""
-    if len(innovations) < _LEAST_DATES:
+def leaders(values: NDArray, run: Run) -> list[Found]:
+    """Series whose tamed moves foretell the others' on the next date. `size` holds those others."""
+    if len(values) < _LEAST_DATES:
         return []
-    values = np.nan_to_num(evened(tamed(innovations)))
+    values = np.nan_to_num(evened(values))
     components = _components(values, _LEAD_COMPONENTS)
     if (lead := _lead(components)) < _LEAST_LEAD or lead < by_chance(_lead, components, run, flipped_dates)[1]:
         return []

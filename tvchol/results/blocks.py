@@ -1,8 +1,6 @@
 """The work inside the lazy arrays' tasks: read some draws, then rebuild or summarise them."""
 
-import threading
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +12,9 @@ from tvchol.results.accumulate import add_moments, gather
 from tvchol.results.quantities import Quantity
 from tvchol.store.read import Stored
 
-_EXACT_SORT_BYTES, _SORT_BYTES = 130e6, 820e6  # of draws held for sorting, in float64 and in float32
+_SORT_BYTES, _BAND_BYTES = 130e6, 200e6  # of draws held for sorting: of a whole matrix, and of a band in float32
+_COSTLY_BANDS = 4  # times as large, where each must build the whole matrices again
 _SORTED_ENTRIES = 128  # at a time, so that they stay in the cache
-_large_sample = threading.Lock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,34 +76,81 @@ def moments(source: Source, drawn: Drawn) -> NDArray:
     return out.swapaxes(0, 1).reshape(2, dates, *shape)
 
 
-def quantiles(source: Source, drawn: Drawn, levels: NDArray) -> NDArray:
-    """Quantiles over all draws, as (level, time, ...).
+def _quantiles_of(sample: NDArray, levels: NDArray) -> NDArray:
+    """From (draws, entries) to (level, entries)."""
+    ranks, out = levels * (len(sample) - 1), np.empty((len(levels), sample.shape[1]))
+    below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
+    for some in pieces(sample.shape[1], _SORTED_ENTRIES):
+        ordered = sample[:, some].T.copy()
+        ordered.sort(axis=1)
+        low, high = ordered[:, below].astype(float), ordered[:, above]
+        out[:, some] = (low + (ranks - below) * (high - low)).T
+    return out
 
-    Every pass rebuilds the matrices. So a large sample is held in float32, as the draws are, and one at a time.
-    """
+
+def quantiles(source: Source, drawn: Drawn, levels: NDArray) -> NDArray:
+    """Quantiles over all draws, as (level, time, ...)."""
     (chains, draws, dates, _), quantity = drawn[1].shape, source.quantity
-    count, numbers = chains * draws, np.arange(np.prod(quantity.shape, dtype=int)).reshape(quantity.shape)
+    numbers = np.arange(np.prod(quantity.shape, dtype=int)).reshape(quantity.shape)
     twin = (np.maximum(numbers, numbers.T) if quantity.symmetric else numbers).ravel()
     distinct = np.flatnonzero(twin == numbers.ravel())
-    ranks = levels * (count - 1)
-    below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
-    out, large = np.empty((len(levels), dates, numbers.size)), 8 * count * len(distinct) > _EXACT_SORT_BYTES
-    passes = np.array_split(distinct, int(4 * count * len(distinct) // _SORT_BYTES) + 1)
-    with _large_sample if 4 * count * len(distinct) > _SORT_BYTES / 2 else nullcontext():
-        room = np.empty((count, len(passes[0])), np.float32 if large else float)
-        for entries, (date, batches) in ((own, each) for own in passes for each in enumerate(_by_date(source, drawn))):
-            filled = 0
-            for values in batches:
-                gather(values, entries, room, filled)
-                filled += len(values)
-            for first in range(0, len(entries), _SORTED_ENTRIES):
-                some = entries[first : first + _SORTED_ENTRIES]
-                sample = room[:, first : first + len(some)].T.copy()
-                sample.sort(axis=1)
-                low, high = sample[:, below].astype(float), sample[:, above]
-                out[:, date, some] = (low + (ranks - below) * (high - low)).T
-        del room
+    out, room = np.empty((len(levels), dates, numbers.size)), np.empty((chains * draws, len(distinct)))
+    for date, batches in enumerate(_by_date(source, drawn)):
+        filled = 0
+        for values in batches:
+            gather(values, distinct, room, filled)
+            filled += len(values)
+        out[:, date, distinct] = _quantiles_of(room, levels)
     return out[:, :, twin].reshape(len(levels), dates, *quantity.shape)
+
+
+def bands_of(source: Source) -> list[slice]:
+    """The rows of a matrix whose draws are too many to sort at once, in bands that are not. Else none."""
+    settings, quantity, side = source.stored.settings, source.quantity, len(source.quantity.chosen)
+    count = settings.orderings * settings.chains * settings.draws
+    if len(quantity.dims) < 2 or 8 * count * side**2 / (1 + quantity.symmetric) <= _SORT_BYTES:
+        return []
+    return pieces(side, _BAND_BYTES * (1 if quantity.has_cheap_bands else _COSTLY_BANDS) / (4 * count * side))
+
+
+def _forms(source: Source, drawn: Drawn, batch: float) -> Iterator[Form]:
+    """Of the first date."""
+    for ordering in range(source.stored.settings.orderings):
+        arrays = at_date(source, drawn, ordering, 0)
+        for part in pieces(len(arrays[0]), batch):
+            yield source.quantity.form(ordering, *(array[part] for array in arrays))
+
+
+def volatilities(source: Source, drawn: Drawn) -> NDArray:
+    """(draws, chosen) on one date, if its bands need them."""
+    quantity = source.quantity
+    if quantity.name != "correlation":
+        return np.zeros((np.prod(drawn[1].shape[:2]), 0))
+    batch = _SORT_BYTES / (8 * len(quantity.rows) ** 2)
+    return np.sqrt(np.vstack([form.variances(quantity.places) for form in _forms(source, drawn, batch)]))
+
+
+def band_quantiles(source: Source, drawn: Drawn, volatility: NDArray, rows: slice, levels: NDArray) -> NDArray:
+    """(level, rows, columns) on one date. The sample is held in float32, as the draws are."""
+    quantity, filled = source.quantity, 0
+    shape = rows.stop - rows.start, rows.stop if quantity.symmetric else len(quantity.chosen)
+    room = np.empty((len(volatility), *shape), np.float32)
+    for form in _forms(source, drawn, quantity.batch):
+        own = slice(filled, filled := filled + len(form.variance))
+        room[own] = quantity.band(form, rows, volatility[own]) if quantity.symmetric else quantity.of(form)[:, rows]
+    return _quantiles_of(room.reshape(len(room), -1), levels).reshape(len(levels), *shape)
+
+
+def joined_bands(source: Source, *bands: NDArray) -> NDArray:
+    """(level, 1, row, col)"""
+    if not source.quantity.symmetric:
+        return np.concatenate(bands, axis=1)[:, None]
+    out = np.empty((len(bands[0]), *source.quantity.shape))
+    for band in bands:
+        start, stop = band.shape[2] - band.shape[1], band.shape[2]
+        out[:, start:stop, :start], out[:, :start, start:stop] = band[..., :start], band[..., :start].mT
+        out[:, start:stop, start:stop] = np.tril(band[..., start:]) + np.tril(band[..., start:], -1).mT
+    return out[:, None]
 
 
 def read_inclusion(source: Source, dates: NDArray) -> NDArray:

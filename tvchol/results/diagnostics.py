@@ -8,6 +8,8 @@ from tvchol.errors import listing
 from tvchol.sampler.convergence import LEAST_DRAWS, RHAT_LIMIT, remedy
 from tvchol.store.read import Stored
 
+_MOST_NAMED = 25  # rows
+
 
 def diagnostics_table(stored: Stored) -> pd.DataFrame:
     """Pooled orderings are judged apart, and the worst is shown. Any factors' rows follow the series'."""
@@ -40,8 +42,13 @@ def convergence_problem(table: pd.DataFrame, settings: Settings) -> str | None:
     if poor.empty:
         return None
     thin, tune = table.loc[poor.index, ["thin", "tune"]].max()
+    advice = remedy(thin, tune, settings.draws)
+    if settings.may_extend:
+        names = list(map(str, poor.index))
+        flags = f"redo={names} (--redo {','.join(names)})" if len(names) <= _MOST_NAMED else "redo set to their names"
+        advice = f"To run only these longer, repeat the call on its store with {flags}."
     return (
         f"{len(poor)} of {len(table)} rows have not converged, with R-hat above {RHAT_LIMIT}: "
         f"{listing(f'{name} ({rhat:.2f})' for name, rhat in poor.items())}. "
-        f"A row is one series' regression. {remedy(thin, tune, settings.draws)}"
+        f"A row is one series' regression. {advice}"
     )

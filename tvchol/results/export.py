@@ -12,6 +12,7 @@ import pyarrow
 import pyarrow.parquet
 import xarray as xr
 
+from tvchol.base.labels import pieces
 from tvchol.errors import InputError
 
 _BATCH_LINES, _MOST_LINES = 1_000_000, 64_000_000  # written at a time, and held at a time
@@ -69,7 +70,12 @@ def _batches(dataset: xr.Dataset, dims: tuple[str, ...], workers: int) -> Iterat
         held = (stop - start) * lines
         if (held >= _BATCH_LINES and (chunks >= workers or held >= _MOST_LINES)) or stop == size:
             batch, step = dataset.isel({dims[0]: slice(start, stop)}).compute(), max(_BATCH_LINES // lines, 1)
-            yield from (batch.isel({dims[0]: slice(first, first + step)}) for first in range(0, stop - start, step))
+            for part in (batch.isel({dims[0]: own}) for own in pieces(stop - start, step)):
+                if lines <= _BATCH_LINES:
+                    yield part
+                else:  # one wide matrix
+                    rows = dataset.sizes[dims[1]]
+                    yield from (part.isel({dims[1]: own}) for own in pieces(rows, _BATCH_LINES * rows / lines))
             start, chunks = stop, 0
 
 

@@ -8,13 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text
+from tvchol.base.spread import Run, by_series
 from tvchol.design.design import Design
 from tvchol.design.form import Form
 from tvchol.errors import listing
 from tvchol.model import Model
 from tvchol.pilot import search, timing
-from tvchol.pilot.baskets import find_baskets
-from tvchol.pilot.search import Found, Run
+from tvchol.pilot.baskets import DATES_A_SERIES, find_baskets
+from tvchol.pilot.search import Found
 from tvchol.terms.factors import SURE_PATHS
 
 _MOST_OF_A_KIND, _MOST_FACTORS, _MOST_TOLD = 10, 3, 3
@@ -66,7 +67,7 @@ def _structure(checked: Checked, run: Run) -> Iterator[Finding]:
     usable = np.flatnonzero(_has_enough_dates(checked.errors))
     if len(usable) < 2:
         return
-    values = search.prepared(checked.errors[:, usable])
+    values = search.prepared(checked.errors[:, usable], run)
     factors = search.brief_factors(values, checked.scores[:, :SURE_PATHS], run, _MOST_FACTORS)
     for found in factors:
         values = search.without(values, found.size).astype(np.float32)
@@ -104,7 +105,7 @@ def _hedges(checked: Checked) -> Iterator[Finding]:
             )
             yield checked.finding("portfolio", Found(np.append(basket.row, members), every, ratio), values, advice)
     own = checked.form.variance[0] / whole
-    if enough.sum() > len(values) / 1.3 and len(
+    if enough.sum() > len(values) / DATES_A_SERIES and len(
         rows := np.flatnonzero(enough & (own < min(_HIDDEN_BASKET, np.median(own) / 10)))
     ):
         advice = (
@@ -123,7 +124,8 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
     def finding(kind: str, found: Found, advice: str) -> Finding:
         return checked.finding(kind, found._replace(series=usable[found.series]), values, advice)
 
-    for found in timing.leaders(values, run):
+    tamed = by_series(run, search.tamed, values)
+    for found in timing.leaders(tamed, run):
         more = checked.model.lags + 1
         advice = (
             f"Moves of {{}} foretell those of {listing(names[found.size], 5)} on the next date, as when markets close "
@@ -131,7 +133,7 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
             f"{more}), or longer periods."
         )
         yield finding("lead", found, advice)
-    for found in timing.cycle(values, run):
+    for found in timing.cycle(tamed, run):
         advice = (
             f"The volatility or correlation of {{}} has a cycle with a period of {found.size:.3g} dates, which the "
             "model averages away. Divide the data by their usual size at each point of the cycle, or fit each season "

@@ -86,13 +86,59 @@ def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Ar
     """Moments (2, time, ...) and quantiles (level, time, ...). They share reads, and a mean alone sorts nothing."""
     graph, stored = _Graph(source), source.stored
     most = min(dates_in_a_read(source), BLOCK_BYTES / (graph.value_bytes * max(len(levels), 2)))
-    groups = date_groups(dates, stored.chunk_dates, most)
+    bands = blocks.bands_of(source) if len(levels) else []
+    groups = date_groups(dates, stored.chunk_dates, 1 if bands else most)
     for g, group in enumerate(groups):
         read = graph.add("read", (g,), blocks.read_draws, chains=slice(None), draws=slice(None), dates=group)
         graph.add("moments", (0, g), blocks.moments, read)
-        graph.add("quantiles", (0, g), blocks.quantiles, read, levels=levels)
+        if not bands:
+            graph.add("quantiles", (0, g), blocks.quantiles, read, levels=levels)
+            continue
+        band = partial(blocks.band_quantiles, levels=levels)
+        volatility = graph.add("volatility", (g,), blocks.volatilities, read)
+        parts = (graph.add("band", (g, at), band, read, volatility, rows=rows) for at, rows in enumerate(bands))
+        graph.add("quantiles", (0, g), blocks.joined_bands, *parts)
     lengths = tuple(map(len, groups))
     return graph.array("moments", (2,), lengths), graph.array("quantiles", (len(levels),), lengths)
+
+
+class Draws(da.Array):
+    """Draws that know their own quantiles. NumPy's would gather all of a date's draws, and sort each entry alone.
+
+    xarray transposes an array before it asks for them. Any other operation gives a plain Dask array.
+    """
+
+    axes: NDArray
+    first_name: str
+    quantiles: Any
+
+    @classmethod
+    def of(cls, draws: da.Array, quantiles: Callable[[NDArray], da.Array], axes: Any = None) -> "Draws":
+        """`axes` tells how they were transposed from (chain, draw, ...), and `quantiles` gives (level, ...)."""
+        found: Any = cls(draws.dask, draws.name, draws.chunks, meta=draws._meta)
+        found.axes, found.first_name, found.quantiles = (
+            np.arange(draws.ndim) if axes is None else axes,
+            draws.name,
+            quantiles,
+        )
+        return found
+
+    def transpose(self, *axes: Any) -> Any:
+        found = super().transpose(*axes)
+        if self.name != self.first_name or len(axes) != 1 or axes[0] is None:  # the first: it was written to
+            return found
+        return Draws.of(found, self.quantiles, self.axes[list(axes[0])])
+
+    def __array_function__(self, function: Any, types: Any, arguments: tuple, options: dict[str, Any]) -> Any:
+        if function is np.transpose and len(arguments) == 2:
+            return self.transpose(arguments[1])
+        if function in (np.quantile, np.nanquantile) and len(arguments) == 1 and self.name == self.first_name:
+            levels, over = np.asarray(options["q"], float), np.atleast_1d(options.get("axis") or ()).astype(int)
+            is_plain = options.keys() <= {"q", "axis", "method"} and options.get("method", "linear") == "linear"
+            if is_plain and sorted(self.axes[over]) == [0, 1] and levels.ndim == 1 and (abs(levels - 0.5) <= 0.5).all():
+                return self.quantiles(levels).transpose(0, *(np.delete(self.axes, over) - 1).tolist())
+        plain = tuple(da.Array if each is Draws else each for each in types)
+        return da.Array.__array_function__(self.copy(), function, plain, arguments, options)
 
 
 def lazy_inclusion(source: Source, dates: NDArray) -> da.Array:

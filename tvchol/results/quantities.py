@@ -87,6 +87,22 @@ class Quantity:
         shared = form.times(weights[:, None])[:, self.places, 0]
         return shared / (shared @ self.parameter)[:, None]
 
+    @property
+    def has_cheap_bands(self) -> bool:
+        """Whether some rows of the matrix cost less than all of it."""
+        return self.name in ("covariance", "correlation")
+
+    def band(self, form: Form, rows: slice, volatility: NDArray) -> NDArray:
+        """Those rows of a symmetric matrix, up to the last one's diagonal. `volatility` is the chosen series'."""
+        if not self.has_cheap_bands:
+            return self.of(form)[:, rows, : rows.stop]
+        columns = 1.0 * (np.arange(len(self.rows))[:, None] == self.places[rows])
+        found = form.times(columns)[:, self.places[: rows.stop]].mT
+        if self.name == "correlation":
+            found = (found / volatility[:, rows, None] / volatility[:, None, : rows.stop]).clip(-1, 1)
+            found[:, np.arange(found.shape[1]), np.arange(rows.start, rows.stop)] = 1
+        return found
+
     def _coefficients(self, form: Form) -> NDArray:
         """In another order than the form's, B = I - diag(R) R^-1, for the covariance's Cholesky factor R in it."""
         if self.order is None or np.array_equal(form.graph.source, self.order):

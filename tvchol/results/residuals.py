@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
 from tvchol.design.form import Form, graph_of, less_noise
-from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread, unfit_worker
+from tvchol.engine.cluster import unfit_worker
+from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
 from tvchol.errors import TvcholError
 from tvchol.pilot.gaps import filled_regressors
 from tvchol.results.findings import Checked, Finding, findings

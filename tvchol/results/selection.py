@@ -11,7 +11,7 @@ from tvchol.base.labels import series_positions, time_coordinate, time_positions
 from tvchol.errors import InputError
 from tvchol.panel import activity
 from tvchol.results.blocks import Source
-from tvchol.results.lazy import lazy_draws, lazy_inclusion, lazy_summary
+from tvchol.results.lazy import Draws, lazy_draws, lazy_inclusion, lazy_summary
 from tvchol.results.quantities import make_quantity
 from tvchol.store.read import Stored
 
@@ -64,7 +64,11 @@ class Selection:
     def draws(self, name: str, parameter: NDArray | None = None) -> xr.DataArray:
         source = self.source(name, parameter)
         draws = self.labelled(lazy_draws(source, self.dates), "chain", "draw", "time", *source.quantity.dims)
-        return self.with_orderings(draws).rename(name)
+
+        def quantiles(levels: NDArray) -> Any:
+            return lazy_summary(source, self.dates, levels)[1][:, self._squeeze.get("time", slice(None))]
+
+        return self.with_orderings(draws.copy(deep=False, data=Draws.of(draws.data, quantiles))).rename(name)
 
     def summary(self, name: str, quantiles: Sequence[float], parameter: NDArray | None = None) -> xr.Dataset:
         levels = quantile_levels(quantiles)

@@ -18,6 +18,7 @@ _LOOKS = 40  # at the chains, in one trial
 _TRIALS = 3  # each twice as long as the last
 _TRUSTED_ESS = 20  # below this a trial is too short to tell how slowly the chains mix
 _WANTED_ESS = 60  # of the slowest statistic, from the default chains and draws; low, as a run is easily extended
+_LEAST_ROOM = 1.5  # a run is doubled while that takes it no more than a third past its bound
 _BLIND_THIN = 10  # where tuning is too short for a trial
 
 
@@ -59,6 +60,7 @@ def run(
     block: int,
     write: Callable[[Draws, int], None],
     judge: Callable[[Monitor, Draws], dict[str, float]] = _by_monitor,
+    most_thin: float = MOST_THIN,
 ) -> dict[str, float]:
     """Tune and draw. Returns the verdict, and the `thin` and `tune` that were used.
 
@@ -66,8 +68,6 @@ def run(
     `judge` sees the last block.
     """
     thin, numbers = _tune(chains, settings), range(-(-settings.draws // block))
-    # R-hat from fewer draws is too noisy to act on.
-    may_extend = settings.thin is None and settings.tune is None and settings.chains * settings.draws >= CHAINS * DRAWS
     rewind = chains.bookmark()
 
     def from_the_start() -> tuple[Monitor, Draws]:
@@ -78,7 +78,11 @@ def run(
         return monitor, chains.draw(settings.draws - numbers[-1] * block, thin, wanted, monitor)
 
     monitor, last = from_the_start()
-    while (verdict := judge(monitor, last))["rhat"] > RHAT_LIMIT and may_extend and thin < MOST_THIN:
+    while (
+        (verdict := judge(monitor, last))["rhat"] > RHAT_LIMIT
+        and settings.may_extend
+        and thin * _LEAST_ROOM <= most_thin
+    ):
         thin *= 2
         # Both ways give the same draws. The first is faster, but needs the earlier ones at hand.
         if len(numbers) == 1 and settings.draws % 2 == 0 and monitor.stride == 1:

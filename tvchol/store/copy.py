@@ -19,7 +19,7 @@ def _copy_files(stored: Stored, target: Location, prefix: str, token: str) -> No
             content = stored.location.read(file.key)
         if not file.is_whole(content):
             stored.check_current()
-            rows = [str(stored.row_names[file.task[1]])] if file.task else []
+            rows = stored.names_of(file.tasks[1]) if file.tasks else []
             raise DamageError(damage_message(stored.location, f"{file.key} {LOST}", rows))
         if content is not None:
             batch[prefix + file.key], size = content, size + len(content)

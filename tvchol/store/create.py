@@ -1,6 +1,7 @@
 """Laying out a store: everything but the tasks' results."""
 
 import json
+import re
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from tvchol.errors import InputError, TvcholError
 from tvchol.sampler.record import PER_TERM
 from tvchol.store import checksums
 from tvchol.store.coordinates import encode_labels, encode_times
-from tvchol.store.header import ROOT, Header, has_broken_root, is_vacant, read_root
+from tvchol.store.header import PENDING, ROOT, Header, has_broken_root, is_vacant, read_root
 from tvchol.store.layout import ALL_GROUPS, GROUPS, Layout, Variable, own_arrays
 from tvchol.store.lease import drafts
 from tvchol.store.location import Location
@@ -28,6 +29,9 @@ from tvchol.store.movement import Movements
 from tvchol.store.read import DamageError, Stored
 from tvchol.terms.drivers import DRIVERS
 from tvchol.terms.kind import stored_name
+
+_PENDING_FILE = re.compile(rf"{PENDING}/(\w+/)?(row|path)(\.\d+){{3}}/\d+")
+_MOST_CONSTANT_VALUES = 100_000_000  # in a file. Zarr's own choice would make opening cost more requests as N grows
 
 
 class Contents(NamedTuple):
@@ -54,6 +58,12 @@ def check_replaceable(location: Location) -> None:
 def remove_groups(location: Location) -> None:
     for group in ALL_GROUPS:
         location.remove_group(group, own_arrays(group))
+    remove_pending(location)
+
+
+def remove_pending(location: Location) -> None:
+    location.remove(*(key for key in location.keys(PENDING) if _PENDING_FILE.fullmatch(key)))
+    location.prune(PENDING)
 
 
 def clear(location: Location, root: bytes, token: str) -> None:
@@ -152,6 +162,11 @@ def _array_metadata(entry: Variable, shape: tuple[int, ...], chunks: tuple[int, 
     return as_files(files)[ROOT]
 
 
+def _encoding(variable: xr.Variable) -> dict[str, Any]:
+    first = max(min(len(variable), _MOST_CONSTANT_VALUES * len(variable) // variable.size), 1)
+    return {"compressors": (ZstdCodec(), Crc32cCodec()), "chunks": (first, *variable.shape[1:])}
+
+
 def _draft_block(contents: Contents) -> tuple[dict[str, bytes], dict[str, str]]:
     """Its files, and the checksums of its constants. Zarr is slow, so labels that groups share are encoded once."""
     layout, prefix = contents.layout, prefix_of(contents.block.name, "/")
@@ -164,7 +179,7 @@ def _draft_block(contents: Contents) -> tuple[dict[str, bytes], dict[str, str]]:
             else dataset.drop_vars([name for name in sums if (name, sums[name]) in encoded])
         )
         if fresh.variables:
-            encoding = {name: {"compressors": (ZstdCodec(), Crc32cCodec())} for name in fresh.variables}
+            encoding = {name: _encoding(each) for name, each in fresh.variables.items()}
             # Chunks of zeros are written too, so that a file that is absent is known to be lost.
             options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
             fresh.to_zarr(MemoryStore(store := dict[str, Any]()), encoding=encoding, **options)

@@ -18,6 +18,9 @@ from tvchol.store.location import Location
 ROOT = "zarr.json"
 LEASE = "tvchol.lease"
 DRAFTS = "tvchol.drafts"
+LOCK = "tvchol.lock"
+PENDING = "tvchol.pending"
+WHILE_HELD = LEASE, DRAFTS, LOCK
 # Zarr can be told to unpickle, so only codecs that turn bytes into numbers or text are let through.
 _SAFE_CODECS = {"bytes", "blosc", "crc32c", "gzip", "sharding_indexed", "transpose", "vlen-utf8", "zstd"}
 
@@ -88,7 +91,7 @@ def is_laid_out(root: dict[str, Any]) -> bool:
 
 
 def is_vacant(location: Location) -> bool:
-    return all(name in (LEASE, DRAFTS) or name.endswith(".partial") for name in location.entries())
+    return all(name in WHILE_HELD or name.endswith(".partial") for name in location.entries())
 
 
 def has_broken_root(location: Location) -> bool:

@@ -1,6 +1,7 @@
 """Which arrays there are, and how they are cut into files."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +26,8 @@ _BLOCK_BYTES = 48e6  # of draws that a task holds before it writes them
 _MOST_BLOCK_DRAWS = 100
 READ_BYTES = 130e6  # of one chunk of dates over all rows, which is what rebuilding a matrix reads
 _MOST_CHUNK_DATES = 64
+_MOST_PACKED, _LEAST_PACKED = {"row": 32, "path": 16}, 8  # in one file
+_OTHER_FILES = 100  # of a block, about: labels and constants
 
 
 class Variable(NamedTuple):
@@ -32,12 +35,17 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     dtype: str = "float64"
 
+    @property
+    def is_path(self) -> bool:
+        """Whether it has draws on every kept date, which makes it large."""
+        return {"draw", "time"} <= set(self.dims)
+
 
 def _each(group: str, dims: str, names: str, dtype: str = "float64") -> dict[str, Variable]:
     return {f"{group}/{name}": Variable(group, tuple(dims.split()), dtype) for name in names.split()}
 
 
-# What a task writes. A file holds one row of one ordering, so it has a single writer.
+# What a task gives.
 WRITTEN_BY_TASKS = {
     **{
         f"{group}/{kind.COEFFICIENT}": Variable(group, (*dims, "time", "row", kind.DIM), "float32")
@@ -121,7 +129,7 @@ class Layout:
     @cached_property
     def paths(self) -> tuple[NDArray, NDArray]:
         """The row and the column of each stored path, by rows."""
-        rows, columns = np.nonzero(self.design.moving_columns() if self.format_version == 3 else np.zeros((0, 0)))
+        rows, columns = np.nonzero(self.design.moving_columns if self.format_version == 3 else np.zeros((0, 0)))
         return rows, columns
 
     @property
@@ -143,15 +151,28 @@ class Layout:
         date_bytes = self.settings.chains * self.block_draws * self.series * self.columns * 4
         return _even_piece(self.kept_dates, min(READ_BYTES // date_bytes, _MOST_CHUNK_DATES))
 
+    def _row_bytes(self, variable: Variable) -> int:
+        """Of one row or path in one file, with its padding."""
+        return math.prod(self._one_row(variable).values()) * np.dtype(variable.dtype).itemsize
+
+    def _bytes(self, variables: Iterable[Variable]) -> int:
+        """That a task gives, on average."""
+        blocks, total = -(-self.settings.draws // self.block_draws), 0
+        for entry in variables:
+            size = self._row_bytes(entry) * (blocks if "draw" in entry.dims else 1)
+            total += size * len(self.paths[0]) // self.series if "path" in entry.dims else size
+        return total
+
     @property
     def task_bytes(self) -> int:
-        """What one task adds to the store, with the padding of its shards."""
-        blocks, total = -(-self.settings.draws // self.block_draws), 0
-        for entry in self.variables.values():
-            size = math.prod(self.chunks_and_shards(entry)[1]) * np.dtype(entry.dtype).itemsize
-            size = size * len(self.paths[0]) // self.series if "path" in entry.dims else size
-            total += size * (blocks if "draw" in entry.dims else 1)
-        return total
+        return self._bytes(self.variables.values())
+
+    @property
+    def files(self) -> int:
+        """Of the finished block, with one for each label, constant and array's metadata."""
+        shapes = ((self.shape(entry), self.chunks_and_shards(entry)[1]) for entry in self.variables.values())
+        results = sum(1 + math.prod(-(-size // file) for size, file in zip(*both, strict=True)) for both in shapes)
+        return results + _OTHER_FILES
 
     @cached_property
     def _sizes(self) -> dict[str, int]:
@@ -174,12 +195,26 @@ class Layout:
         sizes = self._sizes | ({"time": self.kept_dates} if variable.group == "posterior" else {})
         return tuple(sizes[dim] for dim in variable.dims)
 
+    def _one_row(self, variable: Variable) -> dict[str, int]:
+        """The shape of a row's block of draws, padded to whole chunks of dates."""
+        sizes = {"chain": self.settings.chains, "task_ordering": 1, "draw": self.block_draws, "row": 1, "path": 1}
+        sizes |= {"time": -(-self.kept_dates // self.chunk_dates) * self.chunk_dates} if variable.is_path else {}
+        return {dim: sizes.get(dim, size) for dim, size in zip(variable.dims, self.shape(variable), strict=True)}
+
+    @cached_property
+    def _packed(self) -> dict[str, int]:
+        """How many rows or paths share a file. One task packs all their arrays, and so holds them at once."""
+        found = {}
+        for dim, most in _MOST_PACKED.items():
+            own = [each for each in self.variables.values() if dim in each.dims and not (each.is_path and dim == "row")]
+            fitting = int(_BLOCK_BYTES // max(sum(map(self._row_bytes, own)), 1))
+            found[dim] = min(max(fitting, _LEAST_PACKED), most, self._sizes[dim])
+        return found
+
     def chunks_and_shards(self, variable: Variable) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """One file for a row's block of draws. A path has chunks of dates inside it."""
-        file = dict(zip(variable.dims, self.shape(variable), strict=True))
-        file |= {"chain": self.settings.chains, "task_ordering": 1, "draw": self.block_draws, "row": 1, "path": 1}
-        if variable.group != "posterior" or "time" not in variable.dims:
-            return (whole := tuple(file[dim] for dim in variable.dims)), whole
-        chunk = file | {"time": self.chunk_dates}
-        file["time"] = -(-self.kept_dates // self.chunk_dates) * self.chunk_dates
+        """A row's paths have files of their own, with chunks of dates inside. All else is packed with other rows'."""
+        file = self._one_row(variable) | ({"row": self.series} if "task_ordering" in variable.dims else {})
+        chunk = file | ({"time": self.chunk_dates} if variable.is_path else {})
+        if "task_ordering" not in variable.dims and ("path" in variable.dims or not variable.is_path):
+            file |= self._packed
         return tuple(chunk[dim] for dim in variable.dims), tuple(file[dim] for dim in variable.dims)

@@ -19,34 +19,44 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from tvchol.errors import TvcholError
-from tvchol.store.header import DRAFTS, LEASE
+from tvchol.store.header import DRAFTS, LEASE, LOCK
 from tvchol.store.location import Location
 
 _DRAFT = re.compile(rf"{DRAFTS}/[0-9a-f]{{32}}/")
 _HANDOVER_SECONDS = 1.0  # for a write that the previous driver had begun, or a rival's claim, to land
 
 
+def _take_lock(handle: int, location: Location) -> None:
+    import fcntl
+
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise TvcholError(
+            f"Another run is writing to {location}. Wait for it, or stop it and repeat this call."
+        ) from None
+    except OSError:
+        pass  # some network file systems have no locks; the token still guards them
+
+
 @contextmanager
-def _folder_lock(location: Location) -> Iterator[None]:
+def _lock(location: Location) -> Iterator[None]:
+    """NFS shares the lock of a file that is open for writing. That of the folder keeps out earlier releases."""
     if location.folder is None or sys.platform == "win32":
         yield
         return
-    import fcntl
-
     location.folder.mkdir(parents=True, exist_ok=True)
-    handle = os.open(location.folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise TvcholError(
-                f"Another run is writing to {location}. Wait for it, or stop it and repeat this call."
-            ) from None
-        except OSError:
-            pass  # some network file systems have no locks; the token still guards them
+    with ExitStack() as stack:
+        stack.callback(os.close, folder := os.open(location.folder, os.O_RDONLY))
+        _take_lock(folder, location)
+        path, is_ours = location.folder / LOCK, False
+        while not is_ours:  # its last holder may have removed it between our opening and our locking
+            stack.callback(os.close, handle := os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
+            _take_lock(handle, location)
+            with suppress(FileNotFoundError):
+                is_ours = os.path.samestat(os.fstat(handle), path.stat())
+        stack.callback(path.unlink, missing_ok=True)
         yield
-    finally:
-        os.close(handle)
 
 
 def drafts(token: str) -> str:
@@ -87,7 +97,7 @@ def lease(location: Location, make_room: Callable[[], None] | None = None) -> It
         return
     with ExitStack() as stack:
         with location.failing_to("write to"):
-            stack.enter_context(_folder_lock(location))
+            stack.enter_context(_lock(location))
             contested = location.folder is None or location.read(LEASE) is not None
             stack.callback(_release, location, token)
             try:

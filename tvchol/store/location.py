@@ -57,9 +57,9 @@ def _patiently(request: Callable[..., Any], *arguments: Any, **options: Any) -> 
     return request(*arguments, **options)
 
 
-def _concurrently(request: Callable[[str], Any], keys: Iterable[str]) -> None:
+def _concurrently(request: Callable[[Any], Any], keys: Iterable[Any]) -> list[Any]:
     with ThreadPoolExecutor(_REQUESTS) as pool:
-        list(pool.map(request, keys))
+        return list(pool.map(request, keys))
 
 
 class Location:
@@ -91,6 +91,10 @@ class Location:
         system, path = fsspec.url_to_fs(url, **self._options)
         system.invalidate_cache()
         return system, f"{path.rstrip('/')}/{key}".rstrip("/") + mark + query
+
+    def each(self, request: Callable[[Any], Any], items: Collection[Any]) -> list[Any]:
+        """The results in order. Requests to a server are made side by side."""
+        return _concurrently(request, items) if self._url and len(items) > 1 else list(map(request, items))
 
     def read(self, key: str, part: slice = slice(None)) -> bytes | None:
         """None if there is no such file. A negative start counts from the end."""

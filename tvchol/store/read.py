@@ -32,6 +32,7 @@ from tvchol.terms.kind import stored_name
 
 LOST = "is missing, truncated or another fit's"
 _CONSTANTS = ("panel", "names", "exog", "kept_times", "kept_places", "design", "score_noise", "paths")
+_MOST_NAMED = 200  # rows in a message
 _last_reopened: dict[tuple[str, bytes], dict[str, Any]] = {}
 
 
@@ -50,7 +51,7 @@ def cuts_of(root: dict[str, Any]) -> dict[str, Cut]:
 
 
 def damage_message(location: Location, what: str, rows: list[str]) -> str:
-    if not rows:
+    if not 0 < len(rows) <= _MOST_NAMED:
         return f"{location} is damaged: {what}. Repeat the call that made it; if that is refused, add overwrite=True."
     return (
         f"{location} is damaged: {what} in row {listing(rows)}. To sample only "
@@ -113,9 +114,10 @@ class Stored:
             if isinstance(error, TvcholError):
                 raise
             raise DamageError(damage_message(self.location, "its labels or constants are altered", [])) from None
-        self.done = np.reshape([self._is_done(place) for place in self.cuts[DONE].places()], self.cuts[DONE].shape)
+        self.done = self.statistic(DONE)[0]
         sizes = len(self.panel), len(self.kept_times)
         self.layout = Layout(self.model, self.settings, *sizes, self.design, self.header.first_release)
+        vars(self.layout)["paths"] = self.paths[:2]  # which spares a pass over the rows
 
     def __repr__(self) -> str:
         return f"Stored({self.location})"
@@ -141,7 +143,9 @@ class Stored:
         """Alike for two runs of one call. Empty for an older store, or a copy that Zarr wrote, which has no marks."""
         sums, flag = self.root["attributes"].get("checksums"), self.every_cut[DONE]
         flags = (self.location.read(flag.key(place)) for place in flag.places())
-        unmarked = (len(content) == flag.chunk_bytes + flag.index_bytes for content in flags if content)
+        unmarked = (
+            len(content) == flag.chunk_bytes * flag.chunks_in_file + flag.index_bytes for content in flags if content
+        )
         if not (sums and flag.sharded and flag.plain) or (next(unmarked, False) and all(unmarked)):
             return ""
         return checksums.of_json({name: value for name, value in sums.items() if name not in ("identity", "reading")})
@@ -176,15 +180,14 @@ class Stored:
         # Found here, because an index's first look-up is not safe on several threads.
         self.kept_places = self.panel.index.get_indexer(self.kept_times)
 
-    def _is_done(self, place: tuple[int, ...]) -> bool:
-        """A flag that cannot be read counts as not set."""
-        cut, key = self.cuts[DONE], self.cuts[DONE].key(place)
-        try:
-            if not cut.plain:
-                return bool(self.zarr_array(cut.path)[place])
-            return bool(chunks.read_chunk(cut, partial(self.location.read, key), 0, self.mark(key)).all())
-        except (ValueError, DamageError):
-            return False
+    def statistic(self, path: str) -> tuple[NDArray, NDArray]:
+        """One value for each task, also of an unfinished store, and whether it is lost. Then it is False or NaN."""
+        cut = self.cuts[path]
+        values = np.full(cut.shape, cut.dtype != "bool" and np.nan, cut.dtype)
+        lost = np.zeros(cut.shape, bool)
+        for place in self._read_into(values, cut, np.arange(cut.shape[1]), {}):
+            lost[place[0], cut.held(place[1])] = True
+        return values, lost
 
     def check_current(self) -> None:
         """A refit replaces the root before anything else, so files read before this check are this store's."""
@@ -212,9 +215,9 @@ class Stored:
             whole = chunks.is_whole(cut, content, self.mark(key)) if part == slice(None) else self._is_ours(cut, key)
         if not self._opening:
             self.check_current()
-        if not (path in MAY_BE_ABSENT if content is None else whole):
+        if not (path in MAY_BE_ABSENT and not self.fit_mark if content is None else whole):
             by_row = not self._opening and path in self.by_tasks
-            rows = [str(self.row_names[self.owner(cut, tuple(map(int, place.split("/"))))])] if by_row else []
+            rows = self.names_of(self.owners(cut, tuple(map(int, place.split("/"))))) if by_row else []
             raise DamageError(damage_message(self.location, f"{path} {LOST}", rows))
         return content
 
@@ -230,13 +233,16 @@ class Stored:
         }
         return json.dumps(self.root | {"consolidated_metadata": every | {"metadata": nodes}}).encode()
 
-    def owner(self, cut: Cut, place: tuple[int, ...]) -> int:
-        """The row, among `row_names`, whose task writes this file."""
-        at = place[cut.row_axis]
+    def owners(self, cut: Cut, place: tuple[int, ...]) -> NDArray:
+        """The rows, among `row_names`, whose results this file holds."""
+        held = np.array(cut.held(place[cut.row_axis]))
         if "path" in cut.dims:
-            return int(self.paths.path_row[at])
+            return np.unique(self.paths.path_row[held])
         last = max(number for number, block in enumerate(self.blocks) if cut.path.startswith(block.prefix))
-        return at + sum(len(block.names) for block in self.blocks[:last])
+        return held + sum(len(block.names) for block in self.blocks[:last])
+
+    def names_of(self, rows: NDArray) -> list[str]:
+        return list(map(str, self.row_names[rows]))
 
     def zarr_array(self, path: str) -> Any:
         return zarr.open_array(View(self._checked_file), path=path, mode="r", zarr_format=3)
@@ -296,20 +302,16 @@ class Stored:
         group, name = path.split("/")
         if name in self.design.columns() and path not in self.cuts:
             return self._assembled(group, name, rows, where)
-        cut, damaged = self.cuts[path], []
-        wanted = [range(size)[where.get(dim, slice(None))] for dim, size in zip(cut.dims, cut.shape, strict=True)]
-        axis = cut.row_axis
-        out = np.empty([len(rows) if at == axis else len(span) for at, span in enumerate(wanted)], cut.dtype)
+        cut = self.cuts[path]
+        shape = [len(range(size)[where.get(dim, slice(None))]) for dim, size in zip(cut.dims, cut.shape, strict=True)]
+        shape[cut.row_axis] = len(rows)
+        out = np.empty(shape, cut.dtype)
         with self.location.failing_to("read"):
-            for at, row in enumerate(rows):
-                wanted[axis] = range(row, row + 1)
-                try:
-                    self._read_into(out[(slice(None),) * axis + (slice(at, at + 1),)], cut, wanted)
-                except (ValueError, DamageError):
-                    damaged.append(str(self.names[self.paths.path_row[row] if "path" in cut.dims else row]))
+            lost = self._read_into(out, cut, rows, where)
         self.check_current()
-        if damaged:
-            raise DamageError(damage_message(self.location, f"{path} {LOST}", list(dict.fromkeys(damaged))))
+        if lost:
+            owners = np.unique(np.concatenate([self.owners(cut, place) for place in lost]))
+            raise DamageError(damage_message(self.location, f"{path} {LOST}", self.names_of(owners)))
         return out
 
     def read_dates(self, name: str, rows: NDArray, chains: slice, draws: slice, dates: NDArray) -> NDArray:
@@ -346,19 +348,44 @@ class Stored:
             out[..., place[paths.path_row[own]], columns[own]] += unit * self.read(f"{group}/movement", own, **where)
         return out
 
-    def _read_into(self, out: NDArray, cut: Cut, wanted: list[range]) -> None:
+    def _read_into(self, out: NDArray, cut: Cut, rows: NDArray, where: dict[str, slice]) -> list[tuple[int, ...]]:
+        """Returns the places of the files that are damaged."""
+        spans = (range(size)[where.get(dim, slice(None))] for dim, size in zip(cut.dims, cut.shape, strict=True))
+        along: list[Any] = list(map(chunks.overlaps, spans, cut.chunk))
+        along[cut.row_axis] = chunks.runs(rows, cut.chunk[cut.row_axis])
+        by_file = dict[tuple[int, ...], list[Any]]()
+        for pieces in product(*along):
+            numbers, part, target = zip(*pieces, strict=True)
+            place, number = cut.located(numbers)
+            by_file.setdefault(place, []).append((number, part, target, numbers))
+
+        def read_file(place: tuple[int, ...]) -> bool:
+            numbers, parts, targets, blocks = zip(*by_file[place], strict=True)
+            try:
+                for chunk, part, target in zip(self._chunks(cut, place, numbers, blocks), parts, targets, strict=True):
+                    out[target] = chunk[part]
+            except (ValueError, DamageError):
+                return False
+            return True
+
+        return [
+            place for place, whole in zip(by_file, self.location.each(read_file, by_file), strict=True) if not whole
+        ]
+
+    def _chunks(self, cut: Cut, place: tuple[int, ...], numbers: Sequence[int], blocks: Sequence[Any]) -> list[NDArray]:
+        """`numbers` count them within the file, and `blocks` along each axis of the array."""
         if not cut.plain:
-            out[:] = self.zarr_array(cut.path)[tuple(slice(span.start, span.stop) for span in wanted)]
-            return
-        for pieces in product(*map(chunks.overlaps, wanted, cut.chunk)):
-            numbers, part, place = zip(*pieces, strict=True)
-            several = cut.chunks_in_file > 1
-            key = cut.key((*numbers[:2], 0, *numbers[3:]) if several else numbers)
-            if cut.path in MAY_BE_ABSENT and self.location.read(key) is None:
-                out[place] = np.nan
-                continue
-            read = partial(self.location.read, key)
-            out[place] = chunks.read_chunk(cut, read, numbers[2] if several else 0, self.mark(key))[part]
+            array = self.zarr_array(cut.path)
+            return [
+                array[tuple(slice(n * k, (n + 1) * k) for n, k in zip(at, cut.chunk, strict=True))] for at in blocks
+            ]
+        read = partial(self.location.read, key := cut.key(place))
+        try:
+            return [chunks.decoded(cut, each) for each in chunks.read_chunks(cut, read, numbers, self.mark(key))]
+        except ValueError:
+            if cut.path in MAY_BE_ABSENT and not self.fit_mark and read(slice(None)) is None:
+                return [np.full(cut.chunk, np.nan)] * len(numbers)
+            raise
 
 
 class _LaterBlock(Stored):
@@ -368,6 +395,9 @@ class _LaterBlock(Stored):
         self.name, self.prefix, self.header = name, prefix_of(name, "/"), whole.header.of_block(name)
         self._open_rows(like)
         self.row_names = self.names
+
+    def owners(self, cut: Cut, place: tuple[int, ...]) -> NDArray:
+        return np.array(cut.held(place[cut.row_axis]))
 
     def __reduce__(self) -> Any:
         return _block_of, (self.whole, self.name)

@@ -23,7 +23,7 @@ from tvchol.errors import InputError, TvcholError, listing
 from tvchol.store import checksums, ragged
 from tvchol.store.coordinates import decode_labels, encode_labels, encode_times
 from tvchol.store.create import as_files, consolidated
-from tvchol.store.header import DRAFTS, LEASE, ROOT, check_codecs
+from tvchol.store.header import ROOT, WHILE_HELD, check_codecs
 from tvchol.store.lease import check_lease, drafts, lease
 from tvchol.store.location import Location
 from tvchol.store.read import decoded_group
@@ -56,7 +56,7 @@ def snapshot_root(location: Location) -> bytes | None:
     """None where no save has been completed. Refuses a place that holds anything else, or a newer format."""
     with location.failing_to("open"):
         content = location.read(ROOT)
-        if content is None and all(name in (LEASE, DRAFTS) or _GROUP.fullmatch(name) for name in location.entries()):
+        if content is None and all(name in WHILE_HELD or _GROUP.fullmatch(name) for name in location.entries()):
             return None
     if (root := _parsed(content)) is None:
         raise InputError(f"{location} is not a tracker's state, so it will not be touched. Choose another path.")

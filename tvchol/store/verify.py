@@ -4,13 +4,15 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.store import checksums, chunks
 from tvchol.store.chunks import Cut
-from tvchol.store.header import ROOT
+from tvchol.store.header import PENDING, ROOT
 from tvchol.store.layout import MAY_BE_ABSENT, TOP_GROUPS
 from tvchol.store.read import DamageError, Stored, damage_message
+from tvchol.store.write import Target, is_packed, is_statistic
 
 
 def _own_metadata(node: dict[str, Any]) -> str:
@@ -20,8 +22,9 @@ def _own_metadata(node: dict[str, Any]) -> str:
 class File(NamedTuple):
     key: str
     cut: Cut | None = None  # None for metadata
-    task: tuple[int, int] | None = None  # the ordering and row that write it
+    tasks: tuple[int, NDArray] | None = None  # the ordering and the rows whose results it holds
     expected: Any = b""  # a shard's mark, or the metadata as the root has it
+    place: tuple[int, ...] = ()
 
     def is_whole(self, content: bytes | None) -> bool:
         if self.cut is None:
@@ -29,7 +32,8 @@ class File(NamedTuple):
                 return _own_metadata(json.loads(content or b"")) == _own_metadata(self.expected)
             except (ValueError, AttributeError):
                 return False
-        return chunks.is_whole(self.cut, content, self.expected) or (content is None and self.cut.path in MAY_BE_ABSENT)
+        may_lack = self.cut.path in MAY_BE_ABSENT and not self.expected
+        return chunks.is_whole(self.cut, content, self.expected) or (content is None and may_lack)
 
 
 class Damage(NamedTuple):
@@ -52,8 +56,8 @@ def expected_files(stored: Stored) -> Iterator[File]:
         yield File(f"{path}/{ROOT}", expected=node)
     for path, cut in stored.every_cut.items():
         for place in cut.places():
-            key, task = cut.key(place), (place[0], stored.owner(cut, place)) if path in stored.by_tasks else None
-            yield File(key, cut, task, stored.mark(key))
+            key, tasks = cut.key(place), (place[0], stored.owners(cut, place)) if path in stored.by_tasks else None
+            yield File(key, cut, tasks, stored.mark(key), place)
 
 
 def unreadable_constants(stored: Stored) -> list[str]:
@@ -67,21 +71,32 @@ def unreadable_constants(stored: Stored) -> list[str]:
     return sorted(keys)
 
 
+def _waiting(stored: Stored, file: File, pending: set[str]) -> NDArray:
+    """For each row of a file: whether its part is still pending, so that the file need not hold it."""
+    assert file.cut and file.tasks
+    if not (pending and is_packed(file.cut)):
+        return np.zeros(len(file.tasks[1]), bool)
+    at = max(number for number, block in enumerate(stored.blocks) if file.key.startswith(block.prefix))
+    target, first = Target.of(stored.blocks[at], stored.location, ""), sum(len(own.names) for own in stored.blocks[:at])
+    pack = target.pack_of(file.cut, file.place)
+    return np.array([target.pending(pack, row - first) in pending for row in file.tasks[1]])
+
+
 def find_damage(stored: Stored, thorough: bool) -> Damage:
     """Unless `thorough`, draws are not read: a listing shows which are lost, where there is one."""
     location, rows, others, files = stored.location, ~stored.done, list[str](), list(expected_files(stored))
+
+    def is_whole(file: File) -> bool:
+        is_excused = file.cut and (file.key in listed and not is_statistic(file.cut))
+        return bool(is_excused or (file.tasks and rows[file.tasks].all()) or file.is_whole(location.read(file.key)))
+
     with location.failing_to("read"):
         listed = set() if thorough or location.is_web else {key for group in TOP_GROUPS for key in location.keys(group)}
-        for file in files if thorough or listed else ():
-            if (
-                (file.cut and file.key in listed)
-                or (file.task and rows[file.task])
-                or file.is_whole(location.read(file.key))
-            ):
-                continue
-            if file.task:
-                rows[file.task] = True
-            else:
+        pending = set() if stored.done.all() or location.is_web else set(location.keys(PENDING))
+        for file, whole in zip(files, location.each(is_whole, files), strict=True) if thorough or listed else ():
+            if file.tasks and not whole:
+                rows[file.tasks] |= ~_waiting(stored, file, pending)
+            elif not whole:
                 others.append(file.key)
         if thorough:
             others += unreadable_constants(stored)

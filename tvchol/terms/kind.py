@@ -4,7 +4,7 @@ A row's *inputs* are columns of data, and its *terms* are combinations of them, 
 Shapes use O orderings and N series, which keep the user's positions throughout.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     """What can show that a row's coefficients move."""
 
     residual: NDArray  # (T,) of the pilot, with zeros in the gaps
-    columns: Mapping[str, NDArray]  # (T, ...) each kind's inputs, by its DIM
+    columns: Mapping[str, NDArray]  # (T, ...) the row's inputs of each kind, by its DIM
     is_tight: bool = False  # whether the others explain nearly all of the series
 
 
@@ -62,6 +62,10 @@ class Kind:
     def width(self) -> int:
         """The most terms that a row has."""
         raise NotImplementedError
+
+    def source(self, task: Task) -> NDArray | None:
+        """Which of the kind's columns a row takes. None if all rows take them all, and so can share one copy."""
+        return None
 
     def inputs(self, design: Any, task: Task) -> Inputs:
         return Inputs(np.zeros(0, int), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
@@ -86,3 +90,12 @@ def padded(lines: list[NDArray], fill: Any, least: int = 0) -> NDArray:
     for row, line in zip(table, lines, strict=True):
         row[: len(line)] = line
     return table
+
+
+def own_columns(kinds: Iterable[Kind], task: Task, columns: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    """A row's inputs of those kinds whose columns differ from row to row."""
+    return {kind.DIM: columns[kind.DIM][:, source] for kind in kinds if (source := kind.source(task)) is not None}
+
+
+def common_columns(kinds: Iterable[Kind], columns: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    return {kind.DIM: columns[kind.DIM] for kind in kinds if kind.COEFFICIENT and kind.source(Task(0, 0)) is None}

@@ -5,13 +5,13 @@ level is a term without a path, and the move is a second term on the same input,
 persistent.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.spread import Run, in_groups
 from tvchol.model import Model
 from tvchol.terms.kind import Evidence, Kind, Task, stored, used
 from tvchol.terms.lags import Lags, moves_are_apart
@@ -42,14 +42,19 @@ class LagMoves(Kind):
         return own[own.any(axis=1)]
 
 
-def choose_lag_moves(pilot: Lags, evidence: Mapping[Task, Evidence], model: Model) -> LagMoves:
+def _changing(shared: tuple[Lags, Model], item: tuple[Task, Evidence]) -> NDArray:
+    return shared[0].changing(item[0].row, item[1], shared[1])
+
+
+def choose_lag_moves(
+    pilot: Lags, predictors: NDArray, evidence: list[tuple[Task, Evidence]], model: Model, run: Run
+) -> LagMoves:
     """A coefficient moves if it does in any ordering."""
     if not (pilot.width and moves_are_apart(model)):
         return LagMoves.none(len(pilot.predictor))
-    moving, predictors = np.zeros(pilot.predictor.shape, bool), evidence[Task(0, 0)].columns[pilot.DIM]
-    for (_, row), own in evidence.items():
-        changing = pilot.changing(row, own, model)
-        moving[row, : len(changing)] |= changing
+    moving = np.zeros(pilot.predictor.shape, bool)
+    for (task, _), changing in zip(evidence, in_groups(run, _changing, (pilot, model), evidence), strict=True):
+        moving[task.row, : len(changing)] |= changing
     is_lag = np.isin(np.arange(predictors.shape[1]), 1 + np.arange(len(moving) * model.lags))
     persistence = np.sum(predictors[1:] * predictors[:-1], axis=0) / np.sum(predictors[:-1] ** 2, axis=0).clip(1e-300)
     room = np.maximum(np.sqrt((1 - persistence**2).clip(0)), np.where(is_lag, _LEAST_ROOM, _LEAST_OUTSIDE))

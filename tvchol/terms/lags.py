@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tvchol.base.labels import pieces
 from tvchol.base.limits import LEAST_DATES, check_memory
+from tvchol.base.spread import GROUP, Run, if_several
 from tvchol.base.tuning import Tuning
 from tvchol.errors import InputError, listing, warn
 from tvchol.model import Model
@@ -46,8 +48,11 @@ class Lags(Kind):
     def width(self) -> int:
         return self.predictor.shape[1]
 
+    def source(self, task: Task) -> NDArray:
+        return used(self.predictor[task.row])
+
     def inputs(self, design: Any, task: Task) -> Inputs:
-        source = used(self.predictor[task.row])
+        source = self.source(task)
         pilot = self.pilot_alpha[task.row, : len(source)]
         return Inputs(source, np.diag(self.predictor_scale[source] ** 2), np.ones(len(source)), pilot)
 
@@ -65,7 +70,7 @@ class Lags(Kind):
         source, series, predictors = used(self.predictor[row]), len(self.predictor), evidence.columns[self.DIM]
         first_lags = (source <= series) & (series <= (model.max_paths or 0))
         sure = first_lags | np.isin(source, (0, 1 + row)) | (source > series * model.lags)
-        moving = movement.with_paths(model, evidence.residual, predictors[:, source], predictors[:, :0], sure, False)
+        moving = movement.with_paths(model, evidence.residual, predictors, predictors[:, :0], sure, False)
         # A moving intercept would take the series' persistence, and their spillovers with it, away from the lags.
         return moving & ((source > 0) | (model.lags == 0) | (not model.level))
 
@@ -143,17 +148,20 @@ def _shrunk(x: NDArray, y: NDArray, penalised: NDArray) -> tuple[NDArray, float]
     return slopes, float(np.sum((y - x @ slopes) ** 2) / max(len(y) - free.shape[1] - kept[best].sum(), 1))
 
 
-def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, lags: int, standardize: bool) -> Lags:
-    """For each series, on 1, its own lags, `exog`, and other lags that help."""
-    series, exog_centre = centred.shape[1], exog.mean(axis=0) * standardize
-    x = np.hstack([np.ones((len(centred), 1)), _rough_lags(centred, lags), exog - exog_centre])
-    size, all_lags = np.sqrt(np.mean(x**2, axis=0)), np.arange(1, 1 + series * lags)
-    size[all_lags] = np.tile(np.sqrt(np.nanmean(centred**2, axis=0)), lags)
-    x, last_used = x / size, None
-    found: list[tuple[Any, ...]] = []
-    for row, whole in enumerate(complete_dates(centred, lags).T):
-        y, dates = centred[whole, row], int(whole.sum())
-        chosen = np.concatenate([[0], own_lags(row, series, lags), np.arange(1 + series * lags, x.shape[1])])
+class _Candidates(NamedTuple):
+    values: NDArray  # (T, X) of unit size
+    series: int
+    model: Model
+
+
+def _rows_on_lags(candidates: _Candidates, group: tuple[int, NDArray]) -> list[tuple[Any, ...]]:
+    """For the centred series from this row on: their predictors, slopes, weights and noise."""
+    (x, series, model), (first, centred) = candidates, group
+    lags, last_used, found = model.lags, None, list[tuple[Any, ...]]()
+    all_lags = np.arange(1, 1 + series * lags)
+    for at, whole in enumerate(complete_dates(centred, lags).T):
+        y, dates = centred[whole, at], int(whole.sum())
+        chosen = np.concatenate([[0], own_lags(first + at, series, lags), np.arange(1 + series * lags, x.shape[1])])
         sure, room = chosen, min(_MOST_LAGS, dates // 3)
         chosen = np.union1d(sure, all_lags[: room // series * series])
         if len(chosen) < x.shape[1]:
@@ -164,10 +172,23 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, lags: int, 
             least = significant_share(len(all_lags), dates)
             chosen = np.sort(best_regressors(moments, x.shape[1], np.arange(x.shape[1]), most, chosen, least))
         # Another series' lag is expected to matter less the older it is.
-        is_other = ~np.isin(chosen, sure) & standardize
+        is_other = ~np.isin(chosen, sure) & model.standardize
         weight = np.where(is_other, 1 / np.maximum((chosen - 1) // series + 1, 1) ** 2, 1.0)
         slopes, noise = _shrunk(x[np.ix_(whole, chosen)] * weight, y, is_other)
-        found.append((chosen, slopes * weight / size[chosen], weight, noise))
+        found.append((chosen, slopes * weight, weight, noise))
+    return found
+
+
+def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, model: Model, run: Run) -> Lags:
+    """For each series, on 1, its own lags, `exog`, and other lags that help."""
+    lags, standardize = model.lags, model.standardize
+    series, exog_centre = centred.shape[1], exog.mean(axis=0) * standardize
+    x = np.hstack([np.ones((len(centred), 1)), _rough_lags(centred, lags), exog - exog_centre])
+    size = np.sqrt(np.mean(x**2, axis=0))
+    size[1 : 1 + series * lags] = np.tile(np.sqrt(np.nanmean(centred**2, axis=0)), lags)
+    groups = [(part.start, centred[:, part]) for part in pieces(series, GROUP)]
+    rows = (row for own in if_several(run, _rows_on_lags, _Candidates(x / size, series, model), groups) for row in own)
+    found = [(chosen, slopes / size[chosen], weight, noise) for chosen, slopes, weight, noise in rows]
     predictor, alpha, weights = (
         padded([row[at] for row in found], fill) for at, fill in enumerate((np.int32(-1), 0.0, 1.0))
     )
@@ -176,7 +197,7 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, lags: int, 
     return Lags(predictor, alpha, noises, centres, size if standardize else np.ones(len(size)), weights)
 
 
-def choose_lags(panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, model: Model) -> Lags:
+def choose_lags(panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, model: Model, run: Run) -> Lags:
     centred, candidates = panel.to_numpy() - centre, 1 + panel.shape[1] * model.lags + exog.shape[1]
     if candidates == 1:
         return Lags.none(np.nanvar(centred, axis=0))
@@ -189,7 +210,7 @@ def choose_lags(panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, model:
             f"can offer as few as {complete.min()}. Use fewer lags or more dates."
         )
     check_memory(8.0 * candidates * (4 * len(panel) + 2 * candidates), "Use fewer lags.")
-    pilot = _least_squares(centred, centre, exog.to_numpy(), model.lags, model.standardize)
+    pilot = _least_squares(centred, centre, exog.to_numpy(), model, run)
     if (exact := pilot.pilot_noise < 1e-14 * np.nanvar(centred, axis=0)).any():
         raise InputError(
             f"The lags or outside regressors explain {listing(panel.columns[exact])} exactly, so nothing is left "

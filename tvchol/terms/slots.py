@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.spread import Run, in_groups
 from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, row_dots, significant_share, static_slopes
@@ -44,8 +45,11 @@ class Slots(Kind):
         block = self.block(task)
         return block[-1, -1] - self.pilot_slopes[task][: len(block) - 1] @ block[:-1, -1].copy()
 
+    def source(self, task: Task) -> NDArray:
+        return used(self.regressor[task])
+
     def inputs(self, design: Any, task: Task) -> Inputs:
-        source = used(self.regressor[task])
+        source = self.source(task)
         return Inputs(source, self.block(task)[:-1, :-1].copy(), design.scale[source], np.zeros(len(source)))
 
     def weights(self, design: Any, task: Task) -> NDArray:
@@ -55,8 +59,9 @@ class Slots(Kind):
 
     def residuals(self, values: NDArray, ordering: int) -> NDArray:
         """Of the pilot's regressions. A gap stays a gap, and its prediction serves later rows."""
-        filled, residuals = values.copy(), np.empty_like(values)
-        for row in self.position[ordering].argsort():
+        residuals, order = values.copy(), self.position[ordering].argsort()
+        filled = np.where(np.isnan(values), 0, values)
+        for row in order[self.regressor[ordering, order, 0] >= 0]:
             source = used(self.regressor[ordering, row])
             fitted = row_dots(filled[:, source], self.pilot_slopes[ordering, row, : len(source)])
             residuals[:, row] = values[:, row] - fitted
@@ -66,9 +71,10 @@ class Slots(Kind):
     def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
         if task.row in design.factors.basket_row:
             return np.zeros(0, bool)
-        source = used(self.regressor[task])
+        if not len(source := self.source(task)):
+            return np.zeros(0, bool)
         sure = movement.strongest(self.pilot_slopes[task][: len(source)], self.block(task)[:-1, :-1])
-        x = np.nan_to_num(evidence.columns[self.DIM][:, source])
+        x = np.nan_to_num(evidence.columns[self.DIM])
         return movement.with_paths(
             model, evidence.residual, x, x @ design.composites.on(self, task).T, sure, evidence.is_tight
         )
@@ -83,28 +89,48 @@ def earlier_partners(moving: Partners, row: int, position: NDArray) -> NDArray:
     return np.array([other for other in moving.get(row, ()) if position[other] < position[row]][:_MOST_MOVING], int)
 
 
+class _Choice(NamedTuple):
+    covariance: NDArray
+    denoised: NDArray | None
+    overlaps: NDArray  # a series can be regressed only on those that it has met
+    position: NDArray
+    counts: NDArray
+    dates: int
+    moving: Partners
+
+
+def _regressors(choice: _Choice, task: tuple[int, int]) -> tuple[NDArray, NDArray]:
+    covariance, denoised, row, position = choice.covariance, choice.denoised, task[1], choice.position[task[0]]
+    place, order = int(position[row]), position.argsort()
+    best, most = order[:place], int(choice.counts[place])
+    best = best[choice.overlaps[row, best]]
+    first = np.intersect1d(earlier_partners(choice.moving, row, position), best)[:most]
+    if most < len(best) and denoised is None:
+        best = best_regressors(covariance, row, best, most, first)
+    elif most < len(best) and denoised is not None:
+        clear = best_regressors(covariance, row, best, most, first, significant_share(place, choice.dates))
+        best = best_regressors(denoised, row, best, most, clear)
+    chosen = order[np.sort(position[best])]
+    return chosen, static_slopes(covariance, row, chosen)
+
+
 def choose_slots(
-    covariance: NDArray, denoised: NDArray | None, orders: list[NDArray], seen: NDArray, model: Model, moving: Partners
+    covariance: NDArray,
+    denoised: NDArray | None,
+    orders: list[NDArray],
+    seen: NDArray,
+    model: Model,
+    run: Run,
+    moving: Partners,
 ) -> Slots:
     """Series whose tie to it moves or that clearly help, and then those that best measure the factors.
 
     Chance links would overfit.
     """
     position, counts = np.argsort(orders, axis=1).astype(np.int32), regressor_counts(len(covariance), model)
-    chosen, slopes, dates, present = [], [], int(np.median(seen.sum(axis=0))), seen.astype(np.float32)
-    overlaps = present.T @ present > 0  # a series can be regressed only on those that it has met
-    for ordering, row in np.ndindex(position.shape):
-        place = int(position[ordering, row])
-        best, most = orders[ordering][:place], int(counts[place])
-        best = best[overlaps[row, best]]
-        first = np.intersect1d(earlier_partners(moving, row, position[ordering]), best)[:most]
-        if most < len(best) and denoised is None:
-            best = best_regressors(covariance, row, best, most, first)
-        elif most < len(best) and denoised is not None:
-            clear = best_regressors(covariance, row, best, most, first, significant_share(place, dates))
-            best = best_regressors(denoised, row, best, most, clear)
-        chosen.append(orders[ordering][np.sort(position[ordering, best])])
-        slopes.append(static_slopes(covariance, row, chosen[-1]))
+    dates, present = int(np.median(seen.sum(axis=0))), seen.astype(np.float32)
+    choice = _Choice(covariance, denoised, present.T @ present > 0, position, counts, dates, moving)
+    chosen, slopes = map(list, zip(*in_groups(run, _regressors, choice, list(np.ndindex(position.shape))), strict=True))
     tables = _tables(chosen, slopes, position)
     return Slots(covariance, position, tables[0], tables[1], np.zeros((*position.shape, 0, 0)))
 

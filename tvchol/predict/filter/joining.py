@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from tvchol.base.limits import LEAST_DATES
 from tvchol.base.settings import CHAINS, DRAWS, Settings
-from tvchol.design.dated import Dated, fitted_inputs
+from tvchol.design.dated import fitted_inputs
 from tvchol.design.design import SHORT_HISTORY
 from tvchol.design.jumps import Jumps
 from tvchol.design.newcomer import with_newcomer
-from tvchol.design.row import Row, ties
+from tvchol.design.row import BlockData, Row
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import absences, is_alive
 from tvchol.predict.filter.panel import BlockState
@@ -20,7 +20,7 @@ from tvchol.predict.filter.start import Posterior, init_row
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws, Wanted
-from tvchol.terms.drivers import Driving, Indices, driver_values, driving_of, index_paths
+from tvchol.terms.drivers import Indices, driver_values, driving_of, index_paths
 from tvchol.terms.factors import Standing
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent
@@ -29,9 +29,12 @@ _RUN = Settings(CHAINS, DRAWS, thin=2, tune=120)
 _WARM_UP = 100  # dates before its first, on which the drivers settle
 
 
-def _sampled(row: Row, dated: Dated, driving: Driving, own: NDArray, seed: int) -> Posterior:
+def _sampled(row: Row, data: BlockData, own: NDArray, seed: int) -> Posterior:
     trial, seeds = np.random.SeedSequence([4, seed], spawn_key=row.task).spawn(2)
-    chains, blocks = Chains(row.regression(dated, driving, ties(own), trial), row.model, CHAINS, seeds), list[Draws]()
+    chains, blocks = (
+        Chains(row.regression(data.of(row.task), data.common, trial), row.model, CHAINS, seeds),
+        list[Draws](),
+    )
     wanted = Wanted(np.arange(0), row.matrix, row.variance_unit)
     run_length.run(chains, _RUN, wanted, DRAWS, lambda block, _: blocks.append(block))
     variance = chains.means(row.matrix, row.variance_unit)["variance"][:, ~np.isnan(own)].mean()
@@ -63,7 +66,8 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
             Task(ordering, series - 1),
             index_paths(dated, design, ordering, model, Indices.first(series)),
         )
-        posterior = _sampled(Row(design, model, task), dated, driving_of(path, model), own, state.seed)
+        data = BlockData(design, dated, [driving_of(path, model)] * len(state.indices), panel.to_numpy())
+        posterior = _sampled(Row(design, model, task), data, own, state.seed)
         rows[task] = init_row(posterior, driver_values(path, task.row, model), adapt, state.seed, particles)
         indices.append(now._replace(own=np.append(now.own, last.own[-1])))
     return replace(

@@ -1,0 +1,133 @@
+"""The driver's part of sampling: hand out the rows, note each that ends, and have their files packed."""
+
+import threading
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tvchol.base.settings import LONGER, MOST_THIN
+from tvchol.design.row import BlockData
+from tvchol.engine.dispatch import as_tasks, run_tasks
+from tvchol.engine.progress import Progress, repeating
+from tvchol.engine.task import DiskFullError, Job, Order, pack, sample_row
+from tvchol.errors import TvcholError, listing
+from tvchol.sampler.chains import sweep_cost
+from tvchol.sampler.convergence import RHAT_LIMIT
+from tvchol.store.create import remove_pending
+from tvchol.store.ledger import Ledger
+from tvchol.store.location import Location
+from tvchol.store.pack import packs_of
+from tvchol.store.read import Stored
+from tvchol.terms.kind import Task
+
+_SAVE_SECONDS = 0.5  # a driver that is killed loses the rows that ended since it last saved their flags
+
+
+class Work(NamedTuple):
+    job: Job
+    stored: Stored
+    data: list[BlockData]
+    tasks: list[Task]  # with their rows numbered through the blocks
+    redone: NDArray  # the rows that the user named
+
+
+class Sampling:
+    def __init__(self, work: Work, shown: bool, client: Any) -> None:
+        self.work, self.client, self.location, job = work, client, work.job.target.location, work.job
+        self.ledgers = [Ledger(part.target, own) for part, own in zip(job.blocks, work.stored.blocks, strict=True)]
+        self.was_packed = [bool(ledger.done.all()) for ledger in self.ledgers]
+        costs = np.hstack([sweep_cost(*part.design.sweep_sizes()) for part in job.blocks])
+        self.cost = np.round(10 * costs).astype(int)  # whole, so that the parts add up exactly
+        self.progress = Progress(sum(self.cost[task] for task in work.tasks) * job.settings.sweeps, shown)
+        self.counted, self.failures = Counter[Task](), dict[Task, Exception]()
+        if client is None:
+            job = replace(job, stop=threading.Event(), on_sweeps=self._count)
+        elif self.location.memory is not None:  # it grows while the job is being sent, and the workers need none of it
+            job = replace(
+                job, blocks=[replace(own, target=replace(own.target, location=Location())) for own in job.blocks]
+            )
+        self.job = job
+
+    def _count(self, task: Task, more: int, is_over: bool = False) -> None:
+        """A row may need more or fewer sweeps than is typical, so only its end completes its share."""
+        more = min(more, self.job.settings.sweeps - (not is_over) - self.counted[task])
+        self.counted[task] += more
+        self.progress.advance(self.cost[task] * more)
+
+    def _order(self, task: Task) -> Order:
+        """A row that is sampled again may run as far as it did before, and further if that was too short."""
+        number, own = self.job.located(task)
+        values = self.ledgers[number].values
+        before = np.nan_to_num(values["sample_stats/thin"][own]) if "sample_stats/thin" in values else 0
+        is_short = task.row in self.work.redone and values["sample_stats/rhat"][own] > RHAT_LIMIT
+        return Order(task, self.work.data[number].of(own), max(MOST_THIN, before * (LONGER if is_short else 1)))
+
+    def _on_result(self, task: Task, result: Any) -> None:
+        if isinstance(result, DiskFullError):
+            raise TvcholError(
+                f"Cannot write row {self.work.stored.row_names[task.row]} to {self.location}. {result}. "
+                "The finished rows are kept: make room, and repeat the call to resume."
+            )
+        if isinstance(result, Exception):
+            self.failures[task] = result
+            return
+        self.location.write(result.files or {})
+        number, own = self.job.located(task)
+        self.ledgers[number].record(own, result.statistics)
+        self._count(task, self.job.settings.sweeps, is_over=True)
+
+    def _save(self) -> None:
+        """What fails is tried again, and reported by the last save."""
+        for ledger in self.ledgers:
+            with suppress(Exception):
+                ledger.save()
+
+    def _pack(self, by_block: list[list[Task]]) -> None:
+        """Each block whose rows are all there."""
+        whole = [number for number, ledger in enumerate(self.ledgers) if ledger.done.all() and by_block[number]]
+        items = [
+            (number, each)
+            for number in whole
+            for tasks in [by_block[number] if self.was_packed[number] else np.ndindex(self.ledgers[number].done.shape)]
+            for each in packs_of(self.job.blocks[number].target, tasks)
+        ]
+        is_here = self.client is None or self.location.memory is not None
+        job = replace(self.work.job, stop=threading.Event()) if is_here else self.job
+        for (number, each), lost in zip(
+            items, as_tasks(None if is_here else self.client)(pack, job, items), strict=True
+        ):
+            self.ledgers[number].reopen((each.ordering, row) for row in lost)
+        for number in whole:
+            if not self.ledgers[number].done.all():
+                lost = self.work.stored.blocks[number].names[~self.ledgers[number].done.all(axis=0)]
+                raise TvcholError(f"{self.location} has lost files of row {listing(lost)}. Repeat the call to resume.")
+        for number in whole[::-1]:
+            self.ledgers[number].seal()
+
+    def complete(self) -> None:
+        by_block: list[list[Task]] = [[] for _ in self.ledgers]
+        for number, own in map(self.job.located, self.work.tasks):
+            by_block[number].append(own)
+        for ledger, own_tasks in zip(self.ledgers, by_block, strict=True):
+            ledger.reopen(own_tasks)
+        # Rows with many paths cost the most, and most often need a longer run. So none of them starts last.
+        tasks = sorted(self.work.tasks, key=lambda task: -self.cost[task])
+        try:
+            with repeating(self._save, _SAVE_SECONDS):
+                run_tasks(sample_row, self.job, tasks, self.client, self._on_result, self.job.stop, self._order)
+                self._pack(by_block)
+        finally:
+            self.progress.close()
+            self._save()
+        if self.failures:
+            first, rows = next(iter(self.failures.values())), sorted({task.row for task in self.failures})
+            kept = "" if self.location.memory is not None else " The other rows are kept; repeat the call to resume."
+            raise TvcholError(
+                f"Row {listing(self.work.stored.row_names[rows])} failed. "
+                f"{first if isinstance(first, TvcholError) else self.location.describe(first)}{kept}"
+            )
+        remove_pending(self.location)
