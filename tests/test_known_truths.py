@@ -186,7 +186,7 @@ def test_rows_choose_their_run_length_by_the_seed_alone():
             for options in ({"draws": 5, "chains": 2}, {"draws": 9, "dates": 10})
         )
     table = few.diagnostics()
-    assert table["thin"].between(2, 100).all() and (table["tune"] >= 120).all()
+    assert table["thin"].between(2, 43).all() and (table["tune"] >= 70).all()
     pd.testing.assert_frame_equal(table[["thin", "tune"]], many.diagnostics()[["thin", "tune"]])
     np.testing.assert_array_equal(few.covariance()[:, :, ::10], many.covariance()[:2, :5])
     given = short_fit(data, thin=3, tune=7).diagnostics()

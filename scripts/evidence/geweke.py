@@ -60,10 +60,11 @@ class Case(NamedTuple):
     sampler: str = "fast"
     static: int = 0  # regressors without a path
     lagged: bool = False  # whether a regressor and a driver are the response's own past
+    paths: int = MOVING
 
     @property
     def moving(self) -> int:
-        return MOVING * (self.model.coefficients == "dynamic")
+        return self.paths * (self.model.coefficients == "dynamic")
 
 
 CASES = {
@@ -73,6 +74,7 @@ CASES = {
         for prior in PRIORS
     },
     "default": Case(_DEFAULT, static=1),
+    "default, three paths": Case(_DEFAULT, paths=3),  # whose sweeps take turns
     "default, no level": Case(replace(_DEFAULT, level=False)),
     "default, constant variance": Case(replace(_DEFAULT, volatility="constant")),
     "default, normal errors": Case(replace(_DEFAULT, errors="normal")),

@@ -15,7 +15,7 @@ from tvchol.compiled.lanes import LANES, splat, store
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.kalman import Dynamics, draw_path, filter_path, integrate_shift
 from tvchol.sampler.levels import update_levels
-from tvchol.sampler.regimes import update_regimes
+from tvchol.sampler.regimes import take_out, update_regimes
 from tvchol.sampler.start import Regression, coefficient_paths
 from tvchol.sampler.volatility import MIXTURE
 
@@ -86,7 +86,8 @@ def regime_draws(state, regressor, work, response, count):
     draws = np.empty((count, len(regressor), LANES))
     for draw in draws:
         state.residual[:] = response
-        update_regimes(state, 0, regressor, ROOT_RATIO, work, False, False)
+        update_regimes(state, 0, ROOT_RATIO, work, False, False)
+        take_out(state, 0, regressor, ROOT_RATIO)
         draw[:] = state.coefficients.slab[0]
     return draws
 

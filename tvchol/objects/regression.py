@@ -24,6 +24,8 @@ from tvchol.sampler.monitor import Monitor
 from tvchol.sampler.record import Draws, Wanted
 from tvchol.sampler.start import Regression
 
+_MOST_THIN = 128  # more than a row of a panel has, as nothing else waits for this one
+
 
 def regress(
     y: Table,
@@ -95,7 +97,7 @@ def regress(
     with one_blas_thread():
         run = Chains(regression, model, settings.chains, np.random.SeedSequence(seed), gerlach=sampler == "gerlach")
         verdict = run_length.run(
-            run, settings, wanted, settings.draws, lambda block, _: blocks.append(block), _with_coefficients
+            run, settings, wanted, settings.draws, lambda block, _: blocks.append(block), _with_coefficients, _MOST_THIN
         )
         means = run.means(np.diag(units), size[0] ** 2)
     _check_convergence(verdict, settings)

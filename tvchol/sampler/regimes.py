@@ -38,14 +38,12 @@ def draw_regimes(
 
 
 @helper
-def update_regimes(
-    state: State, j: int, regressor: Array, spike_loading: float, work: Workspace, held: bool, stationary: bool
-) -> None:
+def update_regimes(state: State, j: int, spike_loading: float, work: Workspace, held: bool, stationary: bool) -> None:
     """Draw K; if `held`, put it in the slab.
 
     The first date has the chain's stationary odds if `stationary`, and else even odds.
     Reads `work.loading` and the path's parameters; writes its regimes.
-    On entry `state.residual` leaves coefficient j out; on exit it is the full residual again.
+    `state.residual` must leave coefficient j out.
     """
     paths = state.coefficients
     deviation, slab = paths.deviation[j], paths.slab[j]
@@ -62,7 +60,16 @@ def update_regimes(
     stay_spike, stay_slab = load(state.stay_spike, j), load(state.stay_slab, j)
     first = (1.0 - stay_spike) / (1.0 - stay_slab) if stationary else splat(1.0)
     draw_regimes(state.streams, stay_spike, stay_slab, first, work, slab)
-    for t in range(dates):
+
+
+@helper
+def take_out(state: State, j: int, regressor: Array, spike_loading: float) -> None:
+    """From a residual that leaves coefficient j out, to the full one."""
+    paths = state.coefficients
+    deviation, slab = paths.deviation[j], paths.slab[j]
+    level, spike_scale, slab_scale = (load(paths.level, j), load(paths.spike_scale, j), load(paths.slab_scale, j))
+    spike_level = spike_loading * level
+    for t in range(len(slab)):
         is_slab = load(slab, t) > 0.5
         value = where(is_slab, level, spike_level) + where(is_slab, slab_scale, spike_scale) * load(deviation, t)
         store(state.residual, t, load(state.residual, t) - regressor[t] * value)

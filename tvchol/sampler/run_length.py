@@ -15,8 +15,9 @@ from tvchol.sampler.monitor import Monitor
 from tvchol.sampler.record import Draws, Wanted, extended
 
 _LOOKS = 40  # at the chains, in one trial
-_TRIALS = 3  # each twice as long as the last
+_TRIALS = 4  # each twice as long as the last
 _TRUSTED_ESS = 20  # below this a trial is too short to tell how slowly the chains mix
+_USUAL_SLOWNESS = 16  # sweeps to an effective draw; a row that mixes faster needs no longer trial
 _WANTED_ESS = 60  # of the slowest statistic, from the default chains and draws; low, as a run is easily extended
 _LEAST_ROOM = 1.5  # a run is doubled while that takes it no more than a third past its bound
 _BLIND_THIN = 10  # where tuning is too short for a trial
@@ -35,10 +36,10 @@ def _trial(chains: Chains, stride: int) -> tuple[float, float]:
 def _tune(chains: Chains, settings: Settings) -> int:
     """Tune, and return the thinning."""
     if settings.tune is None:
-        chains.tune(LEAST_TUNE - 2 * _LOOKS)
-        for trial in range(1, _TRIALS + 1):
+        chains.tune(LEAST_TUNE - _LOOKS)
+        for trial in range(_TRIALS):
             ess, slowness = _trial(chains, 2**trial)
-            if not ess < _TRUSTED_ESS:
+            if not ess < min(_TRUSTED_ESS, LANES * _LOOKS * 2**trial / _USUAL_SLOWNESS):
                 break
     else:
         stride = 0 if settings.thin else settings.tune // (2 * _LOOKS)

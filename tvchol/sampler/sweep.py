@@ -4,7 +4,7 @@ from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, store, where
 from tvchol.sampler.levels import update_levels
 from tvchol.sampler.paths import update_path
-from tvchol.sampler.regimes import count_transitions, update_regimes
+from tvchol.sampler.regimes import count_transitions, take_out, update_regimes
 from tvchol.sampler.scales import update_mixing_scale, update_transitions
 from tvchol.sampler.shared import update_shared
 from tvchol.sampler.spells import update_spells
@@ -14,6 +14,7 @@ from tvchol.sampler.volatility import refresh_precision, update_tails, update_va
 
 _LEVEL_ROUNDS = 3  # levels and horseshoe hold each other back, and cost little once the Gram matrix is known
 _GIBBS_EVERY = 8  # sweeps
+_LEAST_PATHS = 3  # from which the paths set the pace, so that the variance and the regimes can take every second sweep
 
 
 @helper
@@ -40,21 +41,24 @@ def update_hyperparameters(prior: Prior, state: State, j: int, work: Workspace) 
 
 @helper
 def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, held: bool, number: int) -> None:
-    """Update every unknown once, in all lanes. `held` keeps the regimes in the slab."""
+    """Update the unknowns, in all lanes. `held` keeps the regimes in the slab."""
     spike_loading = prior.coefficient.spike_loading
+    is_whole = adapt > 0 or len(state.coefficients.slab) < _LEAST_PATHS or not prior.coefficient.shared
     for j in range(len(state.coefficients.slab)):
         isolate(data, state, j, spike_loading, work)
         update_path(prior.coefficient, state.coefficients, j, work, state.streams, adapt)
         if not held and j == number % len(state.coefficients.slab):
             update_spells(prior, state, j, work)
-        update_regimes(state, j, data.regressors[j], spike_loading, work, held, prior.coefficient.shared)
+        if is_whole or number % 2:
+            update_regimes(state, j, spike_loading, work, held, prior.coefficient.shared)
+        take_out(state, j, data.regressors[j], spike_loading)
         if not prior.coefficient.shared:
             update_hyperparameters(prior, state, j, work)
     if prior.coefficient.shared and len(state.coefficients.slab) > 0:
         update_shared(prior, data, state, work)
     if prior.has_level and len(data.regressors) > 0:
         update_levels(prior, data, state, work, _LEVEL_ROUNDS)
-    if prior.stochastic:
+    if prior.stochastic and (is_whole or number % 2 == 0):
         update_jointly(prior, data, state, work, adapt)
     # The Gibbs steps creep, but they find their way from anywhere, which the joint move need not.
     gibbs = held or not prior.stochastic or number % _GIBBS_EVERY == 0
