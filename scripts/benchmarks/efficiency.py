@@ -35,7 +35,7 @@ write.table(kept, files[2], row.names = FALSE, col.names = FALSE); cat(used[1] +
 _FACTOR_STOCHVOL = """
 files <- commandArgs(TRUE); y <- scale(as.matrix(read.table(files[1])), scale = FALSE); set.seed(1)
 used <- system.time(
-  fit <- factorstochvol::fsvsample(y, factors = 4, draws = 3000, burnin = 500, runningstore = 1, quiet = TRUE))
+  fit <- factorstochvol::fsvsample(y, factors = FACTORS, draws = 3000, burnin = 500, runningstore = 1, quiet = TRUE))
 kept <- apply(factorstochvol::cormat(fit)[, , , 1], 3, function(matrix) matrix[lower.tri(matrix)])
 write.table(t(kept), files[2], row.names = FALSE, col.names = FALSE); cat(used[1] + used[2])
 """
@@ -135,5 +135,10 @@ def panel_with_tvchol(panel: np.ndarray, factors: int | str) -> tuple[float, flo
     return _rates(fit.correlation(len(panel) - 1).values[..., *np.tril_indices(panel.shape[1], -1)], seconds)
 
 
-def with_factor_stochvol(panel: np.ndarray) -> tuple[float, float, float] | None:
-    return _rates_in_r("factorstochvol", _FACTOR_STOCHVOL, panel)
+def with_factor_stochvol(panel: np.ndarray, factors: int) -> tuple[float, float, float] | None:
+    return _rates_in_r("factorstochvol", _FACTOR_STOCHVOL.replace("FACTORS", str(factors)), panel)
+
+
+def auto_factors(panel: np.ndarray) -> int:
+    fit = tvchol.fit(panel, model=tvchol.Model(factors="auto"), draws=1, thin=1, tune=0, seed=1, progress=False)
+    return len(fit.diagnostics()) - panel.shape[1]

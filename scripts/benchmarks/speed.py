@@ -14,7 +14,7 @@ import tvchol
 from benchmarks import efficiency, sweep_cost, whole_fit
 from benchmarks.paper_examples import load_sets
 
-PARTS = ("sweep", "efficiency", "row", "panel", "versions", "fit", "mean", "bands", "start")
+PARTS = ("sweep", "efficiency", "row", "panel", "versions", "waits", "fit", "mean", "bands", "start")
 
 
 def sweep(_: argparse.Namespace) -> None:
@@ -73,8 +73,10 @@ def row(arguments: argparse.Namespace) -> None:
 def panel(arguments: argparse.Namespace) -> None:
     data = _returns(arguments).iloc[:1000]
     print(f"{data.shape[1]} series: CPU seconds, and effective draws of the last date's correlations for each")
-    runs = {f"factors={factors}": partial(efficiency.panel_with_tvchol, factors=factors) for factors in ("auto", 0)}
-    _compare(data, runs | {"factorstochvol": efficiency.with_factor_stochvol})
+    runs = {"factors=auto": partial(efficiency.panel_with_tvchol, factors="auto")}
+    for count in dict.fromkeys((max(efficiency.auto_factors(data.to_numpy()), 1), 4)):
+        runs[f"factorstochvol with {count}"] = partial(efficiency.with_factor_stochvol, factors=count)
+    _compare(data, runs)
 
 
 def versions(arguments: argparse.Namespace) -> None:
@@ -82,6 +84,12 @@ def versions(arguments: argparse.Namespace) -> None:
     print(f"A default fit of {data.shape[1]} series by 1,000 dates, and the filter on {len(data) - 1000} more")
     for python in filter(None, (sys.executable, arguments.other_python)):
         whole_fit.report_version(python, data)
+
+
+def waits(arguments: argparse.Namespace) -> None:
+    print("From the shell: seconds from an empty cache to the demo's picture, and CPU seconds of a day's update")
+    for python in filter(None, (sys.executable, arguments.other_python)):
+        whole_fit.report_waits(python, _returns(arguments, 1004).iloc[:1004, :58])
 
 
 def _returns(arguments: argparse.Namespace, dates: int = 1000) -> pd.DataFrame:
@@ -128,10 +136,12 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", type=Path, help="a folder with example2_*.npz; by default simulate")
     parser.add_argument("--panel", help="a file of returns for row, panel, versions, fit and mean; by default simulate")
-    parser.add_argument("--other-python", help="for versions: an interpreter that has another version of tvchol")
+    parser.add_argument(
+        "--other-python", help="for versions and waits: an interpreter that has another version of tvchol"
+    )
     options = parser.parse_args()
     for part, report in zip(
-        PARTS, (sweep, effective_draws, row, panel, versions, fit, mean, bands, start), strict=True
+        PARTS, (sweep, effective_draws, row, panel, versions, waits, fit, mean, bands, start), strict=True
     ):
         if part in options.only:
             report(options)

@@ -1,11 +1,13 @@
 """A default fit from end to end: where its time goes, whether it converges, and what reading it costs."""
 
+import os
 import resource
 import subprocess
 import tempfile
 import time
 import warnings
 from contextlib import ExitStack
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -121,3 +123,23 @@ def report_bands(series: int) -> None:
             seconds[name] = time.process_time() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"  CPU: mean {seconds['mean']:.1f} s, bands {seconds['quantiles']:.1f} s; peak memory {peak:.2f} GB")
+
+
+def report_waits(python: str, data: pd.DataFrame) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(command: str) -> tuple[float, float]:
+            started, before = time.perf_counter(), sum(os.times()[2:4])
+            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+            subprocess.run(
+                [python, "-m", "tvchol", *command.split()], cwd=folder, env=environment, check=True, capture_output=True
+            )
+            return time.perf_counter() - started, sum(os.times()[2:4]) - before
+
+        demo, days = run("demo")[0], []
+        data.iloc[:1000].to_csv(Path(folder, "panel.csv"))
+        run("fit panel.csv --out fit --factors auto --dates latest --seed 1")
+        for dates in range(1001, len(data) + 1):
+            data.iloc[:dates].to_csv(Path(folder, "panel.csv"))
+            days.append(run(f"update fit panel.csv --state state --weights {data.columns[0]}=1")[1])
+    print(f"  {python}: demo {demo:.0f} s; update {np.median(days[1:]):.1f} CPU s", flush=True)

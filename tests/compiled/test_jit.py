@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import ROOT, returns, run_python, short_fit
 
-from tvchol.compiled import jit
+from tvchol.compiled import cache
 
 _EXP_OF_ONE = """
 import numpy as np
@@ -39,7 +39,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
 
 
 def test_each_kind_of_cpu_has_a_cache_of_its_own(tmp_path):
-    code = "from tvchol.compiled.jit import cache_folder; print(cache_folder())"
+    code = "from tvchol.compiled.cache import cache_folder; print(cache_folder())"
     ours, other = (
         run_python(code, NUMBA_CACHE_DIR=str(tmp_path), **cpu) for cpu in ({}, {"NUMBA_CPU_NAME": "generic"})
     )
@@ -77,9 +77,35 @@ def test_a_damaged_file_is_compiled_again(tmp_path):
 
 def test_every_file_of_compiled_code_names_the_cache(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tvchol", tmp_path / "tvchol")
-    monkeypatch.setattr(jit, "__file__", str(tmp_path / "tvchol/compiled/jit.py"))
-    digests, paths = {jit.source_digest.__wrapped__()}, list((tmp_path / "tvchol/compiled").glob("*.py"))
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "tvchol/compiled/cache.py"))
+    digests, paths = {cache.source_digest.__wrapped__()}, list((tmp_path / "tvchol/compiled").glob("*.py"))
     for path in paths:
         path.write_text(path.read_text() + "\n")
-        digests.add(jit.source_digest.__wrapped__())
+        digests.add(cache.source_digest.__wrapped__())
     assert len(digests) == len(paths) + 1
+
+
+def test_a_second_environment_reads_the_cache_even_if_it_cannot_write(tmp_path):
+    shutil.copytree(ROOT / "tvchol", tmp_path / "tvchol")
+    short_fit(returns())
+    refuse = "import pathlib\ndef refuse(*_, **__): raise PermissionError\npathlib.Path.mkdir = refuse\n"
+    where = "import tvchol; print(tvchol.__file__)"
+    found = run_python(refuse + _EXP_OF_ONE + where, cwd=tmp_path).split()
+    assert found == ["2.718", "1", str(tmp_path / "tvchol/__init__.py")]
+
+
+@pytest.mark.slow
+def test_after_tvchol_compile_nothing_is_left_to_compile(tmp_path):
+    code = """
+import os, support, tvchol
+from tvchol.cli.main import main
+from tvchol.compiled.cache import cache_folder
+assert main(["compile"]) == 0
+before = sorted(os.listdir(cache_folder()))
+for model in (tvchol.Model(), tvchol.Model(factors=1, lags=1)):
+    fit = support.short_fit(support.returns(60, 9), model=model)
+    fit.summary("correlation").compute(), fit.volatility().compute()
+    fit.track(particles=16).risk([1] * 9, 2, paths=100)
+print("new:", *sorted(set(os.listdir(cache_folder())) - set(before)))
+"""
+    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()[-1] == "new:"

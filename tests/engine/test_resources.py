@@ -156,3 +156,13 @@ def test_the_quantile_of_draws_is_that_of_the_summary_and_gathers_no_draws(fitte
         xr.testing.assert_allclose(draws.quantile(0.3, **other), loaded.quantile(0.3, **other))
     draws[0] = 0
     assert not draws.quantile(0.1, ("chain", "draw")).sel(row="a", col="a").values.any()
+
+
+def test_the_plans_time_follows_the_timed_sweeps(fitted, monkeypatch):
+    made = plan.make_plan([fitted._stored.layout], 5, None)
+    assert "timed sweeps" in plan.time_text(made, None, True)
+    minutes = []
+    for seconds in (1e-3, 3e-3):
+        monkeypatch.setattr(plan, "_unit_seconds", lambda *_, own=seconds: own)
+        minutes.append(float(re.search(r"roughly (\d+) min", plan.time_text(made, None, True))[1]))
+    assert minutes[1] == pytest.approx(3 * minutes[0], abs=2)

@@ -16,7 +16,7 @@ from tvchol.predict.filter.start import in_lanes
 PHI, SCALE, ROOT_RATIO, NOISE = 0.9, 0.6, 0.3, 0.5
 
 
-def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=np.inf, static=0):
+def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=np.inf, static=0, is_rounded=False):
     """From the slab, with levels N(0.5, 1) and stationary deviations. The weights enter as a driver."""
     dates, inputs = x.shape
     count, ratio = inputs - static, gammaln((dof + 1) / 2) - gammaln(dof / 2) if dof < np.inf else 0.0
@@ -33,6 +33,7 @@ def run(y, x, weight, size, seed=0, stay=(0.5, 1.0), volatility=(0.0, 0.0), dof=
         ROOT_RATIO,
         0.002,
         dof < np.inf,
+        is_rounded,
     )
     first = np.repeat([0.5, 0.0], count), np.eye(2 * count)[np.tril_indices(2 * count)], np.ones(count), [0], [0]
     parts = (
@@ -89,3 +90,12 @@ def test_volatility_and_a_jump_under_t_errors_match_a_grid_filter():
     runs = [run(y, np.zeros((5, 0)), np.ones(5), 4096, seed, volatility=(spread, phi), dof=dof) for seed in range(100)]
     assert_mean(np.exp([found.log_density.sum() for found in runs]), mass.sum())
     assert_mean([found.variance[1:] for found in runs], variances[1:])
+
+
+def test_rounding_to_single_precision_does_not_add_up():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(3000, 3)) + 30 * generator.normal(size=(3000, 1))  # near-copies
+    y = x.sum(axis=1) + generator.normal(size=3000)
+    exact, rounded = (run(y, x, np.ones(3000), 8, is_rounded=each) for each in (False, True))
+    assert 0 < np.abs(rounded.beta_mean - exact.beta_mean).max() < 1e-3
+    assert rounded.log_density.mean() == pytest.approx(exact.log_density.mean(), abs=1e-4)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import warnings
 from typing import NamedTuple
@@ -115,7 +116,7 @@ def test_a_state_is_plain_zarr_and_its_faults_are_refused(fit, tmp_path):
         with pytest.raises(TvcholError, match="damaged"):
             Tracker.open(tmp_path / "state")
     root = json.loads((tmp_path / "state/zarr.json").read_text())
-    root["attributes"]["tracker_version"] = 3
+    root["attributes"]["tracker_version"] = 4
     (tmp_path / "state/zarr.json").write_text(json.dumps(root))
     with pytest.raises(TvcholError, match="Upgrade"):
         Tracker.open(tmp_path / "state")
@@ -270,3 +271,14 @@ def test_latest_weekends_and_annualising(fitted):
     )
     with pytest.raises(tvchol.TvcholError, match="nearest are 2020-01-03 and 2020-01-06"):
         fitted.covariance("2020-01-04")
+
+
+def test_the_particles_are_saved_in_single_precision(tmp_path, fitted):
+    """That it goes on exactly all the same is tested above."""
+    tracker = fitted.track(particles=16)
+    tracker.update(returns(153, 5).iloc[150:].mask(np.eye(3, 5, dtype=bool)))
+    tracker.save(tmp_path)
+    types = {
+        path.parent.name: json.loads(path.read_text())["data_type"] for path in tmp_path.glob("*/rows.*/zarr.json")
+    }
+    assert {kind for name, kind in types.items() if re.search("terms|errors|latents", name)} == {"float32"}

@@ -139,6 +139,19 @@ def update(options: Namespace) -> None:
         print(f"Wrote {options.out}")
 
 
+def compile(_: Namespace) -> None:
+    from tvchol.compiled.cache import cache_folder, is_writable
+    from tvchol.objects.compiling import ALL, compile_kernels
+
+    def begin(message: str) -> None:
+        if not is_writable():
+            raise TvcholError(f"Cannot write to {cache_folder()}. Set NUMBA_CACHE_DIR to a folder that can be written.")
+        print(message, flush=True)
+
+    compile_kernels(ALL, begin)
+    print(f"The kernels for this CPU and version are in {cache_folder()}")
+
+
 def verify(options: Namespace) -> None:
     stored = Stored(Location(options.store, dict(options.storage_option)))
     damage = find_damage(stored, thorough=True)

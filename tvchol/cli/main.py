@@ -1,10 +1,12 @@
 """The entry point. Every failure ends as one message and a non-zero exit."""
 
+import gc
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from tvchol.cli.parser import build_parser
@@ -17,13 +19,24 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"tvchol: warning: {message}", file=sys.stderr)
 
 
+def _commands() -> Any:
+    """What the libraries make on import lives to the end, so searching it for garbage only costs time."""
+    if "tvchol.cli.commands" not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module("tvchol.cli.commands")
+            gc.freeze()
+        finally:
+            gc.enable()
+    return import_module("tvchol.cli.commands")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may be beyond the terminal's encoding
     try:
-        from tvchol.cli import commands
-
+        commands = _commands()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             getattr(commands, options.command)(options)

@@ -293,6 +293,8 @@ def build_parser() -> argparse.ArgumentParser:
         added.add_argument("store")
         _add_access(added, with_scheduler=False)
 
+    command("compile", "compile the kernels for this CPU now, and cache them under NUMBA_CACHE_DIR")
+
     export = command("export", "write posterior means and bands as a table", "a .csv or .parquet file")
     export.add_argument(
         "--what",

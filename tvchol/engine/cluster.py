@@ -2,6 +2,7 @@
 
 import pickle
 import queue
+import sys
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -29,11 +30,9 @@ class UnfitWorkerError(TvcholError):
 
 def worker_address() -> str | None:
     """Of the Dask worker whose task this thread is running."""
-    import distributed
-
     try:
-        return str(distributed.get_worker().address)
-    except ValueError:
+        return str(sys.modules["distributed"].get_worker().address)
+    except (KeyError, AttributeError, ValueError):  # in a worker it is imported
         return None
 
 

@@ -1,6 +1,7 @@
 """The one place that hands tasks to Dask: to a distributed client if there is one, else to threads."""
 
 import os
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -56,6 +57,9 @@ def connected(client: Any) -> Iterator[Any]:
 
     Inside a task the active one is passed over: the rows could wait for the very thread that waits for them.
     """
+    if client is None and "distributed" not in sys.modules:  # then none is active, and importing it takes time
+        yield None
+        return
     import distributed
 
     if isinstance(client, str):

@@ -1,21 +1,29 @@
 """What a run will need, worked out before it starts."""
 
+import time
 from dataclasses import dataclass
 from typing import Any
 
 import dask.config
+import numpy as np
 
 from tvchol.base.limits import local_memory
+from tvchol.base.settings import DRAWS, LEAST_THIN
+from tvchol.compiled.jit import is_cached
 from tvchol.compiled.lanes import LANES
-from tvchol.engine.dispatch import local_threads
+from tvchol.engine.dispatch import as_tasks, local_threads
 from tvchol.engine.progress import duration_text
 from tvchol.errors import TvcholError, size_text
-from tvchol.sampler.chains import sweep_cost
+from tvchol.model import Model
+from tvchol.sampler.chains import Chains, advance, sweep_cost
+from tvchol.sampler.record import Wanted
+from tvchol.sampler.start import Regression
 from tvchol.store.layout import Layout
 from tvchol.store.location import Location
 
-_SECONDS_PER_UNIT = 11e-9  # a path, date, lane and sweep on a recent core
-_OLD_CPU_FACTOR = 4
+_UNTIMED_SECONDS = 25e-9, 150e-9  # of a path, date, lane and sweep: on a recent core, and on a busy, old one
+_TIMED_RANGE = 0.8, 1.8  # as rows that mix slowly run longer
+_TIMED_DRAWS, _TIMED_DATES, _TIMED_TERMS = 6, 2000, 30
 _PROCESS_BYTES = 350e6  # Python with numba, Dask and xarray loaded
 _PANEL_BYTES = 100  # a value of the panel, in all the forms that the check of a fit reads
 _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_regressors."
@@ -31,20 +39,17 @@ class Plan:
     threads: int
     threads_per_worker: int
     worker_limit: float
-    seconds: float
+    layout: Layout
 
     @property
     def worker_bytes(self) -> float:
         return _PROCESS_BYTES + self.shared_bytes + self.threads_per_worker * self.task_bytes
 
     def __str__(self) -> str:
-        least, most = duration_text(self.seconds), duration_text(_OLD_CPU_FACTOR * self.seconds)
-        duration = least if most == least else f"{least} to {most}"
         return (
             f"{self.tasks} tasks, one a row, on {self.threads} threads. Store: {size_text(self.store_bytes)} "
             f"in about {self.files} files. "
-            f"Memory per worker: about {size_text(self.worker_bytes)}. "
-            f"Time: roughly {duration}."
+            f"Memory per worker: about {size_text(self.worker_bytes)}."
         )
 
 
@@ -62,9 +67,6 @@ def make_plan(layouts: list[Layout], tasks: int, client: Any) -> Plan:
         limit = min((worker["memory_limit"] or float("inf") for worker in workers), default=float("inf"))
         # Dask pauses a worker at this share, and never resumes one that has nothing to spill.
         limit *= dask.config.get("distributed.worker.memory.pause", None) or 1
-    seconds = sweep_cost(*layout.design.sweep_sizes()) * (
-        float(layout.dates) * lanes * settings.sweeps * _SECONDS_PER_UNIT
-    )
     return Plan(
         tasks=tasks,
         store_bytes=tasks * layout.task_bytes,
@@ -74,8 +76,37 @@ def make_plan(layouts: list[Layout], tasks: int, client: Any) -> Plan:
         threads=threads,
         threads_per_worker=min(per_worker, max(tasks, 1)),
         worker_limit=limit,
-        seconds=max(seconds.mean() * tasks / threads, seconds.max()),
+        layout=layout,
     )
+
+
+def _unit_seconds(sizes: tuple[Model, int, int, int, float], _: int) -> float:
+    """Of a path, date, lane and sweep, from a few draws of a made-up row of the usual size."""
+    model, terms, moving, dates, kept_share = sizes
+    x = np.random.default_rng(0).normal(size=(terms + 1, dates))
+    chains = Chains(
+        Regression.plain(x[0], x[1:], np.ones(dates))._replace(moving=moving), model, LANES, np.random.SeedSequence(0)
+    )
+    wanted, monitor = Wanted(np.arange(int(kept_share * dates)), np.eye(terms), 1.0), chains.monitor(DRAWS)
+    chains.draw(1, 1, wanted, monitor)  # which loads the kernels
+    started = time.perf_counter()
+    chains.draw(_TIMED_DRAWS, 2 * LEAST_THIN, wanted, monitor)
+    return (time.perf_counter() - started) / (_TIMED_DRAWS * 2 * LEAST_THIN * sweep_cost(terms, moving) * dates * LANES)
+
+
+def time_text(plan: Plan, client: Any, may_compile: bool) -> str:
+    """It is timed where the rows will run, on several threads at once, as those of one core slow each other."""
+    layout, sizes = plan.layout, plan.layout.design.sweep_sizes()
+    lanes = -(-layout.settings.chains // LANES) * LANES
+    units = sweep_cost(*sizes) * (float(layout.dates) * lanes * layout.settings.sweeps)
+    units, seconds = max(units.mean() * plan.tasks / plan.threads, units.max()), np.array(_UNTIMED_SECONDS)
+    if is_timed := is_cached(advance) if client is None else may_compile and bool(client.nthreads()):
+        terms, moving = (min(round(own.mean()), _TIMED_TERMS) for own in sizes)
+        usual = layout.model, max(terms, 1), moving, min(layout.dates, _TIMED_DATES), layout.kept_dates / layout.dates
+        timed = as_tasks(client)(_unit_seconds, usual, range(plan.threads_per_worker))
+        seconds = np.median(timed) * np.array(_TIMED_RANGE)
+    least, most = map(duration_text, units * seconds)
+    return f"Time: roughly {least if most == least else f'{least} to {most}'}{', from a few timed sweeps' * is_timed}."
 
 
 def check_plan(plan: Plan, location: Location, freed_bytes: float) -> None:

@@ -14,14 +14,13 @@ from tvchol.design.dated import score_noise
 from tvchol.design.jumps import warn_of_jumps
 from tvchol.design.row import BlockData
 from tvchol.engine.dispatch import one_blas_thread
-from tvchol.engine.plan import check_plan, make_plan
+from tvchol.engine.plan import Plan, check_plan, make_plan
 from tvchol.engine.progress import say
 from tvchol.engine.resume import store_to_continue
 from tvchol.engine.sampling import Sampling, Work
 from tvchol.engine.task import BlockJob, Job
 from tvchol.engine.workers import check_access, check_versions
 from tvchol.errors import InputError
-from tvchol.sampler.chains import COMPILING, needs_compiling, warm_up
 from tvchol.store.create import (
     Contents,
     check_replaceable,
@@ -104,7 +103,7 @@ def _replaces(request: Request) -> bool:
     return bool(request.overwrite and request.location.folder and read_root(request.location))
 
 
-def announce_plan(request: Request, left: Remaining, blocks: list[Block], client: Any) -> None:
+def announce_plan(request: Request, left: Remaining, blocks: list[Block], client: Any) -> Plan:
     """Refuses a run that cannot fit. Nothing has been written yet."""
     location, rows = request.location, [block.panel.shape[1] for block in blocks]
     tasks = len(left.tasks) if left.stored else sum(rows) * request.header.settings.orderings
@@ -117,20 +116,12 @@ def announce_plan(request: Request, left: Remaining, blocks: list[Block], client
     request.tell(str(plan))
     with location.failing_to("use"):
         check_plan(plan, location, location.local_bytes(TOP_GROUPS) if _replaces(request) else 0)
-
-
-def compile_sampler(request: Request) -> None:
-    """Here, where Ctrl-C can interrupt it."""
-    if needs_compiling():
-        request.tell(COMPILING)
-    warm_up()
+    return plan
 
 
 def sample_blocks(request: Request, blocks: list[Block], client: Any) -> Stored:
     location = request.location
-    if client is None:
-        compile_sampler(request)
-    else:
+    if client is not None:
         check_versions(client)
         if not client.nthreads():
             request.tell("The cluster has no workers yet; waiting for them.")

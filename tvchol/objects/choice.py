@@ -10,8 +10,9 @@ from tvchol.base.settings import CHAINS, Settings
 from tvchol.design.basis import make_basis
 from tvchol.design.pilots import Pilot, choose_pilot, needs_trial
 from tvchol.engine.dispatch import as_tasks, one_blas_thread
-from tvchol.engine.run import Request, compile_sampler, sample_blocks
+from tvchol.engine.run import Request, sample_blocks
 from tvchol.errors import InputError, collecting
+from tvchol.objects.compiling import ALL, compile_kernels
 from tvchol.objects.fitted import Fit
 from tvchol.panel.checks import check_panel
 from tvchol.panel.frame import fingerprint
@@ -49,7 +50,7 @@ def _factors_predict_as_well(request: Request, count: int) -> bool:
     if len(request.panel) < _LEAST_DATES:
         return True
     request.tell(f"Trying {count} factors against none, in two short fits.")
-    compile_sampler(request)
+    compile_kernels(ALL, request.tell)
     try:
         with collecting():
             gain = _scores(request, count) - _scores(request, 0)

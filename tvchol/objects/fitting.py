@@ -12,10 +12,12 @@ from tvchol.base.settings import CHAINS, DRAWS, Settings, seed_or_new
 from tvchol.base.types import Cluster, Dates, Names, Table
 from tvchol.design.basis import given_order
 from tvchol.engine.dispatch import connected, one_blas_thread
+from tvchol.engine.plan import time_text
 from tvchol.engine.run import Request, announce_plan, remaining, sample_blocks
 from tvchol.errors import warn
 from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.objects.choice import chosen_model
+from tvchol.objects.compiling import FOR_A_FIT, compile_kernels
 from tvchol.objects.fitted import Fit
 from tvchol.panel.checks import check_panel, warn_if_turned, warn_of_fields
 from tvchol.panel.exog import fitted_exog
@@ -149,7 +151,11 @@ def _stages(request: Request, client: Any) -> Stored | None:
         return None if request.dry_run else left.stored
     with one_blas_thread():
         blocks = left.stored.as_blocks() if left.stored else chosen_model(request, client).blocks()
-    announce_plan(request, left, blocks, client)
+    plan = announce_plan(request, left, blocks, client)
+    if client is None and not request.dry_run:
+        compile_kernels(FOR_A_FIT, request.tell)
+    if request.progress or request.dry_run:
+        request.tell(time_text(plan, client, may_compile=not request.dry_run))
     if request.dry_run:
         return None
     stored = sample_blocks(request, blocks, client)

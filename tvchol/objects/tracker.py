@@ -147,6 +147,11 @@ class Tracker(Forecasts):
             >>> tracker.update(returns.loc["2008-01"], weights={"USD": 1})["covariance"].dims
             ('time', 'row', 'col')
         """
+        return self._advance(rows, exog, weights, levels, drift)
+
+    def _advance(
+        self, rows: Any, exog: Any, weights: Any, levels: Sequence[float], drift: Any, scored: bool = True
+    ) -> xr.Dataset:
         table, early = lined_up(self._seen[self._names], rows, self._origin.dates)
         table = table.reindex(columns=self._seen.columns)
         new = table[~early]
@@ -160,7 +165,7 @@ class Tracker(Forecasts):
             warn_of_revisions(self._seen, table[early])
         check_new(self._seen, new, self._state.model)
         stepped = panel.step(self._blocks, new.to_numpy(), outside, keep="state")
-        result, records = filtered(stepped, new, portfolio), self._origin.records
+        result, records = filtered(stepped, new, portfolio, scored=scored), self._origin.records
         if portfolio is not None:
             held = pd.DataFrame(portfolio.weights, columns=new.columns)
             first = held[held.any(axis=1)].iloc[:1].sum()

@@ -45,10 +45,6 @@ class Origin(NamedTuple):
     warned: Sequence[list[str]] = ()  # the kind and then the series of each finding that has had its warning
 
 
-# Release 0.3 fails on a note that it does not know, so these are saved apart and it can still open a state.
-_LATER_NOTES = ("with_level", "changes", "warned")
-
-
 class TrackerState:
     def __init__(self, state: panel.PanelState, seen: pd.DataFrame, origin: Origin) -> None:
         self._blocks, self._seen, self._origin = state, seen.iloc[-REMEMBERED_DATES:], origin
@@ -102,12 +98,10 @@ class TrackerState:
             "reading": asdict(self._origin.reading),
             "records": list(map(asdict, self._origin.records)),
         }
-        later = {name: notes.pop(name) for name in _LATER_NOTES}
         attributes = {
             "model": asdict(self._state.model),
             "seed": self._state.seed,
             "notes": notes,
-            "later_notes": later,
         }
         return Snapshot(packed(self._blocks), self._seen, attributes)
 
@@ -147,7 +141,7 @@ class TrackerState:
             state = unpacked(named, Model(**attributes["model"]), attributes["seed"])
         except (ValueError, KeyError, IndexError, TypeError) as error:
             raise damaged_state(location, error) from None
-        notes = attributes["notes"] | attributes.get("later_notes", {})
+        notes = attributes["notes"] | attributes.get("later_notes", {})  # which some of version 2 have
         notes["reading"] = Reading(**notes["reading"])
         notes["records"] = [Record(**record) for record in notes.get("records", ())]
         if "with_level" not in notes:

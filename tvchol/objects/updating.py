@@ -75,7 +75,7 @@ def take_file(
         held, rows = _recordable(weights, known, table.index), table.reindex(columns=tracker._names)
         if isinstance(drift := options.get("drift"), Mapping):  # it may name a series that is added below
             options["drift"] = {name: mean for name, mean in drift.items() if name in map(str, known)} or None
-        dates = tracker.update(rows, weights=held, **options).sizes["time"]
+        dates = tracker._advance(rows, weights=held, scored=False, **options).sizes["time"]
     newcomers = [name for name, column in table.items() if name not in known and _has_moved(column.dropna())]
     if newcomers and tracker._state.design.lags.width and not added:
         warn(f"{listing(newcomers)} cannot be added to a fit with lags or outside regressors. Fit them all again.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import lfilter
+from scipy.linalg.lapack import dtbtrs
 
 from tvchol.model import Model
 
@@ -13,16 +13,17 @@ _DECAY = 0.98
 _SHORTEST_SPELL, _SPELL_GROWTH, _SIGNIFICANT_SPELL = 30, 1.3, 3.8  # the last is for the largest of many spells
 
 
-def _smoothed(values: NDArray, decay: float) -> NDArray:
-    """An exponential average of the dates up to each."""
-    return lfilter([1 - decay], [1, -decay], values, axis=0)
+def running_average(values: NDArray, decay: float) -> NDArray:
+    """An exponential one, of the dates up to each. As a banded system, since scipy.signal is slow to import."""
+    bands = np.array([[1.0], [-decay]]).repeat(len(values), axis=1)
+    return dtbtrs(bands, (1 - decay) * values, uplo="L", diag="U")[0] if values.size else values
 
 
 def _tamed(values: NDArray) -> NDArray:
     """In units of their own recent size, and capped."""
     size = np.abs(values)
     usual = size.mean(axis=0)  # which is also what the recent size starts from
-    return (values / (_smoothed(size - usual, 0.95) + 1.2 * usual + 1e-300)).clip(-4, 4)
+    return (values / (running_average(size - usual, 0.95) + 1.2 * usual + 1e-300)).clip(-4, 4)
 
 
 def _has_spell(scores: NDArray, caution: float) -> NDArray:
@@ -46,7 +47,7 @@ def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray, cauti
     net = regressors - given @ np.linalg.lstsq(given, regressors, rcond=1e-8)[0]
     scores = _tamed(net) * _tamed(residual)[:, None]
     scores -= scores.mean(axis=0)
-    products = scores[1:] * _smoothed(scores, _DECAY)[:-1]
+    products = scores[1:] * running_average(scores, _DECAY)[:-1]
     return (products.sum(axis=0) > caution * _SIGNIFICANT * np.sqrt(np.sum(products**2, axis=0))) | _has_spell(
         scores, caution
     )

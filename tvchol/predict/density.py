@@ -9,8 +9,9 @@ importance sampling around its mode. Each series and each factor keeps its own t
 from functools import cache
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from tvchol.predict.predictive import Errors, Predictive
 
@@ -31,10 +32,12 @@ def _student(errors: Errors) -> tuple[NDArray, NDArray]:
 @cache
 def _proposal(count: int, power: int) -> tuple[NDArray, NDArray]:
     """Evenly spread points of a standard multivariate t, in opposite pairs, and their log densities."""
-    uniform = stats.qmc.Sobol(count + 1, seed=0).random_base2(power - 1).clip(1e-12, 1 - 1e-12)
-    points = special.ndtri(uniform[:, 1:]) * np.sqrt(_PROPOSAL_DOF / stats.chi2.ppf(uniform[:, :1], _PROPOSAL_DOF))
+    uniform = scipy.stats.qmc.Sobol(count + 1, seed=0).random_base2(power - 1).clip(1e-12, 1 - 1e-12)
+    points = special.ndtri(uniform[:, 1:]) * np.sqrt(
+        _PROPOSAL_DOF / scipy.stats.chi2.ppf(uniform[:, :1], _PROPOSAL_DOF)
+    )
     points = np.vstack([points, -points])
-    return points.T, stats.multivariate_t(np.zeros(count), df=_PROPOSAL_DOF).logpdf(points)
+    return points.T, scipy.stats.multivariate_t(np.zeros(count), df=_PROPOSAL_DOF).logpdf(points)
 
 
 def _integral(target: NDArray, slopes: NDArray, square: NDArray, dof: NDArray) -> float:

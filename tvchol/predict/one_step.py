@@ -94,11 +94,13 @@ def _log_scores(stepped: Stepped, parts: list[Predictive], values: NDArray) -> N
 
 @one_blas_thread()
 def filtered(
-    stepped: Stepped, new: pd.DataFrame, portfolio: Portfolio | None, found: OneStep | None = None
+    stepped: Stepped, new: pd.DataFrame, portfolio: Portfolio | None, found: OneStep | None = None, scored: bool = True
 ) -> xr.Dataset:
+    """Unless `scored`, the log scores are zeros."""
     parts, mean, covariance = found or one_step(stepped)
     warn_of_jumps(stepped[0].new.dated.jumps, new)
-    joint, orderings = _log_scores(stepped, parts, new.to_numpy()), len(parts)
+    orderings = len(parts)
+    joint = _log_scores(stepped, parts, new.to_numpy()) if scored else np.zeros((orderings, len(new)))
     result = xr.Dataset(
         {
             "covariance": (("time", "row", "col"), covariance),

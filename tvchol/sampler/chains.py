@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tvchol.compiled.jit import Array, entry_point, is_cached, kernel
+from tvchol.compiled.jit import Array, entry_point, kernel
 from tvchol.compiled.lanes import LANES
 from tvchol.errors import TvcholError
 from tvchol.model import Model
@@ -22,7 +22,6 @@ _SLICE = 2_000_000  # coefficient-dates in one compiled call: about a tenth of a
 _ROW_OVERHEAD = 5  # a row's volatility and tails cost about as much as this many paths
 # A coefficient that may switch off at once explains half of a swing by its level, and never finds the other half.
 _HELD_SWEEPS = 30
-COMPILING = "Compiling the sampler for this CPU. That takes up to a minute, and is cached for later runs."
 
 
 @kernel
@@ -40,16 +39,6 @@ def advance(
 def sweep_cost(terms: Any, moving: Any) -> Any:
     """Of one date, in paths."""
     return _ROW_OVERHEAD + moving + terms**2 / 200
-
-
-def needs_compiling() -> bool:
-    return not is_cached(advance)
-
-
-def warm_up() -> None:
-    """Compile the kernels, or load them from the cache."""
-    chains = Chains(Regression.plain(np.ones(2), np.ones((1, 2)), np.ones(2)), Model(), 1, np.random.SeedSequence(0))
-    chains.draw(1, 1, Wanted(np.arange(2), np.ones((1, 1)), 1.0), chains.monitor(1))
 
 
 def _arrays(nested: tuple) -> list[Array]:

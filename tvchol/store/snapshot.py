@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from zarr.codecs import Crc32cCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from tvchol.base.version import __version__
@@ -29,7 +29,7 @@ from tvchol.store.location import Location
 from tvchol.store.read import decoded_group
 from tvchol.store.view import View
 
-SNAPSHOT_VERSION = 2
+SNAPSHOT_VERSION = 3
 _GROUP = re.compile(r"state-(?P<second>[0-9a-f]{8})[0-9a-f]{24}")
 _LONGEST_SAVE = 86_400  # seconds
 
@@ -74,7 +74,7 @@ def _files(name: str, snapshot: Snapshot) -> dict[str, bytes]:
     )
     encoding = {
         key: {
-            "compressors": (Crc32cCodec(),),
+            "compressors": (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()),
             "chunks": tuple(max(size, 1) for size in value.shape),
             **({"_FillValue": None} if value.dtype.kind == "f" else {}),
         }

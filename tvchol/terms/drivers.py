@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 
 from tvchol.base.tuning import Tuning
 from tvchol.model import Model
 from tvchol.pilot.covariance import row_dots
+from tvchol.pilot.movement import running_average
 from tvchol.terms.kind import stored
 
 DRIVERS = ("common", "market", "losses", "own")
@@ -141,7 +141,7 @@ def _volatility_is_shared(own: NDArray) -> bool:
     """Whether the series' surprises in size are predicted by the other series' earlier ones."""
     surprise = np.diff(np.log(own), axis=0)
     surprise -= surprise.mean(axis=0)
-    earlier = lfilter([1.0], [1, -_SHARED_MEMORY], surprise, axis=0)[:-1]
+    earlier = running_average(surprise, _SHARED_MEMORY)[:-1]
     products = np.sum(surprise[1:] * (earlier.sum(axis=1, keepdims=True) - earlier), axis=1)
     return bool(products.sum() > _SIGNIFICANT * np.sqrt(products @ products))
 

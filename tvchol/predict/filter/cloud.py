@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from tvchol.compiled.jit import Array, helper
 from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import uniform
@@ -61,6 +63,7 @@ class Rules(NamedTuple):
     spike_loading: float
     renewal: float  # chance on each date that a term's parameters, or the errors', are drawn afresh
     student: bool
+    is_rounded: bool = False  # see `round_latents`
 
 
 @helper
@@ -105,3 +108,12 @@ def resample(cloud: Cloud, copies: Array) -> None:
             _copy(cloud.errors, source, p)
             _copy(cloud.latents, source, p)
     cloud.weight[:] = 1 / size
+
+
+@helper
+def round_latents(latents: Latents) -> None:
+    """To single precision, on every date. A state is then saved in half the room, and still goes on exactly."""
+    for field in range(len(latents)):
+        values = latents[field]
+        for at in range(values.size):
+            values.flat[at] = np.float32(values.flat[at])

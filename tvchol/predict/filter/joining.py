@@ -68,7 +68,9 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
         )
         data = BlockData(design, dated, [driving_of(path, model)] * len(state.indices), panel.to_numpy())
         posterior = _sampled(Row(design, model, task), data, own, state.seed)
-        rows[task] = init_row(posterior, driver_values(path, task.row, model), adapt, state.seed, particles)
+        rows[task] = init_row(
+            posterior, driver_values(path, task.row, model), adapt, state.seed, particles, len(rows) + 1
+        )
         indices.append(now._replace(own=np.append(now.own, last.own[-1])))
     return replace(
         state,

@@ -37,6 +37,7 @@ class Unstarted(NamedTuple):
     indices: list[Indices]  # on the fitted dates
     adapt: bool
     particles: int | None
+    rows: int  # of the whole fit
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,15 +108,17 @@ def init(stored: Stored, adapt: bool, seed: int | None, particles: int | None) -
     stored.require_finished()
     seed = stored.header.seed if seed is None else whole_number("seed", seed, 0)
     particles = None if particles is None else whole_number("particles", particles, 1)
-    return [_init_block(block, adapt, seed_of(block.name, seed), particles) for block in stored.blocks]
+    return [
+        _init_block(block, adapt, seed_of(block.name, seed), particles, stored.done.size) for block in stored.blocks
+    ]
 
 
-def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None) -> BlockState:
+def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None, rows: int) -> BlockState:
     design, inputs, first = stored.design, stored.inputs, Indices.first(len(stored.names))
     moving = design.has_path.sum(axis=2)
     check_room(design, 0, 16.0 * (particles or 0) * np.sum(moving * (2 * moving + 9) + 12))
     paths = [index_paths(inputs, design, at, stored.model, first) for at in range(len(design.slots.position))]
-    unstarted = Unstarted(stored, [path for path, _ in paths], adapt, particles)
+    unstarted = Unstarted(stored, [path for path, _ in paths], adapt, particles, rows)
     largest = np.fmax(np.nanmax(inputs.values**2, axis=0), design.tuning.least_ceiling * design.borrows)
     absent = absences(stored.panel.to_numpy())[-1]
     known = [last for _, last in paths], inputs.lagged.recent, largest, unstarted, absent, inputs.jumps.recent
@@ -161,9 +164,9 @@ def filter_row(
     (task, state), after = item, job.after
     if state is None:
         assert job.unstarted is not None
-        stored, indices, adapt, particles = job.unstarted
+        stored, indices, adapt, particles, rows = job.unstarted
         fitted_drivers = driver_values(indices[task.ordering], task.row, after.model)
-        state = init_row(stored_posterior(stored, task), fitted_drivers, adapt, after.seed, particles)
+        state = init_row(stored_posterior(stored, task), fitted_drivers, adapt, after.seed, particles, rows)
     else:
         state = state._replace(cloud=deepcopy(state.cloud))  # the old state must outlive a failure
     drivers = driver_values(job.indices[task.ordering], task.row, after.model)

@@ -16,7 +16,7 @@ from tvchol.compiled.jit import Array, helper, inlined, kernel
 from tvchol.compiled.lanes import LANES, Lanes, load, splat, sqrt, store, where
 from tvchol.compiled.streams import fill_gamma, fill_normal, fill_uniform
 from tvchol.compiled.vector_math import exp, log
-from tvchol.predict.filter.cloud import Cloud, Rules, renew, resample
+from tvchol.predict.filter.cloud import Cloud, Rules, renew, resample, round_latents
 
 _RARE, _RARE_SHARE = 2.9, 0.0383  # a normal step beyond this is rare, and such steps hold this share of the variance
 
@@ -354,13 +354,14 @@ def filter_dates(rules: Rules, cloud: Cloud, seen: Observations, out: RowForecas
     for t in range(len(seen.y)):
         _predict(rules, cloud, seen.drivers[t], work)
         _write_predictions(rules, cloud, work, out, t)
-        if math.isnan(seen.y[t]):
-            continue
-        known, beta = seen.gap_variance[t], out.beta_mean[t]
-        for a in range(len(beta) if seen.unknown_at[t] >= 0 else 0):
-            known += beta[a] * _dot(seen.unknown[seen.unknown_at[t], a], beta)
-        _observe(rules, cloud, seen, t, known, work)
-        out.log_density[t], share = _weigh(cloud, work)
-        _correct_shared(cloud, work)
-        if share < 0.5:
-            resample(cloud, copies)
+        if not math.isnan(seen.y[t]):
+            known, beta = seen.gap_variance[t], out.beta_mean[t]
+            for a in range(len(beta) if seen.unknown_at[t] >= 0 else 0):
+                known += beta[a] * _dot(seen.unknown[seen.unknown_at[t], a], beta)
+            _observe(rules, cloud, seen, t, known, work)
+            out.log_density[t], share = _weigh(cloud, work)
+            _correct_shared(cloud, work)
+            if share < 0.5:
+                resample(cloud, copies)
+        if rules.is_rounded:
+            round_latents(cloud.latents)

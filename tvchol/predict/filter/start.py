@@ -19,7 +19,7 @@ from tvchol.store.read import Stored
 from tvchol.terms.drivers import active_drivers
 from tvchol.terms.kind import Task
 
-LEAST_PARTICLES, MOST_PARTICLES = 256, 8192
+LEAST_PARTICLES, MOST_PARTICLES = 192, 8192  # the least keeps the saved state of 500 series under 80 MB
 _PANEL_BYTES, _ROW_BYTES = 60e6, 1.5e6  # of particles, unless that leaves fewer than the least
 _FEWEST_PARTICLES, _HUGE_ROW_BYTES = 32, 200e6  # for rows with hundreds of paths
 _PERSISTENCE_LAG = 10
@@ -113,6 +113,11 @@ def _particle_count(moving: int, rows: int) -> int:
     return int(min(count, max(_HUGE_ROW_BYTES // size, _FEWEST_PARTICLES)))
 
 
+def _rounded(values: NDArray) -> NDArray:
+    """As `round_latents` does."""
+    return values.astype(np.float32).astype(float, order="C")
+
+
 def in_lanes(values: NDArray) -> NDArray:
     """From (particles, n) to (G, n, L)."""
     return np.ascontiguousarray(values.reshape(len(values) // LANES, LANES, values.shape[1]).swapaxes(1, 2), float)
@@ -168,6 +173,7 @@ def _rules(row: Row, terms: TermParameters, errors: ErrorParameters, net_weights
         spike_loading=spike_loading(model),
         renewal=drift.renewal,
         student=model.errors == "student",
+        is_rounded=True,
     )
 
 
@@ -186,28 +192,33 @@ def _latents(row: Row, draws: dict[str, NDArray], levels: NDArray, deviation: ND
     )
 
 
-def init_row(posterior: Posterior, drivers: NDArray, adapt: bool, seed: int, particles: int | None) -> RowState:
-    """`drivers` are the row's on the fitted dates."""
+def init_row(
+    posterior: Posterior, drivers: NDArray, adapt: bool, seed: int, particles: int | None, rows: int
+) -> RowState:
+    """`drivers` are the row's on the fitted dates, and `rows` counts those of the whole fit."""
     row, task, position = posterior.row, posterior.row.task, posterior.row.design.slots.position
     (weights, moving, _), draws, errors = row.terms, _term_draws(posterior), _error_draws(posterior)
-    terms = TermParameters(*(draws[name][:, :moving].copy() for name in TermParameters._fields))
+    terms = TermParameters(*(_rounded(draws[name][:, :moving]) for name in TermParameters._fields))
+    errors = ErrorParameters(*map(_rounded, errors))
     levels, slopes = _set_apart(draws, moving)
     others, net_weights = draws["level"][:, moving:], weights[moving:] + slopes @ weights[:moving]
 
     # The leading 1 keeps these streams apart from the sampler's, which may have the same seed.
     seeds = np.random.SeedSequence([1, seed], spawn_key=(task.ordering, int(position[task]))).spawn(LANES + 1)
-    size = -(-(particles or _particle_count(moving, position.size)) // LANES) * LANES
+    size = -(-(particles or _particle_count(moving, rows)) // LANES) * LANES
     chosen = np.resize(np.random.default_rng(seeds[0]).permutation(len(levels)), size)
     last = posterior.get("last_log_variance")[:, None] - np.log(row.variance_unit)
     latents = _latents(row, draws, levels, last - errors.level, chosen)
     cloud = Cloud(
         terms=TermParameters(*(in_lanes(values[chosen]) for values in terms)),
         errors=ErrorParameters(*(in_lanes(values[chosen]) for values in errors)),
-        latents=Latents(*map(in_lanes, latents)),
+        latents=Latents(*(in_lanes(_rounded(values)) for values in latents)),
         weight=np.full((size // LANES, LANES), 1 / size),
         shared_mean=others.mean(axis=0) @ weights[moving:] + row.centre - row.pilot,
         shared_covariance=net_weights.T @ _covariance(others) @ net_weights,
         streams=new_streams(seeds[1:]),
     )
-    rules = _rules(row, terms, errors, net_weights, adapt)
+    kept = np.unique(chosen) if size >= LEAST_PARTICLES else slice(None)  # or these would outweigh the particles
+    some = TermParameters(*(own[kept] for own in terms)), ErrorParameters(*(own[kept] for own in errors))
+    rules = _rules(row, *some, net_weights, adapt)
     return RowState(rules, cloud, _long_run(posterior, drivers @ errors.driver_weight.mean(axis=0)))

@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import stats
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln, xlogy
 
@@ -86,14 +86,14 @@ def ewma(
     centre = drift.instead_of(centre) if drift else centre
     volatility, mean = np.sqrt(variance), weights @ centre
     earned, scale = np.sum(np.where(weights == 0, 0, new) * weights, axis=1), volatility * np.sqrt(1 - 2 / dof)
-    quantile = stats.t.ppf(levels, dof)
-    shortfall = stats.t.pdf(quantile, dof) / levels * (dof + quantile**2) / (dof - 1)
+    quantile = scipy.stats.t.ppf(levels, dof)
+    shortfall = scipy.stats.t.pdf(quantile, dof) / levels * (dof + quantile**2) / (dof - 1)
     daily = xr.Dataset(
         {
             "log_score": ("time", t_log_density(misfits, dof)),
             "value_at_risk": (("time", "level"), -np.outer(scale, quantile) - mean[:, None]),
             "expected_shortfall": (("time", "level"), np.outer(scale, shortfall) - mean[:, None]),
-            "pit": ("time", stats.t.cdf((earned - mean) / scale.clip(1e-150), dof)),
+            "pit": ("time", scipy.stats.t.cdf((earned - mean) / scale.clip(1e-150), dof)),
             "portfolio_volatility": ("time", volatility),
             "portfolio_return": ("time", earned),
             "portfolio_mean": ("time", mean),
@@ -133,7 +133,7 @@ def coverage_tests(hits: NDArray, level: float) -> tuple[float, float, float]:
     before, after = hits[:-1], hits[1:]
     rate = _log_likelihood(hits) - _log_likelihood(hits, level)
     clustering = _log_likelihood(after[before]) + _log_likelihood(after[~before]) - _log_likelihood(after)
-    return hits.sum() / max(len(hits), 1), stats.chi2.sf(2 * rate, 1), stats.chi2.sf(2 * clustering, 1)
+    return hits.sum() / max(len(hits), 1), scipy.stats.chi2.sf(2 * rate, 1), scipy.stats.chi2.sf(2 * clustering, 1)
 
 
 def with_calibration(daily: xr.Dataset) -> xr.Dataset:
