@@ -23,7 +23,7 @@ nav:
   - tutorial.md
   - which-model.md
   - gallery.md
-  - How to: [large-panels.md, structure.md, cluster.md, stored-draws.md, daily-risk.md, changing-members.md, persistent.md, upgrading.md]
+  - How to: [exploring.md, large-panels.md, structure.md, cluster.md, stored-draws.md, daily-risk.md, changing-members.md, persistent.md, upgrading.md]
   - Reference: [api.md, cli.md, inputs.md, model.md, diagnostics.md, forecasting.md, store.md]
   - Notebooks:
       - notebooks/1-exchange-rates.ipynb
@@ -33,5 +33,6 @@ nav:
       - notebooks/5-macro-var.ipynb
       - notebooks/6-connectivity.ipynb
       - notebooks/7-large-panel.ipynb
+      - notebooks/8-gridded-field.ipynb
   - Measurements: [evidence.md, performance.md, paper.md]
   - architecture.md

@@ -47,7 +47,10 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [
-        *(f"benchmark_{part}" for part in ("accuracy", "members", "paths", "persistent", "risk", "scale", "speed")),
+        *(
+            f"benchmark_{part}"
+            for part in ("accuracy", "cluster", "members", "paths", "patterns", "persistent", "risk", "scale", "speed")
+        ),
         "check_sampler",
     ],
 )

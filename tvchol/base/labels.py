@@ -4,6 +4,7 @@ import math
 import os
 import re
 from contextlib import suppress
+from datetime import date
 from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
@@ -21,17 +22,46 @@ from tvchol.errors import InputError, listing, whole_number
 def label_text(label: Any) -> str:
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return label.strftime("%Y-%m-%d")
-    return str(label)
+    return str(label).removesuffix(" 00:00:00" * hasattr(label, "calendar"))
+
+
+def is_model_calendar(times: pd.Index) -> bool:
+    """Whether they are cftime's dates, such as those of a year of 360 days."""
+    return times.dtype == object and len(times) > 0 and hasattr(times[0], "calendar")
+
+
+def in_calendar(times: Any, calendar: str) -> pd.Index:
+    """From dates of any kind, or their text, by their year, month, day and time."""
+    fields = (re.findall(r"^-\d+|\d+", str(label)) for label in times)
+    parts = ([*own[:6], own[6].ljust(6, "0")[:6]] if len(own) > 6 else own for own in fields)
+    kind = type(xr.date_range("2000", periods=1, calendar=calendar, use_cftime=True)[0])
+    return xr.CFTimeIndex([kind(*map(int, own)) for own in parts])
+
+
+def like(times: pd.Index, others: pd.Index) -> pd.Index:
+    """In the others' calendar, if one is cftime's and the other pandas', and it has these dates."""
+    with suppress(ValueError):
+        if is_model_calendar(others) and isinstance(times, pd.DatetimeIndex) and times.tz is None:
+            return in_calendar(times, others[0].calendar)
+        if is_model_calendar(times) and isinstance(others, pd.DatetimeIndex):
+            return pd.DatetimeIndex(np.array([label.isoformat() for label in times], "datetime64[us]"))
+    return times
 
 
 def span_text(times: pd.Index) -> str:
     return f"{label_text(times[0])} to {label_text(times[-1])}"
 
 
+def cell_name(place: tuple) -> str:
+    """Of a series that has several labels, as a cell of a grid has."""
+    return " ".join(map(str, place))
+
+
 def series_positions(names: pd.Index, wanted: Any) -> NDArray:
     """Positions of one name or several. Names match as text, so that "7" from a shell finds 7."""
-    wanted = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
     known = {str(name): position for position, name in enumerate(names)}
+    is_one = not pd.api.types.is_list_like(wanted) or (isinstance(wanted, tuple) and cell_name(wanted) in known)
+    wanted = [cell_name(name) if isinstance(name, tuple) else name for name in ([wanted] if is_one else wanted)]
     for name in wanted:
         if str(name) not in known:
             close = get_close_matches(str(name), known, n=1)
@@ -47,8 +77,10 @@ def _as_label(times: pd.Index, label: Any) -> Any:
     """A label from a shell or from NumPy, in the form that this index understands."""
     if isinstance(label, str) and pd.api.types.is_numeric_dtype(times):
         return float(label)
+    if is_model_calendar(times) and isinstance(label, date | np.datetime64):
+        return in_calendar([pd.Timestamp(label)], times[0].calendar)[0]
     if isinstance(times, pd.DatetimeIndex) and hasattr(label, "isoformat"):
-        stamp = pd.Timestamp(label)
+        stamp = pd.Timestamp(label.isoformat() if hasattr(label, "calendar") else label)
         return stamp.tz_localize(times.tz) if stamp.tz is None else stamp
     return label
 
@@ -64,11 +96,31 @@ def _nearest_text(times: pd.Index, label: Any) -> str:
     return f" The nearest are {label_text(times[after - 1])} and {label_text(times[after])}."
 
 
+def is_mask(wanted: Any) -> bool:
+    return isinstance(wanted, list | np.ndarray | pd.Series | xr.DataArray) and np.asarray(wanted).dtype == bool
+
+
+def _masked(times: pd.Index, mask: Any, which: str) -> NDArray:
+    """One that has dates of its own is matched by them."""
+    mask = mask.to_series() if isinstance(mask, xr.DataArray) and mask.ndim == 1 and mask.indexes else mask
+    if isinstance(mask, pd.Series) and (own := like(mask.index, times)).isin(times).any():
+        mask = times.isin(own[mask.to_numpy()])
+    if np.shape(mask) != times.shape:
+        raise InputError(f"The mask has the shape {np.shape(mask)}, and there are {len(times)} {which}.")
+    if not np.any(mask):
+        raise InputError(f"The mask is false on all the {len(times)} {which}.")
+    return np.flatnonzero(mask)
+
+
 def time_positions(times: pd.Index, wanted: Any, which: str = "dates") -> NDArray:
     """Positions of a label, a list or a slice of labels, as with `.sel`. One exact label gives a 0-d array."""
     everything = np.arange(len(times))
     if wanted is None:
         return everything
+    if is_mask(wanted):
+        return _masked(times, wanted, which)
+    if is_model_calendar(times):
+        times = xr.CFTimeIndex(times)
     if isinstance(wanted, str) and wanted == "latest" and not (times.inferred_type == "string" and wanted in times):
         return np.asarray(everything[-1])
     wanted = getattr(wanted, "values", wanted) if hasattr(wanted, "dims") else wanted
@@ -87,6 +139,8 @@ def time_positions(times: pd.Index, wanted: Any, which: str = "dates") -> NDArra
             if isinstance(wanted, np.datetime64) and getattr(times, "tz", None):
                 wanted = pd.Timestamp(wanted, tz="UTC")
             positions = np.asarray(everything[times.get_loc(_as_label(times, wanted))])
+            if is_model_calendar(times) and positions.size == 1 and label_text(times[positions.item()]) == wanted:
+                positions = positions.reshape(())
     except (KeyError, TypeError, ValueError):
         positions = everything[:0]
     if positions.size == 0:
@@ -106,16 +160,20 @@ def kept_dates(times: pd.Index, dates: Any) -> NDArray:
         return np.arange(0, len(times), whole_number("dates", dates, 1))
     if not isinstance(dates, str) or dates == "latest" or not re.fullmatch(r"\d*[A-Za-z]+(-[A-Za-z]+)?", dates):
         return np.unique(time_positions(times, dates))
-    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+    if not (isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) or is_model_calendar(times)):
         raise InputError(f"dates={dates!r} needs calendar dates. Give a stride or a list of labels.")
     stamps = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     try:
         rule = pd.tseries.frequencies.to_offset(re.sub(r"^(\d*[MQY])$", r"\1E", dates))
     except ValueError:
         raise InputError(f"dates={dates!r} is not a frequency. Try 'W', 'ME', 'QE' or 'YE'.") from None
-    periods = pd.Series(np.arange(len(times)), stamps).resample(rule)
-    chosen = periods.first() if type(rule).__name__.endswith("Begin") else periods.last()
-    return chosen.dropna().to_numpy(int)
+    periods: Any = pd.Series(np.arange(len(times)), stamps)
+    if is_model_calendar(times):  # which has no weeks
+        periods = xr.DataArray(periods.to_numpy(), {"time": times}).resample(time=re.sub(r"^W.*", "7D", rule.freqstr))
+    else:
+        periods = periods.resample(rule)
+    chosen = np.asarray(periods.first() if type(rule).__name__.endswith("Begin") else periods.last(), float)
+    return chosen[~np.isnan(chosen)].astype(int)
 
 
 def even_grid(count: int, most: int) -> NDArray:

@@ -20,9 +20,12 @@ class DaskClient(Protocol):
     def nthreads(self) -> Any: ...
 
 
-Table: TypeAlias = pd.DataFrame | pd.Series | xr.DataArray | OtherFrame | Mapping | ArrayLike  # dates by series
+Table: TypeAlias = (
+    pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset | OtherFrame | Mapping | ArrayLike
+)  # dates by series
 Name: TypeAlias = Hashable  # of a series, or a date's label
 Names: TypeAlias = Name | Iterable[Name]
+Groups: TypeAlias = str | Mapping | pd.Series | xr.DataArray  # a coordinate's name, groups by series, or their members
 Pairs: TypeAlias = Sequence[tuple[Name, Name]] | tuple[Name, Name]
 Dates: TypeAlias = Names | slice | None
 Weights: TypeAlias = Mapping | pd.Series | ArrayLike  # by name, or one for each series

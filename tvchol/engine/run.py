@@ -1,6 +1,6 @@
 """The later stages of a fit: plan, create or resume the store, and sample the missing rows of each block."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import series_positions
-from tvchol.design.blocks import Block, model_of
+from tvchol.design.blocks import SERIES, Block, model_of
 from tvchol.design.dated import score_noise
 from tvchol.design.jumps import warn_of_jumps
 from tvchol.design.row import BlockData
@@ -21,6 +21,7 @@ from tvchol.engine.sampling import Sampling, Work
 from tvchol.engine.task import BlockJob, Job
 from tvchol.engine.workers import check_access, check_versions
 from tvchol.errors import InputError
+from tvchol.panel.geometry import Geometry
 from tvchol.store.create import (
     Contents,
     check_replaceable,
@@ -56,6 +57,7 @@ class Request:
     overwrite: bool
     dry_run: bool
     progress: bool
+    geometry: Geometry = field(default_factory=Geometry)
 
     def layout(self, block: Block) -> Layout:
         header, sizes = self.header.of_block(block.name), (len(self.panel), len(self.kept))
@@ -141,8 +143,8 @@ def _prepared(request: Request, block: Block) -> tuple[Contents, list[Driving]]:
     model, orderings = model_of(block.name, request.header.model), range(request.header.settings.orderings)
     driving = [fitted_driving(block.inputs, block.design, at, model) for at in orderings]
     common_scale = np.array([each.indices.common for each in driving]) ** (model.common_power * model.common_scale)
-    noise = score_noise(block.design, block.inputs)
-    return Contents(block, request.layout(block), request.kept, common_scale, noise), driving
+    noise, geometry = score_noise(block.design, block.inputs), request.geometry.as_json() * (block.name == SERIES)
+    return Contents(block, request.layout(block), request.kept, common_scale, noise, geometry), driving
 
 
 def _work(request: Request, left: Remaining, blocks: list[Block], token: str) -> Work:

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from tvchol.base.limits import check_cells, check_shape
-from tvchol.errors import InputError, listing
+from tvchol.errors import InputError, ignoring, listing
 from tvchol.files.dates import time_dimension
 from tvchol.files.expansion import check_parquet
+
+_MOST_MASKED = 10  # a grid may have this many times the values that a panel may, as its empty cells are left out
 
 
 def parquet_frame(content: bytes) -> pd.DataFrame:
@@ -32,8 +34,8 @@ def npy_frame(path: Path) -> Any:
         raise InputError("It is truncated, or holds Python objects, which are not loaded.") from None
 
 
-def dataset_frame(path: Path, field: str | None, notes: list[str]) -> Any:
-    """A NetCDF file or Zarr folder: its one table of dates by series, or its series side by side."""
+def dataset_array(path: Path, field: str | None, notes: list[str]) -> Any:
+    """A NetCDF file or Zarr folder: its one table or grid, or its series side by side."""
     import xarray as xr
 
     with path.open("rb") if path.is_file() else io.BytesIO() as file:
@@ -46,10 +48,12 @@ def dataset_frame(path: Path, field: str | None, notes: list[str]) -> Any:
     opened = partial(xr.open_dataset, path, engine=engine, chunks=None, **options)
     with opened(create_default_indexes=False, decode_cf=False) as unloaded:
         check_cells(max(unloaded.sizes.values(), default=0))
-    with opened() as dataset:
-        tables = [str(name) for name, variable in dataset.data_vars.items() if variable.ndim == 2]
-        if (field is not None and field not in tables) or (field is None and len(tables) > 1):
-            raise InputError(f"It has the tables {listing(tables)}. Choose one of them with field= (--field).")
+    with ignoring("Variable.* not in variables"), opened(decode_coords="all") as dataset:  # bounds are no data
+        every = {str(name): own for name, own in dataset.data_vars.items() if own.ndim > 1}
+        every = {name: own for name, own in every.items() if time_dimension(own) or name == field} or every
+        tables = [name for name, own in every.items() if own.ndim == 2] or list(every)
+        if (field is not None and field not in every) or (field is None and len(tables) > 1):
+            raise InputError(f"It has the tables {listing(every)}. Choose one of them with field= (--field).")
         if tables:
             table = dataset[field or tables[0]]
             notes.append(f"read the variable {table.name}")
@@ -60,5 +64,6 @@ def dataset_frame(path: Path, field: str | None, notes: list[str]) -> Any:
             check_shape(dataset[series[0]].size, len(series))
             table = dataset[series].to_dataarray("series").transpose()
         table = table.transpose(time_dimension(table) or table.dims[0], ...)
-        check_shape(*table.shape)
-        return table.to_pandas()
+        table = table.squeeze([dim for dim in table.dims[1:] if table.sizes[dim] == 1][: table.ndim - 2], drop=True)
+        check_cells(table.size // (_MOST_MASKED if table.ndim > 2 else 1))
+        return table.load()

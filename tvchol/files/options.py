@@ -14,6 +14,7 @@ from tvchol.base.labels import time_positions
 class Findings:
     field: str | None = None  # the one that was read, once there is one
     asset: str | None = None  # whose fields the columns are, if the header says
+    array: Any = None  # the DataArray that was read, for its coordinates and units
     are_returns: bool = False  # log returns, from a file that has them beside its prices
 
 

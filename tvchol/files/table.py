@@ -56,7 +56,8 @@ def _source(file: Path, options: Options) -> Any:
             magic = opened.read(8)
     if file.is_dir() or magic.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
         options.found.field = options.field
-        return binary.dataset_frame(file, options.field, options.notes)
+        array = options.found.array = binary.dataset_array(file, options.field, options.notes)
+        return array.to_pandas() if array.ndim == 2 else array
     if magic.startswith(b"\x93NUMPY"):
         return binary.npy_frame(file)
     content = unpacked(file, options.notes)

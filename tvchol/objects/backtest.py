@@ -20,10 +20,12 @@ from tvchol.panel.activity import active, warn_of_inactive
 from tvchol.panel.checks import warn_if_turned
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel
+from tvchol.panel.geometry import described
 from tvchol.panel.memory import Reading
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.risk import scores
 from tvchol.predict.risk.drift import chosen_drift, series_with_level
+from tvchol.results.meanings import dressed
 from tvchol.store.location import Location
 from tvchol.store.windows import Windows
 
@@ -117,8 +119,9 @@ def backtest(
         raise InputError(
             f"backtest takes {', '.join(_FIT_OPTIONS)} for its fits, but not {', '.join(sorted(unknown))}."
         )
-    panel, train = as_panel(data), whole_number("train", train, LEAST_DATES)
-    warn_if_turned(data, panel)
+    table, geometry, _ = described(data)
+    panel, train = as_panel(table), whole_number("train", train, LEAST_DATES)
+    warn_if_turned(table if isinstance(data, xr.Dataset) else data, panel)
     if len(panel) < train + 2:
         raise InputError(f"The data has {len(panel)} dates, which leaves too few to test after train={train}.")
     step, held = len(panel) if refit is None else whole_number("refit", refit, 1), None
@@ -139,4 +142,4 @@ def backtest(
     daily = daily.assign_coords(model=["tvchol", "ewma"], level=job.levels, row=panel.columns)
     times = time_coordinate(panel.index[train:])
     daily = scores.with_calibration(daily.assign_coords(times)).assign_coords(times)
-    return Backtest(daily.assign_attrs(seed=seed, drift=chosen.name))
+    return Backtest(dressed(daily, geometry, panel.columns).assign_attrs(seed=seed, drift=chosen.name))

@@ -10,11 +10,13 @@ import xarray as xr
 
 from tvchol.base.labels import time_coordinate
 from tvchol.base.settings import QUANTILES
-from tvchol.base.types import Dates, Name, Names, Weights
+from tvchol.base.types import Dates, Groups, Name, Names, Weights
 from tvchol.errors import InputError
 from tvchol.panel import activity
 from tvchol.panel.weights import annual_factor, fixed_weights, named_numbers
 from tvchol.results import factor_form, views
+from tvchol.results.lagged import draws_of
+from tvchol.results.meanings import with_meaning
 from tvchol.results.selection import Selection
 from tvchol.store.read import Stored
 
@@ -22,12 +24,19 @@ from tvchol.store.read import Stored
 class Covariances:
     _stored: Stored
 
-    def covariance(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+    @with_meaning
+    def covariance(
+        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str = "innovations"
+    ) -> xr.DataArray:
         """The covariance matrix of each date.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
+            groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
+                mapping of series to groups, or of groups to their series. A series is not paired with itself.
+            of: With lags, "innovations" are what the past leaves unexplained. "series" are the data themselves, if
+                the date's model held for ever; a draw that is `explosive` has no such value, and is NaN.
 
         Returns:
             Draws as (chain, draw, time, row, col). Each is symmetric and positive definite.
@@ -36,14 +45,21 @@ class Covariances:
             >>> fit.covariance(time="2007-08-16").dims
             ('chain', 'draw', 'row', 'col')
         """
-        return Selection(self._stored, time, series).draws("covariance")
+        return draws_of(Selection(self._stored, time, series).by_groups(groups, "covariance"), "covariance", of)
 
-    def correlation(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+    @with_meaning
+    def correlation(
+        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str = "innovations"
+    ) -> xr.DataArray:
         """The correlation matrix of each date.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
+            groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
+                mapping of series to groups, or of groups to their series. A series is not paired with itself.
+            of: With lags, "innovations" are what the past leaves unexplained. "series" are the data themselves, if
+                the date's model held for ever; a draw that is `explosive` has no such value, and is NaN.
 
         Returns:
             Draws as (chain, draw, time, row, col).
@@ -52,14 +68,15 @@ class Covariances:
             >>> draws = fit.correlation(time="2007-08-16", series=["JPY", "AUD"])
             >>> chance = float((draws.sel(row="JPY", col="AUD") < 0).mean())
         """
-        return Selection(self._stored, time, series).draws("correlation")
+        return draws_of(Selection(self._stored, time, series).by_groups(groups, "correlation"), "correlation", of)
 
+    @with_meaning
     def precision(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The inverse covariance. With `series`, a block of the whole panel's inverse.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Draws as (chain, draw, time, row, col).
@@ -70,12 +87,17 @@ class Covariances:
         """
         return Selection(self._stored, time, series).draws("precision")
 
-    def partial_correlation(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+    @with_meaning
+    def partial_correlation(
+        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None
+    ) -> xr.DataArray:
         """The correlation of two series given all the others in the panel.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
+            groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
+                mapping of series to groups, or of groups to their series. A series is not paired with itself.
 
         Returns:
             Draws as (chain, draw, time, row, col).
@@ -84,14 +106,17 @@ class Covariances:
             >>> fit.partial_correlation(series=["USD", "JPY"]).dims
             ('chain', 'draw', 'time', 'row', 'col')
         """
-        return Selection(self._stored, time, series).draws("partial_correlation")
+        return (
+            Selection(self._stored, time, series).by_groups(groups, "partial_correlation").draws("partial_correlation")
+        )
 
+    @with_meaning
     def coefficients(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The coefficient of `col` when `row` is regressed on the series before it in your order. Not with factors.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Draws as (chain, draw, time, row, col).
@@ -102,15 +127,25 @@ class Covariances:
         """
         return Selection(self._stored, time, series).draws("coefficients")
 
+    @with_meaning
     def volatility(
-        self, time: Dates = None, series: Names | None = None, *, annualize: float | bool | None = None
+        self,
+        time: Dates = None,
+        series: Names | None = None,
+        *,
+        annualize: float | bool | None = None,
+        groups: Groups | None = None,
+        of: str = "innovations",
     ) -> xr.DataArray:
         """Each series' standard deviation.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
             annualize: The dates in a year, or True to count them. By default the figure is for one date.
+            groups: For each group's mean volatility, as for `correlation`.
+            of: With lags, "innovations" are what the past leaves unexplained. "series" are the data themselves, if
+                the date's model held for ever; a draw that is `explosive` has no such value, and is NaN.
 
         Returns:
             Draws as (chain, draw, time, row).
@@ -119,16 +154,17 @@ class Covariances:
             >>> fit.volatility(annualize=True).dims
             ('chain', 'draw', 'time', 'row')
         """
-        draws = Selection(self._stored, time, series).draws("volatility")
+        draws = draws_of(Selection(self._stored, time, series).by_groups(groups, "volatility"), "volatility", of)
         return draws if annualize is None else draws * annual_factor(annualize, self._stored.panel.index)
 
+    @with_meaning
     def beta(self, on: Name | Weights, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """Each series' covariance with a benchmark, over the benchmark's variance.
 
         Args:
             on: The benchmark: a series' name, or a portfolio's weights.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Draws as (chain, draw, time, row).
@@ -144,6 +180,7 @@ class Covariances:
         draws = Selection(self._stored, time, names[chosen]).draws("beta", weights[chosen])
         return draws.isel(row=slice(len(wanted)))
 
+    @with_meaning
     def factors(self) -> xr.DataArray:
         """The factors' estimated values. They have unit variance, and the strongest is number 1.
 
@@ -161,6 +198,7 @@ class Covariances:
         found = xr.DataArray(scores, {"factor": np.arange(1, scores.shape[1] + 1)}, ("time", "factor"), "factors")
         return found.assign_coords(time_coordinate(stored.panel.index))
 
+    @with_meaning
     def factor_form(self, time: Dates = None, series: Names | None = None) -> xr.Dataset:
         """The covariance of a fit with factors, in parts.
 
@@ -170,7 +208,7 @@ class Covariances:
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Draws (chain, draw, time, ...) of `loadings` (row, factor), `factor_covariance` (factor, other_factor),
@@ -183,12 +221,13 @@ class Covariances:
         """
         return factor_form.factor_form(Selection(self._stored, time, series))
 
+    @with_meaning
     def inclusion(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The chance that a coefficient is switched on. Prefer `relevance`, as a zero coefficient may be on.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all, with draws or without.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Probabilities as (time, row, col).
@@ -199,13 +238,14 @@ class Covariances:
         """
         return Selection(self._stored, time, series, all_dates=True).inclusion()
 
+    @with_meaning
     def relevance(self, threshold: float = 0.1, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The chance that a coefficient is large enough to matter.
 
         Args:
             threshold: The least size of |beta| sd(col) / sd(row), with the innovations' standard deviations.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Probabilities as (time, row, col).
@@ -220,6 +260,7 @@ class Covariances:
         spread = (np.nanstd(self._stored.inputs.values, axis=0) * self._stored.design.scale)[selection.chosen]
         return selection.summary("relevance", (), threshold * spread[:, None] / spread)["mean"].rename("relevance")
 
+    @with_meaning
     def portfolio(
         self,
         weights: Weights,
@@ -247,14 +288,15 @@ class Covariances:
         values = values * annual_factor(annualize, self._stored.panel.index)
         selection = Selection(self._stored, time, self._stored.names[chosen])
         activity.warn_of_inactive(values, selection.active(), self._stored.names[chosen])
-        return selection.summary("portfolio", quantiles, values)
+        return selection.summary("portfolio", quantiles, values).assign_attrs(what="portfolio")
 
+    @with_meaning
     def minimum_variance(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The portfolio that minimises the posterior mean of the variance.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Weights as (time, row). They sum to 1, and are 0 for a series that is not `active`.
@@ -265,12 +307,13 @@ class Covariances:
         """
         return factor_form.minimum_variance(Selection(self._stored, time, series))
 
+    @with_meaning
     def order_sensitivity(self, time: Dates = None, series: Names | None = None) -> xr.Dataset:
         """How much the covariance differs between pooled orderings.
 
         Args:
             time: Dates with draws. By default 12, evenly spread.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Each ordering's `mean` (ordering, time, row, col), their standard deviation `spread` (time, row, col), and

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from tvchol.base.labels import label_text, time_coordinate
 from tvchol.base.limits import check_paths, checked_horizon
@@ -18,9 +19,11 @@ from tvchol.errors import one_of, whole_number
 from tvchol.model import Model
 from tvchol.objects.covariances import Covariances
 from tvchol.objects.means import ConditionalMeans
+from tvchol.objects.patterns import Patterns
 from tvchol.objects.tracker import Tracker, fitted_levels, start_tracker
 from tvchol.panel import activity
 from tvchol.panel.exog import future_exog, new_exog
+from tvchol.panel.geometry import Geometry
 from tvchol.predict.filter import panel
 from tvchol.predict.forecast import forecast_dataset
 from tvchol.predict.new_data import check_new, continuation
@@ -29,6 +32,7 @@ from tvchol.predict.risk.calibration import Record, calibrated
 from tvchol.predict.risk.drift import chosen_drift
 from tvchol.results import describe, findings, lagged, views
 from tvchol.results.diagnostics import diagnostics_table
+from tvchol.results.meanings import with_meaning
 from tvchol.results.residuals import fit_findings
 from tvchol.results.selection import Selection
 from tvchol.store.copy import copy_store
@@ -38,13 +42,17 @@ from tvchol.store.read import Stored
 if TYPE_CHECKING:
     from tvchol.plots.accessor import Plots
 
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
-class Fit(Covariances, ConditionalMeans):
+
+class Fit(Covariances, ConditionalMeans, Patterns):
     """A posterior, from `tvchol.fit` or `tvchol.open`.
 
     Results are xarray objects in your units and column order. They are lazy: `.compute()` or `.values` does the work,
     on the active Dask client if there is one. `time=` and `series=` select before anything is read, so prefer them to
-    `.sel`. One date drops the dimension `time`. The methods' examples go on from the one below.
+    `.sel`. One date drops the dimension `time`. With xarray data, `series=` also takes a mapping such as
+    `{"lat": slice(-5, 5)}`, and their coordinates come back on `row`, and as `col_lat` on `col`.
+    The methods' examples go on from the one below.
 
     Examples:
         >>> import tvchol
@@ -55,6 +63,14 @@ class Fit(Covariances, ConditionalMeans):
 
     def __init__(self, stored: Stored) -> None:
         self._stored = stored
+
+    @property
+    def _geometry(self) -> Geometry:
+        return self._stored.geometry
+
+    @property
+    def _names(self) -> pd.Index:
+        return self._stored.names
 
     def _facts(self) -> dict[str, str]:
         return describe.facts(self._stored)
@@ -81,6 +97,7 @@ class Fit(Covariances, ConditionalMeans):
         return self._stored.panel.copy()
 
     @property
+    @with_meaning
     def active(self) -> xr.DataArray:
         """Which series are alive, as (time, row): from their first value on, but for gaps of over ten dates."""
         found = xr.DataArray(
@@ -105,6 +122,26 @@ class Fit(Covariances, ConditionalMeans):
 
         return Plots(self)
 
+    def unstack(self, result: Labelled, dim: str = "row") -> Labelled:
+        """A result on the grid of the xarray data that were fitted.
+
+        Args:
+            result: Any result of this fit or its tracker that has a dimension of series.
+            dim: That dimension. A second one that is unstacked has its name as a prefix, as in `col_lat`.
+
+        Returns:
+            The same with the data's dimensions in place of `dim`, and NaN in masked cells. A Dataset's variables lie
+            along `variable`.
+
+        Examples:
+            >>> array = returns.loc[:"2007"].rename_axis(index="time", columns="currency").stack().to_xarray()
+            >>> of_array = tvchol.fit(array, seed=1, progress=False)
+            >>> of_array.unstack(of_array.volatility()).dims
+            ('chain', 'draw', 'time', 'currency')
+        """
+        return self._geometry.unstacked(result, dim)
+
+    @with_meaning
     def difference(
         self,
         first: Dates,
@@ -117,12 +154,12 @@ class Fit(Covariances, ConditionalMeans):
         """The change from one date or window to another, with its uncertainty.
 
         Args:
-            first: A date, or a window that counts by its mean.
+            first: A date; or a window or a boolean mask of dates, which counts by its mean.
             second: The same, for the later one.
             what: As for `summary`, or "connectedness".
             quantiles: The probabilities of the band.
-            series: Names of series. By default all.
-            **options: For that method. "connectedness" takes `horizon`, and a `measure` such as "net".
+            series: Names of series, or coordinates. By default all.
+            **options: For that method, such as `groups`. "connectedness" takes `horizon`, and a `measure` like "net".
 
         Returns:
             `mean`, `sd`, `quantiles` and the `probability` of a rise, with the dimensions of one date's `what`.
@@ -139,9 +176,10 @@ class Fit(Covariances, ConditionalMeans):
             draws = (getattr(self, what)(time=time, series=series, **options) for time in (first, second))
         return views.difference(next(draws), next(draws), quantiles).assign_attrs(what=what)
 
+    @with_meaning
     def summary(
         self,
-        what: str = "covariance",
+        what: str | Callable[[np.ndarray], ArrayLike] = "covariance",
         quantiles: Sequence[float] = QUANTILES,
         time: Dates = None,
         series: Names | None = None,
@@ -150,11 +188,12 @@ class Fit(Covariances, ConditionalMeans):
         """The posterior mean, standard deviation and uncertainty band of any result.
 
         Args:
-            what: The name of a method that gives draws, such as "correlation", "volatility" or "beta".
+            what: The name of a method that gives draws, such as "correlation", "volatility" or "beta". Or a function
+                of covariances (..., row, col), as NumPy arrays, that keeps their leading axes.
             quantiles: The probabilities of the band.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
-            **options: For that method.
+            series: Names of series, or coordinates. By default all.
+            **options: For that method, such as `groups` and `of`. A function takes `of`.
 
         Returns:
             `mean` and `sd`, with the method's dimensions but for chain and draw, and `quantiles`, which has the
@@ -164,12 +203,28 @@ class Fit(Covariances, ConditionalMeans):
             >>> fit.summary("beta", quantiles=(0.025, 0.975), on="USD")["quantiles"].dims
             ('quantile', 'time', 'row')
         """
+        if callable(what):
+            return self._summary_of(what, quantiles, Selection(self._stored, time, series), **options)  # type: ignore[arg-type]
         one_of("what", what, (*QUANTITIES, *DERIVED))
-        if what in QUANTITIES and not options:
-            summary = Selection(self._stored, time, series).summary(what, quantiles)
+        if what in QUANTITIES and options.keys() <= {"groups"}:
+            summary = (
+                Selection(self._stored, time, series).by_groups(options.get("groups"), what).summary(what, quantiles)
+            )
         else:
             summary = views.draw_summary(getattr(self, what)(time=time, series=series, **options), quantiles)
         return summary.assign_attrs(what=what, regressors=describe.regressors_text(self._stored))
+
+    def _summary_of(
+        self, function: Callable, quantiles: Sequence[float], selection: Selection, *, of: str = "innovations"
+    ) -> xr.Dataset:
+        draws, name = lagged.draws_of(selection.through(function), "covariance", of), getattr(function, "__name__", "")
+        is_stationary = "explosive" in draws.coords
+        summary = (
+            views.draw_summary(draws.assign_attrs(of=of), quantiles)
+            if is_stationary
+            else selection.summary("covariance", quantiles)
+        )
+        return summary.assign_attrs(what=f"function {name.strip('<>')} of the covariance")
 
     def diagnostics(self) -> pd.DataFrame:
         """How well each series' regression has converged.
@@ -204,7 +259,7 @@ class Fit(Covariances, ConditionalMeans):
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             A tree whose `posterior` has (chain, draw, time, coefficient) in place of rows and slots.
@@ -215,6 +270,7 @@ class Fit(Covariances, ConditionalMeans):
         """
         return views.compact_tree(Selection(self._stored, time, series))
 
+    @with_meaning
     def filter(
         self,
         new_data: Table,
@@ -240,7 +296,7 @@ class Fit(Covariances, ConditionalMeans):
             exog: The outside regressors on the new dates, if the fit has any.
             weights: A portfolio: a mapping, one weight for each series, or a frame by date.
             levels: Tail probabilities, such as 0.01 for a 99% value-at-risk.
-            particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
+            particles: For each row. By default from 192 to 8,192, and the most for the smallest rows.
             drift: The mean that the portfolio's risk is measured from, as for `Tracker.risk`.
 
         Returns:
@@ -253,7 +309,7 @@ class Fit(Covariances, ConditionalMeans):
             >>> fit.filter(returns.loc["2008-01"], weights={"USD": 1})["value_at_risk"].dims
             ('time', 'level')
         """
-        new = continuation(self._stored.panel, new_data)
+        new = continuation(self._stored.panel, self._geometry.table(new_data, self._names))
         portfolio = portfolio_on(new, weights, levels, chosen_drift(drift, new.columns, fitted_levels(self._stored)))
         daily = filtered(self._step(new, exog, client, adapt, seed, particles), new, portfolio)
         return daily if portfolio is None else calibrated(daily, Record())[0]
@@ -272,6 +328,7 @@ class Fit(Covariances, ConditionalMeans):
         check_new(stored.panel, new, stored.model)
         return panel.step(state, new.to_numpy(), outside, client=client)
 
+    @with_meaning
     def forecast(
         self,
         horizon: int = 1,
@@ -294,7 +351,7 @@ class Fit(Covariances, ConditionalMeans):
             seed: By default the fit's.
             client: A `distributed.Client` or a scheduler's address. By default the active one, else threads.
             exog: The outside regressors on the new and the coming dates, if the fit has any.
-            particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
+            particles: For each row. By default from 192 to 8,192, and the most for the smallest rows.
 
         Returns:
             Each step's `mean` (horizon, row) and `covariance` (horizon, row, col), the `total_covariance` (row, col) of
@@ -308,6 +365,7 @@ class Fit(Covariances, ConditionalMeans):
         horizon, paths = checked_horizon(horizon), whole_number("paths", paths, 0)
         check_paths(paths, horizon, len(stored.names))
         state = panel.init(stored, adapt, seed, particles)
+        new_data = self._geometry.table(new_data, self._names)
         new = stored.panel.iloc[:0] if new_data is None else continuation(stored.panel, new_data)
         last = (new if len(new) else stored.panel).index[-1]
         future = future_exog(exog, outside_names, stored.panel.index.append(new.index), horizon, len(new))
@@ -327,7 +385,7 @@ class Fit(Covariances, ConditionalMeans):
             adapt: Let the levels of the coefficients and of the volatility drift away from the fitted sample.
             seed: By default the fit's.
             client: A `distributed.Client` or a scheduler's address. By default the active one, else threads.
-            particles: For each row. By default from 256 to 8,192, and the most for the smallest rows.
+            particles: For each row. By default from 192 to 8,192, and the most for the smallest rows.
 
         Returns:
             A `Tracker` at the fit's last date.

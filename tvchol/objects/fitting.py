@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, overload
+
+import xarray as xr
 
 from tvchol.base.labels import kept_dates
 from tvchol.base.limits import check_orderings
@@ -22,6 +25,7 @@ from tvchol.objects.fitted import Fit
 from tvchol.panel.checks import check_panel, warn_if_turned, warn_of_fields
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel, fingerprint
+from tvchol.panel.geometry import described
 from tvchol.panel.memory import Reading
 from tvchol.results import findings
 from tvchol.results.diagnostics import convergence_problem
@@ -54,6 +58,7 @@ def fit(
     redo: Names | None = None,
     dry_run: Literal[False] = False,
     exog: Table | None = None,
+    time_dim: str | None = None,
 ) -> Fit: ...
 @overload
 def fit(data: Table, store: StorePath | None = None, *, dry_run: bool, **options: object) -> Fit | None: ...
@@ -77,11 +82,13 @@ def fit(  # type: ignore[misc]
     redo: Names | None = None,
     dry_run: bool = False,
     exog: Table | None = None,
+    time_dim: str | None = None,
 ) -> Fit | None:
     """Estimate a covariance matrix for every date. Repeating a call resumes its store.
 
     Args:
-        data: A pandas or polars frame, a DataArray or an array, as dates by series. NaN marks a gap.
+        data: A pandas or polars frame or an array, as dates by series; or a DataArray of any rank or a Dataset, whose
+            cells are the series. NaN marks a gap, and cells that are always missing are left out.
         store: A path or an fsspec URL for the draws. None keeps them in memory.
         model: The model's switches and priors.
         chains: Chains for each row. Four cost the same as one.
@@ -99,6 +106,7 @@ def fit(  # type: ignore[misc]
         redo: Names of rows to sample again in a store: damaged ones, or unconverged ones, which then run longer.
         dry_run: Check the data, print the plan and return None.
         exog: Outside regressors of the mean, on the data's dates. They bring an intercept with them.
+        time_dim: The dimension of xarray data along which time runs, if it is not found.
 
     Returns:
         The `Fit`, whose methods give the results; or None after a dry run.
@@ -111,14 +119,18 @@ def fit(  # type: ignore[misc]
         ('chain', 'draw', 'time', 'row', 'col')
     """
     check_model(model)
-    settings, panel = Settings(chains, draws, thin, tune, orderings), as_panel(data)
+    settings, (table, geometry, masked) = Settings(chains, draws, thin, tune, orderings), described(data, time_dim)
+    panel = as_panel(table)
     check_orderings(settings.orderings, panel.shape[1])
-    warn_if_turned(data, panel)
+    if time_dim is None and not isinstance(data, xr.Dataset):
+        warn_if_turned(data, panel)
     check_panel(panel)
     warn_of_fields(panel)
     positions = given_order(panel.columns, order)
     names = None if positions is None else [str(name) for name in panel.columns[positions]]
-    outside, reading = fitted_exog(exog, panel.index), Reading.of(data, panel)
+    outside, reading = fitted_exog(exog, panel.index), Reading.of(table, panel)
+    if reading.altered:
+        geometry = replace(geometry, units=[None] * len(geometry.names))
     exog_fingerprint = None if exog is None else fingerprint(outside)
     request = Request(
         panel=panel,
@@ -132,7 +144,10 @@ def fit(  # type: ignore[misc]
         overwrite=overwrite,
         dry_run=dry_run,
         progress=progress,
+        geometry=geometry,
     )
+    if masked:
+        request.tell(f"{masked} cells are always missing, and are left out.")
     with connected(client) as cluster:
         stored = _stages(request, cluster)
     if stored is None:

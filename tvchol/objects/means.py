@@ -10,6 +10,7 @@ import xarray as xr
 from tvchol.base.settings import QUANTILES
 from tvchol.base.types import Dates, Names
 from tvchol.results import lagged, residuals
+from tvchol.results.meanings import with_meaning
 from tvchol.results.selection import Selection
 from tvchol.store.read import Stored
 
@@ -17,12 +18,13 @@ from tvchol.store.read import Stored
 class ConditionalMeans:
     _stored: Stored
 
+    @with_meaning
     def mean(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The mean given the lags and outside regressors. Without them it is constant.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Draws as (chain, draw, time, row).
@@ -33,12 +35,13 @@ class ConditionalMeans:
         """
         return lagged.mean(Selection(self._stored, time, series))
 
+    @with_meaning
     def mean_coefficients(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The mean's coefficients on the intercept, the lags and the outside regressors.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Draws as (chain, draw, time, row, predictor).
@@ -51,6 +54,7 @@ class ConditionalMeans:
         """
         return lagged.mean_coefficients(Selection(self._stored, time, series))
 
+    @with_meaning
     def residuals(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """Each series' error in its regression, over that error's standard deviation.
 
@@ -58,7 +62,7 @@ class ConditionalMeans:
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all, with draws or without.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
 
         Returns:
             Values as (time, row).
@@ -69,6 +73,7 @@ class ConditionalMeans:
         """
         return residuals.residuals(Selection(self._stored, time, series, all_dates=True))
 
+    @with_meaning
     def impulse_response(
         self,
         horizon: int,
@@ -85,7 +90,7 @@ class ConditionalMeans:
             horizon: The last step. Step 0 is the impact.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             kind: "generalized", which needs no order, or "cholesky", which takes the shocks in yours.
-            series: Names of series. By default all.
+            series: Names of series, or coordinates. By default all.
             size: "sd" moves the shocked series by one standard deviation, and "unit" by 1.
             cumulative: Sum over the steps.
 
@@ -101,6 +106,7 @@ class ConditionalMeans:
         """
         return lagged.impulse_response(Selection(self._stored, time, series), horizon, kind, size, cumulative)
 
+    @with_meaning
     def connectedness(
         self, horizon: int = 10, time: Dates = None, quantiles: Sequence[float] = QUANTILES
     ) -> xr.Dataset:

@@ -29,6 +29,7 @@ from tvchol.predict.risk.drift import series_with_level
 from tvchol.results import findings
 from tvchol.results.describe import factor_count, missed
 from tvchol.results.factor_form import FORM_DIMS, labelled_form
+from tvchol.results.meanings import with_meaning
 from tvchol.results.residuals import fit_findings
 from tvchol.store.read import Stored
 
@@ -67,6 +68,7 @@ class Tracker(Forecasts):
         }
 
     @property
+    @with_meaning
     def active(self) -> xr.DataArray:
         """Which series are alive, as (row). One that has had no value for over ten dates is not."""
         return xr.DataArray(self._alive(), {"row": self._seen.columns}, "row", "active").sel(row=self._names)
@@ -84,7 +86,7 @@ class Tracker(Forecasts):
             >>> wider = fit.track()
             >>> wider.add(tvchol.demo_data().loc[:"2007", ["CHF"]])
         """
-        table, known = as_panel(history), {str(name): name for name in self._seen.columns}
+        table, known = as_panel(self._geometry.table(history, ())), {str(name): name for name in self._seen.columns}
         back = [name for name in self._origin.dropped if str(name) in map(str, table.columns)]
         new = table.loc[:, [str(name) not in known for name in table.columns]]
         if not (back or new.size):
@@ -119,6 +121,7 @@ class Tracker(Forecasts):
             raise InputError("That would drop every series.")
         self._origin = self._origin._replace(dropped=[*self._origin.dropped, *gone])
 
+    @with_meaning
     def update(
         self,
         rows: Table,
@@ -152,7 +155,7 @@ class Tracker(Forecasts):
     def _advance(
         self, rows: Any, exog: Any, weights: Any, levels: Sequence[float], drift: Any, scored: bool = True
     ) -> xr.Dataset:
-        table, early = lined_up(self._seen[self._names], rows, self._origin.dates)
+        table, early = lined_up(self._seen[self._names], self._geometry.table(rows, self._names), self._origin.dates)
         table = table.reindex(columns=self._seen.columns)
         new = table[~early]
         if self._seen.index[-1:].append(new.index).dtype == object != self._seen.index.dtype:
@@ -214,6 +217,7 @@ class Tracker(Forecasts):
         if fresh:
             warn(f"The model misses something in the new data. {findings.as_text(fresh, 'tracker')}")
 
+    @with_meaning
     def factor_form(self, *, exog: Table | None = None) -> xr.Dataset:
         """The next date's covariance as `Fit.factor_form` gives a draw's, and its `mean`.
 
@@ -264,7 +268,7 @@ def start_tracker(stored: Stored, adapt: bool, seed: int | None, particles: int 
     origin = origin._replace(
         adapt=bool(adapt), particles=particles and int(particles), with_level=fitted_levels(stored)
     )
-    origin = origin._replace(warned=_as_warned(fit_findings(stored, client)))
+    origin = origin._replace(warned=_as_warned(fit_findings(stored, client)), geometry=stored.geometry.as_json())
     return Tracker([block.state for block in stepped], stored.panel, origin)
 
 

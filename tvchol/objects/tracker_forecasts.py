@@ -24,9 +24,11 @@ from tvchol.predict.forecast import coming, forecast_dataset, total_moments
 from tvchol.predict.paths import simulate_paths
 from tvchol.predict.risk.calibration import LOSSES, Book, Record
 from tvchol.predict.risk.tails import one_step_tail, simulated_tail
+from tvchol.results.meanings import with_meaning
 
 
 class Forecasts(TrackerState):
+    @with_meaning
     def risk(
         self,
         weights: DatedWeights,
@@ -116,6 +118,7 @@ class Forecasts(TrackerState):
             return None
         return record.days[-1] if held[held != 0].rename(str).to_dict() == record.weights else None
 
+    @with_meaning
     def stress(self, moves: Weights, horizon: int = 1, *, exog: Table | None = None, drift: Means = None) -> xr.Dataset:
         """What every series is expected to do, given that some move by known amounts.
 
@@ -151,6 +154,7 @@ class Forecasts(TrackerState):
             {"after": label_text(self.time), "horizon": horizon, "drift": chosen.name},
         )
 
+    @with_meaning
     def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Table | None = None) -> xr.Dataset:
         """Predict the dates after the last one seen.
 

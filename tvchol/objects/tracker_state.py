@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.model import Model
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.exog import future_exog
+from tvchol.panel.geometry import Geometry
 from tvchol.panel.memory import Reading
 from tvchol.panel.weights import fixed_weights, named_numbers
 from tvchol.predict.filter import panel
@@ -43,6 +45,7 @@ class Origin(NamedTuple):
     with_level: Sequence[Any] = ()  # the series that are not returns
     changes: Mapping[str, Any] = {}  # `added` and `dropped` by the daily jobs that ended `after` one date
     warned: Sequence[list[str]] = ()  # the kind and then the series of each finding that has had its warning
+    geometry: str = ""  # as JSON
 
 
 class TrackerState:
@@ -52,6 +55,10 @@ class TrackerState:
     @property
     def _state(self) -> panel.BlockState:
         return self._blocks[0]
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return Geometry.from_json(self._origin.geometry)
 
     @property
     def time(self) -> Any:

@@ -4,13 +4,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tvchol.base.labels import is_model_calendar
+
 _HOLIDAYS, HOLIDAY_WEEKDAYS = 2, 7  # weekdays in a row: always allowed for, and at most if the past had as many
 _YEAR = 365.25  # days
 _CONVENTIONS = (365, 252, 52, 26, 12, 4, 2, 1)  # each stands for the counts within 5% of it
 
 
+def elapsed_days(times: pd.Index) -> NDArray:
+    """Since the first, in pandas' calendar or one of cftime's."""
+    return np.asarray(pd.to_timedelta(times - times[0]) / pd.Timedelta(days=1))
+
+
 def steps_between(times: pd.Index, calendar: pd.Index) -> tuple[NDArray, float] | None:
     """The steps between the times, and the longest that skips nothing, going by the calendar's."""
+    if is_model_calendar(times) and is_model_calendar(calendar):
+        times, calendar = pd.Index(elapsed_days(times)), pd.Index(elapsed_days(calendar))
     if isinstance(times, pd.PeriodIndex):
         daily = times.freqstr in ("D", "B")
         times, calendar = (each.to_timestamp() if daily else pd.Index(each.asi8) for each in (times, calendar))
@@ -40,11 +49,13 @@ def _usual_count(days: NDArray, length: int) -> float:
 def dates_in_a_year(times: pd.Index) -> float | None:
     """None for what is no calendar, and for times within a day, which say too little of a year."""
     stamps = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-    if not isinstance(stamps, pd.DatetimeIndex):
+    if not (isinstance(stamps, pd.DatetimeIndex) or is_model_calendar(stamps)):
         return None
-    days = np.asarray((stamps - stamps[0]) / pd.Timedelta(days=1))
+    days = elapsed_days(stamps)
     if (step := np.median(np.diff(days))) < 0.9:
         return None
+    if is_model_calendar(stamps) and stamps[0].calendar == "360_day":
+        return 360 / step
     count = _YEAR / step
     if step < 6:
         days, is_daily = days.round(), step < 1.5

@@ -6,22 +6,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tvchol.base.labels import label_text, series_positions, span_text
+from tvchol.base.labels import label_text, like, series_positions, span_text
 from tvchol.errors import InputError, listing
 from tvchol.panel.calendar import steps_between
 from tvchol.panel.frame import as_panel
 
 
-def _table(exog: Any) -> pd.DataFrame:
+def _table(exog: Any, dates: pd.Index) -> pd.DataFrame:
     if isinstance(exog, pd.Series | pd.DataFrame):  # dummies are often booleans, which are refused as series
         table = pd.DataFrame(exog)
         exog = table.astype({name: float for name, kind in table.dtypes.items() if kind.kind == "b"})
     elif isinstance(exog, np.ndarray) and exog.dtype == bool:
         exog = exog.astype(float)
     try:
-        return as_panel(exog)
+        table = as_panel(exog)
     except InputError as error:
         raise InputError(f"exog: {error}") from None
+    return table.set_axis(like(table.index, dates))
 
 
 def _without_gaps(table: pd.DataFrame) -> pd.DataFrame:
@@ -36,7 +37,7 @@ def _without_gaps(table: pd.DataFrame) -> pd.DataFrame:
 
 def on_dates(exog: Any, dates: pd.Index) -> pd.DataFrame:
     """It may cover more dates. What has no dates must have one row for each."""
-    table = _table(exog)
+    table = _table(exog, dates)
     if not hasattr(exog, "index") and not hasattr(exog, "dims") and table.index.equals(pd.RangeIndex(len(table))):
         if len(table) != len(dates):
             raise InputError(f"exog has {len(table)} rows and no dates, but the data has {len(dates)} dates.")
@@ -101,7 +102,7 @@ def future_exog(exog: Any, names: pd.Index, seen: pd.Index, horizon: int, skippe
     _require(exog, names, f"the {horizon} future dates")
     if exog is None:
         return np.zeros((horizon, 0))
-    table, last = _table(exog), seen[-1]
+    table, last = _table(exog, seen), seen[-1]
     is_dated = table.index.inferred_type == seen.inferred_type != "string"
     if last in table.index:
         table = table.iloc[table.index.get_loc(last) + 1 :]

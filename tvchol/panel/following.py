@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tvchol.base.labels import label_text, series_positions, time_positions
+from tvchol.base.labels import in_calendar, is_model_calendar, label_text, like, series_positions, time_positions
 from tvchol.errors import InputError, collecting, listing, warn
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.changes import LONGEST_HOLIDAY, changes, last_levels
@@ -61,6 +61,8 @@ def _with_remembered(table: pd.DataFrame, time: Any, known: Reading) -> pd.DataF
     dates = pd.Index(list(by_date))
     if getattr(table.index, "tz", None):
         dates = pd.to_datetime(dates, utc=True).tz_convert(table.index.tz)
+    elif is_model_calendar(table.index):
+        dates = in_calendar(dates, table.index[0].calendar)
     remembered = pd.DataFrame(rows, dates.astype(table.index.dtype), table.columns)
     return table.combine_first(remembered)[table.columns].sort_index()
 
@@ -164,7 +166,7 @@ def following(
     hints = {name: value for name, value in remembered.items() if name not in _SWITCHES}
     read = partial(read_values, files, given=given | {"prices": switches["prices"]}, remembered=hints)
     name, table, notes = read(list(seen.columns)) if added is None else _with_universe(read, seen, known, added)
-    seen = seen.reindex(columns=table.columns)
+    seen, table.index = seen.reindex(columns=table.columns), like(table.index, seen.index)
     if table.attrs.pop(ARE_RETURNS, False):
         switches["prices"] = False
     elif not says_kind and (switches["prices"] or switches["differences"]) and _holds_changes(table, seen, known):

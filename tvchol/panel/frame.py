@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from tvchol.base.labels import label_text, zone_name
+from tvchol.base.labels import cell_name, is_model_calendar, label_text, zone_name
 from tvchol.base.limits import check_shape
 from tvchol.errors import InputError, listing
 from tvchol.files.dates import holds_dates, is_date, parse_dates, time_dimension
+from tvchol.panel.geometry import described
 
 
 def as_panel(data: Any) -> pd.DataFrame:
@@ -29,12 +31,16 @@ def as_panel(data: Any) -> pd.DataFrame:
             raise InputError(f"The {what} {label_text(repeated)} is a duplicate: it is at positions {places}.")
     if not pd.api.types.is_string_dtype(frame.index):
         frame = frame.sort_index()
+    if set(frame.dtypes) == {np.dtype(float)} and not np.isinf(values := np.array(frame, order="C")).any():
+        return pd.DataFrame(values, frame.index, frame.columns)
     return pd.DataFrame(np.column_stack([_floats(column) for _, column in frame.items()]), frame.index, frame.columns)
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         raise InputError("The data is a path. Read it first, with tvchol.read_table(path).")
+    if isinstance(data, xr.Dataset) or (isinstance(data, xr.DataArray) and data.ndim > 2):
+        data = described(data)[0]
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
     if not hasattr(data, "shape"):
@@ -80,10 +86,12 @@ def _plain_names(names: pd.Index) -> pd.Index:
     """Integers or text: the two kinds of name that a store holds."""
     if all(isinstance(name, int | np.integer) for name in names):
         return pd.Index([int(name) for name in names])
-    return pd.Index([" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names])
+    return pd.Index([cell_name(name) if isinstance(name, tuple) else str(name) for name in names])
 
 
 def _plain_times(times: pd.Index) -> pd.Index:
+    if is_model_calendar(times):
+        return xr.CFTimeIndex(times).rename(None)
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         times = pd.Index(times.tolist())  # sheds nullable, categorical and Arrow types
     if times.inferred_type in ("date", "datetime"):

@@ -26,6 +26,7 @@ from tvchol.files.options import Findings, Options
 from tvchol.files.table import MISSING_CODE, file_frame
 from tvchol.panel.changes import changes, last_levels, trading_dates
 from tvchol.panel.frame import as_panel
+from tvchol.panel.geometry import ATTRIBUTE, stacked
 from tvchol.panel.memory import Reading
 
 ARE_RETURNS = "are_returns"  # marks values that were asked for as prices, from a file that gave its own returns
@@ -119,6 +120,9 @@ def read_table(
             options.notes.append("took log returns" if prices else "took differences")
     warn_of_codes(frame)
     reading.attach(frame)
+    if (array := options.found.array) is not None:
+        geometry = stacked(array.drop_attrs(deep=False) if prices else array, array.dims[0])[1]
+        frame.attrs[ATTRIBUTE] = geometry.as_json()
     if not quiet:
         print(what_was_read(name, frame, options.notes), file=sys.stderr)
     return frame
@@ -186,10 +190,19 @@ def _about(name: str, file: Path | None = None) -> Iterator[None]:
         raise InputError(f"Cannot read {file or name}: {getattr(error, 'strerror', None) or error}") from error
 
 
+def _cells(source: Any, options: Options) -> Any:
+    if not hasattr(source, "dims"):
+        return source
+    frame, geometry = stacked(source, source.dims[0], () if options.columns is None else np.ravel(options.columns))
+    if masked := int((geometry.cells < 0).sum()):
+        options.notes.append(f"left out {masked} cells that are always missing")
+    return frame.rename_axis("time")
+
+
 def _panel_in(file: Path, options: Options, one_series: bool = False) -> pd.DataFrame:
     with _about(file.name, file):
         try:
-            frame = as_panel(file_frame(file, options, one_series))
+            frame = as_panel(_cells(file_frame(file, options, one_series), options))
         except InputError as fault:
             if options.span is None:
                 raise

@@ -20,7 +20,17 @@ Pair = tuple[Any, Any]
 
 def names(fit: Subject, series: Any) -> list[Any]:
     columns = fit.data.columns
-    return list(columns[series_positions(columns, series)])
+    return list(columns[fit._geometry.positions(columns, series)])
+
+
+def of_options(of: str) -> dict[str, str]:
+    """The default is left unsaid, as a summary without options takes a quicker way."""
+    return {} if of == "innovations" else {"of": of}
+
+
+def affordable_dates(series: int) -> int:
+    """For a path of modes."""
+    return int(np.clip(3000 / series, 24, 300))
 
 
 def members(pairs: list[Pair]) -> list[Any]:

@@ -19,6 +19,7 @@ from tvchol.plots.style import (
     AxesGrid,
     Look,
     axes,
+    axis_label,
     band_of,
     draw_band,
     draw_bands,
@@ -122,7 +123,7 @@ class DynamicsPlots(Figures):
         title += _damped_text(summary["explosive"]) + part_text(len(names), self._fit.data.shape[1], "series") * (
             series is None
         )
-        grid = draw_bands(steps, paths, title, Look(ax, panels=True, zero=True))
+        grid = draw_bands(steps, paths, title, Look(ax, panels=True, zero=True), axis_label(summary["mean"]))
         for own, name in zip(grid, names, strict=True):
             later = (band_of(summary.isel(time=at), row=name, shock=shock) for at in range(1, len(dates)))
             lines = [own.lines[0], *(draw_band(own, steps, band, at) for at, band in enumerate(later, 1))]
@@ -212,7 +213,7 @@ class DynamicsPlots(Figures):
         summary, title = found.rename({what: "mean", f"{what}_quantiles": "quantiles"}), f"{_MEASURES[what]}, %"
         title += _damped_text(found["explosive"])
         if what == "total":
-            drawn = draw_bands(dates, {"": band_of(summary)}, title, Look(ax, panels))
+            drawn = draw_bands(dates, {"": band_of(summary)}, title, Look(ax, panels), axis_label(summary["mean"]))
             own = np.ravel(drawn)[0]
             own.plot(
                 own.lines[0].get_xdata(), found["floor"], "--", color="grey", label="what uncertainty alone would give"
@@ -223,7 +224,7 @@ class DynamicsPlots(Figures):
         names = list(largest) if series is None else choices.names(self._fit, series)
         title += part_text(len(names), self._fit.data.shape[1], "series") * (series is None)
         paths = {plain(name): band_of(summary, row=name) for name in names}
-        return draw_bands(dates, paths, title, Look(ax, panels, sharey=True, zero=True))
+        return draw_bands(dates, paths, title, Look(ax, panels, sharey=True, zero=True), axis_label(summary["mean"]))
 
     def residuals(self, series: Names | None = None, *, ax: AxesGrid | None = None) -> AxesGrid:
         """The autocorrelations of the residuals and of their sizes, with a dot for each series.

@@ -9,7 +9,7 @@ from tvchol.base.labels import even_grid
 from tvchol.base.types import Dates, Names
 from tvchol.errors import one_of
 from tvchol.plots import choices
-from tvchol.plots.style import BAND, AxesGrid, Look, draw_bands, part_text, plain
+from tvchol.plots.style import BAND, AxesGrid, Look, axis_label, draw_bands, part_text, plain
 from tvchol.plots.subject import Figures
 
 MOST_FACTORS, _MOST_DATES = 6, 400
@@ -43,7 +43,7 @@ class FactorPlots(Figures):
         shown = draws.sel(factor=numbers, other_factor=numbers).compute()
         paths = {f"factor {number}": _band(shown.sel(factor=number, other_factor=number) ** 0.5) for number in numbers}
         title = "Volatility of the factors" + part_text(len(numbers), draws.sizes["factor"], "factors")
-        return draw_bands(dates, paths, title, Look(ax, panels, zero=True))
+        return draw_bands(dates, paths, title, Look(ax, panels, zero=True), "volatility")
 
     def loadings(
         self,
@@ -82,4 +82,4 @@ class FactorPlots(Figures):
         draws = self._fit.factor_form(dates, names)["loadings"].sel(factor=factor).compute()
         title = f"Loadings on factor {factor}" + part_text(len(names), len(every), "series") * (series is None)
         paths = {plain(name): _band(draws.sel(row=name)) for name in names}
-        return draw_bands(dates, paths, title, Look(ax, panels, sharey=True, zero=True))
+        return draw_bands(dates, paths, title, Look(ax, panels, sharey=True, zero=True), axis_label(draws))

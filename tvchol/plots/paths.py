@@ -12,7 +12,6 @@ from matplotlib.axes import Axes
 
 from tvchol.base.labels import label_text
 from tvchol.base.types import Dates, Name, Names, Pairs, Weights
-from tvchol.engine.dispatch import one_blas_thread
 from tvchol.plots import choices
 from tvchol.plots.style import (
     BAND,
@@ -21,8 +20,10 @@ from tvchol.plots.style import (
     AxesGrid,
     Look,
     axes,
+    axis_label,
     band_of,
     draw_bands,
+    meaning,
     part_text,
     plain,
     time_axis,
@@ -36,27 +37,48 @@ def _summary(fit: Subject, what: str, time: Any, series: list[Any], **options: A
     return fit.summary(what, BAND, choices.path_dates(fit, time), series, **options).compute()
 
 
-def _entries(fit: Subject, what: str, pairs: list[choices.Pair], part: str, time: Any, look: Look) -> Any:
-    summary, link = _summary(fit, what, time, choices.members(pairs)), " on " if what == "coefficients" else " – "
+def _entries(
+    fit: Subject, what: str, pairs: list[choices.Pair], part: str, time: Any, look: Look, **options: Any
+) -> Any:
+    summary, link = (
+        _summary(fit, what, time, choices.members(pairs), **options),
+        " on " if what == "coefficients" else " – ",
+    )
     paths = {f"{plain(row)}{link}{plain(col)}": band_of(summary, row=row, col=col) for row, col in pairs}
-    return draw_bands(summary.indexes["time"], paths, what.capitalize() + part, look)
+    return draw_bands(
+        summary.indexes["time"], paths, meaning(summary["mean"]) + part, look, axis_label(summary["mean"])
+    )
 
 
-def _pairs(fit: Subject, what: str, given: Any, time: Any, look: Look) -> Any:
+def _pairs(fit: Subject, what: str, given: Any, time: Any, look: Look, of: str) -> Any:
     pairs, total = choices.pairs(fit, given), math.comb(fit.data.shape[1], 2)
-    return _entries(fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look)
+    return _entries(
+        fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look, **choices.of_options(of)
+    )
 
 
-def _by_series(fit: Subject, what: str, title: str, series: Any, time: Any, look: Look, **options: Any) -> Any:
+def _by_series(fit: Subject, what: str, title: str | None, series: Any, time: Any, look: Look, **options: Any) -> Any:
     names = choices.spread_by_volatility(fit) if series is None else choices.names(fit, series)
     summary, part = _summary(fit, what, time, names, **options), part_text(len(names), fit.data.shape[1], "series")
     paths = {plain(name): band_of(summary, row=name) for name in names}
-    return draw_bands(summary.indexes["time"], paths, title + part * (series is None), look)
+    return draw_bands(
+        summary.indexes["time"],
+        paths,
+        (title or meaning(summary["mean"])) + part * (series is None),
+        look,
+        axis_label(summary["mean"]),
+    )
 
 
 class PathPlots(Figures):
     def correlation(
-        self, pairs: Pairs | None = None, *, time: Dates = None, ax: AxesGrid | None = None, panels: bool = False
+        self,
+        pairs: Pairs | None = None,
+        *,
+        time: Dates = None,
+        ax: AxesGrid | None = None,
+        panels: bool = False,
+        of: str = "innovations",
     ) -> AxesGrid:
         """Paths of correlations, with bands.
 
@@ -65,6 +87,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
+            of: With lags, "innovations" or "series", as for `Fit.correlation`.
 
         Returns:
             The axes, or with `panels` an array of them.
@@ -72,10 +95,16 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.correlation([("USD", "JPY"), ("JPY", "AUD")])
         """
-        return _pairs(self._fit, "correlation", pairs, time, Look(ax, panels, sharey=True, zero=True))
+        return _pairs(self._fit, "correlation", pairs, time, Look(ax, panels, sharey=True, zero=True), of)
 
     def covariance(
-        self, pairs: Pairs | None = None, *, time: Dates = None, ax: AxesGrid | None = None, panels: bool = False
+        self,
+        pairs: Pairs | None = None,
+        *,
+        time: Dates = None,
+        ax: AxesGrid | None = None,
+        panels: bool = False,
+        of: str = "innovations",
     ) -> AxesGrid:
         """Paths of covariances, with bands.
 
@@ -84,6 +113,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
+            of: With lags, "innovations" or "series", as for `Fit.correlation`.
 
         Returns:
             The axes, or with `panels` an array of them.
@@ -91,7 +121,7 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.covariance(("USD", "JPY"))
         """
-        return _pairs(self._fit, "covariance", pairs, time, Look(ax, panels, zero=True))
+        return _pairs(self._fit, "covariance", pairs, time, Look(ax, panels, zero=True), of)
 
     def coefficients(
         self, row: Name | None = None, *, time: Dates = None, ax: AxesGrid | None = None, panels: bool = False
@@ -121,7 +151,13 @@ class PathPlots(Figures):
         )
 
     def volatility(
-        self, series: Names | None = None, *, time: Dates = None, ax: AxesGrid | None = None, panels: bool = False
+        self,
+        series: Names | None = None,
+        *,
+        time: Dates = None,
+        ax: AxesGrid | None = None,
+        panels: bool = False,
+        of: str = "innovations",
     ) -> AxesGrid:
         """Paths of volatilities, with bands.
 
@@ -130,6 +166,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
+            of: With lags, "innovations" or "series", as for `Fit.correlation`.
 
         Returns:
             The axes, or with `panels` an array of them.
@@ -137,7 +174,7 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.volatility(["USD", "AUD"])
         """
-        drawn = _by_series(self._fit, "volatility", "Volatility", series, time, Look(ax, panels))
+        drawn = _by_series(self._fit, "volatility", None, series, time, Look(ax, panels), **choices.of_options(of))
         for each in np.ravel(drawn):
             each.set_ylim(bottom=0)
         return drawn
@@ -207,7 +244,7 @@ class PathPlots(Figures):
         """
         summary = self._fit.portfolio(weights, BAND, choices.path_dates(self._fit, time), annualize=annualize).compute()
         title = f"The portfolio's {'annualised ' * bool(annualize)}volatility"
-        ax = draw_bands(summary.indexes["time"], {"": band_of(summary)}, title, Look(ax))
+        ax = draw_bands(summary.indexes["time"], {"": band_of(summary)}, title, Look(ax), axis_label(summary["mean"]))
         ax.set_ylim(bottom=0)
         return ax
 
@@ -226,23 +263,14 @@ class PathPlots(Figures):
             >>> ax = fit.plot.eigenvalue_share()
         """
         size = self._fit.data.shape[1] if series is None else len(choices.names(self._fit, series))
-        # An eigenvalue costs the cube of the size, so large panels use fewer dates and draws.
-        dates = choices.dates(self._fit, int(np.clip(1e8 / size**3, 24, 300)), time)
-        draws = self._fit.correlation(dates, series)
-        draws = draws.isel(
-            draw=slice(None, None, max(draws.sizes["chain"] * draws.sizes["draw"] // (200 if size <= 30 else 40), 1))
+        found = self._fit.modes(
+            1, choices.dates(self._fit, choices.affordable_dates(size), time), series, quantiles=BAND
         )
-        lazy_shares = xr.apply_ufunc(
-            lambda matrices: np.linalg.eigvalsh(matrices)[..., -1] / size,
-            draws,
-            input_core_dims=[["row", "col"]],
-            dask="parallelized",
-            output_dtypes=[float],
+        found = found[["share", "share_quantiles"]].isel(mode=0).compute()
+        band = np.vstack([found["share"], found["share_quantiles"]])
+        return draw_bands(
+            found.indexes["time"], {"": band}, "Share of the first eigenvalue", Look(ax), axis_label(found["share"])
         )
-        with one_blas_thread():
-            shares = lazy_shares.values.reshape(-1, len(dates))
-        band = np.vstack([shares.mean(axis=0), np.quantile(shares, BAND, axis=0)])
-        return draw_bands(dates, {"": band}, "Share of the first eigenvalue", Look(ax))
 
     def relevance(
         self, row: Name | None = None, *, threshold: float = 0.1, time: Dates = None, ax: Axes | None = None
@@ -307,7 +335,7 @@ class PathPlots(Figures):
         ax.set_title(
             f"Draws of the {what} of {' and '.join(map(plain, names))} on {plain(label_text(date))}", loc="left"
         )
-        ax.set_xlabel("draw")
+        ax.set(xlabel="draw", ylabel=axis_label(self._fit.covariance([date], names)))
         ax.margins(x=0)
         ax.spines[["top", "right"]].set_visible(False)
         return ax

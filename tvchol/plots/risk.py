@@ -57,6 +57,7 @@ class ForecastPlots(Figures):
                 )
             own.plot(steps, ahead["mean"].sel(row=name), color=COLOURS[0], marker="o" if horizon == 1 else None)
             finish(own, plain(name)).margins(x=0)
+            own.set_ylabel(self._fit._geometry.units_of([name])[0] or "")
         grid[-1].set_xlabel(f"periods after {plain(label_text(past.index[-1]))}")
         if ax is None:
             part = part_text(len(names), past.shape[1], "series") * (series is None)

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from scipy.special import ndtr
 
 from tvchol.base.labels import label_text
 from tvchol.base.settings import QUANTITIES
 from tvchol.base.types import Dates, Names
 from tvchol.errors import one_of
 from tvchol.plots import choices
-from tvchol.plots.style import COLOURS, axes, part_text, plain
+from tvchol.plots.fields import Positions, on_positions
+from tvchol.plots.style import COLOURS, axes, axis_label, meaning, part_text, plain
 from tvchol.plots.subject import Figures
 
 _MOST_TICKS, _MOST_EDGES = 34, 40
+_SURE = 0.95
 
 
 def strongest_links(values: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,20 +100,30 @@ class SnapshotPlots(Figures):
             )
         arranged = ", ordered by clusters" * (len(names) > choices.MOST_UNCLUSTERED)
         arranged += part_text(len(ticks), len(names), "named")
-        ax.set_title(f"{what.replace('_', ' ').capitalize()} on {plain(label_text(date))}{arranged}", loc="left")
-        ax.figure.colorbar(image, ax=ax, shrink=0.8)
+        ax.set_title(f"{meaning(mean)} on {plain(label_text(date))}{arranged}", loc="left")
+        ax.figure.colorbar(image, ax=ax, shrink=0.8, label=axis_label(mean))
         return ax
 
     def network(
-        self, time: Dates = None, *, threshold: float = 0.1, series: Names | None = None, ax: Axes | None = None
+        self,
+        time: Dates = None,
+        *,
+        threshold: float = 0.1,
+        series: Names | None = None,
+        ax: Axes | None = None,
+        positions: Positions | None = None,
     ) -> Axes:
         """Series linked by their mean partial correlation; the 40 strongest links.
+
+        A link is as wide as it is strong. It is the paler the less sure its sign is, and dashed below 95%.
 
         Args:
             time: One date. By default the last that has draws.
             threshold: The least size of a link.
             series: Names of series. By default all.
             ax: The axes to draw on. By default new ones.
+            positions: Each series' (x, y), as a mapping, a frame or an array; or the names of two coordinates, such
+                as ("lon", "lat"). By default a ring.
 
         Returns:
             The axes.
@@ -119,24 +132,34 @@ class SnapshotPlots(Figures):
             >>> ax = fit.plot.network("2007-08-16")
         """
         date, ax = choices.one_date(self._fit, time), axes(ax, 7, 7)
-        mean = self._fit.summary("partial_correlation", (), [date], series)["mean"].isel(time=0)
-        values, names = mean.values, mean.indexes["row"]
+        found = self._fit.summary("partial_correlation", (), [date], series).isel(time=0).compute()
+        values, names = found["mean"].values, found.indexes["row"]
+        sureness = ndtr(np.abs(values) / (found["sd"].values + 1e-300))
         links, shown = strongest_links(values, np.triu(np.abs(values) > threshold, 1))
-        along, angles = np.linspace(0, 1, 30), _angles(shown)
-        places = {node: np.exp(1j * angle) for node, angle in angles.items()}
-        for i, j in links:
-            # A curve through the inside, so that a link between neighbours is not hidden by the ring.
-            start, end = places[i], places[j]
-            curve = (1 - along) ** 2 * start + 0.5 * along * (1 - along) * (start + end) + along**2 * end
-            ax.plot(
-                curve.real, curve.imag, color=COLOURS[int(values[i, j] > 0)], linewidth=7 * abs(values[i, j]), alpha=0.7
+        along, places = np.linspace(0, 1, 30), {node: np.exp(1j * angle) for node, angle in _angles(shown).items()}
+        if positions is not None:
+            shown, places = (
+                np.arange(len(names)),
+                dict(enumerate(on_positions(ax, self._fit._geometry, names, positions))),
             )
-        ring(ax, names, shown)
+        for i, j in links:
+            # On a ring it curves through the inside, so that a link between neighbours is not hidden.
+            start, end, pull = places[i], places[j], 0.5 if positions is None else 1.0
+            curve = (1 - along) ** 2 * start + pull * along * (1 - along) * (start + end) + along**2 * end
+            sure = np.nan_to_num(sureness[i, j], nan=0.5)
+            style: dict[str, Any] = {"linewidth": 7 * abs(values[i, j]), "alpha": 0.15 + 0.65 * (2 * sure - 1) ** 4}
+            ax.plot(
+                curve.real, curve.imag, "-" if sure >= _SURE else "--", color=COLOURS[int(values[i, j] > 0)], **style
+            )
+        if positions is None:
+            ring(ax, names, shown)
         keys = [Line2D([], [], color=COLOURS[1], label="positive"), Line2D([], [], color=COLOURS[0], label="negative")]
-        ax.legend(handles=keys, loc="lower right", frameon=False, fontsize="small")
+        keys.append(Line2D([], [], color="grey", linestyle="--", label=f"sign less than {_SURE:.0%} sure"))
+        ax.legend(handles=keys, loc="lower right" if positions is None else "best", frameon=False, fontsize="small")
         which = f"the {_MOST_EDGES} strongest" if len(links) == _MOST_EDGES else f"above {threshold:g} in size"
         ax.set_title(
-            f"Partial correlations on {plain(label_text(date))}, {which}" + part_text(len(shown), len(names), "series"),
+            f"{meaning(found['mean']).replace('tion', 'tions', 1)} on {plain(label_text(date))}, {which}"
+            + part_text(len(shown), len(names), "series"),
             loc="left",
         )
         return ax

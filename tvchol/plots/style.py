@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from tvchol.base.labels import is_model_calendar
 from tvchol.errors import InputError
 
 AxesGrid = Axes | NDArray | Sequence[Axes]  # several where each path has a small plot of its own
@@ -43,6 +44,15 @@ def time_axis(ax: Axes, times: pd.Index) -> Any:
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
     ax.margins(x=0)
+    if is_model_calendar(times):  # as pandas' dates that lie as far into their years
+        starts = [each.replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0) for each in times]
+        shares = [
+            (each - start) / (start.replace(year=start.year + 1) - start)
+            for each, start in zip(times, starts, strict=True)
+        ]
+        years = np.array([each.year - 1970 for each in times]).astype("datetime64[Y]")
+        seconds = ((years + 1).astype("datetime64[s]") - years) * np.array(shares)
+        times = pd.DatetimeIndex(years + seconds)
     if isinstance(times, pd.DatetimeIndex):
         locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=9)
         ax.xaxis.set_major_locator(locator)
@@ -60,6 +70,18 @@ def time_axis(ax: Axes, times: pd.Index) -> Any:
     ax.xaxis.set_major_locator(MaxNLocator(min(max(_AXIS_LETTERS // (longest + 3), 2), 8), integer=True))
     ax.xaxis.set_major_formatter(lambda place, _: plain(times[int(place)]) if 0 <= place < len(times) else "")
     return np.arange(len(times))
+
+
+def meaning(array: xr.DataArray) -> str:
+    """For a title."""
+    text = str(array.attrs.get("long_name", array.name))
+    return text[0].upper() + text[1:]
+
+
+def axis_label(array: xr.DataArray) -> str:
+    """Its name and units, as xarray's own plots give them."""
+    units, name = array.attrs.get("units", "1"), array.attrs.get("long_name", array.name)
+    return f"{name}{f' [{units}]' * (units != '1')}".replace("$", r"\$")
 
 
 def part_text(shown: int, total: int, what: str) -> str:
@@ -110,8 +132,8 @@ class Look(NamedTuple):
     zero: bool = False
 
 
-def draw_bands(times: pd.Index, paths: Mapping[str, NDArray], what: str, look: Look) -> Any:
-    """Returns the axes, or with panels an array of them."""
+def draw_bands(times: pd.Index, paths: Mapping[str, NDArray], what: str, look: Look, label: str = "") -> Any:
+    """Returns the axes, or with panels an array of them. `label` is for the y axis."""
     title = f"{what}: posterior mean and 90% band"
     if look.panels:
         grid = panel_grid(look.ax, len(paths), look.sharey)
@@ -120,8 +142,12 @@ def draw_bands(times: pd.Index, paths: Mapping[str, NDArray], what: str, look: L
             finish(ax, name).set_title(name, loc="left", fontsize="medium")
         if look.ax is None:
             grid[0].figure.suptitle(title, x=0.01, ha="left")
+            grid[0].figure.supylabel(label, fontsize="medium")
+        else:
+            grid[len(grid) // 2].set_ylabel(label)
     else:
         grid = np.array([finish(axes(look.ax), title)])
+        grid[0].set_ylabel(label)
         x = time_axis(grid[0], times)
         lines = [draw_band(grid[0], x, band, number) for number, band in enumerate(paths.values())]
         if len(paths) > 1 or next(iter(paths)):

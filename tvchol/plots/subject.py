@@ -6,8 +6,20 @@ from typing import Protocol
 import pandas as pd
 import xarray as xr
 
+from tvchol.panel.geometry import Geometry
+
 
 class Subject(Protocol):
+    @property
+    def _geometry(self) -> Geometry: ...
+    @property
+    def modes(self) -> Callable[..., xr.Dataset]: ...
+    @property
+    def states(self) -> Callable[..., xr.Dataset]: ...
+    @property
+    def beta(self) -> Callable[..., xr.DataArray]: ...
+    @property
+    def volatility(self) -> Callable[..., xr.DataArray]: ...
     @property
     def data(self) -> pd.DataFrame: ...
     @property

@@ -18,7 +18,7 @@ def _usual_days(times: pd.Index) -> float:
 
 def warn_of_skipped_dates(seen: pd.Index, new: pd.Index) -> None:
     times = seen[-1:].append(new)
-    if not len(new) or times.dtype == object or (found := steps_between(times, seen)) is None:
+    if not len(new) or (found := steps_between(times, seen)) is None:
         return
     steps, longest = found
     if longest > 1 + HOLIDAY_WEEKDAYS and len(steps) > 1 and np.median(steps) < _usual_days(seen) / 3:

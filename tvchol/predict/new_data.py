@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tvchol.base.labels import label_text, series_positions
+from tvchol.base.labels import label_text, like, series_positions
 from tvchol.base.limits import LEAST_DATES
 from tvchol.errors import InputError, listing
 from tvchol.model import Model
@@ -44,7 +44,7 @@ def lined_up(fitted: pd.DataFrame, new_data: Any, count: int) -> tuple[pd.DataFr
         new = new.iloc[:, series_positions(new.columns, fitted.columns)]
     elif new.shape[1] != fitted.shape[1]:
         raise InputError(f"The new data has {new.shape[1]} columns, and the fit has {fitted.shape[1]} series.")
-    new = new.set_axis(fitted.columns, axis=1)
+    new = new.set_axis(fitted.columns, axis=1).set_axis(like(new.index, fitted.index))
 
     last, counted = fitted.index[-1], fitted.index.dtype.kind in "iu"
     if not hasattr(new_data, "index") and not hasattr(new_data, "dims") and new.index.equals(pd.RangeIndex(len(new))):

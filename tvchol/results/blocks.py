@@ -54,7 +54,7 @@ def _by_date(source: Source, drawn: Drawn) -> Iterator[Iterable[NDArray]]:
                 values = quantity.compute(ordering, *(array[part] for array in arrays))
                 yield values.reshape(len(values), -1)
 
-    for dates in pieces(drawn[1].shape[2], quantity.batch // (settings.chains * settings.draws)):
+    for dates in pieces(drawn[1].shape[2], quantity.batch // (settings.chains * drawn[1].shape[1])):
         if (count := dates.stop - dates.start) == 1:
             yield batches(dates)
         else:
@@ -108,7 +108,7 @@ def bands_of(source: Source) -> list[slice]:
     """The rows of a matrix whose draws are too many to sort at once, in bands that are not. Else none."""
     settings, quantity, side = source.stored.settings, source.quantity, len(source.quantity.chosen)
     count = settings.orderings * settings.chains * settings.draws
-    if len(quantity.dims) < 2 or 8 * count * side**2 / (1 + quantity.symmetric) <= _SORT_BYTES:
+    if len(quantity.dims) < 2 or quantity.reduction or 8 * count * side**2 / (1 + quantity.symmetric) <= _SORT_BYTES:
         return []
     return pieces(side, _BAND_BYTES * (1 if quantity.has_cheap_bands else _COSTLY_BANDS) / (4 * count * side))
 

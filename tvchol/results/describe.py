@@ -16,6 +16,11 @@ from tvchol.results.residuals import fit_findings
 from tvchol.store.read import Stored
 from tvchol.terms.drivers import active_drivers
 
+_OF_INNOVATIONS = (
+    "Covariances and correlations are those of the innovations, which the lags leave unexplained. "
+    'of="series" gives those of the series themselves.'
+)
+
 
 def regressors_text(stored: Stored) -> str:
     most = stored.model.max_regressors
@@ -119,6 +124,7 @@ def facts(stored: Stored) -> dict[str, str]:
         **_universe(stored),
         "Model": ", ".join(parts),
         **({"Factors": _factors_text(stored)} if model.factors else {}),
+        **({"Results": _OF_INNOVATIONS} if model.lags else {}),
         "Order": listing(stored.names[stored.design.order(0)], 12) + pooled,
         "Regressors": regressors_text(stored),
         "Draws": f"{settings.chains} chains of {settings.draws} at {kept} dates; {_run_text(stored)}",

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tvchol.design.design import Design
 from tvchol.design.form import Form
 
-_SQUARINGS = 14
+_SQUARINGS, _MOST_DOUBLINGS = 14, 40
 _BATCH_BYTES = 8e6
 
 
@@ -95,3 +95,21 @@ def connectedness(found: System, psi: NDArray) -> dict[str, NDArray]:
         "net": given - taken,
         "pairwise": table - table.mT,
     }
+
+
+def stationary_covariance(found: System, lags: int) -> tuple[NDArray, NDArray]:
+    """Of the series, if the draw held for ever; and whether it has none. Each round doubles the steps summed."""
+    count, series, _ = found.phi.shape
+    lagged, size = found.phi[..., 1 : 1 + series * lags], series * lags
+    is_explosive, (power, total) = largest_root(lagged) >= 1, np.zeros((2, count, size, size))
+    power[:, :series], power[:, series:] = lagged * ~is_explosive[:, None, None], np.eye(size - series, size)
+    total[:, :series, :series] = found.covariance
+    for doubling in range(_MOST_DOUBLINGS):
+        added = power @ total @ power.mT
+        total, power = total + added, power @ power
+        if (added.diagonal(axis1=1, axis2=2) <= 1e-13 * total.diagonal(axis1=1, axis2=2))[
+            :, :series
+        ].all() and doubling > np.log2(lags):
+            break
+    own = total[:, :series, :series]
+    return (own + own.mT) / 2, is_explosive

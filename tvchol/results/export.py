@@ -12,7 +12,7 @@ import pyarrow
 import pyarrow.parquet
 import xarray as xr
 
-from tvchol.base.labels import pieces
+from tvchol.base.labels import is_model_calendar, label_text, pieces
 from tvchol.errors import InputError
 
 _BATCH_LINES, _MOST_LINES = 1_000_000, 64_000_000  # written at a time, and held at a time
@@ -46,6 +46,7 @@ def inert(label: Any) -> Any:
 
 def _table(batch: xr.Dataset, dims: tuple[str, ...], for_csv: bool) -> pd.DataFrame:
     labels = [batch.indexes[dim] for dim in dims]
+    labels = [index.map(label_text) if is_model_calendar(index) else index for index in labels]
     if for_csv:  # dates become text once, not on every line
         labels = [index.astype(str) if index.dtype.kind == "M" else index.map(inert) for index in labels]
     table = pd.MultiIndex.from_product(labels, names=dims).to_frame(index=False)

@@ -18,7 +18,7 @@ from tvchol.errors import InputError, one_of, warn
 from tvchol.results import dynamics
 from tvchol.results.dynamics import System
 from tvchol.results.lazy import date_groups
-from tvchol.results.quantities import make_quantity
+from tvchol.results.quantities import Quantity, make_quantity
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.store.layout import READ_BYTES
 from tvchol.store.read import Stored
@@ -145,8 +145,8 @@ def explosive_problem(stored: Stored, date: int) -> str | None:
         return None
     return (
         f"On {label_text(stored.kept_times[date])}, about {share:.0%} of the draws have explosive lag coefficients. "
-        "Responses and connectedness damp those to a root of 1. That is to be expected of series that trend; if "
-        "yours should not, fit their differences."
+        "Responses and connectedness damp those to a root of 1, and of='series' leaves them out. That is to be "
+        "expected of series that trend; if yours should not, fit their differences."
     )
 
 
@@ -198,7 +198,33 @@ def impulse_response(selection: Selection, horizon: int, kind: str, size: str, c
     _warn_of_explosive(selection)
     response = _by_chain(selection, found["response"], "horizon", "row", "shock")
     explosive = _by_chain(selection, found["explosive"] > 0)
-    return response.assign_coords(horizon=np.arange(horizon + 1), explosive=explosive).rename("impulse_response")
+    return (
+        response.assign_coords(horizon=np.arange(horizon + 1), explosive=explosive)
+        .rename("impulse_response")
+        .assign_attrs(size=size)
+    )
+
+
+def _of_series(stored: Stored, _: int, found: System, quantity: Quantity) -> Arrays:
+    matrices, is_explosive = dynamics.stationary_covariance(found, stored.model.lags)
+    values = np.array(quantity.of_covariance(matrices[:, quantity.chosen[:, None], quantity.chosen]))
+    values[is_explosive] = np.nan
+    return {"values": values, "explosive": is_explosive}
+
+
+def draws_of(selection: Selection, name: str, of: str) -> xr.DataArray:
+    """Of the innovations, or of the series themselves. Without lags the two are the same."""
+    one_of("of", of, ("innovations", "series"))
+    stored, shape = selection.stored, _chain_shape(selection.stored)
+    if of == "innovations" or not stored.model.lags:
+        return selection.draws(name)
+    quantity = selection.source(name).quantity
+    check_memory(48.0 * (len(stored.names) * stored.model.lags) ** 2, "Fit fewer series or lags.")
+    steps = partial(_of_series, quantity=quantity), partial(_split_chains, shape=shape)
+    found = _lazy(selection, {"values": (*shape, *quantity.shape), "explosive": shape}, 0, *steps)
+    _warn_of_explosive(selection)
+    draws = _by_chain(selection, found["values"], *quantity.dims)
+    return draws.assign_coords(explosive=_by_chain(selection, found["explosive"] > 0)).rename(name)
 
 
 def _measures(stored: Stored, _: int, found: System, horizon: int) -> Arrays:

@@ -10,10 +10,12 @@ from tvchol.base.labels import pieces
 from tvchol.design.design import Design
 from tvchol.design.form import Form, graph_of
 from tvchol.design.substitution import Graph, normalise
+from tvchol.results.reductions import Reduction
 
 _MATRICES = ("covariance", "correlation", "precision", "partial_correlation")
 _OF_INVERSE, _OF_LINKS = ("precision", "partial_correlation"), ("coefficients", "relevance")
 _BATCH_BYTES = 2e6  # of matrices built at a time, so that they are still in the cache when they are used
+_MOST_WHOLE = 40  # series
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,18 +33,21 @@ class Quantity:
     pilot_loading: NDArray  # of those
     parameter: NDArray
     order: NDArray | None = None  # for coefficients that must come from the covariance, as the rows have another order
+    reduction: Reduction | None = None  # what is made of it
 
     @property
     def dims(self) -> tuple[str, ...]:
+        if self.reduction:
+            return self.reduction.dims
         return {"portfolio": (), "volatility": ("row",), "beta": ("row",)}.get(self.name, ("row", "col"))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.chosen),) * len(self.dims)
+        return self.reduction.shape if self.reduction else (len(self.chosen),) * len(self.dims)
 
     @property
     def symmetric(self) -> bool:
-        return self.name in _MATRICES
+        return self.name in _MATRICES and not self.reduction
 
     @cached_property
     def places(self) -> NDArray:
@@ -52,7 +57,8 @@ class Quantity:
     @cached_property
     def batch(self) -> int:
         side = len(self.chosen if self.order is None else self.order)
-        matrix = side**2 if len(self.dims) == 2 else side * min(side, 64) * (self.name == "volatility")
+        is_whole = self.name in (*_MATRICES, *_OF_LINKS) and not self._is_by_products
+        matrix = side**2 if is_whole else side * min(side, 64) * (self.name == "volatility" or self._is_by_products)
         return max(int(_BATCH_BYTES // (8 * (matrix + len(self.rows) * (1 + self.pilot_loading.shape[1])))), 1)
 
     def form(self, ordering: int, beta: NDArray, variance: NDArray, loading: NDArray, common: NDArray) -> Form:
@@ -69,7 +75,34 @@ class Quantity:
             out[part] = self.of(self.form(ordering, *(array[part] for array in drawn)))
         return out
 
+    @property
+    def _is_by_products(self) -> bool:
+        """Whether the reduction can do without the matrix, and it is wide enough for that to pay."""
+        return hasattr(self.reduction, "of_products") and self.has_cheap_bands and len(self.chosen) > _MOST_WHOLE
+
     def of(self, form: Form) -> NDArray:
+        if self.reduction is None:
+            return self._unreduced(form)
+        if not self._is_by_products:
+            return self.reduction.of_values(self._unreduced(form))
+        diagonal = form.variances(self.places)
+        scale = (diagonal**-0.5 if self.name == "correlation" else np.ones(diagonal.shape))[..., None]
+
+        def times(x: NDArray) -> NDArray:
+            padded = np.zeros((*form.variance.shape, x.shape[-1]))
+            padded[:, self.places] = scale * x
+            return scale * form.times(padded)[:, self.places]
+
+        return self.reduction.of_products(times, diagonal * scale[..., 0] ** 2)  # type: ignore[attr-defined]
+
+    def of_covariance(self, matrices: NDArray) -> NDArray:
+        """A covariance, correlation or volatility, from whole covariances of the chosen series."""
+        if self.name == "correlation":
+            normalise(matrices := matrices.copy(), 1.0)
+        values = np.sqrt(matrices.diagonal(axis1=1, axis2=2)) if self.name == "volatility" else matrices
+        return self.reduction.of_values(values) if self.reduction else values
+
+    def _unreduced(self, form: Form) -> NDArray:
         if self.name in _MATRICES:
             matrices = form.block(self.places, inverse=self.name in _OF_INVERSE)
             if self.name.endswith("correlation"):
@@ -125,7 +158,12 @@ def _needed_rows(name: str, design: Design, chosen: NDArray) -> NDArray:
 
 
 def make_quantity(
-    name: str, design: Design, chosen: NDArray, parameter: NDArray | None = None, order: NDArray | None = None
+    name: str,
+    design: Design,
+    chosen: NDArray,
+    parameter: NDArray | None = None,
+    order: NDArray | None = None,
+    reduction: Reduction | None = None,
 ) -> Quantity:
     """Coefficients and their relevance are those of `order`, if it is given, and else each ordering's own."""
     if name in _OF_LINKS:
@@ -135,4 +173,4 @@ def make_quantity(
     rows = _needed_rows(name, design, chosen) if order is None else np.arange(len(order))
     graphs = [graph_of(slots, design.order(at), rows) for at, slots in enumerate(design.slots.regressor)]
     parameter = np.zeros(0) if parameter is None else parameter
-    return Quantity(name, chosen, rows, graphs, design.factors.pilot_loading[rows], parameter, order)
+    return Quantity(name, chosen, rows, graphs, design.factors.pilot_loading[rows], parameter, order, reduction)

@@ -1,18 +1,20 @@
 """Dates and series chosen by label, and the labelled arrays for that choice."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tvchol.base.labels import series_positions, time_coordinate, time_positions
+from tvchol.base.labels import is_mask, time_coordinate, time_positions
 from tvchol.errors import InputError
 from tvchol.panel import activity
 from tvchol.results.blocks import Source
 from tvchol.results.lazy import Draws, lazy_draws, lazy_inclusion, lazy_summary
 from tvchol.results.quantities import make_quantity
+from tvchol.results.reductions import Function, GroupMeans, Reduction, group_members
 from tvchol.store.read import Stored
 
 
@@ -30,10 +32,15 @@ class Selection:
     def __init__(self, stored: Stored, time: Any, series: Any, all_dates: bool = False) -> None:
         stored.require_finished()
         times = stored.panel.index if all_dates else stored.kept_times
+        if is_mask(time) and np.shape(time) == stored.panel.index.shape and not hasattr(time, "to_numpy"):
+            time = pd.Series(np.asarray(time), stored.panel.index)
         dates = time_positions(times, time, "dates" if len(times) == len(stored.panel) else "dates with stored draws")
         self.stored, self.dates = stored, np.atleast_1d(dates)
-        self.chosen = np.arange(len(stored.names)) if series is None else series_positions(stored.names, series)
+        self.chosen = (
+            np.arange(len(stored.names)) if series is None else stored.geometry.positions(stored.names, series)
+        )
         self._squeeze = {"time": 0} if dates.ndim == 0 else {}
+        self.reduction: Reduction | None = None
         settings, names = stored.settings, stored.names[self.chosen]
         self.labels = {
             "chain": np.arange(settings.chains * settings.orderings),
@@ -50,7 +57,26 @@ class Selection:
         return activity.active(panel.to_numpy())[np.ix_(panel.index.get_indexer(self.labels["time"]), self.chosen)]
 
     def source(self, name: str, parameter: NDArray | None = None) -> Source:
-        return Source(self.stored, make_quantity(name, self.stored.design, self.chosen, parameter, self.stored.order))
+        stored = self.stored
+        return Source(stored, make_quantity(name, stored.design, self.chosen, parameter, stored.order, self.reduction))
+
+    def by_groups(self, groups: Any, name: str) -> "Selection":
+        """From now on `row` and `col` stand for the groups, if there are any."""
+        if groups is not None:
+            members = group_members(groups, self.stored.geometry, self.stored.names).iloc[self.chosen]
+            self.chosen, members = self.chosen[members.any(axis=1)], members.loc[members.any(axis=1), members.any()]
+            if members.empty:
+                raise InputError("None of the chosen series is in a group.")
+            self.reduction = GroupMeans(members.to_numpy(float), ("row",) if name == "volatility" else ("row", "col"))
+            self.labels |= dict.fromkeys(("row", "col"), members.columns)
+        return self
+
+    def through(self, function: Callable[[NDArray], Any]) -> "Selection":
+        """It is tried on covariances of the data's sizes, to learn its shape."""
+        sizes = self.stored.design.scale[self.chosen]
+        example = (np.eye(len(sizes)) + 1) / 2 * np.outer(sizes, sizes)
+        self.reduction = Function.of(function, example[None].repeat(3 if len(sizes) == 2 else 2, axis=0))
+        return self
 
     def labelled(self, values: Any, *dims: str) -> xr.DataArray:
         labels = {dim: self.labels[dim] for dim in dims if dim in self.labels and dim != "time"}

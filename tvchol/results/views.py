@@ -70,14 +70,17 @@ def order_sensitivity(stored: Stored, time: Any, series: Any) -> xr.Dataset:
     within = sum(part.var(("chain", "draw"), skipna=False) for part in apart) / len(apart)
     spread = means.std("ordering", ddof=1)
     return xr.Dataset(
-        {"mean": means, "spread": spread, "ratio": spread / within**0.5}, {"ordering": np.arange(len(apart))}
+        {"mean": means, "spread": spread, "ratio": spread / within**0.5},
+        {"ordering": np.arange(len(apart))},
+        {"what": "covariance"},
     )
 
 
 def draw_summary(draws: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
     """`mean`, `sd` and `quantiles` of any lazy draws."""
     levels, over = quantile_levels(quantiles), ("chain", "draw")
-    summary = xr.Dataset({"mean": draws.mean(over, skipna=False), "sd": draws.std(over, ddof=1, skipna=False)})
+    skips = draws.attrs.get("of") == "series"  # whose explosive draws are NaN
+    summary = xr.Dataset({"mean": draws.mean(over, skipna=skips), "sd": draws.std(over, ddof=1, skipna=skips)})
     if "explosive" in draws.coords:
         summary["explosive"] = draws["explosive"].reset_coords(drop=True).mean(over)
     if not len(levels):
@@ -85,7 +88,7 @@ def draw_summary(draws: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
     check_memory(2.0 * draws.nbytes / draws.sizes.get("time", 1), "Choose fewer series, or ask for no quantiles.")
     whole = {at: -1 if dim in over else "auto" for at, dim in enumerate(draws.dims) if dim != "time"}
     draws = draws.copy(data=draws.data.rechunk(whole, block_size_limit=BLOCK_BYTES))
-    return summary.assign(quantiles=draws.quantile(levels, over, skipna=False))
+    return summary.assign(quantiles=draws.quantile(levels, over, skipna=skips))
 
 
 def difference(first: xr.DataArray, second: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
@@ -94,6 +97,6 @@ def difference(first: xr.DataArray, second: xr.DataArray, quantiles: Sequence[fl
         draws.mean("time") if "time" in draws.dims else draws.drop_vars("time")
         for draws in (each.drop_vars("explosive", errors="ignore") for each in (first, second))
     )
-    change = after - before
-    rises = ((change > 0) + 0.5 * (change == 0)).mean(("chain", "draw"))
+    change = (after - before).assign_attrs(first.attrs)
+    rises = ((change > 0) + 0.5 * (change == 0)).where(change.notnull()).mean(("chain", "draw"))
     return draw_summary(change, quantiles).assign(probability=rises)

@@ -1,14 +1,18 @@
-"""Dates in a form that Zarr holds. Zones and periods travel as attributes of the coordinate."""
+"""Dates in a form that Zarr holds. Zones, periods and calendars travel as attributes of the coordinate."""
 
 from datetime import timedelta, timezone
 
 import pandas as pd
 import xarray as xr
 
-from tvchol.base.labels import zone_name
+from tvchol.base.labels import in_calendar, is_model_calendar, label_text, like, zone_name
 
 
 def encode_times(times: pd.Index) -> xr.Variable:
+    if is_model_calendar(times):  # as plain dates where they exist, which is what a script can select by
+        plain = like(times, pd.DatetimeIndex([]))
+        plain = pd.Index(map(label_text, times)) if plain is times else plain
+        return xr.Variable("time", encode_labels("time", plain).values, {"cftime_calendar": times[0].calendar})
     if isinstance(times, pd.PeriodIndex):
         return xr.Variable("time", times.to_timestamp(), {"period": times.freqstr})
     if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
@@ -26,6 +30,8 @@ def encode_labels(dim: str, labels: pd.Index) -> xr.Variable:
 def decode_labels(coordinate: xr.DataArray) -> pd.Index:
     values, attributes = coordinate.values, coordinate.attrs
     labels = pd.Index(values if values.dtype.kind in "iufM" else values.tolist())
+    if "cftime_calendar" in attributes:
+        return in_calendar(labels, attributes["cftime_calendar"])
     if "period" in attributes:
         return labels.to_period(attributes["period"])
     if "timezone" in attributes:

@@ -42,6 +42,7 @@ class Contents(NamedTuple):
     kept: NDArray
     common_scale: NDArray  # (ordering, date)
     score_noise: NDArray
+    geometry: str
 
 
 def check_replaceable(location: Location) -> None:
@@ -101,6 +102,7 @@ def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
     constants: dict[str, Any] = {
         "common_scale": (("chain", "time"), contents.common_scale[ordering]),
         "score_noise": (("time", "factor", "other_factor"), contents.score_noise),
+        "geometry": ("byte", np.frombuffer(contents.geometry.encode(), np.uint8)),
         "path_row": ("path", paths.path_row),
         "path_column": ("path", paths.path_column),
         "path_unit": (("chain", "path"), paths.path_unit[ordering]),

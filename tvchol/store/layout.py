@@ -78,7 +78,7 @@ _AFTER_FIRST_RELEASE = {"thin", "tune"}
 
 _LABELS = "chain ordering draw time row col outside slot task_ordering driver parameter factor other_factor column"
 _LABELS += " constant"
-_DERIVED = "common_scale score_noise path_row path_column path_unit"
+_DERIVED = "common_scale geometry score_noise path_row path_column path_unit"
 
 
 def own_arrays(group: str) -> set[str]:

@@ -20,6 +20,7 @@ from tvchol.design.design import STORED, Design
 from tvchol.design.form import Form, graph_of, less_noise
 from tvchol.errors import TvcholError, listing
 from tvchol.panel.frame import fingerprint
+from tvchol.panel.geometry import Geometry
 from tvchol.store import checksums, chunks
 from tvchol.store.chunks import Cut
 from tvchol.store.coordinates import decode_labels
@@ -31,7 +32,7 @@ from tvchol.store.view import View
 from tvchol.terms.kind import stored_name
 
 LOST = "is missing, truncated or another fit's"
-_CONSTANTS = ("panel", "names", "exog", "kept_times", "kept_places", "design", "score_noise", "paths")
+_CONSTANTS = ("panel", "names", "exog", "kept_times", "kept_places", "design", "score_noise", "paths", "geometry")
 _MOST_NAMED = 200  # rows in a message
 _last_reopened: dict[tuple[str, bytes], dict[str, Any]] = {}
 
@@ -166,6 +167,7 @@ class Stored:
         there = (entry for entry in STORED if stored_name(entry) in first_chains)
         self.design = Design.of({entry.name: first_chains[stored_name(entry)].values for entry in there})
         self.score_noise = constants["score_noise"].values if "score_noise" in constants else np.zeros((0, 0, 0))
+        self.geometry = Geometry.from_json(constants["geometry"].values.tobytes() if "geometry" in constants else "")
         none = np.zeros(0, int), np.zeros(0, int), np.zeros((self.settings.orderings, 0))
         self.paths = Movements(
             *((first_chains[name].values for name in Movements._fields) if "path_row" in constants else none)

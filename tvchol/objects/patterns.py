@@ -1,0 +1,71 @@
+"""A fit's results about the whole matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import xarray as xr
+
+from tvchol.base.settings import QUANTILES
+from tvchol.base.types import Dates, Names
+from tvchol.results import patterns
+from tvchol.results.meanings import with_meaning
+from tvchol.results.selection import Selection
+from tvchol.store.read import Stored
+
+
+class Patterns:
+    _stored: Stored
+
+    @with_meaning
+    def modes(
+        self,
+        count: int = 3,
+        time: Dates = None,
+        series: Names | None = None,
+        *,
+        what: str = "correlation",
+        quantiles: Sequence[float] = QUANTILES,
+    ) -> xr.Dataset:
+        """The leading eigenvalues and eigenvectors of each date's matrix: its principal components, or EOFs.
+
+        A mode keeps the number and the sign of the whole sample's mode that it is most like. So shares may cross.
+
+        Args:
+            count: How many.
+            time: A date, a list or a slice of dates, or "latest". By default all that have draws.
+            series: Names of series, or coordinates. By default all.
+            what: "correlation" or "covariance".
+            quantiles: The probabilities of the band.
+
+        Returns:
+            The means of `share` (time, mode), an eigenvalue over the sum of all, and of `pattern` (time, mode, row),
+            whose draws have unit length. Their bands are `share_quantiles` and `pattern_quantiles`.
+
+        Examples:
+            >>> fit.modes(2)["pattern"].dims
+            ('time', 'mode', 'row')
+        """
+        return patterns.modes(Selection(self._stored, time, series), count, what, quantiles)
+
+    @with_meaning
+    def states(
+        self, count: int = 2, series: Names | None = None, *, quantiles: Sequence[float] = QUANTILES
+    ) -> xr.Dataset:
+        """Recurring patterns of correlation. It computes at once, and warns if two differ by no more than noise.
+
+        Args:
+            count: How many. They are numbered from 1, by their share of the dates.
+            series: Names of series, or coordinates. By default all.
+            quantiles: The probabilities of the bands.
+
+        Returns:
+            `probability` (time, state) on every date, and each state's `correlation` (state, row, col) with
+            `correlation_quantiles`. Each change has its `change_date`, `change_quantiles`, `change_from` and
+            `change_to`. The attribute `distinct` is 1 if all the states differ by more than noise, and else 0.
+
+        Examples:
+            >>> fit.states(2)["probability"].dims
+            ('time', 'state')
+        """
+        return patterns.states(Selection(self._stored, None, series), count, quantiles)

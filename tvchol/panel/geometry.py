@@ -1,0 +1,247 @@
+"""Where a panel's series lie, and their units: what an xarray input has beside its table, and a result gets back."""
+
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from tvchol.base.labels import cell_name, series_positions
+from tvchol.base.limits import check_shape
+from tvchol.errors import InputError, listing
+from tvchol.files.dates import time_dimension
+
+VARIABLE = "variable"  # the dimension along which a Dataset's variables lie
+ATTRIBUTE = "tvchol_geometry"  # of a frame that was read from a file
+
+
+def _coordinate_as_json(coordinate: xr.DataArray) -> dict[str, Any]:
+    values = np.asarray(coordinate.values)
+    kind = str(values.dtype) if values.dtype.kind in "biufmM" else "object"
+    plain = values.astype(str) if kind == "object" else values.astype(int) if values.dtype.kind in "mM" else values
+    attributes = {name: text for name, text in coordinate.attrs.items() if isinstance(text, str) and name != "bounds"}
+    return {"dims": list(map(str, coordinate.dims)), "type": kind, "values": plain.tolist(), "attrs": attributes}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Series are known by their names, so it holds for any selection of them, and beside newcomers."""
+
+    names: list[str] = field(default_factory=list)
+    units: list[str | None] = field(default_factory=list)
+    cells: xr.DataArray = field(default_factory=lambda: xr.DataArray(-1))  # the input's grid: a place in `names`, or -1
+    long_name: str | None = None
+    time_dim: str | None = None
+
+    def as_json(self) -> str:
+        if not self.names:
+            return ""
+        grid = {str(name): _coordinate_as_json(own) for name, own in self.cells.coords.items()}
+        plain = {name: getattr(self, name) for name in ("names", "units", "long_name", "time_dim")}
+        return json.dumps([plain, list(map(str, self.cells.dims)), self.cells.values.tolist(), grid])
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Geometry":
+        if not text:
+            return cls()
+        plain, dims, cells, grid = json.loads(text)
+        coordinates = {
+            name: (own["dims"], np.array(own["values"], own["type"]), own["attrs"]) for name, own in grid.items()
+        }
+        return cls(cells=xr.DataArray(cells, coordinates, dims), **plain)
+
+    @cached_property
+    def coordinates(self) -> dict[str, xr.Variable]:
+        """Each as (row) over `names`. It is missing for a series that spreads along it, as an index beside a field."""
+        if not self.names:
+            return {}
+        flat, found = self.cells.values.ravel(), {}
+        for name in {**self.cells.coords, **dict.fromkeys(self.cells.dims)}:
+            by_cell = pd.Series(self.cells[name].broadcast_like(self.cells).transpose(*self.cells.dims).values.ravel())
+            own = by_cell[flat >= 0].groupby(flat[flat >= 0])
+            values = own.first().where(own.nunique(dropna=False) == 1) if own.size().max() > 1 else own.first()
+            found[str(name)] = xr.Variable("row", values.to_numpy(), self.cells[name].attrs)
+        return found
+
+    def _places(self, names: Any) -> NDArray:
+        return pd.Index(self.names, object).get_indexer(pd.Index(list(map(str, names)), object))
+
+    def coordinate(self, name: str, names: Any) -> NDArray:
+        """Missing for a series that came later."""
+        if name not in self.coordinates:
+            known = f"They have {listing(self.coordinates)}." if self.coordinates else "Only xarray data have any."
+            raise InputError(f"The series have no coordinate {name}. {known}")
+        return pd.Series(self.coordinates[name].values).reindex(self._places(names)).to_numpy()
+
+    def units_of(self, names: Any) -> list[str | None]:
+        return [self.units[at] if at >= 0 else None for at in self._places(names)]
+
+    def on(self, dim: str, names: Any) -> dict[str, xr.Variable]:
+        """The coordinates for a result's `row`, or with a prefix for another of its dimensions of series."""
+        if not (self._places(names) >= 0).any():
+            return {}
+        only, prefix = self.cells.dims if self.cells.ndim == 1 else (), f"{dim}_" * (dim != "row")
+        wanted = {name: own for name, own in self.coordinates.items() if name not in only}  # that one is the labels
+        found = {
+            prefix + name: xr.Variable(dim, self.coordinate(name, names), own.attrs) for name, own in wanted.items()
+        }
+        if len(set(units := self.units_of(names))) > 1:
+            found[f"{dim}_units"] = xr.Variable(dim, np.array([each or "" for each in units], object))
+        return found
+
+    def by_series(self, array: xr.DataArray, names: pd.Index) -> pd.Series:
+        """From values on the input's grid, or on a result's `row`."""
+        if array.dims == ("row",) and "row" not in self.cells.dims:
+            return array.to_series().rename(str).reindex(names.astype(str)).set_axis(names)
+        if not set(array.dims) <= set(self.cells.dims):
+            raise InputError(
+                f"It has the dimensions {array.dims}, and the series lie along {self.cells.dims or 'row'}."
+            )
+        cells, array = xr.broadcast(*xr.align(self.cells, array, join="left"))
+        found = pd.Series(array.transpose(*cells.dims).values.ravel(), cells.values.ravel()).drop(-1, errors="ignore")
+        return found[~found.index.duplicated()].reindex(self._places(names)).set_axis(names)
+
+    def _matches(self, name: str, wanted: Any, names: pd.Index) -> NDArray:
+        values = pd.Series(self.coordinate(name, names))
+        if isinstance(wanted, slice):
+            ends = (
+                sorted([wanted.start, wanted.stop])
+                if None not in (wanted.start, wanted.stop)
+                else [wanted.start, wanted.stop]
+            )
+            low, high = (values if end is None else end for end in ends)
+            return ((values >= low) & (values <= high)).to_numpy()
+        wanted = np.ravel(wanted)
+        if values.dtype.kind == "f" and wanted.dtype.kind in "iuf":  # the nearest on the grid, though it be masked
+            grid = np.unique(self.cells[name].values[np.isfinite(self.cells[name].values)])
+            wanted = grid[np.abs(grid - wanted[:, None]).argmin(axis=1)]
+        return values.isin(wanted).to_numpy()
+
+    def positions(self, names: pd.Index, series: Any) -> NDArray:
+        """Of names, of a mapping from coordinates to values or slices, or of a mask on the grid."""
+        if isinstance(series, xr.DataArray) and series.dtype == bool:
+            found = self.by_series(series, names).eq(True).to_numpy()
+        elif isinstance(series, Mapping) and not set(map(str, series)) & set(map(str, names)) and self.names:
+            found = np.all([self._matches(name, wanted, names) for name, wanted in series.items()], axis=0)
+        else:
+            return series_positions(names, series.values if isinstance(series, xr.DataArray) else series)
+        if not np.any(found):
+            raise InputError(
+                f"No series is at {series if isinstance(series, Mapping) else 'the mask'}. It may be masked."
+            )
+        return np.flatnonzero(found)
+
+    def unstacked(self, result: Any, dim: str) -> Any:
+        if not self.names:
+            raise InputError("This fit's data had no grid to go back to: they were no xarray object.")
+        if dim not in result.dims:
+            raise InputError(f"The result has no dimension {dim} to unstack. It has {listing(result.dims)}.")
+        if not ((places := self._places(result[dim].values)) >= 0).any():
+            raise InputError(f"The result's {dim} holds none of the series. Groups have no place on the grid.")
+        where = np.full(len(self.names) + 1, -1)  # the last serves -1
+        where[places[places >= 0]] = np.flatnonzero(places >= 0)
+        cells = self.cells.copy(data=where[self.cells.values])
+        if (dim != "row" and "row" in result.dims) or set(cells.dims) & (set(result.dims) - {dim}):
+            cells = cells.rename({name: f"{dim}_{name}" for name in {*cells.dims, *cells.coords}})
+        own = [name for name, each in result.coords.items() if dim in each.dims or name in cells.coords]
+        found = result.drop_vars(own).isel({dim: cells.clip(0)})
+
+        def masked(array: xr.DataArray) -> xr.DataArray:
+            return array.where(cells >= 0) if set(cells.dims) <= set(array.dims) else array
+
+        found = (
+            masked(found) if isinstance(found, xr.DataArray) else found.assign({n: masked(v) for n, v in found.items()})
+        )
+        is_free = self.time_dim not in found.coords and "time" in found.coords
+        return found.rename(time=self.time_dim) if self.time_dim and is_free else found
+
+    def table(self, data: Any, names: Collection[Any]) -> Any:
+        """New data as a frame, if they are like the fit's. The cells of these series stay, though they be empty."""
+        if not isinstance(data, xr.DataArray | xr.Dataset):
+            return data
+        time_dim = self.time_dim if self.time_dim in data.coords or self.time_dim in data.dims else None
+        if time_dim and time_dim not in data.dims and data[time_dim].ndim == 0:  # one date
+            data = data.expand_dims(time_dim)
+        if isinstance(data, xr.DataArray) and data.ndim > 2 and set(data.dims) == {time_dim, *self.cells.dims}:
+            data = data.transpose(time_dim, *self.cells.dims)
+        frame = stacked(data, time_dim, names)[0]
+        return frame.rename_axis(frame.index.name or "time")
+
+
+def _time_dim(array: xr.DataArray, given: Any) -> Any:
+    if given is not None and given not in array.dims:
+        raise InputError(f"time_dim is {given!r}, and the data have the dimensions {listing(array.dims)}.")
+    if (found := given or time_dimension(array)) is None and array.ndim > 2:
+        raise InputError(f"None of the dimensions {listing(array.dims)} looks like time. Name it with time_dim=.")
+    return array.dims[0] if found is None else found
+
+
+def _grid(array: xr.DataArray, time_dim: Any) -> xr.DataArray:
+    """Each cell's number, with the coordinates that do not depend on time. A stacked dimension is unstacked."""
+    dims = [dim for dim in array.dims if dim != time_dim]
+    shape = [array.sizes[dim] for dim in dims]
+    others = [name for name, own in array.coords.items() if time_dim in own.dims or not own.dims]
+    grid = xr.DataArray(np.arange(np.prod(shape, dtype=int)).reshape(shape), array.drop_vars(others).coords, dims)
+    return grid.unstack(fill_value=-1).compute()
+
+
+def _cells(array: xr.DataArray, time_dim: Any, prefix: tuple, kept: set[str]) -> tuple[pd.DataFrame, xr.DataArray]:
+    """Those with a value and those `kept`, and each one's place among them on the grid. Only they are loaded."""
+    array = array.transpose(time_dim, ...)
+    indexes = [array.indexes.get(dim, pd.RangeIndex(array.sizes[dim])) for dim in array.dims]
+    places = pd.MultiIndex.from_product([pd.RangeIndex(len(own)) for own in indexes[1:]]) if array.ndim > 1 else [()]
+    labels = [own.tolist() for own in indexes[1:]]
+    parts = ([*prefix, *(own[at] for own, at in zip(labels, place, strict=True))] for place in places)
+    flat = [tuple(each for part in own for each in (part if isinstance(part, tuple) else [part])) for own in parts]
+    names = [own[0] if len(own) == 1 else cell_name(own) if own else 0 for own in flat]
+    is_kept = array.notnull().any(time_dim).values.ravel() | np.array([str(name) in kept for name in names], bool)
+    check_shape(array.shape[0], int(is_kept.sum()))
+    values = np.asarray(array.data.reshape(array.shape[0], -1)[:, is_kept] if array.size else np.zeros((len(array), 0)))
+    grid, place = _grid(array, time_dim), np.append(np.where(is_kept, is_kept.cumsum() - 1, -1), -1)
+    columns = [name for name, own in zip(names, is_kept, strict=True) if own]
+    return pd.DataFrame(values, indexes[0], pd.Index(columns, object)), grid.copy(data=place[grid.values])
+
+
+def stacked(
+    data: xr.DataArray | xr.Dataset, time_dim: Any = None, kept: Collection[Any] = ()
+) -> tuple[pd.DataFrame, Geometry]:
+    """A frame of dates by cells, without those that are always missing."""
+    arrays: dict[Any, xr.DataArray] = (
+        {(): data} if isinstance(data, xr.DataArray) else {(name,): own for name, own in data.items()}
+    )
+    if not (arrays := {name: own for name, own in arrays.items() if own.ndim}):
+        raise InputError("The data have no variable with a dimension.")
+    time_dim = _time_dim(
+        max(arrays.values(), key=lambda own: (time_dim in own.dims, time_dimension(own) is not None)), time_dim
+    )
+    frames, grids, units = list[pd.DataFrame](), dict[Any, xr.DataArray](), list[str | None]()
+    for prefix, array in arrays.items():
+        if time_dim in array.dims and not (prefix and array.dtype.kind not in "iuf"):
+            frame, grid = _cells(array, time_dim, prefix, set(map(str, kept)))
+            frames.append(frame)
+            grids[prefix] = grid.where(grid < 0, grid + len(units))
+            units += [array.attrs["units"] if isinstance(array.attrs.get("units"), str) else None] * frame.shape[1]
+    if not frames:
+        raise InputError(f"No variable has numbers along {time_dim}.")
+    frame, cells = pd.concat(frames, axis=1), grids.get(())
+    if cells is None:
+        variables = pd.Index([str(name) for (name,) in grids], name=VARIABLE, dtype=object)
+        cells = xr.concat(xr.broadcast(*grids.values()), variables, coords="minimal", compat="override", join="outer")
+    title = data.attrs.get("long_name") if isinstance(data, xr.DataArray) else None
+    return frame, Geometry(list(map(str, frame.columns)), units, cells, title and str(title), str(time_dim))
+
+
+def described(data: Any, time_dim: Any = None) -> tuple[Any, Geometry, int]:
+    """Any input as a table, with its geometry and the number of cells that were left out."""
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        frame, geometry = stacked(data, time_dim)
+        frame.attrs = {name: text for name, text in data.attrs.items() if name == "tvchol"}
+        return frame.rename_axis(frame.index.name or "time"), geometry, int((geometry.cells < 0).sum())
+    if time_dim is not None:
+        raise InputError("time_dim is for xarray data. A frame or an array has its dates down the rows.")
+    return data, Geometry.from_json(data.attrs.get(ATTRIBUTE, "") if isinstance(data, pd.DataFrame) else ""), 0

@@ -1,0 +1,118 @@
+"""Figures of the whole matrix's patterns: maps, modes and states."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from tvchol.base.labels import label_text
+from tvchol.base.types import Dates, Names
+from tvchol.errors import InputError
+from tvchol.plots import choices
+from tvchol.plots.fields import draw_field, map_axes
+from tvchol.plots.style import BAND, COLOURS, AxesGrid, Look, axes, axis_label, draw_bands, meaning, plain, time_axis
+from tvchol.plots.subject import Figures
+
+_DOTS = "; dots where the 90% band holds zero"
+
+
+class PatternPlots(Figures):
+    def map(self, series: Names, time: Dates = None, *, ax: Axes | None = None) -> Axes:
+        """One series' correlation with all the others: a map if their coordinates allow one, and else bars.
+
+        Args:
+            series: Its name, or its coordinates, such as {"lat": 0, "lon": 240}. The nearest cell is taken.
+            time: One date. By default the last that has draws.
+            ax: The axes to draw on. By default new ones.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = fit.plot.map("USD", "2007-08-16")
+        """
+        fit, names, date = self._fit, choices.names(self._fit, series), choices.one_date(self._fit, time)
+        if len(names) > 1:
+            raise InputError(f"A map is of one series, and {len(names)} were chosen. Give every coordinate.")
+        volatility, attributes = fit.volatility(date).compute(), fit.correlation(date, names).attrs
+        draws = fit.beta(names[0], date).compute() * volatility.sel(row=names[0]).values[..., None] / volatility.values
+        mean, ax = draws.mean(("chain", "draw")).assign_attrs(attributes), axes(ax, 8, 4.5)
+        draw_field(ax, fit._geometry, mean, np.quantile(draws.values, BAND, axis=(0, 1)), 1.0)
+        if both := map_axes(fit._geometry):
+            ax.plot(
+                *(fit._geometry.coordinate(name, names) for name in both),
+                "*",
+                color="gold",
+                markeredgecolor="black",
+                markersize=12,
+            )
+        ax.set_title(
+            f"{meaning(mean)} with {plain(names[0])} on {plain(label_text(date))}{_DOTS * bool(both)}",
+            loc="left",
+            fontsize="medium",
+        )
+        return ax
+
+    def modes(self, count: int = 3, time: Dates = None, *, ax: AxesGrid | None = None) -> AxesGrid:
+        """The leading modes' patterns on one date, as maps or bars, above the paths of their shares.
+
+        Args:
+            count: How many modes. A smaller panel has as many as series.
+            time: The date of the patterns. By default the last that has draws.
+            ax: One axes for each mode, and one for the shares. By default new ones.
+
+        Returns:
+            An array of those axes.
+
+        Examples:
+            >>> ax = fit.plot.modes(2)
+        """
+        fit, series, date = self._fit, self._fit.data.shape[1], choices.one_date(self._fit, time)
+        found = fit.modes(count := min(count, series), date, quantiles=BAND).compute()
+        shares = fit.modes(count, choices.dates(fit, choices.affordable_dates(series)), quantiles=BAND)
+        shares = shares[["share", "share_quantiles"]].compute()
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(count + 1, figsize=(8, 2.4 * (count + 1)), layout="constrained")[1]
+        if len(grid := np.ravel(np.array(ax, object))) != count + 1:
+            raise InputError(f"ax must hold {count + 1} axes: one for each mode, and one for their shares.")
+        for own, mode in zip(grid, found["mode"].values, strict=False):
+            one, dots = found.sel(mode=mode), _DOTS * bool(map_axes(fit._geometry))
+            draw_field(
+                own, fit._geometry, one["pattern"], one["pattern_quantiles"].values, float(abs(found["pattern"]).max())
+            )
+            own.set_title(
+                f"Mode {mode} on {plain(label_text(date))}: {float(one['share']):.0%}{dots}",
+                loc="left",
+                fontsize="medium",
+            )
+        bands = np.concatenate([shares["share"].values[None], shares["share_quantiles"].values])
+        paths = {f"mode {at + 1}": bands[..., at] for at in range(count)}
+        draw_bands(shares.indexes["time"], paths, meaning(shares["share"]), Look(grid[-1]), axis_label(shares["share"]))
+        grid[-1].set_ylim(bottom=0)
+        return grid
+
+    def states(self, count: int = 2, *, ax: Axes | None = None) -> Axes:
+        """A timeline of each state's probability.
+
+        Args:
+            count: How many states.
+            ax: The axes to draw on. By default new ones.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = fit.plot.states(2)
+        """
+        found, ax = self._fit.states(count), axes(ax, height=2.8)
+        means = found["correlation"].values[:, ~np.eye(found.sizes["row"], dtype=bool)]
+        labels = [f"state {at + 1}: mean correlation {np.nanmean(own):.2f}" for at, own in enumerate(means)]
+        x = time_axis(ax, found.indexes["time"])
+        ax.stackplot(x, found["probability"].values.T, labels=labels, colors=COLOURS, linewidth=0)
+        ax.set(ylim=(0, 1), ylabel="probability")
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        doubt = "" if found.attrs["distinct"] else ": some differ by no more than noise"
+        ax.set_title(f"States of the {found['correlation'].attrs['long_name']}{doubt}", loc="left")
+        return ax

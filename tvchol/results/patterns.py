@@ -1,0 +1,178 @@
+"""Modes and states: patterns of the whole matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.cluster.vq import kmeans2
+from scipy.special import ndtri
+
+from tvchol.base.labels import even_grid, time_coordinate
+from tvchol.base.limits import check_memory
+from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
+from tvchol.errors import InputError, ignoring, one_of, warn, whole_number
+from tvchol.pilot.factor_analysis import smoothed
+from tvchol.pilot.search import tamed
+from tvchol.pilot.switching import closest_pair, switching
+from tvchol.results import blocks
+from tvchol.results.lazy import date_groups, dates_in_a_read
+from tvchol.results.reductions import Modes, Times
+from tvchol.results.selection import Selection, quantile_levels
+
+_MOST_DIRECTIONS, _DATES_A_DIRECTION = 20, 15  # in which states are sought
+_STARTING_DATES, _STARTING_DRAWS, _STARTING_WINDOWS = 300, 5, (8.0, 25.0)
+_LEAST_DATES, _LEAST_PRESENT = 20, 0.8  # for each state; and the share of dates of a series that has a say
+_NOISE = 12.0  # of log likelihood. Under a constant truth the best split gains less
+
+
+def _innovations(selection: Selection) -> NDArray:
+    """(T, chosen), without their jumps."""
+    design, inputs = selection.stored.design, selection.stored.inputs
+    found = (
+        selection.stored.panel.to_numpy() - design.centre - inputs.lagged.mean - inputs.jumps.unshared * design.scale
+    )
+    return (found + 0 * inputs.values)[:, selection.chosen]
+
+
+def _directions(values: NDArray, count: int) -> NDArray:
+    """(N, count) leading right singular vectors, mostly positive."""
+    if count > min(values.shape):
+        values = np.vstack([values, 1e-9 * np.eye(count, values.shape[1])])
+    vectors = np.linalg.svd(values, full_matrices=False)[2][:count].T
+    return vectors * np.where(np.linspace(1.001, 1, len(vectors)) @ vectors**3 < 0, -1, 1)
+
+
+def modes(selection: Selection, count: int, what: str, quantiles: Sequence[float]) -> xr.Dataset:
+    one_of("what", what, ("correlation", "covariance"))
+    if whole_number("count", count, 1) > len(selection.chosen):
+        raise InputError(f"count is {count}, and {len(selection.chosen)} series have only as many modes.")
+    values = _innovations(selection)
+    with one_blas_thread():
+        selection.reduction = Modes(
+            _directions(np.nan_to_num(tamed(values) if what == "correlation" else values), count)
+        )
+    summary, found = selection.summary(what, quantiles), {}
+    for source, suffix in {"mean": "", "quantiles": "_quantiles"}.items():
+        if source in summary:
+            found[f"share{suffix}"] = summary[source].isel(entry=-1)
+            found[f"pattern{suffix}"] = summary[source].isel(entry=slice(-1)).rename(entry="row")
+    return xr.Dataset(found, attrs={"matrix": what}).assign_coords(
+        mode=np.arange(1, count + 1), row=selection.labels["row"]
+    )
+
+
+@dataclass(frozen=True)
+class _Projected:
+    """The matrix within a few directions."""
+
+    directions: NDArray
+    dims: tuple[str, ...] = ("direction", "other_direction")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.directions.shape[1:] * 2
+
+    def of_values(self, values: NDArray) -> NDArray:
+        return self.directions.T @ values @ self.directions
+
+    def of_products(self, times: Times, _: NDArray) -> NDArray:
+        return self.directions.T @ times(self.directions)
+
+
+def _mean_of_some_draws(source: blocks.Source, dates: NDArray) -> NDArray:
+    drawn = blocks.read_draws(source, slice(None), slice(_STARTING_DRAWS), dates)
+    return blocks.moments(source, drawn)[0]
+
+
+def _posterior_paths(selection: Selection, directions: NDArray) -> NDArray:
+    """(T, entries) of the fit's correlations, carried from some of its dates with draws to all."""
+    stored, selection.reduction = selection.stored, _Projected(directions)
+    dates, source = even_grid(len(stored.kept_times), _STARTING_DATES), selection.source("correlation")
+    with connected(None) as client:
+        run = as_tasks(None if stored.location.memory is not None else client)
+        means = np.concatenate(
+            run(_mean_of_some_draws, source, date_groups(dates, stored.chunk_dates, dates_in_a_read(source)))
+        )
+    nearest = np.abs(np.arange(len(stored.panel))[:, None] - stored.kept_places[dates]).argmin(axis=1)
+    return means.reshape(len(dates), -1)[nearest]
+
+
+def _clusters(paths: NDArray, count: int) -> NDArray:
+    paths = paths + 1e-9 * np.random.default_rng(0).normal(size=paths.shape)  # as equal dates would stall its start
+    with ignoring("One of the clusters is empty"):
+        tries = [kmeans2(paths, count, minit="++", seed=seed) for seed in range(4)]
+    return min(tries, key=lambda each: np.sum((paths - each[0][each[1]]) ** 2))[1]
+
+
+def _correlations(values: NDArray, probability: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
+    """Of each state's dates, with Fisher's bands."""
+    seen, filled, found, bands = 1.0 * ~np.isnan(values), np.nan_to_num(values), [], []
+    for weight in probability.T:
+        squares, dates = (filled.T**2 * weight) @ seen, (seen.T * weight) @ seen
+        with np.errstate(invalid="ignore", divide="ignore"):
+            own = ((filled.T * weight) @ filled / np.sqrt(squares * squares.T)).clip(-1, 1)
+            found.append((own + own.T) / 2)
+            bands.append(
+                np.tanh(np.arctanh(found[-1]) + ndtri(levels)[:, None, None] / np.sqrt((dates - 3).clip(1e-3)))
+            )
+    return np.array(found), np.stack(bands, axis=1)
+
+
+def _changes(probability: NDArray, levels: NDArray) -> NDArray:
+    """For each change of the likeliest state: its date, the two states, and the dates by which it has these chances."""
+    labels = probability.argmax(axis=1)
+    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
+    middles, found = [(start + stop - 1) // 2 for start, stop in pairwise(edges)], []
+    for date, (first, last) in zip(edges[1:-1], pairwise(middles), strict=True):
+        before, after = probability[first : last + 1, labels[[date - 1, date]]].T
+        chance = np.sort(after / (before + after + 1e-300))
+        found.append(
+            [date, *labels[[date - 1, date]], *(first + np.searchsorted(chance, levels).clip(max=last - first))]
+        )
+    return np.array(found, int).reshape(-1, 3 + len(levels))
+
+
+@one_blas_thread()
+def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.Dataset:
+    """Clusters of the fit's correlations are a first guess. The data then decide, as a path blurs a change."""
+    times, levels, count = selection.stored.panel.index, quantile_levels(quantiles), whole_number("count", count, 2)
+    values = tamed(_innovations(selection))
+    present = np.mean(~np.isnan(values), axis=0)
+    has_say = present >= _LEAST_PRESENT * np.sort(present)[-min(2, len(present))]
+    if has_say.sum() < 2 or len(times) < _LEAST_DATES * count:
+        raise InputError(f"{count} states need two series and {_LEAST_DATES * count} dates.")
+    check_memory(16.0 * count * (2 + len(levels)) * len(present) ** 2, "Choose fewer series.")
+    filled = np.nan_to_num(values) * has_say
+    filled *= np.sum(filled != 0, axis=1, keepdims=True) > has_say.sum() / 2
+    directions = _directions(
+        filled, min(has_say.sum(), _MOST_DIRECTIONS, max(len(times) // _DATES_A_DIRECTION // count, 2))
+    )
+    scores = filled @ directions
+    products = (scores[:, :, None] * scores[:, None]).reshape(len(scores), -1)
+    starts = [_posterior_paths(selection, directions), *(smoothed(products, dates) for dates in _STARTING_WINDOWS)]
+    found = max((switching(scores, _clusters(own, count), count) for own in starts), key=lambda own: own.log_likelihood)
+    order = np.argsort(-found.probability.sum(axis=0), kind="stable")
+    (gain, pair), probability = closest_pair(scores, found), found.probability[:, order]
+    if gain < _NOISE:
+        first, second = sorted(order.argsort()[list(pair)] + 1)
+        advice = "Ask for fewer." if count > 2 else "The correlations may well be constant, or drift."
+        warn(f"States {first} and {second} differ by no more than noise, so their dates mean little. {advice}")
+    (correlation, bands), changes = _correlations(values, probability, levels), _changes(probability, levels)
+    stamps, names = time_coordinate(times)["time"].values, selection.labels["row"]
+    variables: dict[str, Any] = {
+        "probability": (("time", "state"), probability),
+        "correlation": (("state", "row", "col"), correlation),
+        "correlation_quantiles": (("quantile", "state", "row", "col"), bands),
+        "change_date": ("change", stamps[changes[:, 0]]),
+        "change_from": ("change", changes[:, 1] + 1),
+        "change_to": ("change", changes[:, 2] + 1),
+        "change_quantiles": (("quantile", "change"), stamps[changes[:, 3:].T]),
+    }
+    labels = {"state": np.arange(1, count + 1), "row": names, "col": names, "quantile": levels}
+    return xr.Dataset(variables, labels, {"distinct": int(gain >= _NOISE), "gain": gain}).assign_coords(
+        time_coordinate(times)
+    )
