@@ -102,6 +102,14 @@ def test_states_that_are_not_there_are_called_noise(size, count):
         assert not short_fit(data, dates=10).states(count).attrs["distinct"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_many_series_do_not_make_noise_distinct(seed):
+    data = normals(600, 24, seed) + normals(600, 1, seed)
+    with pytest.warns(TvcholWarning, match="no more than noise"):
+        assert not short_fit(data, model=Model(factors=1), dates=10).states(2).attrs["distinct"]
+
+
 def test_with_lags_a_result_says_what_it_is_of():
     first = lfilter([1], [1, -0.9], normals(500, 1)[:, 0])
     data = pd.DataFrame({"a": first, "b": np.r_[0, first[:-1]] + normals(500, 1, 1)[:, 0]})

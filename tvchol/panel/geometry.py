@@ -23,7 +23,8 @@ ATTRIBUTE = "tvchol_geometry"  # of a frame that was read from a file
 def _coordinate_as_json(coordinate: xr.DataArray) -> dict[str, Any]:
     values = np.asarray(coordinate.values)
     kind = str(values.dtype) if values.dtype.kind in "biufmM" else "object"
-    plain = values.astype(str) if kind == "object" else values.astype(int) if values.dtype.kind in "mM" else values
+    plain = np.vectorize(str, [object])(values) if kind == "object" else values
+    plain = plain.astype(int) if values.dtype.kind in "mM" else plain
     attributes = {name: text for name, text in coordinate.attrs.items() if isinstance(text, str) and name != "bounds"}
     return {"dims": list(map(str, coordinate.dims)), "type": kind, "values": plain.tolist(), "attrs": attributes}
 

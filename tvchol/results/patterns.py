@@ -17,7 +17,7 @@ from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
 from tvchol.errors import InputError, ignoring, one_of, warn, whole_number
 from tvchol.pilot.factor_analysis import smoothed
 from tvchol.pilot.search import tamed
-from tvchol.pilot.switching import closest_pair, switching
+from tvchol.pilot.switching import Switching, closest_pair, switching
 from tvchol.results import blocks
 from tvchol.results.lazy import date_groups, dates_in_a_read
 from tvchol.results.reductions import Modes, Times
@@ -26,7 +26,7 @@ from tvchol.results.selection import Selection, quantile_levels
 _MOST_DIRECTIONS, _DATES_A_DIRECTION = 20, 15  # in which states are sought
 _STARTING_DATES, _STARTING_DRAWS, _STARTING_WINDOWS = 300, 5, (8.0, 25.0)
 _LEAST_DATES, _LEAST_PRESENT = 20, 0.8  # for each state; and the share of dates of a series that has a say
-_NOISE = 12.0  # of log likelihood. Under a constant truth the best split gains less
+_SHUFFLES, _NOISE = 5, 3.5  # of the dates, and the standard deviations by which a split must beat theirs
 
 
 def _innovations(selection: Selection) -> NDArray:
@@ -108,6 +108,20 @@ def _clusters(paths: NDArray, count: int) -> NDArray:
     return min(tries, key=lambda each: np.sum((paths - each[0][each[1]]) ** 2))[1]
 
 
+def _best_split(scores: NDArray, count: int, *paths: NDArray) -> Switching:
+    """From clusters of these paths, and of the scores' products in windows."""
+    products = (scores[:, :, None] * scores[:, None]).reshape(len(scores), -1)
+    starts = [*paths, *(smoothed(products, dates) for dates in _STARTING_WINDOWS)]
+    return max((switching(scores, _clusters(own, count), count) for own in starts), key=lambda own: own.log_likelihood)
+
+
+def _gain_by_chance(scores: NDArray) -> float:
+    """The most that one more state gains if none lasts. It grows with the directions, so it is measured."""
+    shuffled = (np.random.default_rng(seed).permutation(scores) for seed in range(_SHUFFLES))
+    gains = np.clip([closest_pair(own, _best_split(own, 2))[0] for own in shuffled], 1, None)
+    return float(gains.mean() + _NOISE * max(gains.std(ddof=1), np.sqrt(gains.mean())))
+
+
 def _correlations(values: NDArray, probability: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
     """Of each state's dates, with Fisher's bands."""
     seen, filled, found, bands = 1.0 * ~np.isnan(values), np.nan_to_num(values), [], []
@@ -152,12 +166,10 @@ def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.D
         filled, min(has_say.sum(), _MOST_DIRECTIONS, max(len(times) // _DATES_A_DIRECTION // count, 2))
     )
     scores = filled @ directions
-    products = (scores[:, :, None] * scores[:, None]).reshape(len(scores), -1)
-    starts = [_posterior_paths(selection, directions), *(smoothed(products, dates) for dates in _STARTING_WINDOWS)]
-    found = max((switching(scores, _clusters(own, count), count) for own in starts), key=lambda own: own.log_likelihood)
+    found = _best_split(scores, count, _posterior_paths(selection, directions))
     order = np.argsort(-found.probability.sum(axis=0), kind="stable")
     (gain, pair), probability = closest_pair(scores, found), found.probability[:, order]
-    if gain < _NOISE:
+    if not (is_distinct := gain > _gain_by_chance(scores)):
         first, second = sorted(order.argsort()[list(pair)] + 1)
         advice = "Ask for fewer." if count > 2 else "The correlations may well be constant, or drift."
         warn(f"States {first} and {second} differ by no more than noise, so their dates mean little. {advice}")
@@ -173,6 +185,6 @@ def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.D
         "change_quantiles": (("quantile", "change"), stamps[changes[:, 3:].T]),
     }
     labels = {"state": np.arange(1, count + 1), "row": names, "col": names, "quantile": levels}
-    return xr.Dataset(variables, labels, {"distinct": int(gain >= _NOISE), "gain": gain}).assign_coords(
+    return xr.Dataset(variables, labels, {"distinct": int(is_distinct), "gain": gain}).assign_coords(
         time_coordinate(times)
     )
