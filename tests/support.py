@@ -18,6 +18,7 @@ from distributed import Client
 import tvchol
 from tvchol.design.basis import make_basis
 from tvchol.design.pilots import choose_pilot
+from tvchol.panel.schedule import Schedule
 
 ROOT = Path(__file__).parents[1]
 SHORT = {"chains": 2, "draws": 8, "thin": 2, "tune": 20, "seed": 1, "progress": False}
@@ -156,4 +157,6 @@ def factor_returns(dates=200, series=12, seed=0):
 
 
 def make_design(panel, model, order, orderings, seed):
-    return choose_pilot(make_basis(panel, panel.iloc[:, :0], model, order, orderings, seed)).design()
+    return choose_pilot(
+        make_basis(panel, panel.iloc[:, :0], Schedule.blank(len(panel)), model, order, orderings, seed)
+    ).design()

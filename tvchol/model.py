@@ -1,6 +1,7 @@
 """The model's switches and hyperparameters, as plain frozen data."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import Field, dataclass, field, fields, replace
 from functools import partial
 from inspect import cleandoc, signature
@@ -11,6 +12,7 @@ from typing import Any
 from tvchol.errors import InputError, one_of, whole_number
 
 PRIORS = ("nmig", "normal-gamma", "laplace", "ssvs", "laplace-t")
+CYCLES = "day", "week", "year"
 
 _PUBLISHED: dict[int | str, dict[str, Any]] = {
     1: {"inverse_gamma_shape": 5, "scale_prior": (51, 5), "variance_prior": (1e-4, 1e-4)},
@@ -104,6 +106,9 @@ class Model:
     factors: int | str | None = _setting(
         None, "common factors, which come first in the order: auto, a count, or 0 for none", word="auto"
     )
+    cycles: Sequence[float | str] = _setting(
+        (), "periods that means, variances and coefficients repeat with: in dates, or day, week or year", words=CYCLES
+    )
 
     def __new__(cls, *positional: Any, **named: Any) -> "Model":
         """Note which fields were given, so that a call still finds a store that it made under other defaults."""
@@ -156,6 +161,9 @@ def _checked(setting: Field, value: Any) -> Any:
     name, default, limits = setting.name, setting.default, setting.metadata
     if value is None and isinstance(setting.type, UnionType):
         return None
+    if "words" in limits:
+        each = value if isinstance(value, Iterable) and not isinstance(value, str) else () if value is None else [value]
+        return tuple(dict.fromkeys(map(_period, each)))
     if "word" in limits:
         if isinstance(value, str) and value != limits["word"]:
             raise InputError(f"{name} must be {limits['word']!r} or a whole number, not {value!r}.")
@@ -173,6 +181,14 @@ def _checked(setting: Field, value: Any) -> Any:
             raise InputError(f"{name} must be a pair of positive numbers, not {value!r}.")
         return tuple(_number(name, part) for part in value)
     return _number(name, value, limits.get("above", 0), limits.get("at_most", math.inf))
+
+
+def _period(value: Any) -> float | str:
+    if isinstance(value, str) and value in CYCLES:
+        return value
+    if not isinstance(value, Real) or not 2 <= float(value) < math.inf:
+        raise InputError(f"cycles takes periods of at least 2 dates, or 'day', 'week' or 'year', not {value!r}.")
+    return int(float(value)) if float(value).is_integer() else float(value)
 
 
 def _number(name: str, value: Any, above: float = 0, at_most: float = math.inf) -> float:

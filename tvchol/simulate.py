@@ -92,7 +92,7 @@ def from_prior(model: Model, dates: int = 200, series: int = 5, *, seed: int | N
     extreme values unless `level_scale` and `log_variance_sd` are set small.
 
     Args:
-        model: Without factors or lags.
+        model: Without factors, lags or cycles.
         dates: How many.
         series: How many.
         seed: Fixes the result.
@@ -107,6 +107,8 @@ def from_prior(model: Model, dates: int = 200, series: int = 5, *, seed: int | N
     """
     if model.factors:
         raise InputError("from_prior draws no factors, as they are estimates from a sample. Use factors=0.")
+    if model.cycles:
+        raise InputError("from_prior draws no cycles, as their prior is chosen from the data. Leave them out.")
     if model.lags:
         raise InputError("from_prior draws no lags, as most draws would be explosive. Use a model with lags=0.")
     generator = _generator(seed, dates=dates, series=series)

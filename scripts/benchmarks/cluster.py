@@ -79,7 +79,7 @@ def _sleep_in_place_of_sampling(seconds: np.ndarray) -> None:
             "posterior_mean": row.split(means),
             "sample_stats": rates | {"scale_acceptance": np.ones((chains, row.slots))},
         }
-        writer.write(groups | dict.fromkeys(("posterior", "last_state"), row.named(draws)), 0)
+        writer.write(groups | dict.fromkeys(("posterior", "last_state"), row.named(draws, part.common.features)), 0)
         return dict.fromkeys(("rhat", "ess", "thin", "tune", "dates_used", "dates_filled"), 1.0) | {"seconds": slept}
 
     task._sample = sleep

@@ -61,6 +61,7 @@ class Case(NamedTuple):
     static: int = 0  # regressors without a path
     lagged: bool = False  # whether a regressor and a driver are the response's own past
     paths: int = MOVING
+    known: int = 0  # further drivers, as cycles and covariates give
 
     @property
     def moving(self) -> int:
@@ -75,6 +76,7 @@ CASES = {
     },
     "default": Case(_DEFAULT, static=1),
     "default, three paths": Case(_DEFAULT, paths=3),  # whose sweeps take turns
+    "default, covariates": Case(_DEFAULT, known=5),
     "default, no level": Case(replace(_DEFAULT, level=False)),
     "default, constant variance": Case(replace(_DEFAULT, volatility="constant")),
     "default, normal errors": Case(replace(_DEFAULT, errors="normal")),
@@ -155,6 +157,7 @@ def _statistics(case: Case, coefficients: dict, noise: dict, regressors, inverse
     if model.drivers:
         values |= {f"driver {name}": _squash(noise[name]) for name in ("weight", "weight_variance")}
         values["driver weight by variance"] = _squash(noise["weight"] ** 2 / noise["weight_variance"])
+        values["last driver weight"] = _squash(noise["weight"][:, -1])
         values["driver weight by path"] = _squash(
             noise["weight"][:, :1] * noise["deviation"] * np.linspace(-1, 1, DATES)
         )
@@ -281,9 +284,9 @@ def geweke(name: str, chains: int, steps: int, seed: int = 0, sabotage: Sabotage
     regressors = generator.normal(size=(case.moving + case.static, DATES)) + generator.normal(size=DATES)
     inverse_scale = np.exp(generator.normal(0, 0.5 * case.model.common_scale, DATES))
     inverse_scale[4] = 0  # a gap
-    count = case.model.common_scale + case.model.drivers
+    count = case.model.common_scale + case.model.drivers + case.known
     drivers = np.linspace(-1.5, 1.5, DATES) + generator.normal(size=(count, DATES))
-    data = Data(regressors, inverse_scale, DATES - 1.0, np.full(DATES, 1e-30), drivers, np.array([0.5, 0.0][:count]))
+    data = Data(regressors, inverse_scale, DATES - 1.0, np.full(DATES, 1e-30), drivers, 0.5 * (np.arange(count) == 0))
     groups = [_run_group(case, data, steps, generator, sabotage) for _ in range(chains // LANES)]
     copies = min(chains * steps, 400_000)
     exact = _statistics(case, *_from_prior(case, data, copies, generator), regressors, inverse_scale)

@@ -5,6 +5,7 @@ from support import make_design, returns, short_fit
 from tvchol import Model, TvcholError
 from tvchol.base.labels import kept_dates
 from tvchol.design.dated import fitted_inputs
+from tvchol.panel.schedule import Schedule
 from tvchol.pilot import gaps
 from tvchol.pilot.covariance import best_regressors
 from tvchol.terms.drivers import fitted_driving
@@ -30,7 +31,9 @@ def test_the_common_scale_follows_its_formula():
     for today in activity:
         index.append(0.9 * index[-1] + 0.1 * today)
     np.testing.assert_allclose(
-        fitted_driving(fitted_inputs(design, data, data.iloc[:, :0], Model()), design, 0, Model()).indices.common,
+        fitted_driving(
+            fitted_inputs(design, data, data.iloc[:, :0], Schedule.blank(len(data)), Model()), design, 0, Model()
+        ).indices.common,
         index[:-1],
         rtol=1e-3,
     )

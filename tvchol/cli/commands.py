@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from tvchol.objects.fitted import Fit
 from tvchol.objects.updating import daily_update, take_file
 from tvchol.panel.following import following, side_table
 from tvchol.panel.memory import Reading
+from tvchol.panel.schedule import Given
 from tvchol.panel.weights import listed_weights
 from tvchol.results.describe import as_text
 from tvchol.results.export import check_output, write_table, written_whole
@@ -67,6 +68,26 @@ def _side_table(path: Any, options: Namespace, known: Reading | None = None) -> 
     return table
 
 
+def _covariates(path: Any, options: Namespace, known: Reading | None) -> Any:
+    """A CSV file may have categories, which a table of series cannot."""
+    if path is not None and Path(path).suffix.lower() == ".csv":
+        with suppress(OSError, ValueError):
+            if len((table := pd.read_csv(path)).iloc[:, 1:].select_dtypes(exclude=["number", "bool"]).columns):
+                times = table.iloc[:, 0]
+                return table.iloc[:, 1:].set_index(
+                    times if times.dtype.kind in "iuf" else pd.to_datetime(times, format="ISO8601")
+                )
+    return _side_table(path, options, known)
+
+
+def _known(options: Namespace, known: Reading | None = None) -> dict[str, Any]:
+    found = {
+        "exog": _side_table(options.exog, options, known),
+        "covariates": _covariates(options.covariates, options, known),
+    }
+    return found | _given(options, ["breaks"])
+
+
 def _weights(options: Namespace, known: Reading | None = None) -> Any:
     listed = listed_weights(options.weights) if isinstance(options.weights, Path) else None
     return listed or _side_table(options.weights, options, known)
@@ -85,17 +106,33 @@ def _write_page(page: str, path: Path) -> None:
         draft.write_text(page, encoding="utf-8")
 
 
+def _fit_each(options: Namespace, arguments: dict[str, Any]) -> None:
+    if options.dry_run or options.redo:
+        raise InputError("--dry-run and --redo are for one fit. Give them one file, without --each.")
+    given = map(Path, options.file)
+    files = [own for path in given for own in (sorted(path.glob("[!._~]*.*")) if path.is_dir() else [path])]
+    panels, unread = dict[Any, Any](), dict[Any, str]()
+    for file in files:
+        name = file.stem if [own.stem for own in files].count(file.stem) == 1 else str(file)
+        try:
+            panels[name] = tvchol.read_table(file, **_reading(options))
+        except TvcholError as error:
+            unread[name] = str(error)
+    fits = tvchol.fit_each(panels, None, options.out, **arguments) if panels else None
+    print(fits or "No file could be read.")
+    if not fits or (unread := unread | fits.failed):
+        raise TvcholError(" ".join(f"{name}: {reason}" for name, reason in unread.items()) or "There are no files.")
+
+
 def fit(options: Namespace) -> None:
-    result = tvchol.fit(
-        tvchol.read_table(_files(options), **_reading(options)),
-        options.out,
-        model=_model(options),
-        exog=_side_table(options.exog, options),
-        client=options.scheduler,
-        storage_options=dict(options.storage_option),
-        **_given(options, (*SAMPLING, "dates", "overwrite", "progress", "redo", "dry_run")),
-    )
-    if result is not None:
+    arguments = {"model": _model(options), "client": options.scheduler, "storage_options": dict(options.storage_option)}
+    arguments |= _given(options, (*SAMPLING, "dates", "overwrite", "progress"))
+    if options.each:
+        return _fit_each(options, arguments | _known(options))
+    data = tvchol.read_table(_files(options), **_reading(options))
+    if result := tvchol.fit(
+        data, options.out, redo=options.redo, dry_run=options.dry_run, **arguments | _known(options)
+    ):
         print(result)
 
 
@@ -107,7 +144,7 @@ def backtest(options: Namespace) -> None:
         weights=_weights(options),
         drift=_drift(options),
         model=_model(options),
-        exog=_side_table(options.exog, options),
+        **_known(options),
         client=options.scheduler,
         **_given(options, (*SAMPLING, "train", "refit", "expanding", "levels", "progress", "store")),
     )
@@ -128,10 +165,11 @@ def update(options: Namespace) -> None:
         check_output(options.out, options.overwrite, (".json", ".csv"))
     with daily_update(options.store, options.state, dict(options.storage_option), options.particles) as tracker:
         known = tracker._origin.reading
-        exog, weights = _side_table(options.exog, options, known), _weights(options, known)
-        of_risk = {"exog": exog, "levels": options.levels, "drift": _drift(options)}
-        step = take_file(tracker, _files(options), _reading(options), options.add, weights, **of_risk)
-        found = outcome.outcome(tracker, step, weights, horizon=options.horizon, **of_risk)
+        given, weights = Given(**_known(options, known)), _weights(options, known)
+        of_risk = {"levels": options.levels, "drift": _drift(options)}
+        step = take_file(tracker, _files(options), _reading(options), options.add, weights, given, **of_risk)
+        of_risk |= {"exog": given.exog, "covariates": given.covariates, "horizon": options.horizon}
+        found = outcome.outcome(tracker, step, weights, **of_risk)
     print(f"{step.dates} new dates. The state in {Location(options.state)} stands after {found['after']}.")
     print(step.said, *outcome.as_text(found), sep="\n")
     if options.out:
@@ -240,11 +278,11 @@ def forecast(options: Namespace) -> None:
     predicted = result.forecast(
         options.horizon,
         new_data=new,
-        exog=_side_table(options.exog, options, known),
+        **_known(options, known),
         client=options.scheduler,
         **_given(options, ("adapt", "seed", "particles")),
     )
-    has_mean = result._stored.design.lags.width > 0
+    has_mean = result._stored.design.lags.width + result._stored.design.known.count > 0
     if options.out:
         table = predicted[["covariance"]].assign(total_covariance=predicted["running_covariance"])
         write_table(table.assign(mean=predicted["mean"]) if has_mean else table, options.out)
@@ -269,8 +307,7 @@ def _tracker_page(options: Namespace) -> str:
         weights, which = (
             (records[0].weights, which) if records else (active / active.sum(), "an equal-weight portfolio")
         )
-    exog = _side_table(options.exog, options, known)
-    ahead = tracker.risk(weights, levels=options.levels, exog=exog, drift=_drift(options))
+    ahead = tracker.risk(weights, levels=options.levels, drift=_drift(options), **_known(options, known))
     return tracker_page(ahead, tracker._record(weights), tracker._facts(), which)
 
 

@@ -27,12 +27,13 @@ READING: tuple[str, ...] = (
 READING += ("differences", "common_dates", "date_column", "date_format")
 SAMPLING = ("chains", "draws", "thin", "tune", "seed", "order", "orderings")
 _EVERYDAY = "file out prices differences columns start end factors lags exog dates seed scheduler overwrite"
-_EVERYDAY += " train refit weights drift store help help_all"
+_EVERYDAY += " cycles covariates breaks each train refit weights drift store help help_all"
 _EXAMPLES = {
     "fit": """examples:
   tvchol fit prices.csv --prices --out fit.zarr
   tvchol fit folder-of-tickers --prices --factors auto --dates ME --out fit.zarr
-  tvchol fit macro.csv --lags 2 --out var.zarr""",
+  tvchol fit macro.csv --lags 2 --out var.zarr
+  tvchol fit folder-of-subjects --each --covariates task.csv --out fits""",
     "backtest": """example:
   tvchol backtest prices.csv --prices --train 500 --weights USD=0.6,JPY=0.4""",
     "update": """example, for a daily job:
@@ -94,6 +95,10 @@ def factors(text: str) -> Any:
     return text if text == "auto" else _or_none(int, text)
 
 
+def periods(text: str) -> list[Any]:
+    return [name if name.isalpha() else float(name) for name in names(text)]
+
+
 def kept_dates(text: str) -> Any:
     return int(text) if text.isdigit() else names(text) if "," in text else text
 
@@ -136,6 +141,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         options: dict[str, Any] = {"type": partial(_or_none, float), "metavar": "X"}
         if "choices" in setting.metadata:
             options = {"choices": setting.metadata["choices"]}
+        elif "words" in setting.metadata:
+            options = {"type": periods, "metavar": "N,year"}
         elif "word" in setting.metadata:
             options = {"type": factors, "metavar": "auto|N"}
         elif isinstance(setting.default, bool):
@@ -147,7 +154,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         shown = (
             ",".join(f"{part:g}" for part in setting.default) if isinstance(setting.default, tuple) else setting.default
         )
-        flag, text = "--" + setting.name.replace("_", "-"), f"{setting.metadata['help']} ({shown})"
+        flag, text = (
+            "--" + setting.name.replace("_", "-"),
+            f"{setting.metadata['help']} ({'none' if shown == '' else shown})",
+        )
         group.add_argument(flag, default=argparse.SUPPRESS, help=text, **options)
 
 
@@ -170,7 +180,14 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", nargs="+", help="CSV, Excel, Parquet and more; or a folder or files, one for each series"
     )
-    parser.add_argument("--exog", metavar="FILE", help="outside regressors of the mean, on the same dates")
+    _add_known(parser, "the same dates")
+
+
+def _add_known(parser: argparse.ArgumentParser, dates: str, with_breaks: bool = True) -> None:
+    parser.add_argument("--exog", metavar="FILE", help=f"outside regressors of the mean, on {dates}")
+    parser.add_argument("--covariates", metavar="FILE", help=f"known values that move the covariance, on {dates}")
+    if with_breaks:
+        parser.add_argument("--breaks", type=names, metavar="DATE,DATE", help="the dates that begin a new run")
 
 
 def _add_portfolio(parser: argparse.ArgumentParser, text: str) -> None:
@@ -192,6 +209,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--out", required=True, metavar="STORE", help="a folder or URL; repeat the command to resume it"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing tvchol store")
+    parser.add_argument(
+        "--each", action="store_true", help="each file is a subject, and gets a store in the folder --out"
+    )
     parser.add_argument("--redo", type=names, metavar="A,B", help="sample these rows of a damaged store again")
     parser.add_argument("--dry-run", action="store_true", help="check the data, print the plan and stop")
     _add_sampling(parser)
@@ -333,7 +353,7 @@ def build_parser() -> argparse.ArgumentParser:
     forecast.add_argument("--new", metavar="FILE", help="the dates that have come since the fit")
     forecast.add_argument("--seed", type=int, metavar="N", help="by default the fit's")
     forecast.add_argument("--adapt", action=argparse.BooleanOptionalAction, default=True, help="let the levels drift")
-    forecast.add_argument("--exog", metavar="FILE", help="the outside regressors on the new and the future dates")
+    _add_known(forecast, "the new and the future dates")
     forecast.add_argument("--particles", type=int, metavar="N", help="for each row")
     _add_reading(forecast, with_columns=False)
 
@@ -342,5 +362,5 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = command("report", "write one self-contained page about a store or a tracker's state", "an .html file")
     _add_portfolio(report, "a tracker's portfolio, by default the last that it followed")
-    report.add_argument("--exog", metavar="FILE", help="the outside regressors on a tracker's next date")
+    _add_known(report, "a tracker's coming dates", with_breaks=False)
     return parser

@@ -19,6 +19,7 @@ from tvchol.terms.composites import Composites, choose_composites
 from tvchol.terms.drivers import choose_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Evidence, Task, common_columns, own_columns, padded
+from tvchol.terms.known import following_pairs, with_products, with_variance_effects
 from tvchol.terms.lag_moves import choose_lag_moves
 from tvchol.terms.slots import Partners, Slots, choose_slots, regressor_counts
 
@@ -61,6 +62,9 @@ def assembled(
         for task in map(Task._make, np.ndindex(slots.position.shape))
     ]
     shared_tail = np.array([shared_inverse_dof(residuals[0][:, ~basis.stale]) if model.errors == "student" else 0.0])
+    features = basis.features.values
+    known = with_variance_effects(basis.known, features, residuals, model, basis.run)
+    residuals = [own / known.sizes(features, at) for at, own in enumerate(residuals)]
     moves, drivers = (
         choose_lag_moves(basis.lags, dated.lagged.predictors, evidence, model, basis.run),
         choose_drivers(dated.values, residuals, market, basis.stale),
@@ -72,6 +76,7 @@ def assembled(
         basis.lags,
         factors,
         moves,
+        known,
         basis.centre,
         scale,
         np.zeros(0),
@@ -81,14 +86,18 @@ def assembled(
     )
     shared = design, common_columns(design.kinds, columns), model, of_paths
     has_path = np.reshape(in_groups(basis.run, _has_path, shared, evidence), (*slots.position.shape, -1))
-    return replace(design, has_path=has_path & ~(borrows[:, None] & model.level))
+    design = replace(design, has_path=has_path & ~(borrows[:, None] & model.level))
+    known = with_products(design, columns, features, evidence, basis.run)
+    return replace(design, known=known, has_path=np.pad(design.has_path, ((0, 0), (0, 0), (0, known.width))))
 
 
 def moving_partners(basis: Basis, residuals: NDArray, usable: NDArray) -> Partners:
     found, rows = dict[int, list[int]](), np.flatnonzero(usable)
     is_dynamic = basis.model.coefficients == "dynamic"
-    for pair in moving_pairs(prepared(residuals[:, rows], basis.run), basis.run) if is_dynamic else ():
-        for row, other in (rows[pair.series], rows[pair.series[::-1]]):
+    pairs = following_pairs(basis.known, basis.features.values, residuals[:, rows], basis.run)
+    moving = moving_pairs(prepared(residuals[:, rows], basis.run), basis.run) if is_dynamic else ()
+    for pair in dict.fromkeys([*pairs, *(tuple(each.series) for each in moving)]):
+        for row, other in (rows[list(pair)], rows[list(pair[::-1])]):
             found.setdefault(row, []).append(other)
     return found
 

@@ -14,7 +14,9 @@ from tvchol.design.dated import Dated, as_dated, fitted_innovations
 from tvchol.errors import InputError, listing
 from tvchol.model import Model
 from tvchol.panel import checks
+from tvchol.panel.schedule import Schedule
 from tvchol.terms.factors import Factors
+from tvchol.terms.known import Known, choose_features
 from tvchol.terms.lags import Innovations, Lags, choose_lags
 
 _LONG_GAP = 5  # dates
@@ -23,12 +25,15 @@ _LONG_GAP = 5  # dates
 class Basis(NamedTuple):
     panel: pd.DataFrame
     exog: pd.DataFrame
+    schedule: Schedule
     model: Model
     tuning: Tuning
     centre: NDArray
+    known: Known
     lags: Lags
     innovations: NDArray  # (T, N) in the user's units
     lagged: Innovations
+    features: Schedule
     stale: NDArray
     orders: list[NDArray]
     is_priced: bool = False  # whether the user has been told that these look like prices
@@ -37,7 +42,7 @@ class Basis(NamedTuple):
 
     def dated(self, factors: Factors) -> tuple[Dated, NDArray]:
         """With the scale."""
-        dated = as_dated(self.innovations, self.lagged, factors, np.ones(len(self.centre)))
+        dated = as_dated(self.innovations, self.lagged, self.features, factors, np.ones(len(self.centre)))
         scale = np.nanstd(dated.values, axis=0) if self.model.standardize else np.ones(len(self.centre))
         return dated._replace(values=dated.values / scale), scale
 
@@ -77,6 +82,7 @@ def _orders(values: NDArray, stale: NDArray, given: NDArray | None, count: int, 
 def make_basis(
     panel: pd.DataFrame,
     exog: pd.DataFrame,
+    schedule: Schedule,
     model: Model,
     order: NDArray | None,
     orderings: int,
@@ -84,13 +90,11 @@ def make_basis(
     run: Run = in_turn,
 ) -> Basis:
     check_memory(48.0 * orderings * panel.size, "Use fewer orderings.")
-    is_priced, stale = not model.lags and checks.warn_of_prices(panel), checks.stale_series(panel)
-    centre = np.nanmean(panel.to_numpy(), axis=0) * model.standardize
-    lags, orders = (
-        choose_lags(panel, centre, exog, model, run),
-        _orders(panel.to_numpy(), stale, order, orderings, seed),
-    )
-    found = fitted_innovations(lags, panel.to_numpy() - centre, exog, model, FOR_NEW_FITS)
-    return Basis(
-        panel, exog, model, FOR_NEW_FITS, centre, lags, *found, stale, orders, is_priced, order is not None, run
-    )
+    known = choose_features(schedule, panel.to_numpy(), exog.to_numpy(), model, orderings, run)
+    anomalies = panel - known.means((features := known.features(schedule)).values)
+    is_priced, stale = not model.lags and checks.warn_of_prices(anomalies), checks.stale_series(panel)
+    centre = np.nanmean(anomalies.to_numpy(), axis=0) * model.standardize
+    lags = choose_lags(anomalies, centre, exog, schedule.starts, model, run)
+    found = fitted_innovations(lags, anomalies.to_numpy() - centre, exog, features, model, FOR_NEW_FITS)
+    orders, settled = _orders(panel.to_numpy(), stale, order, orderings, seed), (FOR_NEW_FITS, centre, known, lags)
+    return Basis(panel, exog, schedule, model, *settled, *found, stale, orders, is_priced, order is not None, run)

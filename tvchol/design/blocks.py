@@ -8,6 +8,7 @@ import pandas as pd
 from tvchol.design.dated import Dated
 from tvchol.design.design import Design
 from tvchol.model import Model
+from tvchol.panel.schedule import Schedule
 
 SERIES, FACTORS = BLOCKS = "series", "factors"
 
@@ -18,6 +19,7 @@ class Block(NamedTuple):
     name: str
     panel: pd.DataFrame
     exog: pd.DataFrame
+    schedule: Schedule
     design: Design
     inputs: Dated
 

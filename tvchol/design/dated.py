@@ -10,6 +10,7 @@ from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.design.jumps import Jumps, find_jumps, guards, unexplained, usual_sizes
 from tvchol.model import Model
+from tvchol.panel.schedule import Schedule
 from tvchol.pilot.factor_analysis import smoothed
 from tvchol.terms import lags
 from tvchol.terms.factors import Factors
@@ -28,6 +29,7 @@ class Dated(NamedTuple):
     measured: NDArray  # (T, K) the same, with gaps
     seen: NDArray  # (T, N) the series that the scores rest on
     jumps: Jumps  # standardised
+    known: Schedule  # with the design's features as its values
 
     @property
     def cleaned(self) -> NDArray:
@@ -40,11 +42,11 @@ class Dated(NamedTuple):
 
 
 def as_dated(
-    innovations: NDArray, lagged: lags.Innovations, factors: Factors, scale: NDArray, says: Says = 1.0
+    innovations: NDArray, lagged: lags.Innovations, known: Schedule, factors: Factors, scale: NDArray, says: Says = 1.0
 ) -> Dated:
     found = factors.scores(innovations, says)
     none = Jumps._make([*np.zeros((3, *innovations.shape)), np.zeros((2, 0))])
-    return Dated(found.residuals / scale, lagged, found.values, found.measured, ~np.isnan(innovations), none)
+    return Dated(found.residuals / scale, lagged, found.values, found.measured, ~np.isnan(innovations), none, known)
 
 
 def guarded(
@@ -52,34 +54,40 @@ def guarded(
     model: Model,
     innovations: NDArray,
     lagged: lags.Innovations,
+    known: Schedule,
     recent: NDArray | None,
     says: Says = 1.0,
 ) -> Dated:
     """With its jumps found, from the `recent` sizes or else from these dates' own. The scores lose them too."""
-    dated = as_dated(innovations, lagged, design.factors, design.scale, says)
+    dated = as_dated(innovations, lagged, known, design.factors, design.scale, says)
     both = np.array([innovations / design.scale, unexplained(design, dated.values)])
     checked = (design.drivers.pilot_weight[0] > 0) & guards(model)  # a stale series' every move would count
     jumps = find_jumps(both, usual_sizes(both) if recent is None else recent, checked, design.tuning)
     if jumps.where()[:, design.factors.pilot_loading.any(axis=1)].any():
-        again = as_dated(innovations - jumps.unshared * design.scale, lagged, design.factors, design.scale, says)
+        again = as_dated(innovations - jumps.unshared * design.scale, lagged, known, design.factors, design.scale, says)
         dated = again._replace(values=again.values + jumps.unshared)
     return dated._replace(jumps=jumps)
 
 
 def fitted_innovations(
-    pilot: Lags, centred: NDArray, exog: pd.DataFrame, model: Model, tuning: Tuning
-) -> tuple[NDArray, lags.Innovations]:
-    found = lags.innovations(pilot, centred, exog.to_numpy(), lags.nothing_recent(pilot, model.lags))
-    return lags.usable_innovations(pilot, centred, found, tuning), found
+    pilot: Lags, centred: NDArray, exog: pd.DataFrame, known: Schedule, model: Model, tuning: Tuning
+) -> tuple[NDArray, lags.Innovations, Schedule]:
+    found = lags.innovations(pilot, centred, exog.to_numpy(), known.starts, lags.nothing_recent(pilot, model.lags))
+    return lags.usable_innovations(pilot, centred, found, known.starts, tuning), found, known
 
 
-def fitted_inputs(design: Design, panel: pd.DataFrame, exog: pd.DataFrame, model: Model, says: Says = 1.0) -> Dated:
-    found = fitted_innovations(design.lags, panel.to_numpy() - design.centre, exog, model, design.tuning)
-    return guarded(design, model, *found, None, says)
+def fitted_inputs(
+    design: Design, panel: pd.DataFrame, exog: pd.DataFrame, schedule: Schedule, model: Model, says: Says = 1.0
+) -> Dated:
+    centred = panel.to_numpy() - design.centres((known := design.known.features(schedule)).values)
+    return guarded(
+        design, model, *fitted_innovations(design.lags, centred, exog, known, model, design.tuning), None, says
+    )
 
 
 def score_noise(design: Design, dated: Dated) -> NDArray:
     """(T, K, K) on the fitted dates. It sums over many series, so a running average of their sizes is close enough."""
-    square = smoothed(np.abs(dated.values), _NOISE_DATES) ** 2
+    sizes = design.known.sizes(dated.known.values, 0)
+    square = (sizes * smoothed(np.abs(dated.values) / sizes, _NOISE_DATES)) ** 2
     square *= np.nanmean(dated.values**2, axis=0) / np.nanmean(square + 0 * dated.values, axis=0)
     return design.factors.noise(dated.seen, square * design.scale**2)

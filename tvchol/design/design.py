@@ -13,6 +13,7 @@ from tvchol.terms.composites import Composites
 from tvchol.terms.drivers import Drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Inputs, Kind, Task, stored, stored_fields, used
+from tvchol.terms.known import Known
 from tvchol.terms.lag_moves import LagMoves
 from tvchol.terms.lags import Lags
 from tvchol.terms.slots import Slots
@@ -38,6 +39,7 @@ class Design:
     lags: Lags
     factors: Factors
     lag_moves: LagMoves
+    known: Known
     centre: NDArray = stored("row")
     scale: NDArray = stored("row")  # of the innovations: the series less its pilot mean and factors
     has_path: NDArray = stored("chain row any_term")
@@ -57,7 +59,8 @@ class Design:
             "has_path": slots.regressor >= 0,
         }
         known: dict[str, Any] = lacking | vars(Composites.none(slots)) | vars(Lags.none(scale**2))
-        known |= vars(Factors.none(len(scale))) | vars(LagMoves.none(len(scale))) | dict(variables)
+        known |= vars(Factors.none(len(scale))) | vars(LagMoves.none(len(scale)))
+        known |= vars(Known.none(*slots.position.shape)) | dict(variables)
         known["tuning"] = Tuning(*map(float, variables.get("tuning", ())))
         if known["predictor_weight"].shape != known["predictor"].shape:
             known["predictor_weight"] = np.ones(known["predictor"].shape)
@@ -84,6 +87,8 @@ class Design:
             return False
         if (np.sort(slots.position) != np.arange(series)).any() or slots.regressor.max() >= series:
             return False
+        if self.known.product_feature.max(initial=-1) >= self.known.count:
+            return False
         return self.lags.predictor.max(initial=-1) < len(self.lags.predictor_scale) and all(
             ((sources < 0) | (position[sources] < position[:, None])).all()
             for position, sources in zip(slots.position, slots.regressor, strict=True)
@@ -103,7 +108,15 @@ class Design:
         return used(self.lags.predictor[row])
 
     def inputs(self, task: Task) -> dict[str, Inputs]:
+        """Those whose coefficients are stored. The products with known values follow them."""
         return {kind.DIM: kind.inputs(self, task) for kind in self.kinds if kind.COEFFICIENT}
+
+    def all_inputs(self, task: Task) -> dict[str, Inputs]:
+        return self.inputs(task) | {Known.DIM: self.known.inputs(self, task)}
+
+    def centres(self, features: NDArray) -> NDArray:
+        """(T, N) the means, but for the lags and outside regressors."""
+        return self.centre + self.known.means(features)
 
     def columns(self) -> dict[str, slice]:
         """Where each kind's stored coefficients lie among a row's."""
@@ -115,6 +128,9 @@ class Design:
         columns, places = self.columns(), spans({kind.DIM: kind.width for kind in self.kinds})
         moving = np.zeros((len(self.scale), max(span.stop for span in columns.values())), bool)
         of_inputs = {kind.DIM: columns[kind.COEFFICIENT] for kind in self.kinds if kind.COEFFICIENT}
+        for task in map(Task._make, np.argwhere(self.known.product_weight.any(axis=(2, 3))).tolist()):
+            column = self.input_columns(task)
+            moving[task.row, column] |= self.known.products(task, len(column))[1].any(axis=0)
         for kind in self.kinds:
             has_path = self.has_path[..., places[kind.DIM]]
             for task in map(Task._make, np.argwhere(has_path.any(axis=2)).tolist()):
@@ -137,7 +153,7 @@ class Design:
         return np.hstack([columns[dim][:, own.source] for dim, own in self.inputs(task).items()])
 
     def terms(self, task: Task) -> Terms:
-        inputs = spans({dim: len(own.source) for dim, own in self.inputs(task).items()})
+        inputs = spans({dim: len(own.source) for dim, own in self.all_inputs(task).items()})
         weights = np.zeros((self.has_path.shape[2], max(span.stop for span in inputs.values())))
         for kind, places in zip(self.kinds, spans({kind.DIM: kind.width for kind in self.kinds}).values(), strict=True):
             own = kind.weights(self, task)

@@ -155,6 +155,10 @@ def with_newcomer(design: Design, model: Model, seen: NDArray, dated: Dated, ali
         "pilot_slopes": slopes,
         "pilot_weight": 1 / np.sqrt(0.6 * noise),  # of a residual's size, which is about 0.78 standard deviations
         "pilot_noise": size**2,
+        **{
+            name: np.median(getattr(design.known, name)[0, alive], axis=0)
+            for name in ("variance_effect", "driver_unit")
+        },
         "pilot_loading": size * loadings,
         "score_weight": (design.tuning.say_ratio > 0) / (size**2 * max(unexplained, LEAST_NOISE)),
     }

@@ -36,8 +36,8 @@ _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than
 
 
 def _block(name: str, basis: Basis, design: Design) -> Block:
-    inputs = guarded(design, basis.model, basis.innovations, basis.lagged, None)
-    return Block(name, basis.panel, basis.exog, design, inputs)
+    inputs = guarded(design, basis.model, basis.innovations, basis.lagged, basis.features, None)
+    return Block(name, basis.panel, basis.exog, basis.schedule, design, inputs)
 
 
 def _may_hold(basis: Basis, basket: Basket) -> bool:
@@ -201,10 +201,11 @@ class FactorPilot(Pilot):
         values, names = np.where(scarce, dated.scores, dated.measured), [f"factor {at + 1}" for at in range(count)]
         panel, model = pd.DataFrame(values, self.basis.panel.index, names), model_of(FACTORS, self.basis.model)
         values, exog, orders = panel.to_numpy(), panel.iloc[:, :0], [np.arange(count)] * len(self.basis.orders)
-        lags = Lags.none(np.nanvar(values, axis=0))
-        found = fitted_innovations(lags, values, exog, model, self.basis.tuning)
+        lags, schedule, tuning = Lags.none(np.nanvar(values, axis=0)), self.basis.schedule, self.basis.tuning
+        known = self.basis.known.without_effects(len(orders), count)
+        found = fitted_innovations(lags, values, exog, self.basis.features, model, tuning)
         basis = Basis(
-            panel, exog, model, self.basis.tuning, np.zeros(count), lags, *found, np.zeros(count, bool), orders
+            panel, exog, schedule, model, tuning, np.zeros(count), known, lags, *found, np.zeros(count, bool), orders
         )
         return _block(FACTORS, basis, plain_design(basis, pilot_covariance(values), np.eye(count)[0]))
 

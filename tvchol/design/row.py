@@ -14,7 +14,7 @@ from tvchol.pilot import gaps
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws
 from tvchol.sampler.start import Regression
-from tvchol.terms.drivers import DRIVERS, Driving, active_drivers, driver_values
+from tvchol.terms.drivers import Driving, active_drivers, row_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task, common_columns, own_columns
 from tvchol.terms.slots import Slots
@@ -39,6 +39,7 @@ class Common(NamedTuple):
 
     columns: dict[str, NDArray]
     driving: list[Driving]  # by ordering, without the series' own indices
+    features: NDArray
 
 
 class RowData(NamedTuple):
@@ -63,7 +64,7 @@ class BlockData:
             panel,
         )
         shared = [own._replace(indices=own.indices._replace(own=np.zeros(0))) for own in driving]
-        self.common = Common(common_columns(self.kinds, self.columns), shared)
+        self.common = Common(common_columns(self.kinds, self.columns), shared, dated.known.values)
 
     def of(self, task: Task) -> RowData:
         by_series = self.dated.values, self.dated.lagged.mean, self.driving[task.ordering].indices.own, self.panel
@@ -82,7 +83,15 @@ class Row:
         column = design.input_columns(task)
         units = scale / np.concatenate([own.size for own in self.inputs.values()])
         self.matrix = np.zeros((len(self.terms.place), max(span.stop for span in self.columns.values())))
-        self.matrix[:, column] = self.terms.weights * units
+        self.matrix[:, column] = self.terms.weights[:, : len(units)] * units
+        # What each product with a known feature adds to the columns, for a feature of 1.
+        self.feature, on_inputs = design.known.products(task, len(units))
+        self.folding, self.products = (
+            np.zeros((len(on_inputs), self.matrix.shape[1])),
+            slice(len(self.matrix) - len(on_inputs), None),
+        )
+        self.folding[:, column] = on_inputs * units
+        self.driven = np.append(active_drivers(model), design.known.driver_unit[task] > 0)
         # Where each input's coefficient has the centre of its prior, in the sampler's units and in the store's columns.
         self.pilot = np.concatenate([own.pilot for own in self.inputs.values()]) / scale
         self.centre, self.offset = 0 * self.pilot, np.zeros(self.matrix.shape[1])
@@ -108,11 +117,11 @@ class Row:
         indices = driving.indices._replace(own=data.driver[:, None])
         regression = Regression(
             response=data.values + explained / design.scale[row] - values @ self.centre,
-            regressors=self.terms.weights @ values.T,
+            regressors=self.terms.weights @ design.known.with_products(self.task, values, common.features).T,
             inverse_scale=gaps.inverse_scale(filled, seen, np.tile(slopes, (len(seen), 1)), np.full(len(seen), noise)),
             moving=self.terms.moving,
-            drivers=driver_values(indices, 0, self.model)[:, active_drivers(self.model)].T,
-            driver_mean=driving.prior_mean[active_drivers(self.model)],
+            drivers=row_drivers(design, self.task, indices, common.features, self.model, 0)[:, self.driven].T,
+            driver_mean=np.append(driving.prior_mean, np.zeros(design.known.count))[self.driven],
             tied=data.tied,
             limits=np.array([kind.LIMIT or np.nan for kind in design.kinds for _ in range(kind.width)])[
                 self.terms.place
@@ -124,8 +133,20 @@ class Row:
         trial.tune(_TRIAL_SWEEPS)
         trial.sample(_TRIAL_SWEEPS)
         means = trial.means(self.terms.weights, 1.0)
-        beta, variance = means["beta"].mean(axis=0) + self.centre, means["variance"].mean(axis=0)
+        beta = design.known.maps(self.task, values.shape[1], common.features) @ means["beta"].mean(axis=0)[..., None]
+        beta, variance = beta[..., 0] + self.centre, means["variance"].mean(axis=0)
         return regression._replace(inverse_scale=gaps.inverse_scale(filled, seen, beta, variance))
+
+    def folded(self, beta: NDArray, levels: NDArray, features: NDArray) -> NDArray:
+        """Coefficients (..., T, columns), with what the products add to them. `levels` are (..., terms)."""
+        if not len(self.feature):
+            return beta
+        effects = np.eye(features.shape[1])[self.feature].T * levels[..., None, self.products] @ self.folding
+        return beta + features.astype(beta.dtype) @ effects.astype(beta.dtype)
+
+    def means(self, chains: Chains, features: NDArray) -> dict[str, NDArray]:
+        means = chains.means(self.matrix, self.variance_unit)
+        return self.split(means | {"beta": self.folded(means["beta"], chains.mean_levels(), features)})
 
     def split(self, named: dict[str, NDArray]) -> dict[str, NDArray]:
         """Part the columns into each kind's coefficients."""
@@ -145,12 +166,14 @@ class Row:
         spread[..., self.terms.place] = values
         return spread
 
-    def named(self, block: Draws) -> dict[str, NDArray]:
-        per_term = {name: self.by_place(values) for name, values in block.term_parameters(self.term_units).items()}
-        weights = np.zeros((*block.variance.shape[:2], len(DRIVERS)))
-        weights[..., active_drivers(self.model)] = block.driver_weight
+    def named(self, block: Draws, features: NDArray) -> dict[str, NDArray]:
+        """`features` are those of the draws' dates."""
+        terms = block.term_parameters(self.term_units)
+        per_term = {name: self.by_place(values) for name, values in terms.items()}
+        weights = np.zeros((*block.variance.shape[:2], len(self.driven)))
+        weights[..., self.driven] = block.driver_weight
         return {
-            **self.split({"beta": block.beta, "variance": block.variance}),
+            **self.split({"beta": self.folded(block.beta, terms["level"], features), "variance": block.variance}),
             **{name: values[..., : self.slots] for name, values in per_term.items()},
             **block.row_parameters(),
             "term_state": np.stack([values[..., self.slots :] for values in per_term.values()], axis=-1),

@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from tvchol.base.spread import Run
 from tvchol.engine.cluster import ClusterRun, worker_address
+from tvchol.engine.workers import check_versions
 from tvchol.errors import InputError, TvcholError
 
 # Cores that were granted by joblib, SLURM, PBS, Grid Engine and LSF. OMP_NUM_THREADS is often 1 only to quieten BLAS.
@@ -137,6 +138,34 @@ def run_tasks(
         finally:
             if stop:
                 stop.set()
+
+
+def run_fits(
+    function: Callable[..., Any],
+    shared: Any,
+    items: Sequence[Any],
+    client: Any,
+    on_result: Callable[[Any, Any], None],
+    sent: Callable[[Any], Any] = _as_it_is,
+) -> None:
+    """As `run_tasks`, for whole fits. Each is a task while they fill the cluster, whose size is asked for each round.
+
+    Otherwise it runs here, as `function(shared, sent(item), client)`, and its rows are the tasks.
+    """
+    waiting = list(items)
+    while waiting:
+        threads = 0 if client is None else sum(client.nthreads().values())
+        if 0 < threads <= len(waiting):
+            check_versions(client)
+            run_tasks(function, shared, waiting[:threads], client, on_result, sent=sent)
+            del waiting[:threads]
+            continue
+        item = waiting.pop(0)
+        try:
+            result = function(shared, sent(item), client)
+        except TvcholError as error:
+            result = error
+        on_result(item, result)
 
 
 def as_tasks(client: Any) -> Run:

@@ -22,6 +22,7 @@ from tvchol.engine.task import BlockJob, Job
 from tvchol.engine.workers import check_access, check_versions
 from tvchol.errors import InputError
 from tvchol.panel.geometry import Geometry
+from tvchol.panel.schedule import Schedule
 from tvchol.store.create import (
     Contents,
     check_replaceable,
@@ -48,6 +49,7 @@ class Request:
 
     panel: pd.DataFrame
     exog: pd.DataFrame
+    schedule: Schedule
     location: Location
     header: Header
     seed_given: bool

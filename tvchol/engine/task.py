@@ -139,11 +139,11 @@ def _sample(
     chains = Chains(regression, row.model, job.settings.chains, seed, on_sweeps=on_sweeps)
 
     def write(draws: Draws, block: int) -> None:
-        groups = dict.fromkeys(_DRAW_GROUPS, row.named(draws))
+        groups = dict.fromkeys(_DRAW_GROUPS, row.named(draws, part.common.features[job.kept]))
         if block == target.last_block:
             rates = chains.acceptance()
             rates["scale_acceptance"] = row.by_place(rates["scale_acceptance"])[:, : row.slots]
-            groups |= {"posterior_mean": row.split(chains.means(row.matrix, row.variance_unit)), "sample_stats": rates}
+            groups |= {"posterior_mean": row.means(chains, part.common.features), "sample_stats": rates}
         writer.write(groups, block)
 
     wanted, used = Wanted(job.kept, row.matrix, row.variance_unit), regression.inverse_scale > 0

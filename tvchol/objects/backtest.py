@@ -12,16 +12,17 @@ import xarray as xr
 from tvchol.base.labels import span_text, time_coordinate
 from tvchol.base.limits import LEAST_DATES
 from tvchol.base.settings import LEVELS, seed_or_new
-from tvchol.base.types import Cluster, DatedWeights, Means, Table
+from tvchol.base.types import Cluster, DatedWeights, Dates, Means, Table
 from tvchol.errors import InputError, whole_number
 from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.objects.windows import Job, Window, run_windows
 from tvchol.panel.activity import active, warn_of_inactive
 from tvchol.panel.checks import warn_if_turned
-from tvchol.panel.exog import fitted_exog
+from tvchol.panel.exog import fitted_exog, on_dates
 from tvchol.panel.frame import as_panel
 from tvchol.panel.geometry import described
 from tvchol.panel.memory import Reading
+from tvchol.panel.schedule import coded, given_starts
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.risk import scores
 from tvchol.predict.risk.drift import chosen_drift, series_with_level
@@ -83,6 +84,8 @@ def backtest(
     progress: bool = True,
     store: str | os.PathLike[str] | None = None,
     drift: Means = None,
+    covariates: Table | None = None,
+    breaks: Dates = None,
     **options: object,
 ) -> Backtest:
     """Predict every date after the first `train` from earlier dates only, beside an EWMA with t tails.
@@ -102,6 +105,8 @@ def backtest(
         progress: Report each window on standard error.
         store: A folder that keeps each finished window, so that repeating the call resumes it.
         drift: The mean that both models measure risk from, as for `Tracker.risk`.
+        covariates: As for `fit`.
+        breaks: As for `fit`.
         **options: `chains`, `draws`, `thin`, `tune`, `order` and `orderings`, as for `fit`.
 
     Returns:
@@ -136,7 +141,19 @@ def backtest(
     first_dates = panel.where(panel.notna().cumsum() <= train)  # of each series, so that later ones decide nothing
     with_level = series_with_level(first_dates, Reading.of(data, panel), bool(model.lags) or exog is not None)
     chosen = chosen_drift(drift, panel.columns, with_level)
-    job = Job(panel, outside, held, alive, tail_levels(levels), chosen, options | {"model": model, "seed": seed})
+    numbers = None if covariates is None else on_dates(coded(covariates)[0], panel.index, "covariates")
+    starts = None if breaks is None else given_starts(panel.index, breaks)
+    job = Job(
+        panel,
+        outside,
+        numbers,
+        starts,
+        held,
+        alive,
+        tail_levels(levels),
+        chosen,
+        options | {"model": model, "seed": seed},
+    )
     windows = [Window(0 if expanding else at - train, at, at + step) for at in range(train, len(panel), step)]
     daily = xr.concat(run_windows(job, windows, kept, client, progress), "time", data_vars="all")
     daily = daily.assign_coords(model=["tvchol", "ewma"], level=job.levels, row=panel.columns)

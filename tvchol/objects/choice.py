@@ -13,9 +13,10 @@ from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.engine.run import Request, sample_blocks
 from tvchol.errors import InputError, collecting
 from tvchol.objects.compiling import ALL, compile_kernels
-from tvchol.objects.fitted import Fit
 from tvchol.panel.checks import check_panel
 from tvchol.panel.frame import fingerprint
+from tvchol.predict.filter.panel import init, step
+from tvchol.predict.one_step import filtered
 from tvchol.store.location import Location
 
 _SHORT = Settings(CHAINS, draws=25, thin=2, tune=60)
@@ -26,23 +27,25 @@ _LEAD = 0.5  # standard errors by which the plain model must lead, as factors gi
 def _static_choice(request: Request, client: Any = None) -> Pilot:
     header = request.header
     arguments = header.model, request.order, header.settings.orderings, header.seed
-    return choose_pilot(make_basis(request.panel, request.exog, *arguments, as_tasks(client)))
+    return choose_pilot(make_basis(request.panel, request.exog, request.schedule, *arguments, as_tasks(client)))
 
 
 def _scores(request: Request, factors: int) -> NDArray:
     """Of the later dates, from a fit of the earlier ones."""
     panel, exog = request.panel.iloc[-_MOST_DATES:], request.exog.iloc[-_MOST_DATES:]
-    split = int(_FITTED_SHARE * len(panel))
+    split, schedule = int(_FITTED_SHARE * len(panel)), request.schedule.part(slice(-_MOST_DATES, None))
     panel = panel.loc[:, panel.iloc[:split].count() >= split // 4]
     check_panel(past := panel.iloc[:split])
     model = replace(request.header.model, factors=factors)
     header = replace(request.header, model=model, settings=_SHORT, fingerprint=fingerprint(past), exog_fingerprint=None)
-    short = Request(
-        past, exog.iloc[:split], Location(), header, True, None, np.array([split - 1]), None, False, False, False
+    given = past, exog.iloc[:split], schedule.part(slice(split))
+    short = Request(*given, Location(), header, True, None, np.array([split - 1]), None, False, False, False)
+    state, new = (
+        init(sample_blocks(short, _static_choice(short).blocks(), None), True, None, _PARTICLES),
+        panel.iloc[split:],
     )
-    stored = sample_blocks(short, _static_choice(short).blocks(), None)
-    outside = exog if exog.shape[1] else None
-    return Fit(stored).filter(panel.iloc[split:], exog=outside, particles=_PARTICLES)["log_score"].values
+    stepped = step(state, new.to_numpy(), exog.iloc[split:].to_numpy(), schedule.part(slice(split, None)))
+    return filtered(stepped, new, None)["log_score"].values
 
 
 def _factors_predict_as_well(request: Request, count: int) -> bool:

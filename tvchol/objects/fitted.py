@@ -22,8 +22,8 @@ from tvchol.objects.means import ConditionalMeans
 from tvchol.objects.patterns import Patterns
 from tvchol.objects.tracker import Tracker, fitted_levels, start_tracker
 from tvchol.panel import activity
-from tvchol.panel.exog import future_exog, new_exog
 from tvchol.panel.geometry import Geometry
+from tvchol.panel.schedule import Given, Schedule
 from tvchol.predict.filter import panel
 from tvchol.predict.forecast import forecast_dataset
 from tvchol.predict.new_data import check_new, continuation
@@ -283,6 +283,8 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         levels: Sequence[float] = LEVELS,
         particles: int | None = None,
         drift: Means = None,
+        covariates: Table | None = None,
+        breaks: Dates = None,
     ) -> xr.Dataset:
         """Predict each new date from the data before it, out of sample.
 
@@ -298,6 +300,8 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             levels: Tail probabilities, such as 0.01 for a 99% value-at-risk.
             particles: For each row. By default from 192 to 8,192, and the most for the smallest rows.
             drift: The mean that the portfolio's risk is measured from, as for `Tracker.risk`.
+            covariates: The covariates on the new dates, if the fit has any.
+            breaks: Those of the new dates that begin a run.
 
         Returns:
             `mean` (time, row), `covariance` (time, row, col), `log_score` (time) and `ordering_log_score` (ordering,
@@ -311,22 +315,36 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         """
         new = continuation(self._stored.panel, self._geometry.table(new_data, self._names))
         portfolio = portfolio_on(new, weights, levels, chosen_drift(drift, new.columns, fitted_levels(self._stored)))
-        daily = filtered(self._step(new, exog, client, adapt, seed, particles), new, portfolio)
+        daily = filtered(
+            self._step(new, Given(exog, covariates, breaks), client, adapt, seed, particles), new, portfolio
+        )
         return daily if portfolio is None else calibrated(daily, Record())[0]
 
     def _step(
         self,
         new: pd.DataFrame,
-        exog: Any,
+        given: Given,
         client: Any,
         adapt: bool = True,
         seed: int | None = None,
         particles: int | None = None,
     ) -> panel.Stepped:
+        stored, state = self._stored, panel.init(self._stored, adapt, seed, particles)
+        outside, schedule = self._known(given, new.index, 0)
+        check_new(stored.panel, new, stored.model, schedule.starts)
+        return panel.step(state, new.to_numpy(), outside, schedule, client=client)
+
+    def _known(self, given: Given, new: pd.Index, horizon: int) -> tuple[np.ndarray, Schedule]:
         stored = self._stored
-        state, outside = panel.init(stored, adapt, seed, particles), new_exog(exog, stored.exog.columns, new.index)
-        check_new(stored.panel, new, stored.model)
-        return panel.step(state, new.to_numpy(), outside, client=client)
+        return given.on(
+            stored.exog.columns,
+            stored.header.timetable,
+            stored.model,
+            stored.panel.index,
+            stored.schedule,
+            new,
+            horizon,
+        )
 
     @with_meaning
     def forecast(
@@ -340,6 +358,8 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         client: Cluster = None,
         exog: Table | None = None,
         particles: int | None = None,
+        covariates: Table | None = None,
+        breaks: Dates = None,
     ) -> xr.Dataset:
         """Predict the dates after the fit's last, or after `new_data`.
 
@@ -352,6 +372,8 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             client: A `distributed.Client` or a scheduler's address. By default the active one, else threads.
             exog: The outside regressors on the new and the coming dates, if the fit has any.
             particles: For each row. By default from 192 to 8,192, and the most for the smallest rows.
+            covariates: The covariates on the new and the coming dates, if the fit has any.
+            breaks: Those of the new dates that begin a run.
 
         Returns:
             Each step's `mean` (horizon, row) and `covariance` (horizon, row, col), the `total_covariance` (row, col) of
@@ -361,20 +383,18 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             >>> fit.forecast(10, paths=100)["paths"].dims
             ('path', 'horizon', 'row')
         """
-        stored, outside_names = self._stored, self._stored.exog.columns
-        horizon, paths = checked_horizon(horizon), whole_number("paths", paths, 0)
+        stored, horizon, paths = self._stored, checked_horizon(horizon), whole_number("paths", paths, 0)
         check_paths(paths, horizon, len(stored.names))
         state = panel.init(stored, adapt, seed, particles)
         new_data = self._geometry.table(new_data, self._names)
         new = stored.panel.iloc[:0] if new_data is None else continuation(stored.panel, new_data)
         last = (new if len(new) else stored.panel).index[-1]
-        future = future_exog(exog, outside_names, stored.panel.index.append(new.index), horizon, len(new))
-        outside = new_exog(exog[: len(new)] if isinstance(exog, np.ndarray) else exog, outside_names, new.index)
-        check_new(stored.panel, new, stored.model)
+        outside, schedule = self._known(Given(exog, covariates, breaks), new.index, horizon)
+        check_new(stored.panel, new, stored.model, schedule.starts)
         panel.check_room(stored.design, horizon, 16.0 * paths * horizon * len(stored.names))
         keep = "first_ahead" if paths else ""
-        stepped = panel.step(state, new.to_numpy(), outside, horizon=horizon, keep=keep, client=client)
-        return forecast_dataset(stepped, future, paths, stored.names, label_text(last))
+        stepped = panel.step(state, new.to_numpy(), outside[: len(new)], schedule, keep=keep, client=client)
+        return forecast_dataset(stepped, outside[len(new) :], paths, stored.names, label_text(last))
 
     def track(
         self, *, adapt: bool = True, seed: int | None = None, client: Cluster = None, particles: int | None = None

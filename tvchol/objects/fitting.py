@@ -27,6 +27,7 @@ from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import as_panel, fingerprint
 from tvchol.panel.geometry import described
 from tvchol.panel.memory import Reading
+from tvchol.panel.schedule import fitted_schedule
 from tvchol.results import findings
 from tvchol.results.diagnostics import convergence_problem
 from tvchol.results.residuals import fit_findings
@@ -59,6 +60,8 @@ def fit(
     dry_run: Literal[False] = False,
     exog: Table | None = None,
     time_dim: str | None = None,
+    covariates: Table | None = None,
+    breaks: Dates = None,
 ) -> Fit: ...
 @overload
 def fit(data: Table, store: StorePath | None = None, *, dry_run: bool, **options: object) -> Fit | None: ...
@@ -83,6 +86,8 @@ def fit(  # type: ignore[misc]
     dry_run: bool = False,
     exog: Table | None = None,
     time_dim: str | None = None,
+    covariates: Table | None = None,
+    breaks: Dates = None,
 ) -> Fit | None:
     """Estimate a covariance matrix for every date. Repeating a call resumes its store.
 
@@ -107,6 +112,9 @@ def fit(  # type: ignore[misc]
         dry_run: Check the data, print the plan and return None.
         exog: Outside regressors of the mean, on the data's dates. They bring an intercept with them.
         time_dim: The dimension of xarray data along which time runs, if it is not found.
+        covariates: Known numbers or categories on the data's dates, which move means, variances and coefficients.
+        breaks: The dates that begin a new run, as labels or a mask. No lag or driver reaches across one, and a cycle
+            that is given in dates starts again. By default a model with lags takes each long hole for a break.
 
     Returns:
         The `Fit`, whose methods give the results; or None after a dry run.
@@ -132,11 +140,15 @@ def fit(  # type: ignore[misc]
     if reading.altered:
         geometry = replace(geometry, units=[None] * len(geometry.names))
     exog_fingerprint = None if exog is None else fingerprint(outside)
+    timetable, schedule = fitted_schedule(panel.index, model, covariates, breaks)
     request = Request(
         panel=panel,
         exog=outside,
+        schedule=schedule,
         location=Location(store, storage_options),
-        header=Header(model, settings, seed_or_new(seed), fingerprint(panel), names, exog_fingerprint, reading),
+        header=Header(
+            model, settings, seed_or_new(seed), fingerprint(panel), names, exog_fingerprint, reading, timetable
+        ),
         seed_given=seed is not None,
         order=positions,
         kept=kept_dates(panel.index, dates),

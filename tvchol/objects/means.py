@@ -20,7 +20,7 @@ class ConditionalMeans:
 
     @with_meaning
     def mean(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
-        """The mean given the lags and outside regressors. Without them it is constant.
+        """The mean given the lags, outside regressors, cycles and covariates. Without them it is constant.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.

@@ -47,7 +47,7 @@ def regress(
     Args:
         y: The response.
         X: The regressors, as dates by columns.
-        model: The switches and priors, without factors or lags.
+        model: The switches and priors, without factors, lags or cycles.
         sampler: "fast", or "gerlach" for the paper's own, slower scheme, which needs `Model.paper(...)`.
         chains: As for `fit`.
         draws: As for `fit`.
@@ -76,6 +76,8 @@ def regress(
         model = replace(model, coefficient_limit=None, shared_priors=False)  # its steps know of neither
     if model.factors:
         raise InputError("regress takes no factors, which need a panel. Use tvchol.fit.")
+    if model.cycles:
+        raise InputError("regress takes no cycles. Put sines and cosines among the columns of X, or use tvchol.fit.")
     if model.lags:
         raise InputError("regress adds no lags. Put them among the columns of X, or use tvchol.fit.")
     settings, seed = Settings(chains, draws, thin, tune), seed_or_new(seed)

@@ -11,13 +11,13 @@ import xarray as xr
 
 from tvchol.base.labels import label_text, series_positions
 from tvchol.base.settings import LEVELS
-from tvchol.base.types import DatedWeights, Means, Names, Table
+from tvchol.base.types import DatedWeights, Dates, Means, Names, Table
 from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.errors import InputError, listing, warn
 from tvchol.objects.tracker_forecasts import Forecasts
-from tvchol.objects.tracker_state import REMEMBERED_DATES, Origin
-from tvchol.panel.exog import new_exog
+from tvchol.objects.tracker_state import Origin
 from tvchol.panel.frame import as_panel
+from tvchol.panel.schedule import Given, Schedule, Timetable
 from tvchol.predict.filter import panel
 from tvchol.predict.filter.joining import joined
 from tvchol.predict.forecast import coming
@@ -59,7 +59,8 @@ class Tracker(Forecasts):
             + (f"; dropped {listing(dropped)}" if (dropped := self._origin.dropped) else ""),
             "Dates": f"{self._origin.dates}, the last {label_text(self.time)}",
             "Model": repr(state.model)
-            + (f", outside regressors {listing(exog)}" if (exog := self._origin.exog) else ""),
+            + (f", outside regressors {listing(exog)}" if (exog := self._origin.exog) else "")
+            + (f", covariates {listing(known)}" if (known := Timetable(**self._origin.timetable).covariates) else ""),
             "Factors": factor_count(state.design),
             "Orderings": str(len(state.design.slots.position)),
             "Seed": str(state.seed),
@@ -130,6 +131,8 @@ class Tracker(Forecasts):
         weights: DatedWeights | None = None,
         levels: Sequence[float] = LEVELS,
         drift: Means = None,
+        covariates: Table | None = None,
+        breaks: Dates = None,
     ) -> xr.Dataset:
         """Advance through new dates. If anything fails, the state stays as it was.
 
@@ -142,6 +145,8 @@ class Tracker(Forecasts):
                 record, on which its calibrated figures rest.
             levels: Tail probabilities, such as 0.01 for a 99% value-at-risk.
             drift: The mean that risk is measured from, as for `Tracker.risk`.
+            covariates: The covariates on the new dates, if the fit has any.
+            breaks: Those of the new dates that begin a run.
 
         Returns:
             What `Fit.filter` gives for the new dates.
@@ -150,24 +155,24 @@ class Tracker(Forecasts):
             >>> tracker.update(returns.loc["2008-01"], weights={"USD": 1})["covariance"].dims
             ('time', 'row', 'col')
         """
-        return self._advance(rows, exog, weights, levels, drift)
+        return self._advance(rows, Given(exog, covariates, breaks), weights, levels, drift)
 
     def _advance(
-        self, rows: Any, exog: Any, weights: Any, levels: Sequence[float], drift: Any, scored: bool = True
+        self, rows: Any, given: Given, weights: Any, levels: Sequence[float], drift: Any, scored: bool = True
     ) -> xr.Dataset:
         table, early = lined_up(self._seen[self._names], self._geometry.table(rows, self._names), self._origin.dates)
         table = table.reindex(columns=self._seen.columns)
         new = table[~early]
         if self._seen.index[-1:].append(new.index).dtype == object != self._seen.index.dtype:
             raise InputError("These rows have no dates. Give a table its dates as an index, and a Series as its name.")
-        outside, portfolio = (
-            new_exog(exog, pd.Index(self._origin.exog), new.index),
+        known, portfolio = (
+            self._known(given, new.index, 0),
             portfolio_on(new, self._named(weights), levels, self._drift(drift)),
         )
         if early.any():
             warn_of_revisions(self._seen, table[early])
-        check_new(self._seen, new, self._state.model)
-        stepped = panel.step(self._blocks, new.to_numpy(), outside, keep="state")
+        check_new(self._seen, new, self._state.model, known[1].starts)
+        stepped = panel.step(self._blocks, new.to_numpy(), *known, keep="state")
         result, records = filtered(stepped, new, portfolio, scored=scored), self._origin.records
         if portfolio is not None:
             held = pd.DataFrame(portfolio.weights, columns=new.columns)
@@ -175,7 +180,7 @@ class Tracker(Forecasts):
             result, records = recorded(result, held, self._book(self._named(weights), first), records)
         if len(new):
             zone = getattr(self._seen.index, "tz", None)
-            seen = pd.concat([self._seen, new.tz_convert(zone) if zone else new]).iloc[-REMEMBERED_DATES:]
+            seen = pd.concat([self._seen, new.tz_convert(zone) if zone else new]).iloc[-panel.REMEMBERED_DATES :]
             self._blocks, self._seen = [block.state for block in stepped], seen
             self._origin = self._origin._replace(dates=self._origin.dates + len(new), records=records)
             if self._origin.dates % _CHECKED_EVERY < len(new):
@@ -199,10 +204,14 @@ class Tracker(Forecasts):
     def _findings(self) -> list[findings.Finding]:
         state, alive = self._state, np.where(self._alive(), 1, np.nan)
         errors, seen = state.memory.left[0] * alive, self._seen * alive
-        form = coming(*self._ahead_with(np.zeros((1, len(self._origin.exog))), 0))[0].form
+        form = coming(*self._ahead_with(np.zeros((1, len(self._origin.exog))), Schedule.blank(1)))[0].form
         # With lags, the errors stand in for the innovations, whose outside regressors are not kept.
-        innovations = errors if state.design.lags.width else seen.to_numpy() - state.design.centre
-        checked = findings.Checked(seen, innovations, errors, errors[:, :0], form, state.design, state.model)
+        past = state.past if len(state.past.starts) == len(seen) else Schedule.blank(len(seen))
+        centres = state.design.centres(state.design.known.features(past).values)
+        innovations = errors if state.design.lags.width else seen.to_numpy() - centres
+        checked = findings.Checked(
+            seen, innovations, errors, errors[:, :0], form, state.design, state.model, past.starts
+        )
         return findings.findings(checked, as_tasks(None))
 
     def _warn_of_findings(self) -> None:
@@ -218,7 +227,7 @@ class Tracker(Forecasts):
             warn(f"The model misses something in the new data. {findings.as_text(fresh, 'tracker')}")
 
     @with_meaning
-    def factor_form(self, *, exog: Table | None = None) -> xr.Dataset:
+    def factor_form(self, *, exog: Table | None = None, covariates: Table | None = None) -> xr.Dataset:
         """The next date's covariance as `Fit.factor_form` gives a draw's, and its `mean`.
 
         With pooled orderings it is the first one's, since each has other links. Factors that the filter has learnt
@@ -227,6 +236,7 @@ class Tracker(Forecasts):
 
         Args:
             exog: The outside regressors on the coming dates, if the fit has any.
+            covariates: The covariates on the coming dates, if the fit has any.
 
         Returns:
             `loadings` (row, factor), `factor_covariance` (factor, other_factor), `link` (row, slot), and
@@ -238,7 +248,7 @@ class Tracker(Forecasts):
             ('row', 'factor')
         """
         self._state.design.factors.require("factor_form", "forecast()['covariance']")
-        first, design = coming(*self._ahead(1, exog, 0))[0], self._state.design
+        first, design = coming(*self._ahead(1, Given(exog, covariates)))[0], self._state.design
         variables = {
             name: (dims, values[0]) for (name, dims), values in zip(FORM_DIMS.items(), first.form[1:], strict=True)
         }
@@ -263,12 +273,18 @@ def _as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
 
 def start_tracker(stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any) -> Tracker:
     none, no_exog = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy()
-    stepped = panel.step(panel.init(stored, adapt, seed, particles), none, no_exog, keep="state", client=client)
+    stepped = panel.step(
+        panel.init(stored, adapt, seed, particles), none, no_exog, Schedule.blank(0), keep="state", client=client
+    )
     origin = Origin(stored.exog.columns.tolist(), len(stored.panel), stored.digest.hex(), stored.header.reading)
     origin = origin._replace(
         adapt=bool(adapt), particles=particles and int(particles), with_level=fitted_levels(stored)
     )
-    origin = origin._replace(warned=_as_warned(fit_findings(stored, client)), geometry=stored.geometry.as_json())
+    origin = origin._replace(
+        warned=_as_warned(fit_findings(stored, client)),
+        geometry=stored.geometry.as_json(),
+        timetable=stored.header.timetable._asdict(),
+    )
     return Tracker([block.state for block in stepped], stored.panel, origin)
 
 

@@ -18,6 +18,7 @@ from tvchol.base.types import DatedWeights, Means, Table, Weights
 from tvchol.errors import InputError, whole_number
 from tvchol.objects.tracker_state import TrackerState
 from tvchol.panel.activity import warn_of_inactive
+from tvchol.panel.schedule import Given
 from tvchol.panel.weights import annual_factor, dated_weights, fixed_weights, named_numbers, tail_levels
 from tvchol.predict.filter import panel
 from tvchol.predict.forecast import coming, forecast_dataset, total_moments
@@ -39,6 +40,7 @@ class Forecasts(TrackerState):
         paths: int = 20_000,
         exog: Table | None = None,
         drift: Means = None,
+        covariates: Table | None = None,
     ) -> xr.Dataset:
         """A portfolio's risk over the coming dates. Losses are positive, in the data's units.
 
@@ -52,6 +54,7 @@ class Forecasts(TrackerState):
             drift: Each date's mean. By default returns have none, and data with lags or a level keep the fitted one.
                 "fitted" or "none" holds for all series, and numbers by series give your own. The attribute `drift` says
                 which was used.
+            covariates: The covariates on the coming dates, if the fit has any.
 
         Returns:
             `volatility`, and `value_at_risk` and `expected_shortfall` (level). Each has a `_contribution` by row that
@@ -65,7 +68,10 @@ class Forecasts(TrackerState):
         names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
         held, record = self._next_weights(weights), self._record(weights)
         factor = annual_factor(annualize, self._seen.index)
-        chosen, (stepped, future) = self._drift(drift), self._ahead(horizon, exog, paths * (horizon != 1))
+        chosen, (stepped, future) = (
+            self._drift(drift),
+            self._ahead(horizon, Given(exog, covariates), paths * (horizon != 1)),
+        )
         fitted, shared = total_moments(stepped, future, held)
         mean = chosen.instead_of(fitted, horizon)
         if horizon == 1:
@@ -119,7 +125,15 @@ class Forecasts(TrackerState):
         return record.days[-1] if held[held != 0].rename(str).to_dict() == record.weights else None
 
     @with_meaning
-    def stress(self, moves: Weights, horizon: int = 1, *, exog: Table | None = None, drift: Means = None) -> xr.Dataset:
+    def stress(
+        self,
+        moves: Weights,
+        horizon: int = 1,
+        *,
+        exog: Table | None = None,
+        drift: Means = None,
+        covariates: Table | None = None,
+    ) -> xr.Dataset:
         """What every series is expected to do, given that some move by known amounts.
 
         It is the best linear prediction under the predictive covariance, so the order of the series plays no part.
@@ -129,6 +143,7 @@ class Forecasts(TrackerState):
             horizon: How many dates ahead.
             exog: The outside regressors on the coming dates, if the fit has any.
             drift: The mean that risk is measured from, as for `Tracker.risk`.
+            covariates: The covariates on the coming dates, if the fit has any.
 
         Returns:
             `mean` and `sd` (row), and `covariance` (row, col).
@@ -138,7 +153,7 @@ class Forecasts(TrackerState):
             -3.0
         """
         given, sizes = named_numbers(moves, self._names, "moves")
-        chosen, ahead = self._drift(drift), self.forecast(horizon, exog=exog)
+        chosen, ahead = self._drift(drift), self.forecast(horizon, exog=exog, covariates=covariates)
         shown = chosen._replace(by_series=chosen.by_series[self._seen.columns.isin(self._names)])
         mean, covariance = shown.instead_of(ahead["mean"].values.sum(axis=0), horizon), ahead["total_covariance"].values
         slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[given]).T
@@ -155,13 +170,16 @@ class Forecasts(TrackerState):
         )
 
     @with_meaning
-    def forecast(self, horizon: int = 1, *, paths: int = 0, exog: Table | None = None) -> xr.Dataset:
+    def forecast(
+        self, horizon: int = 1, *, paths: int = 0, exog: Table | None = None, covariates: Table | None = None
+    ) -> xr.Dataset:
         """Predict the dates after the last one seen.
 
         Args:
             horizon: How many dates ahead.
             paths: How many futures to simulate.
             exog: The outside regressors on the coming dates, if the fit has any.
+            covariates: The covariates on the coming dates, if the fit has any.
 
         Returns:
             Each step's `mean` (horizon, row) and `covariance` (horizon, row, col), the `total_covariance` (row, col) of
@@ -173,5 +191,5 @@ class Forecasts(TrackerState):
         """
         paths = whole_number("paths", paths, 0)
         panel.check_room(self._state.design, 1, 16.0 * paths * checked_horizon(horizon) * self._seen.shape[1])
-        ahead = self._ahead(horizon, exog, paths)
+        ahead = self._ahead(horizon, Given(exog, covariates), paths)
         return self._shown(forecast_dataset(*ahead, paths, self._seen.columns, label_text(self.time)))

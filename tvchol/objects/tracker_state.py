@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.model import Model
 from tvchol.panel.activity import absences, is_alive
-from tvchol.panel.exog import future_exog
 from tvchol.panel.geometry import Geometry
 from tvchol.panel.memory import Reading
+from tvchol.panel.schedule import Given, Schedule, Timetable
 from tvchol.panel.weights import fixed_weights, named_numbers
 from tvchol.predict.filter import panel
 from tvchol.predict.filter.packing import packed, unpacked
@@ -26,8 +26,6 @@ from tvchol.predict.risk.calibration import Record
 from tvchol.predict.risk.drift import Drift, chosen_drift, series_with_level
 from tvchol.store.location import Location
 from tvchol.store.snapshot import Snapshot, damaged_state, held_state, read_snapshot
-
-REMEMBERED_DATES = 1000  # to notice revisions, skipped dates and other units
 
 
 class Origin(NamedTuple):
@@ -46,11 +44,12 @@ class Origin(NamedTuple):
     changes: Mapping[str, Any] = {}  # `added` and `dropped` by the daily jobs that ended `after` one date
     warned: Sequence[list[str]] = ()  # the kind and then the series of each finding that has had its warning
     geometry: str = ""  # as JSON
+    timetable: Mapping[str, Any] = {}
 
 
 class TrackerState:
     def __init__(self, state: panel.PanelState, seen: pd.DataFrame, origin: Origin) -> None:
-        self._blocks, self._seen, self._origin = state, seen.iloc[-REMEMBERED_DATES:], origin
+        self._blocks, self._seen, self._origin = state, seen.iloc[-panel.REMEMBERED_DATES :], origin
 
     @property
     def _state(self) -> panel.BlockState:
@@ -91,14 +90,18 @@ class TrackerState:
             drift = pd.Series(named_numbers(drift, self._names, "drift")[1], self._names)
         return chosen_drift(drift, self._seen.columns, self._origin.with_level)
 
-    def _ahead_with(self, future: NDArray, paths: int) -> tuple[panel.Stepped, NDArray]:
-        none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
-        return panel.step(self._blocks, none, future[:0], horizon=len(future), keep=keep), future
+    def _known(self, given: Given, new: pd.Index, horizon: int) -> tuple[NDArray, Schedule]:
+        fitted = pd.Index(self._origin.exog), Timetable(**self._origin.timetable), self._state.model
+        return given.on(*fitted, self._seen.index, self._state.past, new, horizon)
 
-    def _ahead(self, horizon: int, exog: Any, paths: int) -> tuple[panel.Stepped, np.ndarray]:
+    def _ahead_with(self, future: NDArray, schedule: Schedule, paths: int = 0) -> tuple[panel.Stepped, NDArray]:
+        none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
+        return panel.step(self._blocks, none, future[:0], schedule, keep=keep), future
+
+    def _ahead(self, horizon: int, given: Given, paths: int = 0) -> tuple[panel.Stepped, np.ndarray]:
         check_paths(paths, checked_horizon(horizon), self._seen.shape[1])
         panel.check_room(self._state.design, horizon, 40.0 * paths * self._seen.shape[1], is_dense=False)
-        return self._ahead_with(future_exog(exog, pd.Index(self._origin.exog), self._seen.index, horizon), paths)
+        return self._ahead_with(*self._known(given, self._seen.index[:0], horizon), paths)
 
     def _snapshot(self) -> Snapshot:
         notes = self._origin._asdict() | {

@@ -12,6 +12,7 @@ from tvchol.errors import InputError, listing, warn
 from tvchol.objects import fitting
 from tvchol.objects.tracker import Tracker
 from tvchol.panel.following import following
+from tvchol.panel.schedule import Given
 from tvchol.store.header import ROOT
 from tvchol.store.location import Location
 from tvchol.store.read import digest_of
@@ -53,13 +54,19 @@ def _changes(tracker: Tracker, added: list[Any], dropped: list[Any]) -> tuple[li
 
 
 def take_file(
-    tracker: Tracker, files: Any, given: dict[str, Any], added: Sequence[Any], weights: Any, **options: Any
+    tracker: Tracker,
+    files: Any,
+    given: dict[str, Any],
+    added: Sequence[Any],
+    weights: Any,
+    known: Given,
+    **options: Any,
 ) -> Update:
     """Advance through a file's new dates, with the series that it has. `given` holds the user's options for reading.
 
     The other `options` are those of `Tracker.update`.
     """
-    origin, known = tracker._origin, tracker._seen.columns
+    origin, names = tracker._origin, tracker._seen.columns
     table, reading, said = following(files, tracker._seen, origin.reading, given, added)
     if len(table) and table.index.equals(pd.RangeIndex(len(table))):
         raise InputError("The file has no dates, so there is no telling which of its rows are new.")
@@ -72,11 +79,11 @@ def take_file(
         tracker.drop(gone)
     dates = 0
     if len(table):
-        held, rows = _recordable(weights, known, table.index), table.reindex(columns=tracker._names)
+        held, rows = _recordable(weights, names, table.index), table.reindex(columns=tracker._names)
         if isinstance(drift := options.get("drift"), Mapping):  # it may name a series that is added below
-            options["drift"] = {name: mean for name, mean in drift.items() if name in map(str, known)} or None
-        dates = tracker._advance(rows, weights=held, scored=False, **options).sizes["time"]
-    newcomers = [name for name, column in table.items() if name not in known and _has_moved(column.dropna())]
+            options["drift"] = {name: mean for name, mean in drift.items() if name in map(str, names)} or None
+        dates = tracker._advance(rows, known, weights=held, scored=False, **options).sizes["time"]
+    newcomers = [name for name, column in table.items() if name not in names and _has_moved(column.dropna())]
     if newcomers and tracker._state.design.lags.width and not added:
         warn(f"{listing(newcomers)} cannot be added to a fit with lags or outside regressors. Fit them all again.")
         newcomers = []

@@ -16,14 +16,14 @@ from tvchol.base.version import __version__
 from tvchol.design.basis import given_order, make_basis
 from tvchol.design.form import normalised
 from tvchol.design.pilots import choose_pilot
-from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks
+from tvchol.engine.dispatch import connected, one_blas_thread, run_fits
 from tvchol.engine.progress import duration_text, say
-from tvchol.engine.workers import check_versions
 from tvchol.errors import InputError, TvcholError, collecting, warn
 from tvchol.objects import fitting
 from tvchol.panel.checks import check_panel
 from tvchol.panel.exog import fitted_exog, informative
 from tvchol.panel.frame import fingerprint
+from tvchol.panel.schedule import Given, fitted_schedule
 from tvchol.predict.one_step import Portfolio, filtered, one_step
 from tvchol.predict.risk import scores
 from tvchol.predict.risk.drift import Drift
@@ -35,6 +35,8 @@ from tvchol.terms.lags import complete_dates
 class Job:
     panel: pd.DataFrame
     exog: pd.DataFrame | None
+    covariates: pd.DataFrame | None  # as numbers
+    starts: NDArray | None  # (T,) the user's breaks
     weights: NDArray | None  # (T, N); None holds equal parts of whatever a window can hold
     active: NDArray  # (T, N)
     levels: NDArray
@@ -62,7 +64,7 @@ def _data(job: Job, window: Window) -> _Data:
     """A window has the series that can be fitted on its past, and that are alive or held on one of its new dates."""
     past, dates, model = job.panel.iloc[window.first : window.split], slice(*window[1:]), job.options["model"]
     needed = LEAST_DATES + model.lags + (0 if job.exog is None else job.exog.shape[1])
-    enough = complete_dates(past.to_numpy(), min(model.lags, len(past))).sum(axis=0) >= min(
+    enough = complete_dates(past.to_numpy(), min(model.lags, len(past)), np.zeros(len(past), bool)).sum(axis=0) >= min(
         needed, len(past) - model.lags
     )
     given = np.zeros(job.active[dates].shape) if job.weights is None else job.weights[dates]
@@ -75,6 +77,10 @@ def _data(job: Job, window: Window) -> _Data:
         options["order"] = list(job.panel.columns[order[has[order]]])
     if job.exog is not None and (names := informative(job.exog.loc[past.index])):
         options["exog"] = job.exog[names]  # a window cannot learn the effect of an event that is still to come
+    if job.covariates is not None and (names := informative(job.covariates.loc[past.index])):
+        options["covariates"] = job.covariates[names]
+    if job.starts is not None:
+        options["breaks"] = pd.Series(job.starts, job.panel.index)
     untested, drift = np.any(given[:, ~has], axis=1), job.drift._replace(by_series=job.drift.by_series[has])
     return _Data(past.loc[:, has], job.panel.iloc[dates].loc[:, has], held, weights, options, untested, drift)
 
@@ -84,16 +90,21 @@ def _check(job: Job, window: Window) -> None:
     check_panel(past)
     exog, order = fitted_exog(options.get("exog"), past.index), given_order(past.columns, options.get("order"))
     with collecting(), one_blas_thread():
-        choose_pilot(make_basis(past, exog, options["model"], order, 1, options["seed"])).design()
+        schedule = fitted_schedule(past.index, options["model"], options.get("covariates"), options.get("breaks"))[1]
+        choose_pilot(make_basis(past, exog, schedule, options["model"], order, 1, options["seed"])).design()
 
 
 def _name(job: Job, window: Window) -> str:
-    data, exog = _data(job, window), job.exog is not None and fingerprint(job.exog.iloc[window.first : window.stop])
+    data, tables = (
+        _data(job, window),
+        (job.exog, job.covariates, None if job.starts is None else pd.DataFrame(1.0 * job.starts)),
+    )
+    given = [own is not None and fingerprint(own.iloc[window.first : window.stop]) for own in tables]
     known = (
         fingerprint(data.past),
         fingerprint(data.new),
-        exog,
-        data.options | {"exog": None},
+        given,
+        data.options | dict.fromkeys(Given._fields),
         job.levels.tolist(),
         __version__,
     )
@@ -105,7 +116,7 @@ def _window(job: Job, window: Window, client: Any) -> xr.Dataset:
     past, new, held, weights, options, untested, drift = _data(job, window)
     # Which dates keep their draws has no bearing on a forecast.
     fit = fitting.fit(past, dates="latest", progress=False, client=client, **options)
-    stepped = fit._step(new, options.get("exog"), client)
+    stepped = fit._step(new, Given._make(map(options.get, Given._fields)), client)
     found = one_step(stepped)
     with collecting():  # of series that are not alive, which `backtest` names once for all the windows
         ours = filtered(stepped, new, Portfolio(weights, job.levels, drift), found)
@@ -163,21 +174,7 @@ def run_windows(
             say(f"Backtest: {len(results)} of {len(windows)} windows done{later}.")
 
     with connected(client) as cluster:
-        waiting = list(left)
-        while waiting:
-            # Whole windows are the tasks only while they fill the cluster, whose size is asked again for each round.
-            threads = 0 if cluster is None else sum(cluster.nthreads().values())
-            if 0 < threads <= len(waiting):
-                check_versions(cluster)
-                run_tasks(backtest_window, job, waiting[:threads], cluster, on_result)
-                del waiting[:threads]
-                continue
-            window = waiting.pop(0)
-            try:
-                result: Any = backtest_window(job, window, cluster)
-            except TvcholError as error:
-                result = error
-            on_result(window, result)
+        run_fits(backtest_window, job, left, cluster, on_result)
     for message in (message for window in windows for message in results[window][1]):
         warn(message)
     return [results[window][0] for window in windows]

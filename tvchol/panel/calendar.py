@@ -1,14 +1,20 @@
-"""What a calendar tells: whether some dates follow each other without a skip, and how many make a year."""
+"""What a calendar tells: skips and holes, how many dates make a year, their seasons, and the dates to come."""
+
+from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import is_model_calendar
+from tvchol.errors import InputError
 
 _HOLIDAYS, HOLIDAY_WEEKDAYS = 2, 7  # weekdays in a row: always allowed for, and at most if the past had as many
 _YEAR = 365.25  # days
 _CONVENTIONS = (365, 252, 52, 26, 12, 4, 2, 1)  # each stands for the counts within 5% of it
+_CYCLE_DAYS = {"day": 1.0, "week": 7.0, "year": _YEAR}
+_HOLE, _HOLIDAY_DAYS = 3.5, 14  # usual steps that make a hole; and days, where the dates are daily
 
 
 def elapsed_days(times: pd.Index) -> NDArray:
@@ -64,3 +70,86 @@ def dates_in_a_year(times: pd.Index) -> float | None:
         # Holidays take a few dates from a year. If many are gone, it is a season that is left out.
         count = by_year if by_year > 0.75 * by_week else by_week
     return next((usual for usual in _CONVENTIONS if abs(count / usual - 1) < 0.05), count)
+
+
+def _stamps(times: pd.Index) -> pd.Index | None:
+    """On the local clock. None for what is no calendar."""
+    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times.tz_localize(None)
+    return times if is_model_calendar(times) else None
+
+
+def dates_in_cycles(times: pd.Index) -> dict[str, float]:
+    """How many a day, a week and a year have, of those that have any. Empty for what is no calendar."""
+    if (stamps := _stamps(times)) is None:
+        return {}
+    days = elapsed_days(stamps) + (phases(times[:1], "day")[0] + 1e-6)
+    return {
+        name: len(times) / len(np.unique(days // length)) if length < _YEAR else len(times) * length / days[-1]
+        for name, length in _CYCLE_DAYS.items()
+    }
+
+
+def phases(times: pd.Index, cycle: str) -> NDArray:
+    """How much of the day, the week or the year has passed."""
+    if not len(times):
+        return np.zeros(0)
+    if (stamps := _stamps(times)) is None:
+        raise InputError(
+            f"The cycle {cycle!r} needs calendar dates. Give the data such dates, or a period as a number."
+        )
+    if isinstance(stamps, pd.DatetimeIndex):
+        clock, weekday, day = stamps - stamps.normalize(), stamps.day_of_week, stamps.day_of_year
+        hours, year = clock / pd.Timedelta(hours=1), 365 + stamps.is_leap_year
+    else:
+        hours, weekday, day = np.transpose([(at.hour + at.minute / 60, at.dayofwk, at.dayofyr) for at in stamps])
+        year = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(stamps[0].calendar, _YEAR)
+    return np.asarray(
+        {"day": hours / 24, "week": (weekday + hours / 24) / 7, "year": (day - 1 + hours / 24) / year}[cycle]
+    )
+
+
+def _steps(times: pd.Index) -> NDArray:
+    """In days, or in a numeric index's own units. All are 1 between labels that have no distance."""
+    if times.dtype.kind in "iuf":
+        return np.diff(times).astype(float)
+    return np.ones(len(times) - 1) if (stamps := _stamps(times)) is None else np.diff(elapsed_days(stamps))
+
+
+def least_hole(times: pd.Index) -> float | None:
+    """The step beyond which a hole is long. None unless most dates are evenly spaced."""
+    usual = float(np.median(steps := _steps(times)))
+    if np.mean(np.abs(steps - usual) <= 0.15 * usual) <= 0.5:
+        return None
+    return _HOLIDAY_DAYS if usual == 1 and _stamps(times) is not None else _HOLE * usual
+
+
+def holes(times: pd.Index, least: float | None) -> NDArray:
+    """Whether one lies before each date."""
+    return np.zeros(len(times), bool) if least is None else np.append(False, _steps(times) > least)
+
+
+def skips(times: pd.Index) -> NDArray:
+    """Whether dates are missing before each. A weekend that is always left out does not count."""
+    found = steps_between(times, times)
+    return np.append(False, np.zeros(len(times) - 1, bool) if found is None else found[0] > 1.5 * np.median(found[0]))
+
+
+def with_following(times: pd.Index, count: int) -> pd.Index:
+    """With more dates. Each takes the step that has most often followed its weekday and time, or its month."""
+    stamps = _stamps(times)
+    assert stamps is not None
+    recent = stamps[-2000:]
+    steps, is_monthly = recent[1:] - recent[:-1], np.median(_steps(recent)) > 27
+    if is_monthly and isinstance(recent, pd.DatetimeIndex) and (rule := pd.infer_freq(recent[-10:])):
+        return stamps.append(pd.date_range(recent[-1], periods=count + 1, freq=rule)[1:])
+
+    def point(at: Any) -> Any:
+        return at.month if is_monthly else (getattr(at, "day_of_week", 0), at.hour, at.minute)
+
+    by_point, found = dict[Any, Counter](), [stamps[-1]]
+    for at, step in zip(recent, steps, strict=False):
+        by_point.setdefault(point(at), Counter())[step] += 1
+    for _ in range(count):
+        found.append(found[-1] + (by_point.get(point(found[-1])) or Counter(steps)).most_common(1)[0][0])
+    return stamps.append(pd.Index(found[1:]))

@@ -1,4 +1,4 @@
-"""Outside regressors, lined up with the dates that they serve."""
+"""Outside regressors, lined up with the dates that they serve. Covariates go the same way, under their `name`."""
 
 from typing import Any
 
@@ -12,42 +12,42 @@ from tvchol.panel.calendar import steps_between
 from tvchol.panel.frame import as_panel
 
 
-def _table(exog: Any, dates: pd.Index) -> pd.DataFrame:
+def _table(exog: Any, dates: pd.Index, name: str) -> pd.DataFrame:
     if isinstance(exog, pd.Series | pd.DataFrame):  # dummies are often booleans, which are refused as series
         table = pd.DataFrame(exog)
-        exog = table.astype({name: float for name, kind in table.dtypes.items() if kind.kind == "b"})
+        exog = table.astype({each: float for each, kind in table.dtypes.items() if kind.kind == "b"})
     elif isinstance(exog, np.ndarray) and exog.dtype == bool:
         exog = exog.astype(float)
     try:
         table = as_panel(exog)
     except InputError as error:
-        raise InputError(f"exog: {error}") from None
+        raise InputError(f"{name}: {error}") from None
     return table.set_axis(like(table.index, dates))
 
 
-def _without_gaps(table: pd.DataFrame) -> pd.DataFrame:
+def _without_gaps(table: pd.DataFrame, name: str) -> pd.DataFrame:
     dates, columns = np.nonzero(table.isna().to_numpy())
     if len(dates):
         raise InputError(
-            f"exog has {len(dates)} gaps, first in {table.columns[columns[0]]} on {label_text(table.index[dates[0]])}. "
-            "Fill them, or leave those dates out of the data."
+            f"{name} has {len(dates)} gaps, first in {table.columns[columns[0]]} on "
+            f"{label_text(table.index[dates[0]])}. Fill them, or leave those dates out of the data."
         )
     return table
 
 
-def on_dates(exog: Any, dates: pd.Index) -> pd.DataFrame:
+def on_dates(exog: Any, dates: pd.Index, name: str = "exog") -> pd.DataFrame:
     """It may cover more dates. What has no dates must have one row for each."""
-    table = _table(exog, dates)
+    table = _table(exog, dates, name)
     if not hasattr(exog, "index") and not hasattr(exog, "dims") and table.index.equals(pd.RangeIndex(len(table))):
         if len(table) != len(dates):
-            raise InputError(f"exog has {len(table)} rows and no dates, but the data has {len(dates)} dates.")
-        return _without_gaps(table.set_axis(dates))
+            raise InputError(f"{name} has {len(table)} rows and no dates, but the data has {len(dates)} dates.")
+        return _without_gaps(table.set_axis(dates), name)
     if len(absent := dates[~dates.isin(table.index)]):
         raise InputError(
-            f"exog is on other dates than the data: it runs from {span_text(table.index)}, and lacks {len(absent)} "
+            f"{name} is on other dates than the data: it runs from {span_text(table.index)}, and lacks {len(absent)} "
             f"of the data's dates, first {label_text(absent[0])}."
         )
-    return _without_gaps(table.loc[dates].set_axis(dates))
+    return _without_gaps(table.loc[dates].set_axis(dates), name)
 
 
 def fitted_exog(exog: Any, dates: pd.Index) -> pd.DataFrame:
@@ -72,53 +72,60 @@ def informative(table: pd.DataFrame) -> list[Any]:
     return kept
 
 
-def _fitted_columns(table: pd.DataFrame, names: pd.Index, exog: Any) -> NDArray:
+def _fitted_columns(table: pd.DataFrame, names: pd.Index, exog: Any, name: str) -> NDArray:
     if hasattr(exog, "columns") or isinstance(exog, dict):
         if absent := sorted(set(map(str, names)) - set(map(str, table.columns))):
-            raise InputError(f"exog lacks {listing(absent)}, which the fit had.")
+            raise InputError(f"{name} lacks {listing(absent)}, which the fit had.")
         table = table.iloc[:, series_positions(table.columns, names)]
     elif table.shape[1] != len(names):
-        raise InputError(f"exog has {table.shape[1]} columns, and the fit had {len(names)}.")
-    return _without_gaps(table).to_numpy()
+        raise InputError(f"{name} has {table.shape[1]} columns, and the fit had {len(names)}.")
+    return _without_gaps(table, name).to_numpy()
 
 
-def _require(exog: Any, names: pd.Index, what: str) -> None:
+def _require(exog: Any, names: pd.Index, what: str, name: str) -> None:
+    kind = "outside regressors" if name == "exog" else name
     if exog is None and len(names):
-        raise InputError(f"This fit has the outside regressors {listing(names)}. Pass exog= (--exog) for {what}.")
+        raise InputError(f"This fit has the {kind} {listing(names)}. Pass {name}= (--{name}) for {what}.")
     if exog is not None and not len(names):
-        raise InputError("This fit has no outside regressors, so it takes no exog.")
+        raise InputError(f"This fit has no {kind}, so it takes no {name}.")
 
 
-def new_exog(exog: Any, names: pd.Index, dates: pd.Index) -> NDArray:
+def new_exog(exog: Any, names: pd.Index, dates: pd.Index, name: str = "exog") -> NDArray:
     """(dates, outside regressors)"""
     if not len(dates):
         return np.zeros((0, len(names)))
-    _require(exog, names, "the new dates")
-    return np.zeros((len(dates), 0)) if exog is None else _fitted_columns(on_dates(exog, dates), names, exog)
+    _require(exog, names, "the new dates", name)
+    return (
+        np.zeros((len(dates), 0)) if exog is None else _fitted_columns(on_dates(exog, dates, name), names, exog, name)
+    )
 
 
-def future_exog(exog: Any, names: pd.Index, seen: pd.Index, horizon: int, skipped: int = 0) -> NDArray:
+def future_exog(
+    exog: Any, names: pd.Index, seen: pd.Index, horizon: int, skipped: int = 0, name: str = "exog"
+) -> NDArray:
     """The first rows after the dates `seen`. Rows without dates count from the start, less `skipped`."""
-    _require(exog, names, f"the {horizon} future dates")
+    _require(exog, names, f"the {horizon} future dates", name)
     if exog is None:
         return np.zeros((horizon, 0))
-    table, last = _table(exog, seen), seen[-1]
+    table, last = _table(exog, seen, name), seen[-1]
     is_dated = table.index.inferred_type == seen.inferred_type != "string"
     if last in table.index:
         table = table.iloc[table.index.get_loc(last) + 1 :]
     elif is_dated and not table.index.equals(pd.RangeIndex(len(table))):
         table = table[table.index > last]
     elif isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) and isinstance(last, pd.Timestamp | pd.Period):
-        raise InputError(f"The dates of exog ({table.index.dtype}) are not like the data's ({seen.dtype}).")
+        raise InputError(f"The dates of {name} ({table.index.dtype}) are not like the data's ({seen.dtype}).")
     else:
         table, is_dated = table.iloc[skipped:], False
     if len(table) < horizon:
-        raise InputError(f"exog has {len(table)} future dates after {label_text(last)}, and the horizon is {horizon}.")
+        raise InputError(
+            f"{name} has {len(table)} future dates after {label_text(last)}, and the horizon is {horizon}."
+        )
     times = seen[-1:].append(table.index[:horizon])
     if is_dated and (found := steps_between(times, seen)) is not None and (found[0] > found[1]).any():
         at = int(np.argmax(found[0] > found[1]))
         raise InputError(
-            f"exog skips from {label_text(times[at])} to {label_text(times[at + 1])}. It needs the {horizon} dates "
+            f"{name} skips from {label_text(times[at])} to {label_text(times[at + 1])}. It needs the {horizon} dates "
             f"that follow {label_text(last)}."
         )
-    return _fitted_columns(table.iloc[:horizon], names, exog)
+    return _fitted_columns(table.iloc[:horizon], names, exog, name)

@@ -97,7 +97,9 @@ def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
     plot, series = Plots(fit), fit.data.shape[1]
     panels = min(series, choices.LINES)
     figures = []
-    if "exog" not in fit.tree["observed_data"]:  # whose future values only the user has
+    if "exog" not in fit.tree["observed_data"] and not fit.tree.attrs.get("timetable", {}).get(
+        "columns"
+    ):  # whose future values only the user has
         caption = f"The next {_HORIZON} periods of {panels} series: the mean, and 50%, 90% and 99% bands."
         figures.append(("Forecast", caption, picture(partial(plot.forecast, _HORIZON), 8, 1 + 1.4 * panels, panels)))
     if fit.tree.attrs["model"].get("lags"):

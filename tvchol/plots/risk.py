@@ -26,7 +26,13 @@ def _ours(daily: xr.Dataset) -> xr.Dataset:
 
 class ForecastPlots(Figures):
     def forecast(
-        self, horizon: int = 20, series: Names | None = None, *, exog: Table | None = None, ax: AxesGrid | None = None
+        self,
+        horizon: int = 20,
+        series: Names | None = None,
+        *,
+        exog: Table | None = None,
+        ax: AxesGrid | None = None,
+        covariates: Table | None = None,
     ) -> AxesGrid:
         """Small plots of the last values and the forecast's 50%, 90% and 99% bands.
 
@@ -35,6 +41,7 @@ class ForecastPlots(Figures):
             series: Names. By default four, from the wildest to the calmest.
             exog: The outside regressors on the coming dates, if the fit has any.
             ax: One axes for each small plot. By default new ones.
+            covariates: The covariates on the coming dates, if the fit has any.
 
         Returns:
             An array of axes.
@@ -44,7 +51,7 @@ class ForecastPlots(Figures):
         """
         names = choices.spread_by_volatility(self._fit) if series is None else choices.names(self._fit, series)
         ahead, past = (
-            self._fit.forecast(horizon, paths=_FAN_PATHS, exog=exog),
+            self._fit.forecast(horizon, paths=_FAN_PATHS, exog=exog, covariates=covariates),
             self._fit.data.iloc[-max(2 * horizon, 20) :],
         )
         grid = panel_grid(ax, len(names), sharey=False)

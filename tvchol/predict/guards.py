@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text
 from tvchol.errors import listing, warn
@@ -16,15 +17,15 @@ def _usual_days(times: pd.Index) -> float:
     return float(np.median(np.diff(times) / pd.Timedelta(days=1))) if isinstance(times, pd.DatetimeIndex) else 0.0
 
 
-def warn_of_skipped_dates(seen: pd.Index, new: pd.Index) -> None:
+def warn_of_skipped_dates(seen: pd.Index, new: pd.Index, starts: NDArray) -> None:
     times = seen[-1:].append(new)
     if not len(new) or (found := steps_between(times, seen)) is None:
         return
     steps, longest = found
     if longest > 1 + HOLIDAY_WEEKDAYS and len(steps) > 1 and np.median(steps) < _usual_days(seen) / 3:
         warn("The new dates are far closer together than those seen so far. The filter takes each row as one period.")
-    if (steps > longest).any():
-        at = int(steps.argmax())
+    if (skips := (steps > longest) & ~starts[: len(new)]).any():
+        at = int((steps * skips).argmax())
         warn(
             f"Dates were skipped between {label_text(times[at])} and {label_text(times[at + 1])}. The filter takes "
             "each row as the next period, so it has missed what happened between them. Pass every date in turn."

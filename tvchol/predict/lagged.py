@@ -44,8 +44,8 @@ def _expected(stepped: Stepped, ordering: int, exog: NDArray) -> tuple[Outlook, 
         shock = np.vstack([np.eye(series), np.zeros((lagged, series)), np.eye(series)])
         joint = carry @ spread @ carry.T + shock @ noise @ shock.T
         joint = (joint + joint.T) / 2
-        mean, kept = predicted.mean[0] - design.centre, np.r_[:lagged, -series:0]
-        found.append((mean + design.centre, joint[:series, :series], joint[-series:, -series:], phi))
+        mean, kept = predicted.mean[0] - today.centres[0], np.r_[:lagged, -series:0]
+        found.append((mean + today.centres[0], joint[:series, :series], joint[-series:, -series:], phi))
         past, spread = np.append(mean, past)[:lagged], joint[np.ix_(kept, kept)]
     if lagged and len(exog) > 1:
         root = np.abs(np.linalg.eigvals(carry[:lagged, :lagged])).max()

@@ -69,8 +69,8 @@ def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:
     return new
 
 
-def check_new(seen: pd.DataFrame, new: pd.DataFrame, model: Model) -> None:
-    warn_of_skipped_dates(seen.index, new.index)
+def check_new(seen: pd.DataFrame, new: pd.DataFrame, model: Model, starts: NDArray) -> None:
+    warn_of_skipped_dates(seen.index, new.index, starts)
     if model.lags or not warn_of_prices(new):
         warn_of_units(seen, new)
 

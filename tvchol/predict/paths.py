@@ -12,7 +12,7 @@ from tvchol.predict.filter.cloud import ErrorParameters, Latents, TermParameters
 from tvchol.predict.filter.panel import Stepped, forecast_of
 from tvchol.predict.filter.start import RowState, by_particle
 from tvchol.predict.predictive import LEARNT_DOF, Learnt, own_inverse_dof
-from tvchol.terms.drivers import Indices, driver_values, moves, next_indices
+from tvchol.terms.drivers import Indices, moves, next_indices, row_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Lags
@@ -159,7 +159,7 @@ def steps(
     for step, outside in enumerate(exog - design.lags.predictor_centre[1 + lagged :]):
         x = np.hstack([np.ones((BATCH, 1)), past, np.tile(outside, (BATCH, 1))])[:, : pilot.shape[1]]
         today, held = np.zeros((BATCH, len(rows)), order="F"), x.clip(-limit, limit)
-        scores, common = next(factors)
+        (scores, common), known = next(factors), stepped[0].future[step]
         shocks, none = today.copy() if held.size else today, 0 * held
         columns = {Slots.DIM: today, Lags.DIM: held, Factors.DIM: common}
         kept, added = _learnt_errors(learnt, variances[step], wild.inverse_dof, generator)
@@ -167,19 +167,22 @@ def steps(
             if step:
                 paths.advance()
             task = Task(ordering, row)
-            slopes, error = paths.draw(driver_values(indices, row, state.model), variances[step, row], wild.inverse_dof)
+            drivers, inputs = row_drivers(design, task, indices, known, state.model), design.input_values(task, columns)
+            slopes, error = paths.draw(drivers, variances[step, row], wild.inverse_dof)
+            if design.known.width:
+                slopes = slopes @ design.known.maps(task, inputs.shape[1], known[None])[0].T
             error = wild.sizes[step] * (kept[row] * error + added[:, row])
-            today[:, row] = np.sum(slopes * design.input_values(task, columns), axis=1) + error
+            today[:, row] = np.sum(slopes * inputs, axis=1) + error
             if held.size:
                 inputs = design.input_values(task, columns | {Slots.DIM: shocks, Lags.DIM: none})
                 shocks[:, row] = np.sum(slopes * inputs, axis=1) + error
         shared = common @ design.factors.pilot_loading.T
         centred = x @ pilot.T + design.scale * today + shared
-        yield SimulatedDate(design.centre + centred, design.scale * shocks + shared, past)
+        yield SimulatedDate(design.centres(known[None]) + centred, design.scale * shocks + shared, past)
         past = np.hstack([centred, past])[:, :lagged]
         indices = next_indices(
             indices,
-            *moves(today, scores, design, ordering),
+            *moves(today, scores, known, design, ordering),
             design.drivers.pilot_weight[ordering],
             state.model,
             design.tuning,

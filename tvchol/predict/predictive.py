@@ -91,13 +91,16 @@ class OrderingForecast(NamedTuple):
     ordering: int
     rows: list[RowForecast]
     counted: NDArray  # (T, N) each series' recent say in the factors' scores
+    centres: NDArray  # (T, N) in the user's units
     later: list["OrderingForecast"]  # of the factors' own rows, if there are any
     learnt: Learnt | None = None
 
     def part(self, dates: slice) -> "OrderingForecast":
         rows = [RowForecast(*(array[dates] for array in row)) for row in self.rows]
         later, learnt = [each.part(dates) for each in self.later], self.learnt and self.learnt.part(dates)
-        return self._replace(rows=rows, counted=self.counted[dates], later=later, learnt=learnt)
+        return self._replace(
+            rows=rows, counted=self.counted[dates], centres=self.centres[dates], later=later, learnt=learnt
+        )
 
     def _stacked(self, name: str) -> NDArray:
         return np.column_stack([getattr(row, name) for row in self.rows])
@@ -170,7 +173,7 @@ class OrderingForecast(NamedTuple):
             own = Errors._make([*map(factors._stacked, Errors._fields[:-1]), 0 * size])
             errors = Errors(*map(np.hstack, zip(errors, own.scaled(size**2 / own.variance), strict=True)))
             root = root / size[:, None]
-        mean = design.centre + pilot_mean + scale * mean
+        mean = self.centres + pilot_mean + scale * mean
         return Predictive(mean, form, errors, root, float(design.shared_tail[0])).with_learnt(self.learnt)
 
     def of_innovations(self) -> Predictive:

@@ -45,9 +45,7 @@ def verdict(stored: Stored) -> str:
 
 
 def _model_checks(stored: Stored) -> str:
-    persistent = autocorrelation_problem(
-        stored.panel.to_numpy() - stored.inputs.lagged.mean + 0 * stored.inputs.values, stored.panel, stored.model
-    )
+    persistent = autocorrelation_problem(stored.innovations, stored.panel, stored.model)
     left_out = stored.design.lags.left_out(stored.model.lags)
     found = [
         persistent or "No marked autocorrelation in the residuals.",
@@ -115,12 +113,16 @@ def facts(stored: Stored) -> dict[str, str]:
         *(["constant coefficients"] if model.coefficients == "constant" else []),
         *([f"lags {model.lags}"] if model.lags else []),
         *([f"outside regressors {listing(stored.exog.columns)}"] if stored.exog.size else []),
+        *([f"cycles {listing(model.cycles)}"] if model.cycles else []),
+        *([f"covariates {listing(names)}"] if (names := stored.header.timetable.covariates) else []),
     ]
     pooled = f", pooled with {settings.orderings - 1} more" if settings.orderings > 1 else ""
     kept = "all" if len(stored.kept_times) == len(panel) else len(stored.kept_times)
     return {
         "Series": f"{panel.shape[1]}: {listing(stored.names, 12)}",
-        "Dates": f"{len(panel)}, {span_text(panel.index)}" + (f"; {gaps} values missing" if gaps else ""),
+        "Dates": f"{len(panel)}, {span_text(panel.index)}"
+        + (f"; {gaps} values missing" if gaps else "")
+        + (f"; {runs + 1} runs" if (runs := stored.schedule.starts.sum()) else ""),
         **_universe(stored),
         "Model": ", ".join(parts),
         **({"Factors": _factors_text(stored)} if model.factors else {}),

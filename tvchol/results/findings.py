@@ -13,6 +13,7 @@ from tvchol.design.design import Design
 from tvchol.design.form import Form
 from tvchol.errors import listing
 from tvchol.model import Model
+from tvchol.panel import calendar
 from tvchol.pilot import search, timing
 from tvchol.pilot.baskets import DATES_A_SERIES, find_baskets
 from tvchol.pilot.search import Found
@@ -23,7 +24,7 @@ _MISSED_HEDGE = 1.5  # the model's volatility over the data's
 _HIDDEN_BASKET = 0.03  # of a series' variance that the factors leave, where the dates are too few to look for members
 _THIN_SHARE, _LEAST_DATES = 0.2, 30
 _MISSED_TAIL = 0.1  # in 1 / the degrees of freedom
-_BREAK = 10.0  # times the usual step between dates
+_SAME_PERIOD = 0.3  # cycles by which two periods may drift apart over all the dates
 
 
 class Finding(NamedTuple):
@@ -45,6 +46,7 @@ class Checked(NamedTuple):
     form: Form  # of one typical date
     design: Design
     model: Model
+    starts: NDArray  # (T,) of runs
 
     def finding(self, kind: str, found: Found, of: NDArray, advice: str) -> Finding:
         """`of` is the array that was searched. `advice` may have a place for the series' names."""
@@ -115,6 +117,18 @@ def _hedges(checked: Checked) -> Iterator[Finding]:
         yield checked.finding("portfolio", Found(rows, every, np.nan), values, advice)
 
 
+def _named_period(times: pd.Index, period: float) -> float | str:
+    """A whole number or a part of the calendar, if it is as good as one. Only the latter survives missing dates."""
+    whole: dict[Any, float] = {round(period): round(period)}
+    named = calendar.dates_in_cycles(times)
+    for name, dates in (named | whole if calendar.skips(times).any() else whole | named).items():
+        if abs(1 / dates - 1 / period) * len(times) < _SAME_PERIOD or (
+            isinstance(name, str) and abs(dates / period - 1) < 0.05
+        ):
+            return name
+    return float(f"{period:.4g}")
+
+
 def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
     usable = np.flatnonzero(_has_enough_dates(checked.innovations))
     if not len(usable):
@@ -133,13 +147,20 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
             f"{more}), or longer periods."
         )
         yield finding("lead", found, advice)
-    for found in timing.cycle(tamed, run):
+    # What the model's own cycles explain is gone only from the errors.
+    left = by_series(run, search.tamed, checked.errors[:, usable]) if checked.design.known.count else tamed
+    for found in timing.cycle(left, run):
+        cycles = [*checked.model.cycles, period := _named_period(checked.panel.index, found.size)]
         advice = (
             f"The volatility or correlation of {{}} has a cycle with a period of {found.size:.3g} dates, which the "
-            "model averages away. Divide the data by their usual size at each point of the cycle, or fit each season "
-            "alone."
+            "model averages away. "
+            + (
+                "It is too sharp for the model's harmonics: give its phases as covariates."
+                if period in cycles[:-1]
+                else f"Fit again with Model(cycles={cycles}) (--cycles {','.join(map(str, cycles))})."
+            )
         )
-        yield finding("cycle", found, advice)
+        yield checked.finding("cycle", found._replace(series=usable[found.series]), left, advice)
     for found in sorted(timing.spikes(values), key=lambda each: -each.ratio)[:_MOST_OF_A_KIND]:
         advice = (
             f"Nearly all series spike at once, by {found.ratio:.0f} standard deviations, which raises the "
@@ -174,17 +195,15 @@ def _calendar(checked: Checked) -> Iterator[Finding]:
         yield checked.finding(
             "thin trading", Found(rows, slice(None), 1 / np.sqrt(1 - idle[rows].mean().clip(max=0.99))), values, advice
         )
-    if checked.model.lags and (panel.index.dtype.kind in "iufM" or isinstance(panel.index, pd.PeriodIndex)):
-        steps = np.diff(panel.index if panel.index.dtype.kind in "iuf" else panel.index.asi8)
-        is_blank = np.isnan(values).all(axis=1)
-        if len(holes := np.flatnonzero((steps > _BREAK * np.median(steps)) & ~is_blank[1:] & ~is_blank[:-1])):
-            advice = (
-                f"The dates have {len(holes)} long holes, and the lags reach across each as if it were one step. Put "
-                f"{checked.model.lags} blank rows into each gap."
-            )
-            yield checked.finding(
-                "break", Found(np.arange(panel.shape[1]), slice(holes[0], holes[-1] + 2), np.nan), values, advice
-            )
+    is_blank, holes = np.isnan(values).all(axis=1), calendar.holes(panel.index, calendar.least_hole(panel.index))
+    if checked.model.lags and len(holes := np.flatnonzero(holes & ~checked.starts & ~is_blank & ~np.roll(is_blank, 1))):
+        advice = (
+            f"The dates have {len(holes)} long holes, and the lags reach across each as if it were one step. Fit "
+            "again, with the dates after them as breaks= (--breaks)."
+        )
+        yield checked.finding(
+            "break", Found(np.arange(panel.shape[1]), slice(holes[0] - 1, holes[-1] + 1), np.nan), values, advice
+        )
 
 
 def findings(checked: Checked, run: Run) -> list[Finding]:
@@ -212,6 +231,4 @@ def as_text(found: Sequence[Finding], owner: str) -> str:
     lines = [
         f"{each.kind.capitalize()}, {label_text(each.start)} to {label_text(each.end)}: {each.advice}" for each in told
     ]
-    return " ".join(
-        [*lines, f"{owner}.check() lists {'all ' * (len(found) > 1)}{len(found) if len(found) > 1 else 'it'}."]
-    )
+    return " ".join([*lines, f"{owner}.check() gives {'them' if len(found) > 1 else 'it'} as a table."])

@@ -96,7 +96,8 @@ def _split_chains(draws: Arrays, shape: tuple[int, int]) -> Arrays:
 
 
 def _means(stored: Stored, place: int, found: System, chosen: NDArray) -> Arrays:
-    return {"mean": (stored.design.centre + found.phi @ stored.inputs.lagged.predictors[place])[:, chosen]}
+    centre = stored.design.centres(stored.inputs.known.values[[place]])
+    return {"mean": (centre + found.phi @ stored.inputs.lagged.predictors[place])[:, chosen]}
 
 
 def mean(selection: Selection) -> xr.DataArray:
@@ -105,15 +106,17 @@ def mean(selection: Selection) -> xr.DataArray:
         steps = partial(_means, chosen=chosen), partial(_split_chains, shape=shape)
         values = _lazy(selection, {"mean": (*shape, len(chosen))}, 0, *steps)["mean"]
     else:
-        values = da.broadcast_to(
-            da.from_array(stored.design.centre[chosen]), (len(selection.dates), *shape, len(chosen))
-        )
+        centres = stored.design.centres(stored.inputs.known.values[stored.kept_places[selection.dates]])
+        values = da.broadcast_to(da.from_array(centres[:, None, None, chosen]), (len(centres), *shape, len(chosen)))
     return _by_chain(selection, values, "row").rename("mean")
 
 
-def _mean_coefficients(stored: Stored, _: int, found: System, chosen: NDArray) -> Arrays:
-    phi, design = found.phi[:, chosen], stored.design
-    phi[..., 0] += design.centre[chosen] - phi @ design.lags.predictor_centre
+def _mean_coefficients(stored: Stored, place: int, found: System, chosen: NDArray) -> Arrays:
+    """The intercept takes up what the cycles and covariates add to the means, on this date and at each lag."""
+    phi, design, dates = found.phi[:, chosen], stored.design, np.arange(place, place - stored.model.lags - 1, -1)
+    known, centre = design.known.means(stored.inputs.known.values[dates.clip(0)]), design.lags.predictor_centre.copy()
+    centre[1 : 1 + known[1:].size] += known[1:].ravel()
+    phi[..., 0] += (design.centre + known[0])[chosen] - phi @ centre
     return {"phi": phi}
 
 
@@ -125,7 +128,7 @@ def predictor_names(stored: Stored) -> list[str]:
 def mean_coefficients(selection: Selection) -> xr.DataArray:
     stored, chosen, shape = selection.stored, selection.chosen, _chain_shape(selection.stored)
     if not stored.design.lags.width:
-        raise InputError("This fit has no lags and no outside regressors, so its mean is constant. Use mean().")
+        raise InputError("This fit has no lags and no outside regressors. Use mean().")
     names, steps = (
         predictor_names(stored),
         (partial(_mean_coefficients, chosen=chosen), partial(_split_chains, shape=shape)),

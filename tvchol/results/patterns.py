@@ -31,11 +31,8 @@ _SHUFFLES, _NOISE = 5, 3.5  # of the dates, and the standard deviations by which
 
 def _innovations(selection: Selection) -> NDArray:
     """(T, chosen), without their jumps."""
-    design, inputs = selection.stored.design, selection.stored.inputs
-    found = (
-        selection.stored.panel.to_numpy() - design.centre - inputs.lagged.mean - inputs.jumps.unshared * design.scale
-    )
-    return (found + 0 * inputs.values)[:, selection.chosen]
+    stored = selection.stored
+    return (stored.innovations - stored.inputs.jumps.unshared * stored.design.scale)[:, selection.chosen]
 
 
 def _directions(values: NDArray, count: int) -> NDArray:

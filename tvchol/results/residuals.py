@@ -87,8 +87,17 @@ def fit_findings(stored: Stored, client: Any = None) -> list[Finding]:
             (scores.T @ scores / len(scores))[None], stored.score_noise.sum(axis=0, keepdims=True) / len(scores)
         )
         form = form._replace(loadings=form.effective(loading, design.factors.pilot_loading), factor_covariance=common)
-        innovations = stored.panel.to_numpy() - design.centre - inputs.lagged.mean + 0 * inputs.values
         _found[stored] = findings(
-            Checked(stored.panel, innovations, np.hstack(errors), scores, form, design, stored.model), run
+            Checked(
+                stored.panel,
+                stored.innovations,
+                np.hstack(errors),
+                scores,
+                form,
+                design,
+                stored.model,
+                inputs.known.starts,
+            ),
+            run,
         )
     return _found[stored]

@@ -13,7 +13,7 @@ from tvchol.results.lagged import predictor_names
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.store.coordinates import decode_labels
 from tvchol.store.read import Stored
-from tvchol.terms.drivers import DRIVERS
+from tvchol.terms.drivers import driver_names
 
 
 def labelled_tree(stored: Stored) -> xr.DataTree:
@@ -44,7 +44,7 @@ def compact_tree(selection: Selection) -> xr.DataTree:
         variables[path.split("/")[1]] = dims, values[..., slots >= 0] if is_coefficient else values
     pairs = [f"{names[rows[at]]} on {names[slots[at, slot]]}" for at, slot in np.argwhere(slots >= 0)]
     labels = {dim: selection.labels[dim] for dim in ("chain", "draw")} | {
-        "driver": list(DRIVERS),
+        "driver": driver_names(stored.design),
         "row": names[rows],
         "coefficient": pairs,
     }

@@ -118,7 +118,7 @@ class Chains:
 
         A column made of several terms has their chances of the slab, each weighted by the term's size in it.
         """
-        paths, level = self._average(lambda _, sums: sums.beta), self._average(lambda _, sums: sums.level)
+        paths, level = self._average(lambda _, sums: sums.beta), self.mean_levels()
         moving = paths.shape[2]
         size = np.hstack([np.sqrt(np.mean(paths**2, axis=1)), np.abs(level[:, moving:])]) + 1e-100
         share = size[:, :, None] * np.abs(matrix)
@@ -129,6 +129,9 @@ class Chains:
             "inclusion": slab.clip(0, 1),
             "variance": self._average(lambda _, sums: sums.variance) * variance,
         }
+
+    def mean_levels(self) -> Array:
+        return self._average(lambda _, sums: sums.level)
 
     def acceptance(self) -> dict[str, Array]:
         """Metropolis acceptance rates since tuning, as (chain, q) or (chain,)."""

@@ -4,11 +4,11 @@ They compete with b for the same slow movements, so this step creeps. `transport
 """
 
 from tvchol.compiled.jit import helper
-from tvchol.compiled.lanes import LANES, load, splat, store
-from tvchol.compiled.streams import generalized_inverse_gaussian
-from tvchol.compiled.vector_math import exp
+from tvchol.compiled.lanes import LANES, Lanes, load, splat, sqrt, store, where
+from tvchol.compiled.streams import fill_normal, fill_uniform, generalized_inverse_gaussian
+from tvchol.compiled.vector_math import exp, log
 from tvchol.sampler.conjugate import draw_shift
-from tvchol.sampler.state import Data, Prior, State, Workspace
+from tvchol.sampler.state import JOINT_DRIVERS, Data, Prior, State, Workspace, square_at, value_at
 
 WEIGHT_SHAPE = 0.3  # of the gamma prior on a weight's variance: most of its mass is near zero
 
@@ -53,11 +53,56 @@ def update_drivers(prior: Prior, data: Data, state: State, work: Workspace) -> N
     for k in range(len(shift)):
         store(shift, k, splat(0.0))
     draw_shift(
-        work.driver_gram, drivers.weight, drivers.weight_variance, work.driver_factor, work.normals, shift, streams
+        work.driver_gram, drivers.weight, drivers.weight_variance, work.driver_factor, work.driver_noise, shift, streams
     )
     for k in range(len(shift)):
         change, driver = load(shift, k), data.drivers[k]
         store(drivers.weight, k, load(drivers.weight, k) + change)
         for t in range(len(driver)):
             store(work.target, t, load(work.target, t) - load(work.loading, t) * change * driver[t])
+    settle_drivers(prior, data, state)
+
+
+@helper
+def _newton_step(data: Data, k: int, weight: Lanes, variance: Lanes, work: Workspace) -> tuple[Lanes, Lanes]:
+    """For one weight, from `work.squares`: the score over the expected information, and that information."""
+    score, information, driver = splat(0.0), 0.0, data.drivers[k]
+    for t in range(len(driver)):
+        own = driver[t] if data.inverse_scale[t] > 0 else 0.0
+        score += own * (load(work.squares, t) - 1.0)
+        information += own * own
+    precision = 0.5 * information + 1.0 / variance
+    return (0.5 * score - weight / variance) / precision, precision
+
+
+@helper
+def update_later_drivers(prior: Prior, data: Data, state: State, work: Workspace) -> None:
+    """Those beyond the joint move's, by one Metropolis step given the path and the t precisions.
+
+    They are cycles and covariates, which are uncorrelated. So each one's own Newton step is a good proposal.
+    """
+    drivers, shift, ratio = state.drivers, work.driver_shift, splat(0.0)
+    for t in range(len(data.inverse_scale)):
+        precision = load(state.tails.precision, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0))
+        store(work.squares, t, square_at(data, state, t) * precision)
+    fill_normal(state.streams, work.driver_noise)
+    for k in range(JOINT_DRIVERS, len(shift)):
+        step, precision = _newton_step(data, k, load(drivers.weight, k), load(drivers.weight_variance, k), work)
+        store(shift, k, step + load(work.driver_noise, k) / sqrt(precision))
+    for t in range(len(data.inverse_scale)):
+        change, square = splat(0.0), load(work.squares, t)
+        for k in range(JOINT_DRIVERS, len(shift) if data.inverse_scale[t] > 0 else 0):
+            change += load(shift, k) * data.drivers[k, t]
+        store(work.squares, t, square * exp(-1.0 * change))
+        ratio += square - load(work.squares, t) - change
+    for k in range(JOINT_DRIVERS, len(shift)):
+        old, variance, noise = load(drivers.weight, k), load(drivers.weight_variance, k), load(work.driver_noise, k)
+        new = old + load(shift, k)
+        back, precision = _newton_step(data, k, new, variance, work)
+        back += load(shift, k)
+        ratio += (old * old - new * new) / variance + noise * noise - precision * back * back
+    fill_uniform(state.streams, work.uniform)
+    accept = 2.0 * log(load(work.uniform, 0)) < ratio
+    for k in range(JOINT_DRIVERS, len(shift)):
+        store(drivers.weight, k, load(drivers.weight, k) + where(accept, load(shift, k), 0.0))
     settle_drivers(prior, data, state)

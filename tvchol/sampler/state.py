@@ -14,7 +14,8 @@ _FAMILIES = {"nmig": NMIG, "ssvs": SSVS, "laplace-t": LAPLACE_T}
 
 GRAM_DATES = 32  # dates in a tile of the level draw; 28 columns of it fit the first-level cache
 GRAM_BLOCK = 3  # its nine sums and their factors fit sixteen registers
-VARIANCE_TERMS = 5  # the log variance's level, and at most four drivers
+JOINT_DRIVERS = 4  # that the joint move takes. Any others have a move of their own
+VARIANCE_TERMS = 1 + JOINT_DRIVERS  # with the log variance's level
 MIXTURE_SIZE = 10
 
 
@@ -182,6 +183,7 @@ class Workspace(NamedTuple):
     driver_gram: Array  # (D + 1, D + 1, L)
     driver_factor: Array  # (D + 1, D + 1, L)
     driver_shift: Array  # (D, L)
+    driver_noise: Array  # (D or more, and even, L)
     white: Whitening
 
 
@@ -273,7 +275,7 @@ def blank_state(data: Data, moving: int, model: Model, streams: Array) -> State:
 
 def _new_whitening(data: Data, prior: Prior, shared: Array) -> Whitening:
     dates, terms = len(data.inverse_scale), VARIANCE_TERMS
-    columns, learnt = np.zeros((dates, terms)), data.drivers[: len(data.drivers) * prior.learns_drivers]
+    columns, learnt = np.zeros((dates, terms)), data.drivers[: JOINT_DRIVERS * prior.learns_drivers]
     columns[:, : 1 + len(learnt)] = np.vstack([np.ones(dates), learnt]).T * (data.inverse_scale > 0)[:, None]
     by_date = {name: lane_array(dates) for name in ("anchored", "offset", "slope", "root", "pull", "fall", "ratio")}
     return Whitening(
@@ -328,6 +330,7 @@ def new_workspace(data: Data, prior: Prior) -> Workspace:
         driver_gram=lane_array(drivers + 1, drivers + 1),
         driver_factor=lane_array(drivers + 1, drivers + 1),
         driver_shift=lane_array(drivers),
+        driver_noise=lane_array(max(_even(drivers), 6)),
         white=_new_whitening(data, prior, shared),
     )
 

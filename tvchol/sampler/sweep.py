@@ -2,13 +2,14 @@
 
 from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, store, where
+from tvchol.sampler.drivers import update_later_drivers
 from tvchol.sampler.levels import update_levels
 from tvchol.sampler.paths import update_path
 from tvchol.sampler.regimes import count_transitions, take_out, update_regimes
 from tvchol.sampler.scales import update_mixing_scale, update_transitions
 from tvchol.sampler.shared import update_shared
 from tvchol.sampler.spells import update_spells
-from tvchol.sampler.state import Data, Prior, State, Workspace
+from tvchol.sampler.state import JOINT_DRIVERS, Data, Prior, State, Workspace
 from tvchol.sampler.transport import update_jointly
 from tvchol.sampler.volatility import refresh_precision, update_tails, update_variance
 
@@ -64,6 +65,8 @@ def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float,
     gibbs = held or not prior.stochastic or number % _GIBBS_EVERY == 0
     if prior.student:
         update_tails(prior, data, state, work, adapt, gibbs)
+    if len(data.drivers) > JOINT_DRIVERS:
+        update_later_drivers(prior, data, state, work)
     if gibbs:
         update_variance(prior, data, state, work, adapt)
     refresh_precision(data, state)

@@ -16,7 +16,7 @@ from tvchol.sampler.hamiltonian import renew_noise, take
 from tvchol.sampler.kalman import Dynamics
 from tvchol.sampler.paths import log_prior, representable
 from tvchol.sampler.proposal import Point, learn, propose
-from tvchol.sampler.state import VARIANCE_TERMS, Data, Prior, State, Workspace, value_at
+from tvchol.sampler.state import JOINT_DRIVERS, VARIANCE_TERMS, Data, Prior, State, Workspace, value_at
 from tvchol.sampler.tails import LEAST_DOF, dof_density
 from tvchol.sampler.whitening import Shape, border, build, log_density, place, recover, shape_of
 
@@ -39,7 +39,7 @@ def _prepare(prior: Prior, data: Data, state: State, shape: Shape, work: Workspa
         store(white.offset, t, level + effect - anchor)
     store(white.value, 0, level - prior.log_variance.level_mean)
     store(white.variance, 0, load(paths.level_variance, 0))
-    for k in range(len(data.drivers) * prior.learns_drivers):
+    for k in range(min(len(data.drivers), JOINT_DRIVERS) * prior.learns_drivers):
         store(white.value, 1 + k, load(drivers.weight, k))
         store(white.variance, 1 + k, load(drivers.weight_variance, k))
     for i in range(VARIANCE_TERMS):
@@ -115,6 +115,6 @@ def update_jointly(prior: Prior, data: Data, state: State, work: Workspace, adap
     store(paths.persistence, 0, shape.persistence)
     store(state.tails.dof, 0, shape.dof)
     if prior.learns_drivers and len(data.drivers) > 0:
-        for k in range(len(data.drivers)):
+        for k in range(min(len(data.drivers), JOINT_DRIVERS)):
             store(state.drivers.weight, k, load(state.drivers.weight, k) + load(white.kept_shift, 1 + k))
         settle_drivers(prior, data, state)

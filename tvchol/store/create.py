@@ -15,19 +15,19 @@ from zarr.buffer.cpu import Buffer
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from tvchol.design.blocks import Block, prefix_of
+from tvchol.design.blocks import SERIES, Block, prefix_of
 from tvchol.design.design import STORED
 from tvchol.errors import InputError, TvcholError
 from tvchol.sampler.record import PER_TERM
 from tvchol.store import checksums
 from tvchol.store.coordinates import encode_labels, encode_times
 from tvchol.store.header import PENDING, ROOT, Header, has_broken_root, is_vacant, read_root
-from tvchol.store.layout import ALL_GROUPS, GROUPS, Layout, Variable, own_arrays
+from tvchol.store.layout import ALL_GROUPS, GROUPS, SCHEDULE, Layout, Variable, own_arrays
 from tvchol.store.lease import drafts
 from tvchol.store.location import Location
 from tvchol.store.movement import Movements
 from tvchol.store.read import DamageError, Stored
-from tvchol.terms.drivers import DRIVERS
+from tvchol.terms.drivers import driver_names
 from tvchol.terms.kind import stored_name
 
 _PENDING_FILE = re.compile(rf"{PENDING}/(\w+/)?(row|path)(\.\d+){{3}}/\d+")
@@ -111,7 +111,13 @@ def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
     for entry in STORED:
         dims, values = entry.metadata["dims"], variables[entry.name]
         constants[stored_name(entry)] = dims, values[ordering] if "chain" in dims and values.size else values
-    observed = {"data": (("time", "row"), block.panel.to_numpy()), "exog": (("time", "outside"), block.exog.to_numpy())}
+    observed: dict[str, Any] = {
+        "data": (("time", "row"), block.panel.to_numpy()),
+        "exog": (("time", "outside"), block.exog.to_numpy()),
+    }
+    if block.name == SERIES and (block.schedule.values.size or block.schedule.starts.any()):
+        dims = ("time", "known_value"), ("time",), ("time",)
+        observed |= dict(zip(SCHEDULE, zip(dims, block.schedule, strict=True), strict=True))
     # Zarr has no chunks of length zero.
     groups = {"observed_data": observed, "constant_data": constants}
     return {group: {name: each for name, each in own.items() if each[1].size} for group, own in groups.items()}
@@ -131,7 +137,7 @@ def _datasets(contents: Contents) -> dict[str, xr.Dataset]:
         "slot": np.arange(layout.design.slots.width),
         "task_ordering": np.arange(settings.orderings),
         "constant": encode_labels("constant", pd.Index(layout.design.tuning._fields)),
-        "driver": encode_labels("driver", pd.Index(DRIVERS)),
+        "driver": encode_labels("driver", pd.Index(driver_names(layout.design))),
         "parameter": encode_labels("parameter", pd.Index(list(PER_TERM))),
     }
     kinds = [name for name, span in layout.design.columns().items() for _ in range(span.start, span.stop)]

@@ -11,6 +11,7 @@ from tvchol.design.blocks import model_of, seed_of
 from tvchol.errors import InputError, TvcholError, listing
 from tvchol.model import FIRST_RELEASE, Model, under_first_release
 from tvchol.panel.memory import Reading
+from tvchol.panel.schedule import Timetable
 from tvchol.store import checksums
 from tvchol.store.layout import DONE, FORMAT_VERSIONS
 from tvchol.store.location import Location
@@ -34,6 +35,7 @@ class Header:
     order: list[str] | None  # as the user gave it
     exog_fingerprint: str | None = None
     reading: Reading = field(default_factory=Reading)
+    timetable: Timetable = field(default_factory=Timetable)
     version: str = __version__
     first_release: bool = False
 
@@ -47,6 +49,7 @@ class Header:
             "fingerprint": self.fingerprint,
             "identity": uuid.uuid4().hex,  # so that a reader notices a refit
             "reading": asdict(self.reading),
+            "timetable": self.timetable._asdict(),
         } | ({"exog_fingerprint": self.exog_fingerprint} if self.exog_fingerprint else {})
 
     def of_block(self, block: str) -> "Header":
@@ -65,11 +68,15 @@ class Header:
             for header in (self, call)
         )
         ours["factors"], theirs["factors"] = ours["factors"] or 0, theirs["factors"] or 0
-        return [
-            f"{name} is {theirs[name]} here and {ours[name]} in the store"
-            for name in ours
-            if ours[name] != theirs[name]
-        ] + ["exog differs"] * (self.exog_fingerprint != call.exog_fingerprint)
+        return (
+            [
+                f"{name} is {theirs[name]} here and {ours[name]} in the store"
+                for name in ours
+                if ours[name] != theirs[name]
+            ]
+            + ["exog differs"] * (self.exog_fingerprint != call.exog_fingerprint)
+            + ["the covariates or breaks differ"] * (self.timetable.given != call.timetable.given)
+        )
 
 
 def parsed_root(content: bytes | None) -> dict[str, Any] | None:
@@ -134,6 +141,7 @@ def read_header(root: dict[str, Any] | None, location: Location) -> Header:
         order,
         attributes.get("exog_fingerprint"),
         Reading(**attributes.get("reading", {})),
+        Timetable(**attributes.get("timetable", {})),
         version=attributes["tvchol_version"],
         first_release="identity" not in attributes,
     )

@@ -14,7 +14,7 @@ from tvchol.design.blocks import BLOCKS, prefix_of
 from tvchol.design.design import KINDS, STORED, Design
 from tvchol.model import Model, unused_outputs
 from tvchol.sampler.record import PER_ROW, PER_TERM
-from tvchol.terms.drivers import DRIVERS
+from tvchol.terms.drivers import driver_names
 from tvchol.terms.kind import stored_name
 
 FORMAT_VERSIONS = (1, 2, 3)  # 2 adds the conditional mean and 3 the factors. A fit gets the lowest that can hold it
@@ -72,6 +72,7 @@ _COMPACT = {
     **_each("posterior_mean", "chain row column", "coefficient", "float32"),
     **_each("posterior_mean", "chain time path", "movement", "float16"),
 }
+SCHEDULE = "known", "run_start", "run_position"  # the fields of a Schedule, among the observed data
 DONE = "sample_stats/done"
 MAY_BE_ABSENT = ("sample_stats/rhat", "sample_stats/ess")  # release 0.1 wrote no file for NaN
 _AFTER_FIRST_RELEASE = {"thin", "tune"}
@@ -83,7 +84,10 @@ _DERIVED = "common_scale geometry score_noise path_row path_column path_unit"
 
 def own_arrays(group: str) -> set[str]:
     """Those that tvchol writes in a group, and so may remove."""
-    others = {"observed_data": ["data", "exog"], "constant_data": [*_DERIVED.split(), *map(stored_name, STORED)]}
+    others = {
+        "observed_data": ["data", "exog", *SCHEDULE],
+        "constant_data": [*_DERIVED.split(), *map(stored_name, STORED)],
+    }
     group = group.rpartition("/")[2]
     by_tasks = (path.split("/")[1] for path, entry in (WRITTEN_BY_TASKS | _COMPACT).items() if entry.group == group)
     return {*_LABELS.split(), *others.get(group, ()), *by_tasks}
@@ -188,7 +192,7 @@ class Layout:
             "column": self.columns - 1,
             "path": len(self.paths[0]),
             "parameter": len(PER_TERM),
-            "driver": len(DRIVERS),
+            "driver": len(driver_names(self.design)),
         }
 
     def shape(self, variable: Variable) -> tuple[int, ...]:

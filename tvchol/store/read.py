@@ -21,18 +21,30 @@ from tvchol.design.form import Form, graph_of, less_noise
 from tvchol.errors import TvcholError, listing
 from tvchol.panel.frame import fingerprint
 from tvchol.panel.geometry import Geometry
+from tvchol.panel.schedule import Schedule
 from tvchol.store import checksums, chunks
 from tvchol.store.chunks import Cut
 from tvchol.store.coordinates import decode_labels
 from tvchol.store.header import ROOT, parsed_root, read_header
-from tvchol.store.layout import DONE, GROUPS, MAY_BE_ABSENT, WRITTEN_BY_TASKS, Layout
+from tvchol.store.layout import DONE, GROUPS, MAY_BE_ABSENT, SCHEDULE, WRITTEN_BY_TASKS, Layout
 from tvchol.store.location import Location
 from tvchol.store.movement import Movements
 from tvchol.store.view import View
 from tvchol.terms.kind import stored_name
 
 LOST = "is missing, truncated or another fit's"
-_CONSTANTS = ("panel", "names", "exog", "kept_times", "kept_places", "design", "score_noise", "paths", "geometry")
+_CONSTANTS: tuple[str, ...] = (
+    "panel",
+    "names",
+    "exog",
+    "kept_times",
+    "kept_places",
+    "design",
+    "score_noise",
+    "paths",
+    "geometry",
+)
+_CONSTANTS += ("schedule",)
 _MOST_NAMED = 200  # rows in a message
 _last_reopened: dict[tuple[str, bytes], dict[str, Any]] = {}
 
@@ -101,7 +113,7 @@ class Stored:
         return [self, *self._later]
 
     def as_blocks(self) -> list[Block]:
-        return [Block(own.name, own.panel, own.exog, own.design, own.inputs) for own in self.blocks]
+        return [Block(own.name, own.panel, own.exog, own.schedule, own.design, own.inputs) for own in self.blocks]
 
     def _open_rows(self, like: "Stored | None") -> None:
         self.model, self.settings, cuts = self.header.model, self.header.settings, self.every_cut.items()
@@ -162,6 +174,8 @@ class Stored:
         self.names, self.exog = self.panel.columns, self.panel.iloc[:, :0]
         if "exog" in observed:
             self.exog = pd.DataFrame(observed["exog"].values, self.panel.index, decode_labels(observed["outside"]))
+        parts = zip(SCHEDULE, Schedule.blank(len(self.panel)), strict=True)
+        self.schedule = Schedule(*(observed[name].values if name in observed else blank for name, blank in parts))
         self.kept_times = decode_labels(self.dataset("posterior", only="time")["time"])
         first_chains = constants.isel(chain=slice(None, None, self.settings.chains))
         there = (entry for entry in STORED if stored_name(entry) in first_chains)
@@ -270,7 +284,13 @@ class Stored:
 
     @cached_property
     def inputs(self) -> Dated:
-        return fitted_inputs(self.design, self.panel, self.exog, self.model)
+        return fitted_inputs(self.design, self.panel, self.exog, self.schedule, self.model)
+
+    @property
+    def innovations(self) -> NDArray:
+        """(T, N) the series less the pilot's mean, where the rows used them."""
+        centres = self.design.centres(self.inputs.known.values)
+        return self.panel.to_numpy() - centres - self.inputs.lagged.mean + 0 * self.inputs.values
 
     @cached_property
     def order(self) -> NDArray:
@@ -396,7 +416,7 @@ class _LaterBlock(Stored):
         vars(self).update({each: getattr(whole, each) for each in shared}, whole=whole, _opening=True, _later=[])
         self.name, self.prefix, self.header = name, prefix_of(name, "/"), whole.header.of_block(name)
         self._open_rows(like)
-        self.row_names = self.names
+        self.row_names, self.schedule = self.names, whole.schedule
 
     def owners(self, cut: Cut, place: tuple[int, ...]) -> NDArray:
         return np.array(cut.held(place[cut.row_axis]))

@@ -18,7 +18,7 @@ from tvchol.base.tuning import Tuning
 from tvchol.model import Model
 from tvchol.pilot.covariance import row_dots
 from tvchol.pilot.movement import running_average
-from tvchol.terms.kind import stored
+from tvchol.terms.kind import Task, stored
 
 DRIVERS = ("common", "market", "losses", "own")
 _SHARED_MEMORY, _SIGNIFICANT = 0.8, 2.5
@@ -60,6 +60,20 @@ def driver_values(indices: Indices, row: int, model: Model) -> NDArray:
     return np.stack([common, market, 2 * indices.losses / indices.market, own], axis=-1) * active_drivers(model)
 
 
+def row_drivers(
+    design: Any, task: Task, indices: Indices, features: NDArray, model: Model, own: int | None = None
+) -> NDArray:
+    """All of a row's: DRIVERS, and then the known features. `own` is its place in `indices`, if not its row."""
+    values = driver_values(indices, task.row if own is None else own, model)
+    known = design.known.drivers(task, features)
+    shape = np.broadcast_shapes(values.shape[:-1], known.shape[:-1])
+    return np.concatenate([np.broadcast_to(each, (*shape, each.shape[-1])) for each in (values, known)], axis=-1)
+
+
+def driver_names(design: Any) -> list[str]:
+    return [*DRIVERS, *(f"known {at + 1}" for at in range(design.known.count))]
+
+
 def _mean_size(sizes: NDArray, pilot_weight: NDArray) -> NDArray:
     """NaN on a date without observations."""
     counted = ~np.isnan(sizes) & (pilot_weight > 0)
@@ -89,15 +103,21 @@ def choose_drivers(values: NDArray, residuals: list[NDArray], market: NDArray, s
     return Drivers(weight, market / np.nanmean(np.abs(market_moves(values, market))))
 
 
-def moves(values: NDArray, scores: NDArray, design: Any, ordering: int, own: Any = 0.0) -> tuple[NDArray, NDArray]:
+def moves(
+    values: NDArray, scores: NDArray, features: NDArray, design: Any, ordering: int, own: Any = 0.0
+) -> tuple[NDArray, NDArray]:
     """The residuals' sizes (n, N) and the market's moves (n,), from standardised innovations and the factors.
 
-    `own` is added to each residual, and reaches no other.
+    `own` is added to each residual, and reaches no other. What the known `features` explain is taken out.
     """
     sizes = np.multiply(
         np.abs(design.slots.residuals(values, ordering) + own), design.drivers.pilot_weight[ordering], order="C"
     )
-    return sizes, design.factors.market(scores, values, lambda own: market_moves(own, design.drivers.market_weight))
+    market = design.factors.market(scores, values, lambda own: market_moves(own, design.drivers.market_weight))
+    if not design.known.count:
+        return sizes, market
+    known = design.known.sizes(features, ordering)
+    return sizes / known, market / known.mean(axis=-1)
 
 
 def next_indices(
@@ -123,7 +143,9 @@ def index_paths(dated: Any, design: Any, ordering: int, model: Model, first: Ind
     """The indices for each date, from earlier dates only, and those for the date after the last."""
     paths, indices = Indices(*(np.empty((len(dated.values), *index.shape)) for index in first)), first
     own = dated.jumps.unshared - dated.jumps.extreme
-    for date, today in enumerate(zip(*moves(dated.cleaned, dated.scores, design, ordering, own), strict=True)):
+    found = moves(dated.cleaned, dated.scores, dated.known.values, design, ordering, own)
+    for date, today in enumerate(zip(*found, strict=True)):
+        indices = Indices.first(len(design.scale)) if dated.known.starts[date] else indices
         for path, index in zip(paths, indices, strict=True):
             path[date] = index
         indices = next_indices(indices, *today, design.drivers.pilot_weight[ordering], model, design.tuning)

@@ -114,6 +114,12 @@ def own_lags(row: int, series: int, lags: int) -> NDArray:
     return 1 + row + series * np.arange(lags)
 
 
+def _run_ages(starts: NDArray) -> NDArray:
+    """How many dates of its run come before each."""
+    dates = np.arange(len(starts))
+    return dates - np.maximum.accumulate(dates * starts)
+
+
 def _rough_lags(centred: NDArray, lags: int) -> NDArray:
     """(T, lags N), with gaps carried forward by each series' first autocorrelation."""
     filled = np.nan_to_num(centred)
@@ -124,10 +130,10 @@ def _rough_lags(centred: NDArray, lags: int) -> NDArray:
     return np.hstack([filled[:, :0], *(padded[lags - lag : -lag] for lag in range(1, lags + 1))])
 
 
-def complete_dates(centred: NDArray, lags: int) -> NDArray:
-    """(T, N): where a series and its own lags are all there."""
+def complete_dates(centred: NDArray, lags: int, starts: NDArray) -> NDArray:
+    """(T, N): where a series and its own lags are all there, in one run."""
     seen = ~np.isnan(centred)
-    complete = seen & (np.arange(len(seen)) >= lags)[:, None]
+    complete = seen & (_run_ages(starts) >= lags)[:, None]
     for lag in range(1, lags + 1):
         complete[lag:] &= seen[:-lag]
     return complete
@@ -152,14 +158,15 @@ class _Candidates(NamedTuple):
     values: NDArray  # (T, X) of unit size
     series: int
     model: Model
+    starts: NDArray
 
 
 def _rows_on_lags(candidates: _Candidates, group: tuple[int, NDArray]) -> list[tuple[Any, ...]]:
     """For the centred series from this row on: their predictors, slopes, weights and noise."""
-    (x, series, model), (first, centred) = candidates, group
+    (x, series, model, starts), (first, centred) = candidates, group
     lags, last_used, found = model.lags, None, list[tuple[Any, ...]]()
     all_lags = np.arange(1, 1 + series * lags)
-    for at, whole in enumerate(complete_dates(centred, lags).T):
+    for at, whole in enumerate(complete_dates(centred, lags, starts).T):
         y, dates = centred[whole, at], int(whole.sum())
         chosen = np.concatenate([[0], own_lags(first + at, series, lags), np.arange(1 + series * lags, x.shape[1])])
         sure, room = chosen, min(_MOST_LAGS, dates // 3)
@@ -179,7 +186,7 @@ def _rows_on_lags(candidates: _Candidates, group: tuple[int, NDArray]) -> list[t
     return found
 
 
-def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, model: Model, run: Run) -> Lags:
+def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, starts: NDArray, model: Model, run: Run) -> Lags:
     """For each series, on 1, its own lags, `exog`, and other lags that help."""
     lags, standardize = model.lags, model.standardize
     series, exog_centre = centred.shape[1], exog.mean(axis=0) * standardize
@@ -187,7 +194,11 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, model: Mode
     size = np.sqrt(np.mean(x**2, axis=0))
     size[1 : 1 + series * lags] = np.tile(np.sqrt(np.nanmean(centred**2, axis=0)), lags)
     groups = [(part.start, centred[:, part]) for part in pieces(series, GROUP)]
-    rows = (row for own in if_several(run, _rows_on_lags, _Candidates(x / size, series, model), groups) for row in own)
+    rows = (
+        row
+        for own in if_several(run, _rows_on_lags, _Candidates(x / size, series, model, starts), groups)
+        for row in own
+    )
     found = [(chosen, slopes / size[chosen], weight, noise) for chosen, slopes, weight, noise in rows]
     predictor, alpha, weights = (
         padded([row[at] for row in found], fill) for at, fill in enumerate((np.int32(-1), 0.0, 1.0))
@@ -197,12 +208,14 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, model: Mode
     return Lags(predictor, alpha, noises, centres, size if standardize else np.ones(len(size)), weights)
 
 
-def choose_lags(panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, model: Model, run: Run) -> Lags:
+def choose_lags(
+    panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, starts: NDArray, model: Model, run: Run
+) -> Lags:
     centred, candidates = panel.to_numpy() - centre, 1 + panel.shape[1] * model.lags + exog.shape[1]
     if candidates == 1:
         return Lags.none(np.nanvar(centred, axis=0))
     needed = LEAST_DATES + model.lags + exog.shape[1]
-    complete = complete_dates(centred, min(model.lags, len(panel))).sum(axis=0)
+    complete = complete_dates(centred, min(model.lags, len(panel)), starts).sum(axis=0)
     if (complete < needed).any():
         raise InputError(
             f"There are too few dates for {model.lags} lags and {exog.shape[1]} outside regressors. A series needs "
@@ -210,7 +223,7 @@ def choose_lags(panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, model:
             f"can offer as few as {complete.min()}. Use fewer lags or more dates."
         )
     check_memory(8.0 * candidates * (4 * len(panel) + 2 * candidates), "Use fewer lags.")
-    pilot = _least_squares(centred, centre, exog.to_numpy(), model, run)
+    pilot = _least_squares(centred, centre, exog.to_numpy(), starts, model, run)
     if (exact := pilot.pilot_noise < 1e-14 * np.nanvar(centred, axis=0)).any():
         raise InputError(
             f"The lags or outside regressors explain {listing(panel.columns[exact])} exactly, so nothing is left "
@@ -235,7 +248,7 @@ def nothing_recent(pilot: Lags, lags: int) -> Recent:
     return Recent(np.zeros((lags, len(pilot.pilot_noise))), _vague(pilot, lags))
 
 
-def innovations(pilot: Lags, centred: NDArray, exog: NDArray, recent: Recent) -> Innovations:
+def innovations(pilot: Lags, centred: NDArray, exog: NDArray, starts: NDArray, recent: Recent) -> Innovations:
     count, lags = len(pilot.predictor_centre), len(recent.values)
     x, (mean, gap_variance) = np.ones((len(centred), count)), np.zeros((2, *centred.shape))
     if not count:
@@ -243,6 +256,7 @@ def innovations(pilot: Lags, centred: NDArray, exog: NDArray, recent: Recent) ->
     lagged, x_variance, vague = slice(1, 1 + recent.values.size), np.zeros(count), _vague(pilot, lags)
     x[:, lagged.stop :] = exog - pilot.predictor_centre[lagged.stop :]
     for date, today in enumerate(centred):
+        recent = nothing_recent(pilot, lags) if starts[date] else recent
         x[date, lagged], x_variance[lagged] = recent.values.ravel(), recent.variance.ravel()
         mean[date] = row_dots(pilot.pilot_alpha, x[date, pilot.predictor])
         gap_variance[date] = row_dots(pilot.pilot_alpha**2, x_variance[pilot.predictor])
@@ -257,8 +271,8 @@ def innovations(pilot: Lags, centred: NDArray, exog: NDArray, recent: Recent) ->
     return Innovations(x, mean, gap_variance, recent)
 
 
-def usable_innovations(pilot: Lags, centred: NDArray, found: Innovations, tuning: Tuning) -> NDArray:
-    """The innovations, with a gap on the first dates and wherever missing lags leave the mean too uncertain."""
+def usable_innovations(pilot: Lags, centred: NDArray, found: Innovations, starts: NDArray, tuning: Tuning) -> NDArray:
+    """The innovations, with a gap on each run's first dates and wherever missing lags leave the mean too uncertain."""
     values = np.where(found.gap_variance > tuning.most_gap_variance * pilot.pilot_noise, np.nan, centred - found.mean)
-    values[: len(found.recent.values)] = np.nan
+    values[_run_ages(starts) < len(found.recent.values)] = np.nan
     return values

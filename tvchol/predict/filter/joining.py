@@ -15,12 +15,13 @@ from tvchol.design.newcomer import with_newcomer
 from tvchol.design.row import BlockData, Row
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import absences, is_alive
+from tvchol.panel.schedule import Schedule
 from tvchol.predict.filter.panel import BlockState
 from tvchol.predict.filter.start import Posterior, init_row
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws, Wanted
-from tvchol.terms.drivers import Indices, driver_values, driving_of, index_paths
+from tvchol.terms.drivers import Indices, driving_of, index_paths, row_drivers
 from tvchol.terms.factors import Standing
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent
@@ -38,7 +39,7 @@ def _sampled(row: Row, data: BlockData, own: NDArray, seed: int) -> Posterior:
     wanted = Wanted(np.arange(0), row.matrix, row.variance_unit)
     run_length.run(chains, _RUN, wanted, DRAWS, lambda block, _: blocks.append(block))
     variance = chains.means(row.matrix, row.variance_unit)["variance"][:, ~np.isnan(own)].mean()
-    return Posterior.of(row, row.named(blocks[0]), variance)
+    return Posterior.of(row, row.named(blocks[0], data.common.features[:0]), variance)
 
 
 @one_blas_thread()
@@ -49,7 +50,9 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
     panel, model, alive = pd.DataFrame(np.column_stack([seen, own])[first:]), state.model, is_alive(state.absent)
     others, own, none = panel.iloc[:, :-1], own[first:], panel.iloc[:, :0]
     says = 1.0 * (state.standing.waiting <= 0)
-    before = fitted_inputs(state.design, others, none, model, says)
+    schedule = state.past if state.design.known.count else Schedule.blank(len(own)).then(state.past)
+    schedule = schedule.part(slice(-len(own), None))
+    before = fitted_inputs(state.design, others, none, schedule, model, says)
     design = with_newcomer(state.design, model, others.to_numpy(), before, alive, own)
     left = (own - design.centre[-1] - before.scores @ design.factors.pilot_loading[-1]) / design.scale[-1]
     lagged = before.lagged._replace(mean=np.zeros(panel.shape))
@@ -59,7 +62,7 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
     if (
         waiting <= 0 and design.factors.score_weight.any()
     ):  # its row must see the scores as they will be, with it in them
-        dated = fitted_inputs(design, panel, none, model, np.append(says, 1))
+        dated = fitted_inputs(design, panel, none, schedule, model, np.append(says, 1))
     rows, indices, series = dict(state.rows), [], len(design.scale)
     for ordering, now in enumerate(state.indices):
         task, (path, last) = (
@@ -69,7 +72,12 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
         data = BlockData(design, dated, [driving_of(path, model)] * len(state.indices), panel.to_numpy())
         posterior = _sampled(Row(design, model, task), data, own, state.seed)
         rows[task] = init_row(
-            posterior, driver_values(path, task.row, model), adapt, state.seed, particles, len(rows) + 1
+            posterior,
+            row_drivers(design, task, path, dated.known.values, model),
+            adapt,
+            state.seed,
+            particles,
+            len(rows) + 1,
         )
         indices.append(now._replace(own=np.append(now.own, last.own[-1])))
     return replace(

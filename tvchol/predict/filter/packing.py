@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tvchol.design.blocks import BLOCKS, model_of, prefix_of, seed_of
 from tvchol.design.design import Design
 from tvchol.model import Model
+from tvchol.panel.schedule import Schedule
 from tvchol.predict.filter.panel import BlockState, PanelState
 from tvchol.predict.filter.start import RowState
 from tvchol.predict.learning import Memory
@@ -57,6 +58,7 @@ def _packed(state: BlockState) -> dict[str, list[NDArray]]:
         "standing": state.standing,
         "memory": state.memory,
         "learns": state.learns,
+        "past": state.past,
         "rows": rows,
     }
     for part, value in parts.items():
@@ -94,6 +96,7 @@ def _unpacked(block: str, named: Named, model: Model, seed: int) -> BlockState:
     indices, learns = _records("indices", Indices, named), any(_records("learns", bool, named))
     (standing,) = _records("standing", Standing, named) or [Standing.first(len(absent))]
     (memory,) = _records("memory", Memory, named) or [Memory.empty(len(indices), len(absent))]
+    (past,) = _records("past", Schedule, named) or [Schedule.blank(0)]
     return BlockState(
-        block, design, model, seed, indices, recent, largest, rows, absent, sizes, standing, memory, learns
+        block, design, model, seed, indices, recent, largest, rows, absent, sizes, standing, memory, learns, past
     )

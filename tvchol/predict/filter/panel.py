@@ -17,17 +17,21 @@ from tvchol.engine.workers import check_versions
 from tvchol.errors import TvcholError, whole_number
 from tvchol.model import Model
 from tvchol.panel.activity import absences, is_alive
+from tvchol.panel.schedule import Schedule
 from tvchol.predict.filter.particles import RowForecast
-from tvchol.predict.filter.row import NewDates, look_ahead, through
+from tvchol.predict.filter.row import NewDates, folded, look_ahead, through
 from tvchol.predict.filter.start import RowState, init_row, stored_posterior
 from tvchol.predict.filter.structure import followed
 from tvchol.predict.learning import Memory
 from tvchol.predict.predictive import Learnt, OrderingForecast, Predictive
 from tvchol.store.read import Stored
-from tvchol.terms.drivers import Indices, driver_values, index_paths
+from tvchol.terms.drivers import Indices, index_paths, row_drivers
 from tvchol.terms.factors import Standing
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent, innovations
+
+REMEMBERED_DATES = 1000  # for newcomers, and to notice revisions, skipped dates and other units
+_REMEMBERED = slice(-REMEMBERED_DATES, None)
 
 
 class Unstarted(NamedTuple):
@@ -57,6 +61,7 @@ class BlockState:
     standing: Standing
     memory: Memory
     learns: bool  # whether the structure may change
+    past: Schedule  # of the remembered dates
 
     @property
     def ceiling(self) -> NDArray:
@@ -73,6 +78,7 @@ class SteppedBlock(NamedTuple):
     says: NDArray  # (T + 1, N) on the date before each of those
     predicted: list[Predictive]  # of the new dates, by ordering
     learnt: list[Learnt | None]  # for the dates after them
+    future: NDArray  # (horizon, features) what is known of those
 
 
 PanelState = list[BlockState]  # the series' block first
@@ -85,7 +91,7 @@ class _Job:
     unstarted: Unstarted | None
     new: NewDates
     indices: list[Indices]  # on the new dates
-    horizon: int
+    future: NDArray
     keep: str
     stop: threading.Event | None
     factor_covariance: NDArray  # (O, T + horizon, K, K)
@@ -125,7 +131,9 @@ def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None, r
     learns = adapt and stored.name == SERIES and design.tuning.new_factor_excess > 0
     learns = learns and stored.model.volatility == "stochastic" and stored.model.coefficients == "dynamic"
     fresh = Standing.first(len(absent)), Memory.empty(len(paths), len(absent))
-    return BlockState(stored.name, design, stored.model, seed, *known, *fresh, bool(learns))
+    return BlockState(
+        stored.name, design, stored.model, seed, *known, *fresh, bool(learns), stored.schedule.part(_REMEMBERED)
+    )
 
 
 def _without_loadings(predicted: RowForecast, factor_covariance: NDArray) -> RowForecast:
@@ -143,8 +151,9 @@ def forecast_of(stepped: Stepped, ordering: int, ahead: bool) -> OrderingForecas
     count, learnt = len(rows[0].variance), block.learnt[ordering] if ahead and block.learnt else None
     counted = (is_alive(block.absent) * block.says)[np.full(count, -1) if ahead else slice(-1)]
     below = [forecast_of([each], ordering, ahead) for each in later]
+    centres = block.state.design.centres(block.future if ahead else block.new.dated.known.values)
     return OrderingForecast(
-        block.state.design, ordering, rows, counted, below, learnt and learnt.part(np.zeros(count, int))
+        block.state.design, ordering, rows, counted, centres, below, learnt and learnt.part(np.zeros(count, int))
     )
 
 
@@ -161,19 +170,23 @@ def _score_covariance(later: Stepped, orderings: int, dates: int, horizon: int) 
 def filter_row(
     job: _Job, item: tuple[Task, RowState | None]
 ) -> tuple[RowForecast, RowForecast | None, RowState | None]:
-    (task, state), after = item, job.after
+    (task, state), after, design, features = item, job.after, job.after.design, job.new.dated.known.values
     if state is None:
         assert job.unstarted is not None
         stored, indices, adapt, particles, rows = job.unstarted
-        fitted_drivers = driver_values(indices[task.ordering], task.row, after.model)
+        fitted_drivers = row_drivers(
+            design, task, indices[task.ordering], design.known.features(stored.schedule).values, after.model
+        )
         state = init_row(stored_posterior(stored, task), fitted_drivers, adapt, after.seed, particles, rows)
     else:
         state = state._replace(cloud=deepcopy(state.cloud))  # the old state must outlive a failure
-    drivers = driver_values(job.indices[task.ordering], task.row, after.model)
-    predicted, ahead, first_ahead = through(state, after.design, task, job.new, drivers, job.stop), None, None
-    if job.horizon:
-        drivers = driver_values(after.indices[task.ordering], task.row, after.model)
-        ahead, first_ahead = look_ahead(state, drivers, after.ceiling[task.row], job.horizon, job.stop)
+    drivers = row_drivers(design, task, job.indices[task.ordering], features, after.model)
+    predicted = folded(through(state, design, task, job.new, drivers, job.stop), design, task, features)
+    ahead = first_ahead = None
+    if len(job.future):
+        drivers = row_drivers(design, task, after.indices[task.ordering], job.future, after.model)
+        ahead, first_ahead = look_ahead(state, drivers, after.ceiling[task.row], job.stop)
+        ahead = folded(ahead, design, task, job.future)
     now, later = np.split(job.factor_covariance[task.ordering], [len(predicted.variance)])
     predicted, ahead = _without_loadings(predicted, now), ahead and _without_loadings(ahead, later)
     return predicted, ahead, {"state": state, "first_ahead": first_ahead}.get(job.keep)
@@ -181,15 +194,16 @@ def filter_row(
 
 @one_blas_thread()
 def _advance_inputs(
-    state: BlockState, values: NDArray, exog: NDArray
+    state: BlockState, values: NDArray, exog: NDArray, schedule: Schedule
 ) -> tuple[BlockState, NewDates, list[Indices], NDArray]:
     """Everything that follows from the data alone."""
-    design, centred = state.design, np.subtract(values, state.design.centre, order="C")
-    lagged = innovations(design.lags, centred, exog, state.recent)
+    design, known = state.design, state.design.known.features(schedule)
+    centred = np.subtract(values, design.centres(known.values), order="C")
+    lagged = innovations(design.lags, centred, exog, known.starts, state.recent)
     says, standing = np.tile(state.standing.say, (len(values), 1)), state.standing
     if state.learns and len(values):
         says, standing = design.factors.says(centred - lagged.mean, design.residual_sizes() ** 2, standing)
-    dated = guarded(design, state.model, centred - lagged.mean, lagged, state.sizes, says)
+    dated = guarded(design, state.model, centred - lagged.mean, lagged, known, state.sizes, says)
     largest = np.fmax.accumulate(np.vstack([state.largest, dated.values**2]))
     new = NewDates(dated, lagged.gap_variance / design.scale**2, _ceiling(largest[:-1], state.model))
     paths = [index_paths(dated, design, at, state.model, first) for at, first in enumerate(state.indices)]
@@ -200,33 +214,37 @@ def _advance_inputs(
         largest=largest[-1],
         sizes=dated.jumps.recent,
         standing=standing,
+        past=state.past.then(schedule).part(_REMEMBERED),
         rows={},
     )
     return after, new, [path for path, _ in paths], np.vstack([state.standing.say, says])
 
 
 def step(
-    state: PanelState, values: NDArray, exog: NDArray, *, horizon: int = 0, keep: str = "", client: Any = None
+    state: PanelState, values: NDArray, exog: NDArray, schedule: Schedule, *, keep: str = "", client: Any = None
 ) -> Stepped:
-    """Pass new dates (T, N), and look `horizon` dates beyond them. The given state stays as it is.
+    """Pass new dates (T, N), and look beyond them as far as the schedule goes. The given state stays as it is.
 
     `keep` names the rows' states to bring back: "state", "first_ahead" or none.
     """
+    horizon, coming = len(schedule.starts) - len(values), schedule.part(slice(len(values), None))
     if horizon > 1 and state[0].design.lags.width:  # whose moments need simulated paths
         keep = "first_ahead"
     check_room(state[0].design, len(values) + horizon, is_dense=False)
     advanced, stepped, data = [], list[SteppedBlock](), values
     for block in state:  # a block's scores are the next one's data
-        after, new, indices, says = _advance_inputs(block, data, exog)
+        after, new, indices, says = _advance_inputs(block, data, exog, schedule.part(slice(len(values))))
         advanced.append((block, after, new, indices, absences(data, block.absent), says))
         data, exog = new.dated.measured, exog[:, :0]
     for block, after, new, indices, absent, says in advanced[::-1]:  # and its rows need that one's forecast
         common = _score_covariance(stepped, len(indices), len(values), horizon)
-        job = _Job(replace(after, absent=absent[-1]), None, new, indices, horizon, keep, None, common)
+        future = block.design.known.features(coming).values
+        job = _Job(replace(after, absent=absent[-1]), None, new, indices, future, keep, None, common)
         seen, ahead, kept = _filtered_rows(block, job, client)
         after = replace(job.after, rows=kept) if keep == "state" else job.after
         stepped.insert(
-            0, SteppedBlock(after, new, seen, ahead, kept if keep == "first_ahead" else {}, absent, says, [], [])
+            0,
+            SteppedBlock(after, new, seen, ahead, kept if keep == "first_ahead" else {}, absent, says, [], [], future),
         )
     return [_with_structure(stepped, values, horizon), *stepped[1:]]
 

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from tvchol.design.dated import Dated
 from tvchol.design.design import Design
 from tvchol.errors import TvcholError
+from tvchol.pilot.covariance import row_dots
 from tvchol.pilot.gaps import filled_regressors
 from tvchol.predict.filter.cloud import Cloud, Rules
 from tvchol.predict.filter.particles import Observations, RowForecast, filter_dates
 from tvchol.predict.filter.start import RowState, by_particle
+from tvchol.terms.drivers import DRIVERS
 from tvchol.terms.kind import Task
 
 _SLICE = 1e8  # numbers updated in one compiled call, so that Ctrl-C is heard
@@ -43,6 +45,9 @@ def observations(design: Design, task: Task, new: NewDates, drivers: NDArray) ->
         new.dated.values[:, task.row] - new.dated.jumps.extreme[:, task.row],
         new.gap_variance[:, task.row].copy(),
     )
+    if design.known.width:
+        maps = design.known.maps(task, inputs.shape[1], new.dated.known.values[unclear])
+        inputs, unknown = design.known.with_products(task, inputs, new.dated.known.values), maps.mT @ unknown @ maps
     return Observations(y, inputs, np.ascontiguousarray(drivers), gap_variance, unknown_at, unknown)
 
 
@@ -90,41 +95,54 @@ def through(
     return predicted
 
 
-def _unseen(state: RowState, dates: int, drivers: NDArray) -> Observations:
-    inputs = len(state.cloud.shared_mean)
+def folded(predicted: RowForecast, design: Design, task: Task, features: NDArray) -> RowForecast:
+    """With the products of known features taken into the coefficients that they move."""
+    if not (count := len(design.known.inputs(design, task).source)):
+        return predicted
+    maps = design.known.maps(task, predicted.beta_mean.shape[1] - count, features)
+    spread = (maps @ predicted.beta_covariance @ maps.mT).astype(np.float32)
+    return predicted._replace(beta_mean=row_dots(maps, predicted.beta_mean[:, None]), beta_covariance=spread)
+
+
+def _unseen(state: RowState, drivers: NDArray) -> Observations:
+    dates, inputs = len(drivers), len(state.cloud.shared_mean)
     nothing = np.zeros(dates), np.full(dates, -1), np.zeros((0, inputs, inputs))
-    return Observations(np.full(dates, np.nan), np.zeros((dates, inputs)), np.tile(drivers, (dates, 1)), *nothing)
+    return Observations(np.full(dates, np.nan), np.zeros((dates, inputs)), np.ascontiguousarray(drivers), *nothing)
 
 
-def _variance_path(state: RowState, drivers: NDArray, first: float, horizon: int) -> NDArray:
+def _variance_path(state: RowState, drivers: NDArray, first: float) -> NDArray:
     """E d at each step. The logs of its two parts return geometrically to their means over the fitted dates.
 
     The model's own stationary mean, exp(mu + sd^2 / 2), has so heavy a tail over the posterior that a few
     draws would decide it.
     """
-    cloud, long_run, later = state.cloud, state.long_run, np.arange(horizon)
+    cloud, long_run, past = state.cloud, state.long_run, len(DRIVERS)
     level, scale, phi, _, _, driver_weight = map(by_particle, cloud.errors)
     own = level + phi * by_particle(cloud.latents.deviation) + by_particle(cloud.latents.drift)
     own = (own + scale**2 * (1 - phi**2) / 2).ravel() - np.log(long_run.variance / long_run.driven)
-    driven, weight = driver_weight @ drivers - np.log(long_run.driven), cloud.weight.ravel()
-    shift = np.log(first / long_run.variance / (weight @ np.exp(own + driven)))  # not 0 under the ceiling
-    decays = ((phi.ravel() ** k, long_run.driven_persistence**k) for k in later)
-    return long_run.variance * np.array([weight @ np.exp(a * (own + shift) + b * driven) for a, b in decays])
+    driven, weight = driver_weight[:, :past] @ drivers[0, :past] - np.log(long_run.driven), cloud.weight.ravel()
+
+    def mean(step: int, shift: float) -> float:
+        returning = phi.ravel() ** step * (own + shift) + long_run.driven_persistence**step * driven
+        return weight @ np.exp(returning + driver_weight[:, past:] @ drivers[step, past:])
+
+    shift = np.log(first / long_run.variance / mean(0, 0.0))  # not 0 under the ceiling
+    return long_run.variance * np.array([mean(step, shift) for step in range(len(drivers))])
 
 
 def look_ahead(
-    state: RowState, drivers: NDArray, ceiling: float, horizon: int, stop: threading.Event | None
+    state: RowState, drivers: NDArray, ceiling: float, stop: threading.Event | None
 ) -> tuple[RowForecast, RowState]:
-    """Forecasts for the coming dates, and the state as predicted for the first. The levels drift only until then."""
+    """Forecasts for the dates of `drivers`, and the state as predicted for the first. Levels drift only until then."""
     first_state = state._replace(cloud=deepcopy(state.cloud))
-    first = step(first_state, _unseen(state, 1, drivers), np.array([ceiling]), stop)
+    first = step(first_state, _unseen(state, drivers[:1]), np.array([ceiling]), stop)
     rules = state.rules._replace(
         level_drift=0 * state.rules.level_drift,
         shared_drift=0 * state.rules.shared_drift,
         log_variance_drift=0.0,
         renewal=0.0,
     )
-    later = _run(rules, deepcopy(first_state.cloud), _unseen(state, horizon - 1, drivers), stop)
+    later = _run(rules, deepcopy(first_state.cloud), _unseen(state, drivers[1:]), stop)
     predicted = RowForecast(*map(np.concatenate, zip(first, later, strict=True)))
-    predicted.variance[1:] = _variance_path(state, drivers, first.variance[0], horizon)[1:]
+    predicted.variance[1:] = _variance_path(state, drivers, first.variance[0])[1:]
     return predicted, first_state

@@ -16,7 +16,7 @@ from tvchol.model import spike_loading, unused_outputs
 from tvchol.predict.filter.cloud import Cloud, ErrorParameters, Latents, Rules, TermParameters
 from tvchol.sampler.record import PER_ROW, PER_TERM
 from tvchol.store.read import Stored
-from tvchol.terms.drivers import active_drivers
+from tvchol.terms.drivers import DRIVERS
 from tvchol.terms.kind import Task
 
 LEAST_PARTICLES, MOST_PARTICLES = 192, 8192  # the least keeps the saved state of 500 series under 80 MB
@@ -87,7 +87,7 @@ def _error_draws(posterior: Posterior) -> ErrorParameters:
     )
     dof = posterior.get("dof", np.inf)[:, None]
     finite = np.where(np.isfinite(dof), dof, 1.0)
-    weights = posterior.get("driver_weight", 1.0).reshape(len(dof), -1) * active_drivers(posterior.row.model)
+    weights = posterior.get("driver_weight", 1.0).reshape(len(dof), -1) * posterior.row.driven
     ratio = gammaln((finite + 1) / 2) - gammaln(finite / 2)
     return ErrorParameters(level - np.log(posterior.row.variance_unit), scale, persistence, dof, ratio, weights)
 
@@ -127,8 +127,10 @@ def by_particle(values: NDArray) -> NDArray:
     return values.swapaxes(1, 2).reshape(len(values) * LANES, values.shape[1])
 
 
-def _long_run(posterior: Posterior, effect: NDArray) -> LongRun:
-    row, variance = posterior.row, posterior.mean_variance / posterior.row.variance_unit
+def _long_run(posterior: Posterior, effects: NDArray) -> LongRun:
+    """`effects` (T, drivers) are each one's on the log variance. It is for known features of zero."""
+    row, (effect, known) = posterior.row, (own.sum(axis=1) for own in np.hsplit(effects, [len(DRIVERS)]))
+    variance = posterior.mean_variance / row.variance_unit / np.exp(known).mean()
     if row.model.volatility == "stochastic":
         variance = min(variance, row.design.tuning.most_long_run * row.design.slots.block(row.task)[-1, -1])
     centred, lag = effect - effect.mean(), min(_PERSISTENCE_LAG, len(effect) // 5)
@@ -155,10 +157,11 @@ def _tuning(row: Row) -> Tuning:
 
 def _rules(row: Row, terms: TermParameters, errors: ErrorParameters, net_weights: NDArray, adapt: bool) -> Rules:
     model, (weights, moving, _) = row.model, row.terms
-    sizes = block_diag(*(own.moments for own in row.inputs.values()))  # the kinds are uncorrelated in the pilot
+    sizes = block_diag(*(own.moments for own in row.design.all_inputs(row.task).values()))  # uncorrelated in the pilot
     drift, drifts = _tuning(row), adapt and model.volatility == "stochastic"
     unit = np.exp(np.median(errors.level)) / np.sum(weights @ sizes * weights, axis=1)
     unit *= drifts and model.level and model.coefficients == "dynamic"
+    unit[row.products] = 0
     shared_steps = (
         np.vstack([drift.moving_drift * weights[:moving], drift.static_drift * net_weights]) * np.sqrt(unit)[:, None]
     )
@@ -214,11 +217,13 @@ def init_row(
         errors=ErrorParameters(*(in_lanes(values[chosen]) for values in errors)),
         latents=Latents(*(in_lanes(_rounded(values)) for values in latents)),
         weight=np.full((size // LANES, LANES), 1 / size),
-        shared_mean=others.mean(axis=0) @ weights[moving:] + row.centre - row.pilot,
+        shared_mean=others.mean(axis=0) @ weights[moving:]
+        + np.pad(row.centre, (0, len(row.feature)))
+        - np.pad(row.pilot, (0, len(row.feature))),
         shared_covariance=net_weights.T @ _covariance(others) @ net_weights,
         streams=new_streams(seeds[1:]),
     )
     kept = np.unique(chosen) if size >= LEAST_PARTICLES else slice(None)  # or these would outweigh the particles
     some = TermParameters(*(own[kept] for own in terms)), ErrorParameters(*(own[kept] for own in errors))
     rules = _rules(row, *some, net_weights, adapt)
-    return RowState(rules, cloud, _long_run(posterior, drivers @ errors.driver_weight.mean(axis=0)))
+    return RowState(rules, cloud, _long_run(posterior, drivers * errors.driver_weight.mean(axis=0)))

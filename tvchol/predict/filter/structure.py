@@ -11,7 +11,7 @@ from tvchol.predict.predictive import Learnt, OrderingForecast, Predictive
 
 def _errors(forecast: OrderingForecast, rows: Predictive, new: NewDates) -> NDArray:
     design, dated = forecast.design, new.dated
-    expected = rows.mean - design.centre - dated.lagged.mean
+    expected = rows.mean - forecast.centres - dated.lagged.mean
     expected += ((rows.form.loadings - design.factors.pilot_loading) @ dated.scores[..., None])[..., 0]
     return learning.row_errors(rows, dated.cleaned * design.scale - expected)
 
