@@ -18,6 +18,7 @@ OWNERS = {
     "Model": (tvchol.Model, tvchol.Model),
     "Fit": (tvchol.Fit, tvchol.Fit),
     "Fit.plot": (Plots, tvchol.Fit),
+    "Fits": (tvchol.Fits, tvchol.Fits),
     "Tracker": (tvchol.Tracker, tvchol.Tracker),
     "Backtest.plot": (BacktestPlots, tvchol.Backtest),
     "sklearn": (SKLEARN, SKLEARN),

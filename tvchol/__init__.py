@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tvchol.objects.backtest import Backtest, backtest
     from tvchol.objects.fitted import Fit
     from tvchol.objects.regression import regress
+    from tvchol.objects.subjects import Fits, fit_each
     from tvchol.objects.tracker import Tracker
     from tvchol.panel.reading import read_table
     from tvchol.plots.dynamics import plot_regression
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Backtest",
     "Fit",
+    "Fits",
     "Model",
     "Tracker",
     "TvcholError",
@@ -31,6 +33,7 @@ __all__ = [
     "backtest",
     "demo_data",
     "fit",
+    "fit_each",
     "open",
     "plot_regression",
     "read_table",
@@ -46,6 +49,8 @@ _HOMES = {
     "Fit": "objects.fitted",
     "demo_data": "data",
     "fit": "api",
+    "Fits": "objects.subjects",
+    "fit_each": "objects.subjects",
     "open": "api",
     "plot_regression": "plots.dynamics",
     "read_table": "panel.reading",

@@ -1,0 +1,257 @@
+"""One fit for each of many subjects or sites, and what they say together."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from inspect import signature
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tvchol.base.settings import QUANTILES
+from tvchol.base.types import Cluster, Dates, Table
+from tvchol.engine.dispatch import connected, run_fits
+from tvchol.engine.progress import say
+from tvchol.errors import InputError, TvcholError, collecting, listing, warn, whole_number
+from tvchol.objects import fitting
+from tvchol.objects.fitted import Fit
+from tvchol.panel.schedule import Given
+from tvchol.panel.subjects import by_subject, own_part, without_padding
+from tvchol.results.contrast import contrast
+from tvchol.results.selection import quantile_levels
+from tvchol.store.location import Location
+from tvchol.store.read import Stored
+
+_USUAL_LEVEL = 0.05
+
+
+class Fits(Mapping[Hashable, Fit]):
+    """From `tvchol.fit_each`: a mapping from each subject's name to its `Fit`.
+
+    `failed` maps those that could not be fitted to the reason. The methods' examples go on from the one below.
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data()[["USD", "JPY"]]
+        >>> halves = {f"half {at}": returns.iloc[125 * at : 125 * at + 125] for at in range(8)}
+        >>> fits = tvchol.fit_each(halves, seed=1, progress=False)
+    """
+
+    def __init__(self, fits: dict[Any, Fit], failed: dict[Any, str], dim: str, labels: xr.Dataset) -> None:
+        self._fits, self.failed, self._dim, self._labels = fits, failed, dim, labels
+
+    def __getitem__(self, name: Hashable) -> Fit:
+        return self._fits[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"tvchol fits of {len(self)}: {listing(self)}" + f"; failed: {listing(self.failed)}" * bool(self.failed)
+
+    def _each(
+        self, names: list[Any], what: Any, quantiles: Any, time: Any, options: dict[str, Any]
+    ) -> list[xr.Dataset]:
+        found = []
+        for name in names:
+            try:
+                found.append(self[name].summary(what, quantiles, own_part(time, name, names, self._dim), **options))
+            except TvcholError as error:
+                raise type(error)(f"{name}: {error}") from None
+        return found
+
+    def _stacked(self, parts: list[xr.Dataset], names: list[Any]) -> xr.Dataset:
+        """Series keep their order, and one that a subject lacks is NaN."""
+        every = {
+            dim: list(dict.fromkeys(name for own in parts for name in own.indexes[dim]))
+            for dim in ("row", "col")
+            if dim in parts[0].indexes
+        }
+        parts = [own.reindex(every) for own in parts]
+        found = xr.concat(parts, pd.Index(names, name=self._dim), join="outer", coords="different", compat="equals")
+        return found.assign_coords(self._labels.sel({self._dim: names}).coords)
+
+    def summary(
+        self, what: Any = "covariance", quantiles: Sequence[float] = QUANTILES, time: Dates = None, **options: object
+    ) -> xr.Dataset:
+        """Every subject's `Fit.summary`, stacked. Dates and series that a subject lacks are NaN.
+
+        Args:
+            what: As for `Fit.summary`.
+            quantiles: The probabilities of the band.
+            time: As for `Fit.summary`, or a mapping of such by subject.
+            **options: For `Fit.summary`, such as `series` and `groups`.
+
+        Returns:
+            Its variables, with the dimension that `over` named, or else `subject`.
+
+        Examples:
+            >>> fits.summary("correlation", time="latest")["mean"].dims
+            ('subject', 'row', 'col')
+        """
+        return self._stacked(self._each(list(self), what, quantiles, time, options), list(self))
+
+    def _groups(self, groups: Any) -> dict[Any, list[Any]]:
+        if isinstance(groups, str):
+            if groups not in self._labels.coords:
+                raise InputError(f"The subjects have no coordinate {groups}. They have {listing(self._labels.coords)}.")
+            groups = self._labels[groups]
+        if isinstance(groups, xr.DataArray):
+            groups = groups.to_series()
+        if not isinstance(groups, Mapping | pd.Series):
+            if len(groups) != len(every := self._labels.indexes[self._dim]):
+                raise InputError(f"groups has {len(groups)} labels, and there are {len(every)} subjects.")
+            groups = dict(zip(every, groups, strict=True))
+        found = dict[Any, list[Any]]()
+        for key, value in groups.items():
+            for name, label in [(name, key) for name in value] if pd.api.types.is_list_like(value) else [(key, value)]:
+                if name not in self and name not in self.failed:
+                    raise InputError(f"There is no subject named {name}. There are {listing(self)}.")
+                if name in self and not pd.isna(label):
+                    found.setdefault(label, []).append(name)
+        members = [name for own in found.values() for name in own]
+        if len(found) != 2 or min(map(len, found.values())) < 2 or len(set(members)) < len(members):
+            sizes = listing(f"{len(own)} in {label}" for label, own in found.items())
+            raise InputError(f"contrast needs two separate groups of at least two fitted subjects, not {sizes}.")
+        return found
+
+    def contrast(
+        self,
+        groups: Mapping[Any, Any] | Sequence[Any] | str,
+        what: Any = "correlation",
+        quantiles: Sequence[float] = QUANTILES,
+        time: Dates = None,
+        **options: object,
+    ) -> xr.Dataset:
+        """How two groups of subjects differ: the second group that is named, less the first.
+
+        Each subject counts once, by its posterior mean over the dates. The p-values and bands come from shuffling
+        the subjects' labels, and hold for all the pairs at once.
+
+        Args:
+            groups: Each subject's label, as a mapping, a list or a coordinate's name; or each label's subjects.
+            what: As for `Fit.summary`.
+            quantiles: The probabilities of the band.
+            time: The dates to average over, such as a task's; or a mapping of such by subject. By default all.
+            **options: For `Fit.summary`, such as `series` and `of`.
+
+        Returns:
+            `mean`, `quantiles` and `p_value`, with the dimensions of one date's `what`.
+
+        Examples:
+            >>> fits.contrast(["early"] * 4 + ["late"] * 4)["p_value"].dims
+            ('row', 'col')
+        """
+        (first, before), (second, after) = self._groups(groups).items()
+        levels, names = quantile_levels(quantiles), [*before, *after]
+        means = (own[["mean"]] for own in self._each(names, what, (), time, options))
+        over_dates = [
+            own.mean("time", keep_attrs=True) if "time" in own.dims else own.drop_vars("time") for own in means
+        ]
+        values = self._stacked([own.compute() for own in over_dates], names)["mean"]
+        is_second, one = np.arange(len(names)) >= len(before), values.isel({self._dim: 0}, drop=True)
+        difference, bands, p_value, least = contrast(values.values.reshape(len(names), -1), is_second, levels)
+        if least > _USUAL_LEVEL:
+            warn(
+                f"With {len(before)} and {len(after)} subjects no p-value can be below {least:.2f}, "
+                "and the bands may be too narrow."
+            )
+        mean = one.copy(data=difference.reshape(one.shape))
+        mean.attrs["long_name"] = f"{one.attrs.get('long_name', what)}: {second} less {first}"
+        return xr.Dataset(
+            {
+                "mean": mean,
+                "quantiles": (("quantile", *one.dims), bands.reshape(len(levels), *one.shape), mean.attrs),
+                "p_value": (one.dims, p_value.reshape(one.shape), {"long_name": "p-value, for all entries at once"}),
+            },
+            {"quantile": levels},
+            {"first": str(first), "second": str(second)},
+        )
+
+
+def _fit_one(_: None, call: dict[str, Any], client: Any = None) -> tuple[dict[str, bytes] | None, list[str]]:
+    """Its files if it has no store, and its warnings, as a worker's would reach only its log."""
+    with collecting() as messages:
+        call = call | {"data": without_padding(call["data"], call.get("time_dim"))}
+        found = fitting.fit(**call, client=client, progress=False)
+    return found._stored.location.memory, messages
+
+
+def fit_each(
+    data: Table | Mapping[Hashable, Table],
+    over: str | None = None,
+    store: str | os.PathLike[str] | None = None,
+    *,
+    seed: int | None = None,
+    client: Cluster = None,
+    progress: bool = True,
+    **options: object,
+) -> Fits:
+    """Fit many subjects or sites, each alone, in one run. Repeating the call resumes it, or opens it if it is done.
+
+    Subjects may differ in length. One that fails is named in a warning and in `failed`, and the others go on.
+
+    Args:
+        data: A mapping from names to panels; or xarray data or a frame that holds all the subjects.
+        over: The dimension, index level or column of the subjects. None for a mapping.
+        store: A folder or URL, in which each subject gets the store `NAME.zarr`. None keeps them in memory.
+        seed: Each subject's seed follows from it and from its name.
+        client: As for `fit`. While the subjects fill the cluster, each is one task.
+        progress: Report each subject on standard error.
+        **options: For `fit`. `covariates`, `breaks` and `exog` are the same for all, or by subject as the data are.
+
+    Returns:
+        The `Fits`.
+
+    Examples:
+        >>> import tvchol
+        >>> returns = tvchol.demo_data()[["USD", "JPY"]]
+        >>> years = {year: returns.loc[year] for year in ("2007", "2008")}
+        >>> tvchol.fit_each(years, None, "years", seed=1, progress=False)
+        tvchol fits of 2: 2007, 2008
+    """
+    if unknown := options.keys() - (signature(fitting.fit).parameters.keys() - {"dry_run", "redo"}):
+        raise InputError(f"fit_each does not take {listing(sorted(unknown))}.")
+    panels, dim, fits, failed = by_subject(data, over), over or "subject", dict[Any, Fit](), dict[Any, str]()
+    names, said, access = list(panels), dict[str, list[Any]](), options.get("storage_options")
+
+    def place(name: Any) -> str | None:
+        return None if store is None else f"{os.fspath(store).rstrip('/')}/{quote(str(name), ' ')}.zarr"
+
+    def call(name: Any) -> dict[str, Any]:
+        own = {key: own_part(options[key], name, names, over) for key in options.keys() & Given._fields}
+        if seed is not None:
+            own["seed"] = int(hashlib.sha256(f"{whole_number('seed', seed, 0)} {name}".encode()).hexdigest()[:12], 16)
+        return options | own | {"data": panels[name], "store": place(name)}
+
+    def on_result(name: Any, result: Any) -> None:
+        if isinstance(result, Exception):
+            failed[name] = str(result) if isinstance(result, TvcholError) else type(result).__name__
+        else:
+            (location := Location(place(name), access)).write(result[0] or {})  # type: ignore[arg-type]
+            fits[name] = Fit(Stored(location))
+            for message in result[1]:
+                said.setdefault(message, []).append(name)
+        if progress:
+            say(f"{name} {'failed' if name in failed else 'is done'}: {len(fits) + len(failed)} of {len(names)}.")
+
+    with connected(client) as cluster:
+        run_fits(_fit_one, None, names, cluster, on_result, call)
+    if not fits:
+        raise InputError(f"No subject could be fitted. {names[0]}: {failed[names[0]]}")
+    for message, subjects in said.items():
+        warn(f"{listing(subjects)}: {message}")
+    for name, reason in failed.items():
+        warn(f"{name} could not be fitted, and the others are kept. {reason}")
+    labels = xr.Dataset(coords={dim: pd.Index(names)})
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        labels = labels.assign_coords({key: own.variable for key, own in data.coords.items() if own.dims == (over,)})
+    return Fits({name: fits[name] for name in names if name in fits}, failed, dim, labels)
