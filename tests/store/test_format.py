@@ -75,6 +75,7 @@ def test_xarray_reads_the_layout_without_tvchol(fitted_path):
         "fingerprint",
         "identity",
         "reading",
+        "timetable",
         "constants",
         "checksums",
     } == set(tree.attrs)

@@ -53,7 +53,7 @@ CASES = {
 def test_each_kind_is_named_with_its_series(case):
     make, settings, kind, series, words = CASES[case]
     with pytest.warns(TvcholWarning, match="The model misses something") as caught:
-        fit = short_fit(make(), model=Model(**settings), dates="latest")
+        fit = short_fit(make(), model=Model(**settings), dates="latest", breaks=[])
     (found,) = fit.check().query(f"kind == '{kind}'").itertuples()
     assert set(found.series) == set(series) and words in found.advice and found.advice in repr(fit)
     assert sum("misses something" in str(each.message) for each in caught) == 1
@@ -63,9 +63,7 @@ def test_each_kind_is_named_with_its_series(case):
 
 def test_following_the_advice_ends_the_finding():
     assert short_fit(leading(), model=Model(lags=1), dates="latest", tune=60).check().empty
-    data = winters()
-    blank = pd.DataFrame(np.nan, pd.DatetimeIndex(["2020-09-01"]), data.columns)
-    assert "break" not in set(short_fit(pd.concat([data, blank]), model=Model(lags=1), dates="latest").check()["kind"])
+    assert "break" not in set(short_fit(winters(), model=Model(lags=1), breaks=["2021-01-01"]).check()["kind"])
 
 
 def test_a_suited_fit_and_old_stores_and_trackers_have_none(fitted, tmp_path):

@@ -27,7 +27,7 @@ READING: tuple[str, ...] = (
 READING += ("differences", "common_dates", "date_column", "date_format")
 SAMPLING = ("chains", "draws", "thin", "tune", "seed", "order", "orderings")
 _EVERYDAY = "file out prices differences columns start end factors lags exog dates seed scheduler overwrite"
-_EVERYDAY += " cycles covariates breaks each train refit weights drift store help help_all"
+_EVERYDAY += " train refit weights drift store help help_all"
 _EXAMPLES = {
     "fit": """examples:
   tvchol fit prices.csv --prices --out fit.zarr

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from inspect import signature
 from typing import Any
 from urllib.parse import quote
@@ -80,7 +80,11 @@ class Fits(Mapping[Hashable, Fit]):
         return found.assign_coords(self._labels.sel({self._dim: names}).coords)
 
     def summary(
-        self, what: Any = "covariance", quantiles: Sequence[float] = QUANTILES, time: Dates = None, **options: object
+        self,
+        what: str | Callable = "covariance",
+        quantiles: Sequence[float] = QUANTILES,
+        time: Dates = None,
+        **options: object,
     ) -> xr.Dataset:
         """Every subject's `Fit.summary`, stacked. Dates and series that a subject lacks are NaN.
 
@@ -125,8 +129,8 @@ class Fits(Mapping[Hashable, Fit]):
 
     def contrast(
         self,
-        groups: Mapping[Any, Any] | Sequence[Any] | str,
-        what: Any = "correlation",
+        groups: Mapping | Sequence | str,
+        what: str | Callable = "correlation",
         quantiles: Sequence[float] = QUANTILES,
         time: Dates = None,
         **options: object,

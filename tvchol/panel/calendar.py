@@ -141,7 +141,11 @@ def with_following(times: pd.Index, count: int) -> pd.Index:
     assert stamps is not None
     recent = stamps[-2000:]
     steps, is_monthly = recent[1:] - recent[:-1], np.median(_steps(recent)) > 27
-    if is_monthly and isinstance(recent, pd.DatetimeIndex) and (rule := pd.infer_freq(recent[-10:])):
+    if (
+        is_monthly
+        and isinstance(recent, pd.DatetimeIndex)
+        and (rule := pd.DatetimeIndex(recent[-10:], freq="infer").freq)
+    ):
         return stamps.append(pd.date_range(recent[-1], periods=count + 1, freq=rule)[1:])
 
     def point(at: Any) -> Any:
