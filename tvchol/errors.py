@@ -75,6 +75,11 @@ def size_text(size: float) -> str:
     return f"{size / 1e3:.0f} kB"
 
 
+def readable(number: float) -> str:
+    """With four digits or more, and no exponent where it is large."""
+    return f"{number:,.0f}" if abs(number) >= 1000 else f"{number:.4g}"
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,8 +1,9 @@
-"""A covariance estimator for skfolio's priors and optimisers."""
+"""A covariance estimator and a prior for skfolio's optimisers."""
 
 from __future__ import annotations
 
-from typing import ClassVar, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from tvchol.model import Model
 
 try:
     from skfolio.moments import BaseCovariance
+    from skfolio.prior import EmpiricalPrior, FactorModel
 
     from tvchol.objects.estimator import Tracking
 except ImportError as error:
@@ -34,6 +36,7 @@ class DynamicCovariance(Tracking, BaseCovariance):
         orderings: As for `tvchol.fit`.
         particles: As for `Fit.track`.
         random_state: The seed.
+        holding: As for `Fit.track`: the dates for which a portfolio is kept.
         nearest: skfolio's own. A prediction is positive definite as it is.
         higham: skfolio's own.
         higham_max_iteration: skfolio's own.
@@ -60,6 +63,7 @@ class DynamicCovariance(Tracking, BaseCovariance):
         orderings: int = 1,
         particles: int | None = None,
         random_state: int | np.random.RandomState | None = None,
+        holding: int | None = None,
         nearest: bool = False,
         higham: bool = False,
         higham_max_iteration: int = 100,
@@ -67,6 +71,7 @@ class DynamicCovariance(Tracking, BaseCovariance):
         super().__init__(nearest=nearest, higham=higham, higham_max_iteration=higham_max_iteration)
         self.model, self.horizon, self.particles, self.random_state = model, horizon, particles, random_state
         self.chains, self.draws, self.thin, self.tune, self.orderings = chains, draws, thin, tune, orderings
+        self.holding = holding
 
     def fit(self, X: Table, y: object = None, *, active_mask: Table | None = None) -> Self:
         """Sample the posterior.
@@ -100,3 +105,57 @@ class DynamicCovariance(Tracking, BaseCovariance):
             >>> covariance = estimator.partial_fit(returns.loc["2008-01"]).covariance_
         """
         return self._take(X, not hasattr(self, "tracker_"), active_mask)
+
+    @property
+    def factor_model_(self) -> FactorModel | None:
+        """`covariance_` as skfolio's `FactorModel`, whose specific part holds the links. None without factors."""
+        if "factors" not in self.fit_.tree:
+            return None
+        covariance, form = self.covariance_, self.tracker_.factor_form().reindex(row=np.arange(self.n_features_in_))
+        alive, among = np.isfinite(covariance.diagonal()), form["factor_covariance"].values
+        loadings = np.where(alive[:, None], form["loadings"], np.nan)
+        # The form is that of one ordering and one date, so it may claim a little more than a mean of several has.
+        claimed = np.linalg.eigvals(
+            loadings[alive].T @ np.linalg.solve(covariance[np.ix_(alive, alive)], loadings[alive]) @ among
+        )
+        among = among * min(1, (1 - 1e-6) / claimed.real.max())
+        specific = covariance - loadings @ among @ loadings.T
+        is_linked = np.nanmax(np.abs(specific - np.diag(specific.diagonal()))) > 1e-9 * np.nanmin(specific.diagonal())
+        return FactorModel(
+            observations=np.arange(self.tracker_.time + 1),
+            asset_names=getattr(self, "feature_names_in_", np.array([f"x{at}" for at in range(len(alive))])),
+            factor_names=np.array([f"factor {number}" for number in form["factor"].values]),
+            loading_matrix=loadings,
+            factor_covariance=among,
+            factor_mu=np.zeros(len(among)),
+            idio_covariance=(specific + specific.T) / 2 if is_linked else specific.diagonal().copy(),
+            **dict.fromkeys(
+                ("factor_families", "exposures", "factor_returns", "idio_mu", "idio_returns", "idio_variances")
+            ),
+        )
+
+
+class DynamicPrior(EmpiricalPrior):
+    """skfolio's `EmpiricalPrior`, with the same arguments, whose distribution also has the `factor_model`.
+
+    Its covariance estimator is a `DynamicCovariance`, by default one with the default settings.
+
+    Examples:
+        >>> import tvchol.skfolio
+        >>> estimator = tvchol.skfolio.DynamicCovariance(tvchol.Model(factors=1), random_state=1)
+        >>> prior = tvchol.skfolio.DynamicPrior(covariance_estimator=estimator).fit(tvchol.demo_data().loc["2007"])
+        >>> prior.return_distribution_.factor_model.loading_matrix.shape
+        (8, 1)
+    """
+
+    def _initialize(self) -> None:
+        super()._initialize()
+        if self.covariance_estimator is None:
+            self.covariance_estimator_ = DynamicCovariance()
+
+    def _fit(self, *arguments: Any, **options: Any) -> Self:
+        super()._fit(*arguments, **options)
+        if not self.is_log_normal and (model := getattr(self.covariance_estimator_, "factor_model_", None)):
+            distribution: Any = self.return_distribution_  # type: ignore[has-type]
+            self.return_distribution_ = replace(distribution, factor_model=replace(model, idio_mu=distribution.mu))
+        return self

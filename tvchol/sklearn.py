@@ -36,6 +36,7 @@ class DynamicCovariance(Tracking, EmpiricalCovariance):
         orderings: As for `tvchol.fit`.
         particles: As for `Fit.track`.
         random_state: The seed.
+        holding: As for `Fit.track`: the dates for which a portfolio is kept.
 
     Examples:
         >>> import tvchol.sklearn
@@ -57,9 +58,11 @@ class DynamicCovariance(Tracking, EmpiricalCovariance):
         orderings: int = 1,
         particles: int | None = None,
         random_state: int | np.random.RandomState | None = None,
+        holding: int | None = None,
     ) -> None:
         self.model, self.horizon, self.particles, self.random_state = model, horizon, particles, random_state
         self.chains, self.draws, self.thin, self.tune, self.orderings = chains, draws, thin, tune, orderings
+        self.holding = holding
 
     def _misfits(self, X: Any) -> tuple[NDArray, NDArray]:
         """Each date's squared distance and normal log density, over the series that it has. NaN if it has none."""

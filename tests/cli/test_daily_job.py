@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import files, returns, short_fit
 
 import tvchol
-from tvchol.cli import commands
+from tvchol.cli import daily
 from tvchol.cli.main import main
 from tvchol.panel.following import following
 from tvchol.panel.memory import Reading
@@ -143,14 +143,14 @@ def test_of_two_overlapping_jobs_the_second_is_refused(run, monkeypatch):
     DATA[80:81].to_csv("one.csv")
     DATA[80:].to_csv("all.csv")
     run(f"fit old.csv --out fit {SHORT}")
-    advance, second = commands.take_file, []
+    advance, second = daily.take_file, []
 
     def slow(*arguments, **options):
-        monkeypatch.setattr(commands, "take_file", advance)
+        monkeypatch.setattr(daily, "take_file", advance)
         second.append(run("update fit all.csv --state state"))
         return advance(*arguments, **options)
 
-    monkeypatch.setattr(commands, "take_file", slow)
+    monkeypatch.setattr(daily, "take_file", slow)
     assert run("update fit one.csv --state state")[0] == 0
     assert second[0][0] == 1 and "Another run" in second[0][2] and seen("state").index[-1] == DATA.index[80]
 

@@ -32,3 +32,4 @@ Weights: TypeAlias = Mapping | pd.Series | ArrayLike  # by name, or one for each
 DatedWeights: TypeAlias = Weights | pd.DataFrame
 Means: TypeAlias = Literal["fitted", "none"] | Weights | None
 Cluster: TypeAlias = DaskClient | str | None
+Benchmark: TypeAlias = Name | DatedWeights | None

@@ -3,8 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import fields
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +12,27 @@ import xarray as xr
 
 import tvchol
 from tvchol.base.labels import series_positions
-from tvchol.cli.parser import READING, SAMPLING
+from tvchol.cli import daily
+from tvchol.cli.arguments import (
+    PAGES,
+    drift_of,
+    files_of,
+    given,
+    known_of,
+    model_of,
+    opened,
+    reading_of,
+    weights_of,
+    write_page,
+)
+from tvchol.cli.parser import SAMPLING
 from tvchol.engine.dispatch import connected, thread_count
 from tvchol.engine.workers import check_versions
 from tvchol.errors import InputError, TvcholError
-from tvchol.objects import outcome
 from tvchol.objects.fitted import Fit
-from tvchol.objects.updating import daily_update, take_file
-from tvchol.panel.following import following, side_table
-from tvchol.panel.memory import Reading
-from tvchol.panel.schedule import Given
-from tvchol.panel.weights import listed_weights
+from tvchol.panel.following import following
 from tvchol.results.describe import as_text
-from tvchol.results.export import check_output, write_table, written_whole
+from tvchol.results.export import check_output, write_table
 from tvchol.results.views import draw_summary
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
@@ -33,89 +40,19 @@ from tvchol.store.snapshot import holds_snapshot
 from tvchol.store.verify import find_damage
 
 _PRINTED_SERIES = 12
-_PAGES = (".html", ".htm")
-
-
-def _given(options: Namespace, names: Any) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if hasattr(options, name)}
-
-
-def _open(options: Namespace) -> Fit:
-    return tvchol.open(options.store, storage_options=dict(options.storage_option))
-
-
-def _model(options: Namespace) -> tvchol.Model:
-    changes = _given(options, (setting.name for setting in fields(tvchol.Model)))
-    if options.paper:
-        return tvchol.Model.paper(example=int(options.paper) if options.paper.isdigit() else options.paper, **changes)
-    return tvchol.Model(**changes)
-
-
-def _files(options: Namespace) -> Any:
-    return options.file[0] if len(options.file) == 1 else options.file
-
-
-def _reading(options: Namespace) -> dict[str, Any]:
-    return {name: value for name, value in _given(options, READING).items() if value is not None}
-
-
-def _side_table(path: Any, options: Namespace, known: Reading | None = None) -> Any:
-    """Outside regressors or weights, as they stand in their file."""
-    if not isinstance(path, str | Path):
-        return path
-    table, said = side_table(path, known or Reading(), _reading(options))
-    print(said, file=sys.stderr)
-    return table
-
-
-def _covariates(path: Any, options: Namespace, known: Reading | None) -> Any:
-    """A CSV file may have categories, which a table of series cannot."""
-    if path is not None and Path(path).suffix.lower() == ".csv":
-        with suppress(OSError, ValueError):
-            if len((table := pd.read_csv(path)).iloc[:, 1:].select_dtypes(exclude=["number", "bool"]).columns):
-                times = table.iloc[:, 0]
-                return table.iloc[:, 1:].set_index(
-                    times if times.dtype.kind in "iuf" else pd.to_datetime(times, format="ISO8601")
-                )
-    return _side_table(path, options, known)
-
-
-def _known(options: Namespace, known: Reading | None = None) -> dict[str, Any]:
-    found = {
-        "exog": _side_table(options.exog, options, known),
-        "covariates": _covariates(options.covariates, options, known),
-    }
-    return found | _given(options, ["breaks"])
-
-
-def _weights(options: Namespace, known: Reading | None = None) -> Any:
-    listed = listed_weights(options.weights) if isinstance(options.weights, Path) else None
-    return listed or _side_table(options.weights, options, known)
-
-
-def _drift(options: Namespace) -> Any:
-    if not isinstance(options.drift, Path):
-        return options.drift
-    if not (listed := listed_weights(options.drift)):
-        raise InputError(f"--drift takes fitted, none, A=M,B=M or a file of name,mean lines, not {options.drift}.")
-    return listed
-
-
-def _write_page(page: str, path: Path) -> None:
-    with written_whole(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+_OF_A_PORTFOLIO = "weights", "drift", "benchmark", "groups", "on", "since", "stress", "replay"
 
 
 def _fit_each(options: Namespace, arguments: dict[str, Any]) -> None:
     if options.dry_run or options.redo:
         raise InputError("--dry-run and --redo are for one fit. Give them one file, without --each.")
-    given = map(Path, options.file)
-    files = [own for path in given for own in (sorted(path.glob("[!._~]*.*")) if path.is_dir() else [path])]
+    paths = map(Path, options.file)
+    files = [own for path in paths for own in (sorted(path.glob("[!._~]*.*")) if path.is_dir() else [path])]
     panels, unread = dict[Any, Any](), dict[Any, str]()
     for file in files:
         name = file.stem if [own.stem for own in files].count(file.stem) == 1 else str(file)
         try:
-            panels[name] = tvchol.read_table(file, **_reading(options))
+            panels[name] = tvchol.read_table(file, **reading_of(options))
         except TvcholError as error:
             unread[name] = str(error)
     fits = tvchol.fit_each(panels, None, options.out, **arguments) if panels else None
@@ -125,35 +62,39 @@ def _fit_each(options: Namespace, arguments: dict[str, Any]) -> None:
 
 
 def fit(options: Namespace) -> None:
-    arguments = {"model": _model(options), "client": options.scheduler, "storage_options": dict(options.storage_option)}
-    arguments |= _given(options, (*SAMPLING, "dates", "overwrite", "progress"))
+    arguments = {
+        "model": model_of(options),
+        "client": options.scheduler,
+        "storage_options": dict(options.storage_option),
+    }
+    arguments |= given(options, (*SAMPLING, "dates", "overwrite", "progress"))
     if options.each:
-        return _fit_each(options, arguments | _known(options))
-    data = tvchol.read_table(_files(options), **_reading(options))
+        return _fit_each(options, arguments | known_of(options))
+    data = tvchol.read_table(files_of(options), **reading_of(options))
     if result := tvchol.fit(
-        data, options.out, redo=options.redo, dry_run=options.dry_run, **arguments | _known(options)
+        data, options.out, redo=options.redo, dry_run=options.dry_run, **arguments | known_of(options)
     ):
         print(result)
 
 
 def backtest(options: Namespace) -> None:
     if options.out:
-        check_output(options.out, options.overwrite, (".csv", ".parquet", *_PAGES))
+        check_output(options.out, options.overwrite, (".csv", ".parquet", *PAGES))
     result = tvchol.backtest(
-        tvchol.read_table(_files(options), **_reading(options)),
-        weights=_weights(options),
-        drift=_drift(options),
-        model=_model(options),
-        **_known(options),
+        tvchol.read_table(files_of(options), **reading_of(options)),
+        weights=weights_of(options.weights, options),
+        drift=drift_of(options),
+        model=model_of(options),
+        **known_of(options),
         client=options.scheduler,
-        **_given(options, (*SAMPLING, "train", "refit", "expanding", "levels", "progress", "store")),
+        **given(options, (*SAMPLING, "train", "refit", "expanding", "levels", "progress", "store", "holding")),
     )
     print(result)
     if options.out:
-        if options.out.suffix.lower() in _PAGES:
+        if options.out.suffix.lower() in PAGES:
             from tvchol.plots.risk_report import backtest_page
 
-            _write_page(backtest_page(result.daily, result.summary), options.out)
+            write_page(backtest_page(result.daily, result.summary), options.out)
         else:
             table = result.daily.drop_dims("row").assign(drift=result.daily.attrs["drift"])
             write_table(table.transpose("time", ...), options.out)
@@ -161,20 +102,7 @@ def backtest(options: Namespace) -> None:
 
 
 def update(options: Namespace) -> None:
-    if options.out:
-        check_output(options.out, options.overwrite, (".json", ".csv"))
-    with daily_update(options.store, options.state, dict(options.storage_option), options.particles) as tracker:
-        known = tracker._origin.reading
-        given, weights = Given(**_known(options, known)), _weights(options, known)
-        of_risk = {"levels": options.levels, "drift": _drift(options)}
-        step = take_file(tracker, _files(options), _reading(options), options.add, weights, given, **of_risk)
-        of_risk |= {"exog": given.exog, "covariates": given.covariates, "horizon": options.horizon}
-        found = outcome.outcome(tracker, step, weights, **of_risk)
-    print(f"{step.dates} new dates. The state in {Location(options.state)} stands after {found['after']}.")
-    print(step.said, *outcome.as_text(found), sep="\n")
-    if options.out:
-        outcome.write_outcome(found, options.out)
-        print(f"Wrote {options.out}")
+    daily.update(options)
 
 
 def compile(_: Namespace) -> None:
@@ -226,7 +154,7 @@ def info(options: Namespace) -> None:
         facts = tvchol.Tracker.open(options.store, storage_options=access)._facts()
         print(as_text(facts, f"tvchol tracker in {location}"))
     else:
-        print(_open(options))
+        print(opened(options))
 
 
 def _exported(result: Fit, options: Namespace) -> xr.Dataset:
@@ -245,7 +173,7 @@ def _exported(result: Fit, options: Namespace) -> xr.Dataset:
     if what == "beta" and options.on is None:
         raise InputError("--what beta needs the benchmark: --on NAME.")
     own = {"beta": ("on",), "impulse_response": ("horizon", "kind", "size", "cumulative")}.get(what, ())
-    return result.summary(what, options.quantiles, **selection, **_given(options, own))
+    return result.summary(what, options.quantiles, **selection, **given(options, own))
 
 
 @contextmanager
@@ -259,7 +187,7 @@ def _computing(options: Namespace) -> Iterator[int]:
 
 def export(options: Namespace) -> None:
     check_output(options.out, options.overwrite)
-    table = _exported(_open(options), options)
+    table = _exported(opened(options), options)
     with _computing(options) as threads:
         write_table(table, options.out, threads)
     print(f"Wrote {options.out}")
@@ -268,19 +196,19 @@ def export(options: Namespace) -> None:
 def forecast(options: Namespace) -> None:
     if options.out:
         check_output(options.out, options.overwrite)
-    result, new = _open(options), None
+    result, new = opened(options), None
     known = result._stored.header.reading
     if options.new:
-        table, _, said = following(options.new, result.data, known, _reading(options))
+        table, _, said = following(options.new, result.data, known, reading_of(options))
         print(said, file=sys.stderr)
         if len(table):  # undated rows simply follow on
             new = table.to_numpy() if table.index.equals(pd.RangeIndex(len(table))) else table
     predicted = result.forecast(
         options.horizon,
         new_data=new,
-        **_known(options, known),
+        **known_of(options, known),
         client=options.scheduler,
-        **_given(options, ("adapt", "seed", "particles")),
+        **given(options, ("adapt", "seed", "particles")),
     )
     has_mean = result._stored.design.lags.width + result._stored.design.known.count > 0
     if options.out:
@@ -297,31 +225,16 @@ def forecast(options: Namespace) -> None:
     print(matrix.to_string(**shown))
 
 
-def _tracker_page(options: Namespace) -> str:
-    from tvchol.plots.risk_report import tracker_page
-
-    tracker = tvchol.Tracker.open(options.store, storage_options=dict(options.storage_option))
-    known, records, active = tracker._origin.reading, tracker._origin.records, tracker.active.to_series()
-    weights, which = _weights(options, known), "the portfolio"
-    if weights is None:
-        weights, which = (
-            (records[0].weights, which) if records else (active / active.sum(), "an equal-weight portfolio")
-        )
-    ahead = tracker.risk(weights, levels=options.levels, drift=_drift(options), **_known(options, known))
-    return tracker_page(ahead, tracker._record(weights), tracker._facts(), which)
-
-
 def report(options: Namespace) -> None:
     from tvchol.plots.report import report_page
 
-    check_output(options.out, options.overwrite, _PAGES)
+    check_output(options.out, options.overwrite, PAGES)
     if holds_snapshot(Location(options.store, dict(options.storage_option))):
-        _write_page(_tracker_page(options), options.out)
-    elif options.weights or options.drift is not None:
-        flag = "--weights" if options.weights else "--drift"
-        raise InputError(f"{flag} is for the report of a tracker's state. Make one with tvchol update.")
+        write_page(daily.saved_page(options), options.out)
+    elif flags := [name for name in _OF_A_PORTFOLIO if getattr(options, name) not in (None, [], ())]:
+        raise InputError(f"--{flags[0]} is for the report of a tracker's state. Make one with tvchol update.")
     else:
-        result = _open(options)
+        result = opened(options)
         with _computing(options):
-            _write_page(report_page(result, result._facts()), options.out)
+            write_page(report_page(result, result._facts()), options.out)
     print(f"Wrote {options.out}")

@@ -203,6 +203,35 @@ def _add_portfolio(parser: argparse.ArgumentParser, text: str) -> None:
     )
 
 
+def _add_questions(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("about the portfolio")
+    group.add_argument(
+        "--benchmark", type=weights, metavar="NAME|FILE", help="a series, or weights, to measure against"
+    )
+    group.add_argument("--groups", type=Path, metavar="FILE", help="name,group lines, to split the risk by")
+    group.add_argument("--on", type=names, metavar="A,FILE", help="factors for exposures: series, or files of weights")
+    group.add_argument("--since", metavar="DATE|N", help="split the change since this date, or N dates ago")
+    group.add_argument(
+        "--stress",
+        type=weights,
+        action="append",
+        default=[],
+        metavar="A=MOVE,B=MOVE",
+        help="a scenario; may be repeated",
+    )
+    group.add_argument(
+        "--replay", type=names, default=(), metavar="DATE,DATE", help="also stress with these fitted dates' covariances"
+    )
+    group.add_argument("--percent", action="store_true", help="the returns are in percent, so a report can show money")
+    group.add_argument(
+        "--horizon", type=int, default=1, metavar="N", help="dates that the risk covers (1; a report adds 10)"
+    )
+
+
+def _add_holding(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--holding", type=int, metavar="N", help="dates that an optimised portfolio is kept")
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_files(parser)
     parser.add_argument(
@@ -228,6 +257,7 @@ def _add_backtest(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--expanding", action="store_true", help="let each fit see all earlier dates")
     _add_portfolio(parser, "the portfolio, by default with equal weights")
+    _add_holding(parser)
     parser.add_argument(
         "--out",
         type=Path,
@@ -244,8 +274,19 @@ def _add_update(parser: argparse.ArgumentParser) -> None:
     _add_files(parser)
     parser.add_argument("--state", required=True, metavar="PATH", help="the tracker, which is created or advanced")
     _add_portfolio(parser, "print this portfolio's risk for the next date")
-    parser.add_argument("--horizon", type=int, default=1, metavar="N", help="dates that the risk covers (1)")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="also write the results, as .json or .csv")
+    _add_questions(parser)
+    _add_holding(parser)
+    parser.add_argument("--revise", action="store_true", help="take corrected values for the last 23 dates")
+    parser.add_argument(
+        "--refit",
+        nargs="?",
+        const=True,
+        metavar="STORE",
+        help="then sample again, and keep the records and any new store",
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="also write the results, as .json or .csv, or a report as .html"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     parser.add_argument("--add", type=names, default=(), metavar="A,B", help="series that the fit left out, to add now")
     parser.add_argument("--particles", type=int, metavar="N", help="for each row, when the state is created")
@@ -362,5 +403,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     report = command("report", "write one self-contained page about a store or a tracker's state", "an .html file")
     _add_portfolio(report, "a tracker's portfolio, by default the last that it followed")
+    _add_questions(report)
+    report.add_argument("--fit", metavar="STORE", help="the fit whose dates --replay names")
     _add_known(report, "a tracker's coming dates", with_breaks=False)
     return parser

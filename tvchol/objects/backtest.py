@@ -86,6 +86,7 @@ def backtest(
     drift: Means = None,
     covariates: Table | None = None,
     breaks: Dates = None,
+    holding: int | None = None,
     **options: object,
 ) -> Backtest:
     """Predict every date after the first `train` from earlier dates only, beside an EWMA with t tails.
@@ -107,6 +108,7 @@ def backtest(
         drift: The mean that both models measure risk from, as for `Tracker.risk`.
         covariates: As for `fit`.
         breaks: As for `fit`.
+        holding: As for `Fit.track`. tvchol's minimum-variance portfolio then trades less.
         **options: `chains`, `draws`, `thin`, `tune`, `order` and `orderings`, as for `fit`.
 
     Returns:
@@ -120,6 +122,7 @@ def backtest(
         ('model', 'level')
     """
     check_model(model)
+    holding = None if holding is None else whole_number("holding", holding, 1)
     if unknown := options.keys() - set(_FIT_OPTIONS):
         raise InputError(
             f"backtest takes {', '.join(_FIT_OPTIONS)} for its fits, but not {', '.join(sorted(unknown))}."
@@ -153,6 +156,7 @@ def backtest(
         tail_levels(levels),
         chosen,
         options | {"model": model, "seed": seed},
+        holding,
     )
     windows = [Window(0 if expanding else at - train, at, at + step) for at in range(train, len(panel), step)]
     daily = xr.concat(run_windows(job, windows, kept, client, progress), "time", data_vars="all")

@@ -20,7 +20,7 @@ _WAITING_DATES = 1000  # kept of a series that has too few values to be fitted
 
 
 class Tracking:
-    """A mixin. The class that uses it sets `model`, `horizon`, `random_state` and the sampling options."""
+    """A mixin. The class that uses it sets `model`, `horizon`, `holding`, `random_state` and the sampling options."""
 
     _takes_gaps = False  # whether the library understands NaN in a covariance
 
@@ -88,7 +88,7 @@ class Tracking:
             options |= {"model": Model(factors="auto") if self.model is None else self.model, "progress": False}
             fitted = table[ready] if len(ready) else table
             self.fit_ = fitting.fit(fitted, seed=_seed(self.random_state), dates="latest", **options)
-            self.tracker_ = self.fit_.track(particles=self.particles)
+            self.tracker_ = self.fit_.track(particles=self.particles, holding=self.holding)
         else:
             self.tracker_.update(table)
             if len(ready := ready[: 0 if self.fit_.model.lags else None]):

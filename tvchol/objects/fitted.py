@@ -285,6 +285,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         drift: Means = None,
         covariates: Table | None = None,
         breaks: Dates = None,
+        holding: int | None = None,
     ) -> xr.Dataset:
         """Predict each new date from the data before it, out of sample.
 
@@ -302,6 +303,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             drift: The mean that the portfolio's risk is measured from, as for `Tracker.risk`.
             covariates: The covariates on the new dates, if the fit has any.
             breaks: Those of the new dates that begin a run.
+            holding: As for `track`.
 
         Returns:
             `mean` (time, row), `covariance` (time, row, col), `log_score` (time) and `ordering_log_score` (ordering,
@@ -316,7 +318,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         new = continuation(self._stored.panel, self._geometry.table(new_data, self._names))
         portfolio = portfolio_on(new, weights, levels, chosen_drift(drift, new.columns, fitted_levels(self._stored)))
         daily = filtered(
-            self._step(new, Given(exog, covariates, breaks), client, adapt, seed, particles), new, portfolio
+            self._step(new, Given(exog, covariates, breaks), client, adapt, seed, particles, holding), new, portfolio
         )
         return daily if portfolio is None else calibrated(daily, Record())[0]
 
@@ -328,8 +330,9 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         adapt: bool = True,
         seed: int | None = None,
         particles: int | None = None,
+        holding: int | None = None,
     ) -> panel.Stepped:
-        stored, state = self._stored, panel.init(self._stored, adapt, seed, particles)
+        stored, state = self._stored, panel.init(self._stored, adapt, seed, particles, holding)
         outside, schedule = self._known(given, new.index, 0)
         check_new(stored.panel, new, stored.model, schedule.starts)
         return panel.step(state, new.to_numpy(), outside, schedule, client=client)
@@ -397,7 +400,13 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         return forecast_dataset(stepped, outside[len(new) :], paths, stored.names, label_text(last))
 
     def track(
-        self, *, adapt: bool = True, seed: int | None = None, client: Cluster = None, particles: int | None = None
+        self,
+        *,
+        adapt: bool = True,
+        seed: int | None = None,
+        client: Cluster = None,
+        particles: int | None = None,
+        holding: int | None = None,
     ) -> Tracker:
         """Start a filter that is advanced day by day, and gives risk figures.
 
@@ -406,6 +415,8 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             seed: By default the fit's.
             client: A `distributed.Client` or a scheduler's address. By default the active one, else threads.
             particles: For each row. By default from 192 to 8,192, and the most for the smallest rows.
+            holding: The dates for which a portfolio is kept. `covariance` is then the one to optimise on: an average
+                of the forecasts, which makes an optimiser trade far less. Risk figures and scores are not affected.
 
         Returns:
             A `Tracker` at the fit's last date.
@@ -414,7 +425,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             >>> fit.track()
             tvchol tracker of 4 series, after 2007-12-31
         """
-        return start_tracker(self._stored, adapt, seed, particles, client)
+        return start_tracker(self._stored, adapt, seed, particles, client, holding)
 
     def save(
         self,

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from tvchol.base.labels import label_text
-from tvchol.errors import listing
+from tvchol.errors import listing, readable
+from tvchol.objects.desk import Questions
 from tvchol.objects.tracker import Tracker
 from tvchol.objects.updating import Update
 from tvchol.predict.risk.calibration import LOSSES
@@ -16,16 +18,44 @@ from tvchol.results.export import inert, written_whole
 from tvchol.results.findings import as_records
 
 
-def outcome(tracker: Tracker, step: Update, weights: Any, **options: Any) -> dict[str, Any]:
-    """`options` are those of `Tracker.risk`."""
-    active = tracker.active
+def _splits(explained: xr.Dataset) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        str(name): float(own) for name, own in explained.items() if not own.dims and name != "volatility"
+    }
+    for part, dim in {"groups": "group", "factors": "factor", "causes": "cause"}.items():
+        if dim in explained.dims:
+            table = explained[[name for name, own in explained.items() if own.dims == (dim,)]].to_dataframe()
+            table = table.rename(index=str).rename(columns=lambda name: name.split("_")[-1])
+            found[part] = table.reset_index(names="name").to_dict("records")
+    return found
+
+
+def _refit(moved: xr.Dataset) -> list[dict[str, Any]]:
+    """The series that moved most, and each recorded portfolio."""
+    most = moved["volatility"].isel(row=int(np.abs(np.diff(np.log(moved["volatility"].values), axis=0)).argmax()))
+    lines = {f"volatility of {most['row'].item()}, which moved most": most}
+    for name in ("portfolio_volatility", "calibrated_value_at_risk"):
+        lines |= {
+            f"{name.replace('_', ' ')} {at + 1}": own for at, own in enumerate(moved[name].transpose("portfolio", ...))
+        }
+    return [{"name": name, "before": float(own[0]), "after": float(own[1])} for name, own in lines.items()]
+
+
+def outcome(tracker: Tracker, step: Update, asked: Questions, horizon: int, moved: xr.Dataset | None) -> dict[str, Any]:
+    """`moved` is the result of a refit."""
+    active, weights = tracker.active, asked.weights
     found: dict[str, Any] = {"after": label_text(tracker.time), "new_dates": step.dates}
     found |= {"added": list(map(str, step.added)), "dropped": list(map(str, step.dropped))}
     found["inactive"] = list(map(str, active.indexes["row"][~active.values]))
     found["findings"] = as_records(tracker._findings())
+    found |= {} if moved is None else {"refit": _refit(moved)}
     if weights is None:
         return found
-    risk = tracker.risk(weights, **options)
+    risk = asked.risk(tracker, horizon)
+    if any(own is not None for own in asked.splits.values()):
+        found |= _splits(asked.explained(tracker))
+    if asked.scenarios or asked.replays:
+        found["scenarios"] = asked.stressed(tracker).to_dict("records")
     found |= {name: risk.attrs[name] for name in ("horizon", "record_dates", "drift")}
     found |= {name: float(risk[name]) for name in ("volatility", "calibrated_volatility")}
     tails = risk[[*LOSSES, *(f"calibrated_{name}" for name in LOSSES)]].to_dataframe()
@@ -53,19 +83,30 @@ def as_text(found: dict[str, Any]) -> list[str]:
         f"{name.capitalize()}: {listing(found[name], 20)}." for name in ("added", "dropped", "inactive") if found[name]
     ]
     lines += [f"Missed, {each['start']} to {each['end']}: {each['advice']}" for each in found["findings"]]
+    lines += [
+        f"Refit: {each['name']}: {readable(each['before'])} to {readable(each['after'])}."
+        for each in found.get("refit", ())
+    ]
     if "risk" not in found:
         return lines
     if last := found["last_date"]:
         passed = ", ".join(f"{100 * each['level']:g}%" for each in last if each["exceeded"]) or "none"
         lines.append(
-            f"On {found['after']} the portfolio returned {last[0]['return']:.4g}. Its {100 * last[0]['level']:g}% "
-            f"value-at-risk had been {last[0]['value_at_risk']:.4g}. Levels passed: {passed}."
+            f"On {found['after']} the portfolio returned {readable(last[0]['return'])}. "
+            f"Its {100 * last[0]['level']:g}% "
+            f"value-at-risk had been {readable(last[0]['value_at_risk'])}. "
+            f"Levels passed: {passed}."
         )
     span = "on the next date" if found["horizon"] == 1 else f"over the next {found['horizon']} dates"
-    lines.append(f"The portfolio's volatility {span}: {found['volatility']:.4g}")
-    lines.append(f"Calibrated on {found['record_dates']} dates of its own record: {found['calibrated_volatility']:.4g}")
+    lines.append(f"The portfolio's volatility {span}: {readable(found['volatility'])}")
+    lines.append(
+        f"Calibrated on {found['record_dates']} dates of its own record: {readable(found['calibrated_volatility'])}"
+    )
     lines.append(f"Drift: {found['drift']} (--drift).")
-    return [*lines, pd.DataFrame(found["risk"]).set_index("level").to_string(float_format="{:.4g}".format)]
+    for part in (name for name in ("risk", "groups", "factors", "causes", "scenarios") if name in found):
+        table = pd.DataFrame(found[part]).rename(columns={"name": part})
+        lines.append(table.to_string(index=False, float_format=readable))
+    return lines
 
 
 def _as_table(found: dict[str, Any]) -> pd.DataFrame:
@@ -85,8 +126,9 @@ def _as_table(found: dict[str, Any]) -> pd.DataFrame:
             lines += [{"part": "summary", "measure": part, "value": content}] * (part not in ("after", "drift"))
         for entry in content if isinstance(content, list) else ():
             entry = {"series": entry, part: 1} if isinstance(entry, str) else entry
-            labels = {"part": part, "level": entry.get("level"), "series": inert(entry.get("series"))}
-            figures = (name for name in entry if name not in ("level", "series", "time"))
+            name = "; ".join(own for key, own in entry.items() if isinstance(own, str) and key != "time") or None
+            labels = {"part": part, "level": entry.get("level"), "series": inert(name)}
+            figures = (key for key, own in entry.items() if key != "level" and not isinstance(own, str))
             lines += [labels | {"measure": name, "value": float(entry[name])} for name in figures]
     return (
         pd.DataFrame(lines)

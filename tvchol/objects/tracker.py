@@ -2,33 +2,36 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvchol.base.labels import label_text, series_positions
+from tvchol.base.labels import label_text, series_positions, time_coordinate
 from tvchol.base.settings import LEVELS
-from tvchol.base.types import DatedWeights, Dates, Means, Names, Table
+from tvchol.base.types import Benchmark, DatedWeights, Dates, Means, Names, Table
 from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.errors import InputError, listing, warn
-from tvchol.objects.tracker_forecasts import Forecasts
-from tvchol.objects.tracker_state import Origin
+from tvchol.objects.journal import KEPT_DATES, Journal
+from tvchol.objects.tracker_core import Core, Days, Members, Origin
+from tvchol.objects.tracker_explain import Explaining
+from tvchol.panel.activity import is_alive
 from tvchol.panel.frame import as_panel
 from tvchol.panel.schedule import Given, Schedule, Timetable
 from tvchol.predict.filter import panel
-from tvchol.predict.filter.joining import joined
-from tvchol.predict.forecast import coming
-from tvchol.predict.guards import warn_of_revisions
+from tvchol.predict.filter.leaving import needed
+from tvchol.predict.forecast import coming, to_optimise_on
+from tvchol.predict.guards import differing, warn_of_revisions
 from tvchol.predict.new_data import check_new, lined_up, newcomers_on
-from tvchol.predict.one_step import filtered, portfolio_on
-from tvchol.predict.risk.calibration import recorded
+from tvchol.predict.one_step import portfolio_on
 from tvchol.predict.risk.drift import series_with_level
 from tvchol.results import findings
 from tvchol.results.describe import factor_count, missed
-from tvchol.results.factor_form import FORM_DIMS, labelled_form
+from tvchol.results.factor_form import FORM_DIMS, labelled_form, renumbered
 from tvchol.results.meanings import with_meaning
 from tvchol.results.residuals import fit_findings
 from tvchol.store.read import Stored
@@ -36,7 +39,7 @@ from tvchol.store.read import Stored
 _CHECKED_EVERY = 20  # dates
 
 
-class Tracker(Forecasts):
+class Tracker(Explaining):
     """A filter that is advanced day by day, from `fit.track()` or `Tracker.open(path)`.
 
     It needs no store, and an update's cost does not grow. The methods' examples go on from the one below.
@@ -56,13 +59,14 @@ class Tracker(Forecasts):
         return {
             "Series": f"{len(names)}: {listing(names, 12)}",
             "Alive": f"{self.active.values.sum()}"
-            + (f"; dropped {listing(dropped)}" if (dropped := self._origin.dropped) else ""),
+            + (f"; dropped {listing(dropped)}" if (dropped := [*self._origin.dropped, *self._origin.freed]) else ""),
             "Dates": f"{self._origin.dates}, the last {label_text(self.time)}",
             "Model": repr(state.model)
             + (f", outside regressors {listing(exog)}" if (exog := self._origin.exog) else "")
             + (f", covariates {listing(known)}" if (known := Timetable(**self._origin.timetable).covariates) else ""),
             "Factors": factor_count(state.design),
             "Orderings": str(len(state.design.slots.position)),
+            **({"Holding": f"{state.holding:.0f} dates"} if state.held else {}),
             "Seed": str(state.seed),
             "Missed": missed(self._findings(), "tracker"),
             "Reading": reading.flags() or "as the file stands",
@@ -78,7 +82,7 @@ class Tracker(Forecasts):
         """Take in new series. Only their own regressions are fitted.
 
         One with fewer than 60 dates leans on what is typical of the others, and has wider forecasts for that.
-        Columns that the tracker has are passed over, and one that was dropped returns as it was.
+        Columns that the tracker has are passed over, and one that was dropped returns with its history.
 
         Args:
             history: Their values on dates that the tracker has seen.
@@ -87,28 +91,23 @@ class Tracker(Forecasts):
             >>> wider = fit.track()
             >>> wider.add(tvchol.demo_data().loc[:"2007", ["CHF"]])
         """
-        table, known = as_panel(self._geometry.table(history, ())), {str(name): name for name in self._seen.columns}
+        table, known = as_panel(self._geometry.table(history, ())), set(map(str, self._seen.columns))
         back = [name for name in self._origin.dropped if str(name) in map(str, table.columns)]
-        new = table.loc[:, [str(name) not in known for name in table.columns]]
-        if not (back or new.size):
-            raise InputError(f"The tracker has {listing(table.columns)} already. New dates go to update.")
-        if new.size and self._state.design.lags.width:
-            raise InputError("With lags or outside regressors a series enters the others' means. Fit them all again.")
-        state, seen, origin = self._state, self._seen, self._origin
-        for name, values in newcomers_on(seen.index, new).items():
-            state = joined(state, seen.to_numpy(), values.to_numpy(), origin.adapt, origin.particles)
-            seen = pd.concat([seen, values.rename(name)], axis=1)
-        self._blocks, self._seen = [state, *self._blocks[1:]], seen.set_axis(as_panel(seen.iloc[:1]).columns, axis=1)
-        self._origin = origin._replace(
-            dropped=[name for name in origin.dropped if name not in back],
-            with_level=[
-                *origin.with_level,
-                *series_with_level(self._seen.iloc[:, len(known) :], origin.reading, False),
-            ],
+        freed = {str(name): name for name in self._origin.freed}
+        new = table.loc[:, [str(name) not in known for name in table.columns]].rename(
+            columns=lambda name: freed.get(str(name), name)
         )
+        if not (back or new.shape[1]):
+            raise InputError(f"The tracker has {listing(table.columns)} already. New dates go to update.")
+        if new.shape[1] and self._state.design.lags.width:
+            raise InputError("With lags or outside regressors a series enters the others' means. Fit them all again.")
+        new = newcomers_on(self._seen.index, new, self._core.retired)
+        self._change(Members(new.columns.tolist(), new.to_numpy(), back))
 
     def drop(self, names: Names) -> None:
         """Retire series. They leave every result, and the forecasts of the others stay as they are.
+
+        The next update frees those that no other series depends on, so that they cost no more time or room.
 
         Args:
             names: The series to retire.
@@ -120,7 +119,7 @@ class Tracker(Forecasts):
         gone = self._names[series_positions(self._names, names)].tolist()
         if len(gone) == len(self._names):
             raise InputError("That would drop every series.")
-        self._origin = self._origin._replace(dropped=[*self._origin.dropped, *gone])
+        self._change(Members(dropped=gone))
 
     @with_meaning
     def update(
@@ -133,10 +132,12 @@ class Tracker(Forecasts):
         drift: Means = None,
         covariates: Table | None = None,
         breaks: Dates = None,
+        benchmark: Benchmark = None,
+        revise: bool = False,
     ) -> xr.Dataset:
         """Advance through new dates. If anything fails, the state stays as it was.
 
-        Dates already seen are passed over, with a warning if their values were revised.
+        Dates already seen are passed over, with a warning if their values were revised and `revise` is off.
 
         Args:
             rows: A table, or a Series for one day with the date as its name.
@@ -147,6 +148,9 @@ class Tracker(Forecasts):
             drift: The mean that risk is measured from, as for `Tracker.risk`.
             covariates: The covariates on the new dates, if the fit has any.
             breaks: Those of the new dates that begin a run.
+            benchmark: A series' name, or weights. What counts is then the portfolio less the benchmark.
+            revise: Take corrected values for the last 23 dates, and end as if the wrong ones had never come. A gap in
+                `rows` then blanks a value.
 
         Returns:
             What `Fit.filter` gives for the new dates.
@@ -155,37 +159,110 @@ class Tracker(Forecasts):
             >>> tracker.update(returns.loc["2008-01"], weights={"USD": 1})["covariance"].dims
             ('time', 'row', 'col')
         """
-        return self._advance(rows, Given(exog, covariates, breaks), weights, levels, drift)
+        held = self._less(weights, benchmark)
+        return self._advance(rows, Given(exog, covariates, breaks), held, levels, drift, revise=revise)
 
     def _advance(
-        self, rows: Any, given: Given, weights: Any, levels: Sequence[float], drift: Any, scored: bool = True
+        self,
+        rows: Any,
+        given: Given,
+        weights: Any,
+        levels: Sequence[float],
+        drift: Any,
+        scored: bool = True,
+        revise: bool = False,
     ) -> xr.Dataset:
+        """On a copy, which takes this one's place if nothing fails."""
         table, early = lined_up(self._seen[self._names], self._geometry.table(rows, self._names), self._origin.dates)
-        table = table.reindex(columns=self._seen.columns)
-        new = table[~early]
-        if self._seen.index[-1:].append(new.index).dtype == object != self._seen.index.dtype:
+        if self._seen.index[-1:].append(table.index[~early]).dtype == object != self._seen.index.dtype:
             raise InputError("These rows have no dates. Give a table its dates as an index, and a Series as its name.")
-        known, portfolio = (
-            self._known(given, new.index, 0),
-            portfolio_on(new, self._named(weights), levels, self._drift(drift)),
-        )
+        work = self._holding_also(weights)
         if early.any():
-            warn_of_revisions(self._seen, table[early])
-        check_new(self._seen, new, self._state.model, known[1].starts)
-        stepped = panel.step(self._blocks, new.to_numpy(), *known, keep="state")
-        result, records = filtered(stepped, new, portfolio, scored=scored), self._origin.records
-        if portfolio is not None:
-            held = pd.DataFrame(portfolio.weights, columns=new.columns)
-            first = held[held.any(axis=1)].iloc[:1].sum()
-            result, records = recorded(result, held, self._book(self._named(weights), first), records)
-        if len(new):
-            zone = getattr(self._seen.index, "tz", None)
-            seen = pd.concat([self._seen, new.tz_convert(zone) if zone else new]).iloc[-panel.REMEMBERED_DATES :]
-            self._blocks, self._seen = [block.state for block in stepped], seen
-            self._origin = self._origin._replace(dates=self._origin.dates + len(new), records=records)
-            if self._origin.dates % _CHECKED_EVERY < len(new):
-                self._warn_of_findings()
+            work._revise(table[early], revise)
+        days = work._days(table[~early], given, weights, levels, drift)
+        if len(days.times) and work._free(days):
+            days = work._days(table[~early], given, weights, levels, drift)
+        check_new(
+            work._seen, table[~early].reindex(columns=work._seen.columns), self._state.model, days.schedule.starts
+        )
+        results, first = [], len(days.times) - KEPT_DATES
+        if first > 0:  # the journal needs no more than the rest
+            work._core, result = work._core.taken(days.part(0, first), scored)
+            work._journal, days = Journal(work._core), days.part(first)
+            results.append(result)
+        work._core, result = work._core.taken(days, scored)
+        work._journal = work._journal.noted(days, work._core) if len(days.times) else work._journal
+        is_due = work._origin.dates // _CHECKED_EVERY > self._origin.dates // _CHECKED_EVERY
+        if results:
+            result = xr.concat([*results, result], "time", data_vars="all").assign_coords(
+                time_coordinate(table.index[~early])
+            )
+        self._core, self._journal = work._core, work._journal
+        if is_due:
+            self._warn_of_findings()
         return self._shown(result)
+
+    def _days(self, new: pd.DataFrame, given: Given, weights: Any, levels: Sequence[float], drift: Any) -> Days:
+        new, before = new.reindex(columns=self._seen.columns), None
+        portfolio = portfolio_on(new, self._named(weights), levels, self._drift(drift))
+        if isinstance(weights, pd.DataFrame):
+            last = self._last_weights(weights)
+            before = np.zeros(new.shape[1]) if last is None else last.to_numpy()
+        return Days(
+            new.index, new.to_numpy(), *self._known(given, new.index, 0), portfolio, before, np.ndim(weights) == 2
+        )
+
+    def _free(self, days: Days) -> bool:
+        """The dropped series that nothing needs on these dates."""
+        wanted = self._seen.columns.isin(self._names) | (
+            days.portfolio.weights.any(axis=0) if days.portfolio else False
+        )
+        if not self._origin.settings:  # one of an earlier release goes on counting them while they are alive
+            wanted |= is_alive(self._state.absent)
+        if wanted.all() or not (freed := self._seen.columns[~needed(self._state.design, wanted)].tolist()):
+            return False
+        self._change(Members(freed=freed))
+        return True
+
+    def _revise(self, old: pd.DataFrame, is_asked: bool) -> None:
+        """`old` are rows that were passed again."""
+        recent, seen = old[old.index.isin(self._journal.times)], self._seen[old.columns]
+        if is_asked and (differs := differing(seen, recent) | (recent.isna() & seen.reindex(recent.index).notna())).any(
+            axis=None
+        ):
+            journal, core = self._journal.revised(seen.reindex(recent.index).mask(differs, recent))
+            self._core, self._journal = (
+                core._replace(origin=self._origin._replace(records=core.origin.records)),
+                journal,
+            )
+        warn_of_revisions(self._seen[old.columns], old, self._journal.times)
+
+    def refit(
+        self, data: Table | None = None, store: str | os.PathLike[str] | None = None, **options: object
+    ) -> xr.Dataset:
+        """Sample again, and go on from the new fit. If anything fails, the tracker stays as it was.
+
+        The portfolios keep their records, and the factors their numbers and signs.
+
+        Args:
+            data: The panel to fit, with every series that is not dropped. By default the remembered dates, up to 1,000.
+            store: Where to keep the new fit, as for `tvchol.fit`. The same call then resumes it.
+            **options: For `tvchol.fit`. The model, the seed and the sampler's settings default to the old fit's.
+
+        Returns:
+            How far the next date's figures moved, as (when, ...) for "before" and "after": `volatility` (row), and for
+            each recorded portfolio `portfolio_volatility` and the `calibrated_value_at_risk` at 1%. `similarity`
+            (factor) is the cosine of a factor's new loadings with its old ones.
+
+        Examples:
+            >>> fit.track().refit(progress=False)["volatility"].dims
+            ('when', 'row')
+        """
+        from tvchol.objects.refitting import refitted  # which needs `fit`, and so this module
+
+        core, moved = refitted(self, data, store, options)
+        self._core, self._journal = core, Journal(core)
+        return moved
 
     def check(self) -> pd.DataFrame:
         """What the model still misses, in the errors of the last 250 dates that the tracker has taken.
@@ -222,7 +299,7 @@ class Tracker(Forecasts):
             for each in found
             if not any(kind == _as_warned([each])[0][0] and str(each.series[0]) in names for kind, names in known)
         ]
-        self._origin = self._origin._replace(warned=[*self._origin.warned, *_as_warned(fresh)])
+        self._note(warned=[*self._origin.warned, *_as_warned(fresh)])
         if fresh:
             warn(f"The model misses something in the new data. {findings.as_text(fresh, 'tracker')}")
 
@@ -231,7 +308,7 @@ class Tracker(Forecasts):
         """The next date's covariance as `Fit.factor_form` gives a draw's, and its `mean`.
 
         With pooled orderings it is the first one's, since each has other links. Factors that the filter has learnt
-        follow those of the fit. The coordinate `active` is false
+        follow those of the fit. With a holding period they are the average's principal directions. `active` is false
         for a series that is not alive; one that was dropped is still there if another is linked to it.
 
         Args:
@@ -248,7 +325,7 @@ class Tracker(Forecasts):
             ('row', 'factor')
         """
         self._state.design.factors.require("factor_form", "forecast()['covariance']")
-        first, design = coming(*self._ahead(1, Given(exog, covariates)))[0], self._state.design
+        first, design = to_optimise_on(*self._ahead(1, Given(exog, covariates)))[0], self._state.design
         variables = {
             name: (dims, values[0]) for (name, dims), values in zip(FORM_DIMS.items(), first.form[1:], strict=True)
         }
@@ -261,7 +338,8 @@ class Tracker(Forecasts):
             row=np.flatnonzero(kept), factor=loaded, other_factor=loaded
         )
         places = np.where(regressor < 0, -1, kept.cumsum()[regressor] - 1)
-        return labelled_form(found, self._seen.columns, places, np.flatnonzero(kept))
+        found = labelled_form(found, self._seen.columns, places, np.flatnonzero(kept))
+        return found if self._state.held else renumbered(found, self._origin.factor_numbers)
 
 
 def _as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
@@ -271,21 +349,27 @@ def _as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
     ]
 
 
-def start_tracker(stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any) -> Tracker:
-    none, no_exog = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy()
-    stepped = panel.step(
-        panel.init(stored, adapt, seed, particles), none, no_exog, Schedule.blank(0), keep="state", client=client
-    )
-    origin = Origin(stored.exog.columns.tolist(), len(stored.panel), stored.digest.hex(), stored.header.reading)
-    origin = origin._replace(
-        adapt=bool(adapt), particles=particles and int(particles), with_level=fitted_levels(stored)
-    )
-    origin = origin._replace(
+def start_tracker(
+    stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any, holding: int | None
+) -> Tracker:
+    none, no_exog, header = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy(), stored.header
+    state = panel.init(stored, adapt, seed, particles, holding)
+    stepped = panel.step(state, none, no_exog, Schedule.blank(0), keep="state", client=client)
+    origin = Origin(
+        exog=stored.exog.columns.tolist(),
+        dates=len(stored.panel),
+        store=stored.digest.hex(),
+        reading=header.reading,
+        adapt=bool(adapt),
+        particles=particles and int(particles),
+        with_level=fitted_levels(stored),
         warned=_as_warned(fit_findings(stored, client)),
         geometry=stored.geometry.as_json(),
-        timetable=stored.header.timetable._asdict(),
+        timetable=header.timetable._asdict(),
+        settings=asdict(header.settings),
     )
-    return Tracker([block.state for block in stepped], stored.panel, origin)
+    seen = stored.panel.iloc[-panel.REMEMBERED_DATES :]
+    return Tracker(Core([block.state for block in stepped], seen, seen.iloc[:, :0], origin))
 
 
 def fitted_levels(stored: Stored) -> list[Any]:

@@ -14,14 +14,22 @@ from numpy.typing import NDArray
 from tvchol.base.labels import label_text
 from tvchol.base.limits import checked_horizon
 from tvchol.base.settings import LEVELS
-from tvchol.base.types import DatedWeights, Means, Table, Weights
+from tvchol.base.types import Benchmark, DatedWeights, Means, Table, Weights
 from tvchol.errors import InputError, whole_number
 from tvchol.objects.tracker_state import TrackerState
 from tvchol.panel.activity import warn_of_inactive
 from tvchol.panel.schedule import Given
-from tvchol.panel.weights import annual_factor, dated_weights, fixed_weights, named_numbers, tail_levels
+from tvchol.panel.weights import (
+    active_weights,
+    annual_factor,
+    dated_weights,
+    fixed_weights,
+    labelled_matrix,
+    named_numbers,
+    tail_levels,
+)
 from tvchol.predict.filter import panel
-from tvchol.predict.forecast import coming, forecast_dataset, total_moments
+from tvchol.predict.forecast import coming, forecast_dataset, total_covariance, total_moments
 from tvchol.predict.paths import simulate_paths
 from tvchol.predict.risk.calibration import LOSSES, Book, Record
 from tvchol.predict.risk.tails import one_step_tail, simulated_tail
@@ -41,6 +49,7 @@ class Forecasts(TrackerState):
         exog: Table | None = None,
         drift: Means = None,
         covariates: Table | None = None,
+        benchmark: Benchmark = None,
     ) -> xr.Dataset:
         """A portfolio's risk over the coming dates. Losses are positive, in the data's units.
 
@@ -55,6 +64,7 @@ class Forecasts(TrackerState):
                 "fitted" or "none" holds for all series, and numbers by series give your own. The attribute `drift` says
                 which was used.
             covariates: The covariates on the coming dates, if the fit has any.
+            benchmark: A series' name, or weights. What counts is then the portfolio less the benchmark.
 
         Returns:
             `volatility`, and `value_at_risk` and `expected_shortfall` (level). Each has a `_contribution` by row that
@@ -65,6 +75,8 @@ class Forecasts(TrackerState):
             >>> tracker.risk({"USD": 0.5, "JPY": 0.5})["value_at_risk_contribution"].dims
             ('level', 'row')
         """
+        weights = self._less(weights, benchmark)
+        self = self._holding_also(weights)
         names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
         held, record = self._next_weights(weights), self._record(weights)
         factor = annual_factor(annualize, self._seen.index)
@@ -94,6 +106,13 @@ class Forecasts(TrackerState):
         }
         found = {**sizes, "volatility_contribution": ("row", shares), **variables}
         return self._shown(xr.Dataset(found, {"level": tails, "row": names}, attributes), held != 0)
+
+    def _less(self, weights: Any, benchmark: Any) -> Any:
+        if benchmark is None:
+            return weights
+        if weights is None:
+            raise InputError("A benchmark needs the portfolio's weights too.")
+        return active_weights(weights, benchmark, self._names, self._seen.columns.append(pd.Index(self._origin.freed)))
 
     def _next_weights(self, weights: Any) -> NDArray:
         """Of a frame by date, the last row."""
@@ -127,53 +146,72 @@ class Forecasts(TrackerState):
     @with_meaning
     def stress(
         self,
-        moves: Weights,
+        moves: Weights | None,
         horizon: int = 1,
         *,
         exog: Table | None = None,
         drift: Means = None,
         covariates: Table | None = None,
+        weights: DatedWeights | None = None,
+        benchmark: Benchmark = None,
+        covariance: Table | None = None,
     ) -> xr.Dataset:
-        """What every series is expected to do, given that some move by known amounts.
+        """What every series and a portfolio are expected to do, given that some series move by known amounts.
 
         It is the best linear prediction under the predictive covariance, so the order of the series plays no part.
 
         Args:
-            moves: A mapping from names to their moves over the horizon.
+            moves: A mapping from names to their moves over the horizon. With None, nothing is given.
             horizon: How many dates ahead.
             exog: The outside regressors on the coming dates, if the fit has any.
             drift: The mean that risk is measured from, as for `Tracker.risk`.
             covariates: The covariates on the coming dates, if the fit has any.
+            weights: A portfolio, as for `Tracker.risk`.
+            benchmark: A series' name, or weights. What counts is then the portfolio less the benchmark.
+            covariance: One date's, to replay on each coming date in place of the prediction, such as
+                `fit.covariance("2008-10-24")`. Series that it lacks are left out.
 
         Returns:
-            `mean` and `sd` (row), and `covariance` (row, col).
+            `mean` and `sd` (row), and `covariance` (row, col). With weights, also the portfolio's expected `gain`,
+            which is negative for a loss, its `gain_contribution` (row), and the `portfolio_sd` around it.
 
         Examples:
-            >>> float(tracker.stress({"USD": -3.0})["mean"].sel(row="USD"))
-            -3.0
+            >>> float(tracker.stress({"USD": -3.0}, weights={"USD": 2})["gain"])
+            -6.0
         """
-        given, sizes = named_numbers(moves, self._names, "moves")
-        chosen, ahead = self._drift(drift), self.forecast(horizon, exog=exog, covariates=covariates)
-        shown = chosen._replace(by_series=chosen.by_series[self._seen.columns.isin(self._names)])
-        mean, covariance = shown.instead_of(ahead["mean"].values.sum(axis=0), horizon), ahead["total_covariance"].values
-        slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[given]).T
-        mean, covariance = mean + slopes @ (sizes - mean[given]), covariance - slopes @ covariance[given]
-        mean[given], covariance[given], covariance[:, given] = sizes, 0, 0
-        return xr.Dataset(
-            {
-                "mean": ("row", mean),
-                "sd": ("row", np.sqrt(covariance.diagonal().clip(0))),
-                "covariance": (("row", "col"), (covariance + covariance.T) / 2),
-            },
-            {"row": self._names, "col": self._names},
-            {"after": label_text(self.time), "horizon": horizon, "drift": chosen.name},
-        )
+        weights = self._less(weights, benchmark)
+        self = self._holding_also(weights)
+        held = np.zeros(self._seen.shape[1]) if weights is None else self._next_weights(weights)
+        rows = np.flatnonzero(self._seen.columns.isin(self._names) | (held != 0))
+        chosen, ahead = self._drift(drift), self._ahead(horizon, Given(exog, covariates))
+        if covariance is None:
+            panel.check_room(self._state.design, 1)
+            matrix = total_covariance(*ahead, rows)
+        else:
+            rows, matrix = labelled_matrix(covariance, self._seen.columns, rows, held != 0)
+            matrix = horizon * matrix
+        names, mean = self._seen.columns[rows], chosen.instead_of(total_moments(*ahead, held)[0], horizon)[rows]
+        if moves is not None:
+            given, sizes = named_numbers(moves, names, "moves")
+            slopes = np.linalg.solve(matrix[np.ix_(given, given)], matrix[given]).T
+            mean, matrix = mean + slopes @ (sizes - mean[given]), matrix - slopes @ matrix[given]
+            mean[given], matrix[given], matrix[:, given] = sizes, 0, 0
+        found: dict[str, Any] = {"mean": ("row", mean), "sd": ("row", np.sqrt(matrix.diagonal().clip(0)))}
+        found["covariance"] = ("row", "col"), (matrix + matrix.T) / 2
+        if weights is not None:
+            warn_of_inactive(held, self._alive(), self._seen.columns)
+            found |= {"gain": held[rows] @ mean, "gain_contribution": ("row", held[rows] * mean)}
+            found["portfolio_sd"] = np.sqrt(max(held[rows] @ matrix @ held[rows], 0))
+        attributes = {"after": label_text(self.time), "horizon": horizon, "drift": chosen.name}
+        return xr.Dataset(found, {"row": names, "col": names}, attributes)
 
     @with_meaning
     def forecast(
         self, horizon: int = 1, *, paths: int = 0, exog: Table | None = None, covariates: Table | None = None
     ) -> xr.Dataset:
         """Predict the dates after the last one seen.
+
+        With a holding period, each step's `covariance` is the one to optimise on. The paths are not affected.
 
         Args:
             horizon: How many dates ahead.
@@ -192,4 +230,4 @@ class Forecasts(TrackerState):
         paths = whole_number("paths", paths, 0)
         panel.check_room(self._state.design, 1, 16.0 * paths * checked_horizon(horizon) * self._seen.shape[1])
         ahead = self._ahead(horizon, Given(exog, covariates), paths)
-        return self._shown(forecast_dataset(*ahead, paths, self._seen.columns, label_text(self.time)))
+        return self._shown(forecast_dataset(*ahead, paths, self._seen.columns, label_text(self.time), is_held=True))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.limits import check_paths, checked_horizon
+from tvchol.errors import InputError, listing
 from tvchol.model import Model
+from tvchol.objects.journal import Journal
+from tvchol.objects.tracker_core import Core, Members, Origin
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.geometry import Geometry
 from tvchol.panel.memory import Reading
@@ -22,34 +26,42 @@ from tvchol.panel.schedule import Given, Schedule, Timetable
 from tvchol.panel.weights import fixed_weights, named_numbers
 from tvchol.predict.filter import panel
 from tvchol.predict.filter.packing import packed, unpacked
-from tvchol.predict.risk.calibration import Record
 from tvchol.predict.risk.drift import Drift, chosen_drift, series_with_level
 from tvchol.store.location import Location
 from tvchol.store.snapshot import Snapshot, damaged_state, held_state, read_snapshot
 
 
-class Origin(NamedTuple):
-    """What a tracker knows of its data, beside the last values."""
-
-    exog: list[Any]  # the outside regressors' names
-    dates: int  # how many it has seen
-    store: str  # the fit's digest
-    reading: Reading
-    adapt: bool = True  # this and the next are for series that are added
-    particles: int | None = None
-    dropped: Sequence[Any] = ()  # they stay in the filter, where other rows may depend on them
-    lacking: Sequence[Any] = ()  # those of them that a file lacked, and that return with it
-    records: Sequence[Record] = ()  # of portfolios
-    with_level: Sequence[Any] = ()  # the series that are not returns
-    changes: Mapping[str, Any] = {}  # `added` and `dropped` by the daily jobs that ended `after` one date
-    warned: Sequence[list[str]] = ()  # the kind and then the series of each finding that has had its warning
-    geometry: str = ""  # as JSON
-    timetable: Mapping[str, Any] = {}
-
-
 class TrackerState:
-    def __init__(self, state: panel.PanelState, seen: pd.DataFrame, origin: Origin) -> None:
-        self._blocks, self._seen, self._origin = state, seen.iloc[-panel.REMEMBERED_DATES :], origin
+    def __init__(self, core: Core, journal: Journal | None = None) -> None:
+        self._core, self._journal = core, journal or Journal(core)
+
+    @property
+    def _blocks(self) -> panel.PanelState:
+        return self._core.blocks
+
+    @property
+    def _seen(self) -> pd.DataFrame:
+        return self._core.seen
+
+    @property
+    def _origin(self) -> Origin:
+        return self._core.origin
+
+    def _note(self, **changes: Any) -> None:
+        self._core = self._core._replace(origin=self._origin._replace(**changes))
+
+    def _change(self, change: Members) -> None:
+        core = self._core.with_members(change)
+        self._core, self._journal = core, self._journal.noted(change, core)
+
+    def _holding_also(self, *portfolios: Any) -> Self:
+        """A copy, whose filter has again the freed series that these hold. They stay dropped."""
+        named = [pd.DataFrame([own]) if isinstance(own, Mapping | pd.Series) else own for own in portfolios]
+        held = {str(name) for own in named if isinstance(own, pd.DataFrame) for name in own.columns[own.ne(0).any()]}
+        found, retired = copy(self), self._core.retired
+        if names := [name for name in retired.columns if str(name) in held]:
+            found._change(Members(names, retired[names].to_numpy(), dropped=names))
+        return found
 
     @property
     def _state(self) -> panel.BlockState:
@@ -75,10 +87,24 @@ class TrackerState:
         kept = np.flatnonzero(self._seen.columns.isin(self._names) | also)
         return result.isel(row=kept, col=kept, missing_dims="ignore") if self._origin.dropped else result
 
+    def _without_freed(self, named: Any) -> Any:
+        if not (self._origin.freed and isinstance(named, Mapping | pd.Series | pd.DataFrame)):
+            return named
+        freed = set(map(str, self._origin.freed))
+        kept = [name for name in named.keys() if str(name) not in freed]  # noqa: SIM118
+        return {name: named[name] for name in kept} if isinstance(named, Mapping) else named[kept]
+
     def _named(self, weights: Any) -> Any:
         """A list has a weight for each series that is not dropped."""
-        if not self._origin.dropped or isinstance(weights, Mapping | pd.Series | pd.DataFrame | None):
-            return weights
+        if isinstance(weights, Mapping | pd.Series | pd.DataFrame | None) or not self._origin.dropped:
+            kept = self._without_freed(weights)
+            if kept is not weights and (
+                lost := [name for name, own in weights.items() if name not in kept and np.any(own)]
+            ):
+                raise InputError(
+                    f"{listing(lost)} was dropped too long ago to be held. Add it again, with its history."
+                )
+            return kept
         if np.ndim(weights) == 2:
             return (
                 pd.DataFrame(weights, columns=self._names).reindex(columns=self._seen.columns, fill_value=0).to_numpy()
@@ -88,7 +114,7 @@ class TrackerState:
     def _drift(self, drift: Any) -> Drift:
         if pd.api.types.is_list_like(drift) and not isinstance(drift, Mapping | pd.Series):
             drift = pd.Series(named_numbers(drift, self._names, "drift")[1], self._names)
-        return chosen_drift(drift, self._seen.columns, self._origin.with_level)
+        return chosen_drift(self._without_freed(drift), self._seen.columns, self._origin.with_level)
 
     def _known(self, given: Given, new: pd.Index, horizon: int) -> tuple[NDArray, Schedule]:
         fitted = pd.Index(self._origin.exog), Timetable(**self._origin.timetable), self._state.model
@@ -104,16 +130,16 @@ class TrackerState:
         return self._ahead_with(*self._known(given, self._seen.index[:0], horizon), paths)
 
     def _snapshot(self) -> Snapshot:
-        notes = self._origin._asdict() | {
-            "reading": asdict(self._origin.reading),
-            "records": list(map(asdict, self._origin.records)),
-        }
-        attributes = {
-            "model": asdict(self._state.model),
-            "seed": self._state.seed,
-            "notes": notes,
-        }
-        return Snapshot(packed(self._blocks), self._seen, attributes)
+        journal = self._journal = self._journal.trimmed()
+        (blocks, seen, retired, origin), (entries, arrays) = journal.base, journal.packed()
+        past = {"notes": origin.as_notes(), "entries": entries, "retired": retired.columns.tolist(), "dates": len(seen)}
+        attributes = {"model": asdict(self._state.model), "seed": self._state.seed, "notes": self._origin.as_notes()}
+        named = packed(blocks) | {"journal": [retired.to_numpy(float), *arrays]}
+        return Snapshot(
+            named,
+            seen.reindex(seen.index.append(self._seen.index[len(self._seen) - len(journal.times) :])),
+            attributes | {"journal": past},
+        )
 
     def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None) -> None:
         """Write the state as Zarr, in place of any earlier one. A kill leaves the old state or the new.
@@ -152,8 +178,13 @@ class TrackerState:
         except (ValueError, KeyError, IndexError, TypeError) as error:
             raise damaged_state(location, error) from None
         notes = attributes["notes"] | attributes.get("later_notes", {})  # which some of version 2 have
-        notes["reading"] = Reading(**notes["reading"])
-        notes["records"] = [Record(**record) for record in notes.get("records", ())]
         if "with_level" not in notes:
-            notes["with_level"] = series_with_level(seen, notes["reading"], state[0].design.lags.width > 0)
-        return cls(state, seen, Origin(**notes))
+            notes["with_level"] = series_with_level(seen, Reading(**notes["reading"]), state[0].design.lags.width > 0)
+        if (past := attributes.get("journal")) is None:
+            return cls(Core(state, seen, seen.iloc[:, :0], Origin.of(notes)))
+        arrays, earlier = iter(named["journal"]), seen.iloc[: past["dates"]]
+        base = Core(
+            state, earlier, pd.DataFrame(next(arrays), earlier.index, past["retired"]), Origin.of(past["notes"])
+        )
+        journal = Journal.unpacked(base, seen.index[len(earlier) :], past["entries"], arrays)
+        return cls(journal.replayed(journal.entries)._replace(origin=Origin.of(notes)), journal)

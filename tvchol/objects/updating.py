@@ -49,7 +49,7 @@ def _changes(tracker: Tracker, added: list[Any], dropped: list[Any]) -> tuple[li
     earlier = known if known.get("after") == after else {"added": [], "dropped": []}
     found = {"added": [*earlier["added"], *map(str, added)], "dropped": [*earlier["dropped"], *map(str, dropped)]}
     if added or dropped:
-        tracker._origin = tracker._origin._replace(changes=found | {"after": after})
+        tracker._note(changes=found | {"after": after})
     return found["added"], found["dropped"]
 
 
@@ -66,37 +66,57 @@ def take_file(
 
     The other `options` are those of `Tracker.update`.
     """
-    origin, names = tracker._origin, tracker._seen.columns
-    table, reading, said = following(files, tracker._seen, origin.reading, given, added)
+    origin, retired = tracker._origin, tracker._core.retired
+    names = tracker._seen.columns.append(retired.columns)
+    table, reading, said = following(
+        files, tracker._seen.join(retired[retired.columns.intersection(origin.lacking)]), origin.reading, given, added
+    )
     if len(table) and table.index.equals(pd.RangeIndex(len(table))):
         raise InputError("The file has no dates, so there is no telling which of its rows are new.")
     is_new = len(table) > 0 and table.index[-1] not in tracker._seen.index and table.index[-1] > tracker._seen.index[0]
-    back = [name for name in origin.lacking if is_new and name in table and name in origin.dropped]
+    back = [
+        name for name in origin.lacking if is_new and name in table and name in names and name not in tracker._names
+    ]
     gone = [name for name in tracker._names if is_new and name not in table]
     if back:
-        tracker.add(table[back])
+        tracker.add(table[back].reindex(tracker._seen.index))
     if gone:
         tracker.drop(gone)
     dates = 0
     if len(table):
         held, rows = _recordable(weights, names, table.index), table.reindex(columns=tracker._names)
+        if options.get("revise"):  # where a series begins in the file, its first change is unknown, and no gap
+            rows = rows.mask(rows.ffill().isna(), tracker._seen.reindex_like(rows))
+            if not rows.index.isin(tracker._seen.index).any():
+                warn("The file has no date seen before, so nothing was revised. Prices need the date before too.")
         if isinstance(drift := options.get("drift"), Mapping):  # it may name a series that is added below
             options["drift"] = {name: mean for name, mean in drift.items() if name in map(str, names)} or None
         dates = tracker._advance(rows, known, weights=held, scored=False, **options).sizes["time"]
-    newcomers = [name for name, column in table.items() if name not in names and _has_moved(column.dropna())]
+    barred = set(origin.freed) - set(origin.lacking)
+    newcomers = [
+        name
+        for name, column in table.items()
+        if name not in names and name not in barred and _has_moved(column.dropna())
+    ]
     if newcomers and tracker._state.design.lags.width and not added:
         warn(f"{listing(newcomers)} cannot be added to a fit with lags or outside regressors. Fit them all again.")
         newcomers = []
     if newcomers:
         tracker.add(table[newcomers])
-    if dates or reading.nearby.keys() - origin.reading.nearby.keys():
+    if (
+        dates
+        or (options.get("revise") and reading != origin.reading)
+        or reading.nearby.keys() - origin.reading.nearby.keys()
+    ):
         lacking = [name for name in [*origin.lacking, *gone] if name not in back]
-        tracker._origin = tracker._origin._replace(reading=reading, lacking=lacking)
+        tracker._note(reading=reading, lacking=lacking)
     return Update(dates, *_changes(tracker, back + newcomers, gone), said)
 
 
 @contextmanager
-def daily_update(store: str, state: str, access: Mapping[str, Any], particles: int | None) -> Iterator[Tracker]:
+def daily_update(
+    store: str, state: str, access: Mapping[str, Any], particles: int | None, holding: int | None
+) -> Iterator[Tracker]:
     """The saved tracker, or a new one. It is saved on the way out, if it has changed and nothing failed.
 
     The state is held from before it is read, or two jobs could each save over the other's days.
@@ -105,15 +125,20 @@ def daily_update(store: str, state: str, access: Mapping[str, Any], particles: i
     fit = None if snapshot_root(location) else fitting.open(store, storage_options=access)
     with held_state(location) as held:
         if fit is not None and held.root is None:
-            tracker = fit.track(particles=particles)
+            tracker = fit.track(particles=particles, holding=holding)
         else:
             tracker = Tracker.open(state, storage_options=access)
             with source.failing_to("open"):
                 root = source.read(ROOT)
-            if root is not None and digest_of(root).hex() != tracker._origin.store:
+            if root is not None and digest_of(root).hex() not in [
+                tracker._origin.store,
+                *tracker._origin.earlier_stores,
+            ]:
                 raise InputError(
                     f"{location} follows another fit than the one in {source}. Give this fit a new --state."
                 )
+            if holding not in (None, tracker._state.holding):
+                raise InputError(f"{location} was begun with another --holding. Give this one a new --state.")
         before = tracker._origin
         yield tracker
         if held.root is None or tracker._origin is not before:

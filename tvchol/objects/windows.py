@@ -42,6 +42,7 @@ class Job:
     levels: NDArray
     drift: Drift
     options: dict[str, Any]  # of the fits
+    holding: int | None
 
 
 class Window(NamedTuple):
@@ -106,6 +107,7 @@ def _name(job: Job, window: Window) -> str:
         given,
         data.options | dict.fromkeys(Given._fields),
         job.levels.tolist(),
+        job.holding,
         __version__,
     )
     arrays = data.held.tobytes() + data.weights.tobytes() + data.untested.tobytes() + data.drift.by_series.tobytes()
@@ -116,7 +118,7 @@ def _window(job: Job, window: Window, client: Any) -> xr.Dataset:
     past, new, held, weights, options, untested, drift = _data(job, window)
     # Which dates keep their draws has no bearing on a forecast.
     fit = fitting.fit(past, dates="latest", progress=False, client=client, **options)
-    stepped = fit._step(new, Given._make(map(options.get, Given._fields)), client)
+    stepped = fit._step(new, Given._make(map(options.get, Given._fields)), client, holding=job.holding)
     found = one_step(stepped)
     with collecting():  # of series that are not alive, which `backtest` names once for all the windows
         ours = filtered(stepped, new, Portfolio(weights, job.levels, drift), found)

@@ -1,20 +1,24 @@
 """A portfolio's weights and the levels of its risk, checked and lined up with a panel."""
 
+import csv
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text, series_positions
-from tvchol.errors import InputError
+from tvchol.errors import InputError, listing
 from tvchol.files.cells import decimal_mark, filled, is_number, parse_numbers
 from tvchol.files.dates import is_date
 from tvchol.files.text import decoded, text_grid, unpacked
 from tvchol.panel.calendar import dates_in_a_year
 from tvchol.panel.frame import as_panel
+
+_MONEY = 10.0  # a sum of weights beyond which they are no fractions
 
 
 def named_numbers(values: Any, names: pd.Index, what: str = "weights") -> tuple[NDArray, NDArray]:
@@ -62,6 +66,64 @@ def dated_weights(weights: Any, names: pd.Index, dates: pd.Index) -> NDArray:
     return dense
 
 
+def _as_frame(weights: Any, names: pd.Index, known: pd.Index) -> pd.DataFrame | pd.Series:
+    """Over all the `known` series. A list has a weight for each of the `names`."""
+    if np.ndim(weights) == 2 and not isinstance(weights, np.ndarray):
+        dates = as_panel(weights).index
+        return pd.DataFrame(dated_weights(weights, known, dates), dates, known)
+    if isinstance(weights, Mapping | pd.Series):
+        return pd.Series(fixed_weights(weights, known), known)
+    return pd.Series(fixed_weights(weights, names), names).reindex(known, fill_value=0.0)
+
+
+def active_weights(weights: Any, benchmark: Any, names: pd.Index, known: pd.Index) -> pd.DataFrame | pd.Series:
+    """The portfolio less the benchmark. Beside positions in money, a benchmark in fractions is scaled to their sum."""
+    benchmark = benchmark if pd.api.types.is_list_like(benchmark) else {benchmark: 1}
+    both = [_as_frame(own, names, known) for own in (weights, benchmark)]
+    dated = [own.index for own in both if own.ndim == 2]
+    dates = dated[0].union(dated[-1]) if dated else pd.RangeIndex(1)
+    dates = dates[dates >= max(own[0] for own in dated)] if dated else dates
+    held, other = (dated_weights(own, known, dates) for own in both)
+    total, whole = held.sum(axis=1, keepdims=True), other.sum(axis=1, keepdims=True)
+    is_fractions = (np.abs(whole - 1) < 0.1) & (np.abs(total) > _MONEY)
+    active = pd.DataFrame(
+        held - other * np.divide(total, whole, out=np.ones(total.shape), where=is_fractions), dates, known
+    )
+    if not active.any(axis=None):
+        raise InputError("The portfolio is the benchmark, so it has no active risk.")
+    return active if dated else active.iloc[0]
+
+
+def is_money(weights: NDArray) -> bool:
+    return bool(np.abs(weights).sum() > 20 * _MONEY)
+
+
+def labelled_matrix(given: Any, names: pd.Index, wanted: NDArray, needed: NDArray) -> tuple[NDArray, NDArray]:
+    """Those of the wanted series that a covariance has, and its part for them. Draws count by their mean."""
+    if isinstance(given, xr.Dataset) and "mean" in given:
+        given = given["mean"]
+    if isinstance(given, xr.DataArray):
+        given = given.mean([dim for dim in given.dims if dim in ("chain", "draw", "time")])
+        given = given.to_pandas() if given.ndim == 2 else given.values
+    if (
+        np.ndim(given) != 2
+        or len(given) != np.shape(given)[1]
+        or not (isinstance(given, pd.DataFrame) or len(given) == len(wanted))
+    ):
+        raise InputError("covariance must be one matrix, labelled by series or with a row for each.")
+    table = pd.DataFrame(given, *[] if isinstance(given, pd.DataFrame) else [names[wanted]] * 2).rename(
+        index=str, columns=str
+    )
+    texts = pd.Index(map(str, names))
+    if len(lacking := names[needed & ~texts.isin(table.index)]):
+        raise InputError(f"covariance lacks {listing(lacking)}, which the portfolio holds.")
+    rows = wanted[texts[wanted].isin(table.index)]
+    matrix = table.reindex(index=texts[rows], columns=texts[rows]).to_numpy(float, copy=True)
+    if not (matrix.size and np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0):
+        raise InputError("covariance must be positive definite, over the tracker's series.")
+    return rows, matrix
+
+
 def tail_levels(levels: Any) -> NDArray:
     try:
         found = np.array(levels, dtype=float, ndmin=1)
@@ -106,3 +168,14 @@ def listed_weights(path: Path) -> dict[str, float] | None:
         cells, decimal_mark(cells, grid.delimiter), (), lambda at: f"Line {lines[at][0]} of {path.name}"
     )
     return dict(zip(names, values.tolist(), strict=True))
+
+
+def listed_groups(path: Path) -> dict[str, str]:
+    """From a text file of `name,group` lines. A header does no harm, as it names no series."""
+    text = decoded(unpacked(path, []), None, [])
+    lines = [
+        cells for row in csv.reader(text.splitlines(), delimiter=max(",;\t", key=text.count)) if (cells := filled(row))
+    ]
+    if not lines or any(len(cells) > 2 for cells in lines):
+        raise InputError(f"{path.name} must have a series' name and its group on each line.")
+    return {cells[0]: cells[1] for cells in lines if len(cells) == 2}

@@ -1,13 +1,17 @@
 """The mean and covariance of several dates ahead."""
 
+from functools import reduce
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from tvchol.base.labels import pieces
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.pilot.covariance import row_dots
 from tvchol.predict.filter.panel import Stepped, check_room, forecast_of
+from tvchol.predict.holding import averaged
 from tvchol.predict.lagged import Outlook, with_mean
 from tvchol.predict.paths import simulate_paths
 from tvchol.predict.predictive import Predictive, mixture, pooled_times
@@ -47,6 +51,29 @@ def coming(stepped: Stepped, exog: NDArray) -> list[Predictive]:
 
 
 @one_blas_thread()
+def to_optimise_on(stepped: Stepped, exog: NDArray) -> list[Predictive]:
+    """By ordering, for the next date: its prediction, or with a holding period the average that ends with it."""
+    state, first = stepped[0].state, [each.part(slice(1)) for each in coming(stepped, exog)]
+    return [averaged(own, part, state.holding)[1] for own, part in zip(state.held, first, strict=False)] or first
+
+
+def block_of(parts: list[Predictive], chosen: NDArray | None = None) -> NDArray:
+    """The covariance of the chosen series, summed over the dates."""
+    rows, dates = slice(None) if chosen is None else chosen, pieces(len(parts[0].mean), 1)
+    sums = (reduce(np.add, (part.form.part(date).block(chosen)[0] for date in dates)) for part in parts)
+    return mixture(zip((part.mean.sum(axis=0)[rows] for part in parts), sums, strict=True))[1]
+
+
+@one_blas_thread()
+def total_covariance(stepped: Stepped, exog: NDArray, chosen: NDArray) -> NDArray:
+    """Of the chosen series' sums over the steps."""
+    if len(exog) == 1 or not stepped[0].state.design.lags.width:
+        return block_of(coming(stepped, exog), chosen)
+    found = mixture((part.mean.sum(axis=0), part.running_covariance[-1]) for part in outlooks(stepped, exog))[1]
+    return found[np.ix_(chosen, chosen)]
+
+
+@one_blas_thread()
 def total_moments(stepped: Stepped, exog: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
     """Of the sum of the steps: the mean, and the covariance times the weights. Only lags need whole matrices."""
     design = stepped[0].state.design
@@ -60,10 +87,15 @@ def total_moments(stepped: Stepped, exog: NDArray, weights: NDArray) -> tuple[ND
     return mean, covariance @ weights
 
 
-def forecast_dataset(stepped: Stepped, exog: NDArray, paths: int, names: pd.Index, after: str) -> xr.Dataset:
+def forecast_dataset(
+    stepped: Stepped, exog: NDArray, paths: int, names: pd.Index, after: str, is_held: bool = False
+) -> xr.Dataset:
     parts = outlooks(stepped, exog)
     mean, covariance = mixture((part.mean, part.covariance) for part in parts)
     running = mixture((part.mean.cumsum(axis=0), part.running_covariance) for part in parts)[1]
+    if is_held := is_held and bool(stepped[0].state.held):
+        covariance = np.repeat(block_of(to_optimise_on(stepped, exog))[None], len(exog), axis=0)
+        running = running if len(exog) > 1 and stepped[0].state.model.lags else covariance.cumsum(axis=0)
     forecast = xr.Dataset(
         {
             "covariance": (("horizon", "row", "col"), covariance),
@@ -72,7 +104,8 @@ def forecast_dataset(stepped: Stepped, exog: NDArray, paths: int, names: pd.Inde
             "mean": (("horizon", "row"), mean),
         },
         {"horizon": np.arange(1, len(exog) + 1), "row": names, "col": names},
-        {"after": after, "seed": stepped[0].state.seed},
+        {"after": after, "seed": stepped[0].state.seed}
+        | ({"holding": int(stepped[0].state.holding)} if is_held else {}),
     )
     if paths:
         forecast["paths"] = ("path", "horizon", "row"), simulate_paths(stepped, exog, paths)

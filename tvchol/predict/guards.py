@@ -56,16 +56,25 @@ def warn_of_units(seen: pd.DataFrame, new: pd.DataFrame) -> None:
     warn(f"{what} the data seen so far. It may be in other units, such as {cause}.")
 
 
-def warn_of_revisions(seen: pd.DataFrame, old: pd.DataFrame) -> None:
-    """`old` are rows that were passed again. Those from before what is remembered cannot be checked."""
+def differing(seen: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
+    """Where rows that were passed again have another value."""
+    before, least = seen.reindex(old.index).to_numpy(), 1e-6 * seen.abs().mean().fillna(0).to_numpy()
+    return old.notna() & ~np.isclose(old.to_numpy(), before, rtol=1e-6, atol=least)
+
+
+def warn_of_revisions(seen: pd.DataFrame, old: pd.DataFrame, revisable: pd.Index) -> None:
+    """Rows from before what is remembered cannot be checked."""
     old = old[old.index.isin(seen.index)] if isinstance(seen.index[0], str) else old[old.index >= seen.index[0]]
-    before = seen.reindex(old.index).to_numpy()
-    same = np.isclose(old.to_numpy(), before, rtol=1e-6, atol=1e-6 * seen.abs().mean().fillna(0).to_numpy())
-    dates, series = np.nonzero(~same & old.notna().to_numpy())
+    dates, series = np.nonzero(differing(seen, old).to_numpy())
     if len(dates):
-        date, name = dates[0], series[0]
+        date, name = old.index[dates[0]], old.columns[series[0]]
+        way = (
+            "pass revise=True (--revise)"
+            if date in revisable
+            else "refit (--refit) on the corrected data, as revise does not reach that date"
+        )
         warn(
-            f"{len(dates)} old values were revised, first {old.columns[name]} on {label_text(old.index[date])}, "
-            f"from {before[date, name]:.6g} to {old.iat[date, name]:.6g}. The state keeps what it saw first. "
-            "To take them in, start a new tracker from the fit."
+            f"{len(dates)} old values were revised, first {name} on {label_text(date)}, from "
+            f"{seen[name].get(date, np.nan):.6g} to {old.at[date, name]:.6g}. The state keeps what it saw first. "
+            f"To take them in, {way}."
         )

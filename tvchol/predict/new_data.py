@@ -75,8 +75,8 @@ def check_new(seen: pd.DataFrame, new: pd.DataFrame, model: Model, starts: NDArr
         warn_of_units(seen, new)
 
 
-def newcomers_on(seen: pd.Index, history: pd.DataFrame) -> pd.DataFrame:
-    """New series' values on the dates that a tracker remembers."""
+def newcomers_on(seen: pd.Index, history: pd.DataFrame, retired: pd.DataFrame) -> pd.DataFrame:
+    """New series' values on the dates that a tracker remembers. It still has those of the `retired` ones."""
     history = history.dropna(how="all")
     try:
         later = history.index[~history.index.isin(seen) & (history.index > seen[-1])]
@@ -89,7 +89,7 @@ def newcomers_on(seen: pd.Index, history: pd.DataFrame) -> pd.DataFrame:
             f"history has dates after the tracker's last, {label_text(seen[-1])}, from {label_text(later[0])}. "
             "Update the tracker first, or cut the history there."
         )
-    table = history.reindex(seen)
+    table = history.reindex(seen).fillna(retired.reindex(columns=history.columns))
     if (unusable := (table.count() == 0) | ((table.count() >= LEAST_DATES) & (table.nunique() == 1))).any():
         raise InputError(f"{listing(table.columns[unusable])} has no value on the tracker's dates, or is constant.")
     if table.size and (priced := table.columns[table.count() >= LEAST_DATES]).size:

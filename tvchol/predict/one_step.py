@@ -1,6 +1,7 @@
 """One-step-ahead results for new dates, from the rows' predictions."""
 
 import uuid
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from tvchol.panel.activity import is_alive, warn_of_inactive
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.density import log_density
 from tvchol.predict.filter.panel import Stepped, check_room
-from tvchol.predict.predictive import Predictive, mixture, pooled_least_variance
+from tvchol.predict.predictive import Predictive, mixture, pooled_least_variance, pooled_times
 from tvchol.predict.risk.drift import Drift
 from tvchol.predict.risk.tails import dated_risk
 
@@ -41,11 +42,19 @@ class OneStep(NamedTuple):
     parts: list[Predictive]  # by ordering
     mean: NDArray
     covariance: Any  # with factors it is lazy, so that it need not be held
+    averages: Sequence[Predictive] = ()  # behind `covariance`, if there is a holding period
 
     def least_variance(self, held: NDArray) -> NDArray:
+        """The weights over their predicted variance."""
+        parts = list(self.averages or self.parts)
         if held.shape[1] > MOST_SOLVED:
-            return pooled_least_variance(self.parts, held)
-        return solved_over(self.covariance if isinstance(self.covariance, np.ndarray) else _matrices(self.parts), held)
+            solved = pooled_least_variance(parts, held)
+        else:
+            solved = solved_over(self.covariance if isinstance(self.covariance, np.ndarray) else _matrices(parts), held)
+        if not self.averages:
+            return solved
+        variance = np.sum(solved * pooled_times(self.parts, solved[..., None])[..., 0], axis=1, keepdims=True)
+        return solved * solved.sum(axis=1, keepdims=True) / (variance + 1e-300)
 
 
 def _matrices(parts: list[Predictive]) -> NDArray:
@@ -67,10 +76,13 @@ def _lazy_matrices(parts: list[Predictive]) -> Any:
 def one_step(stepped: Stepped) -> OneStep:
     design, new = stepped[0].state.design, stepped[0].new
     lagged, diagonal = new.dated.lagged, np.arange(len(design.scale))
-    parts = stepped[0].predicted
+    parts, averages = stepped[0].predicted, list(stepped[0].averages)
+    mean = np.mean([part.mean for part in parts], axis=0)
     if design.factors.width:
-        return OneStep(parts, np.mean([part.mean for part in parts], axis=0), _lazy_matrices(parts))
+        return OneStep(parts, mean, _lazy_matrices(averages or parts), averages)
     check_room(design, len(new.gap_variance))
+    if averages:
+        return OneStep(parts, mean, _matrices(averages), averages)
     # A gap in a series' lags widens its own forecast, and reaches no other.
     forms = (part.form._replace(variance=(part.form.variance - lagged.gap_variance).clip(0)) for part in parts)
     mean, covariance = mixture((part.mean, form.block()) for part, form in zip(parts, forms, strict=True))
@@ -97,7 +109,7 @@ def filtered(
     stepped: Stepped, new: pd.DataFrame, portfolio: Portfolio | None, found: OneStep | None = None, scored: bool = True
 ) -> xr.Dataset:
     """Unless `scored`, the log scores are zeros."""
-    parts, mean, covariance = found or one_step(stepped)
+    parts, mean, covariance, _ = found or one_step(stepped)
     warn_of_jumps(stepped[0].new.dated.jumps, new)
     orderings = len(parts)
     joint = _log_scores(stepped, parts, new.to_numpy()) if scored else np.zeros((orderings, len(new)))

@@ -1,6 +1,6 @@
 """Results that keep the covariance in its form, and need no whole matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,18 @@ def labelled_form(form: xr.Dataset, names: pd.Index, regressor: NDArray, chosen:
     numbers = np.arange(1, form.sizes["factor"] + 1)
     linked = ("chain", "row", "slot")[-regressor.ndim :], regressor[..., chosen, :]
     return form.assign_coords(row=names[chosen], factor=numbers, other_factor=numbers, linked_to=linked)
+
+
+def renumbered(form: xr.Dataset, numbers: Sequence[int]) -> xr.Dataset:
+    """The first factors under these numbers, and with their sign turned where one is negative."""
+    every = np.append(
+        numbers, np.abs(numbers).max(initial=0) + 1 + np.arange(form.sizes["factor"] - len(numbers))
+    ).astype(int)
+    sign, dims = np.sign(every), ("factor", "other_factor")
+    form = form.assign(
+        loadings=form["loadings"] * sign, factor_covariance=form["factor_covariance"] * np.outer(sign, sign)
+    )
+    return form.assign_coords(dict.fromkeys(dims, np.abs(every))).sortby(list(dims))
 
 
 def _by_dates(selection: Selection, source: Source, work: Callable) -> list[tuple[Any, int]]:

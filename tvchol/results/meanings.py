@@ -20,7 +20,8 @@ _UNITS: dict[str, Any] = {
     name: units
     for units, names in {
         2: "covariance total_covariance running_covariance residual_variance",
-        1: "volatility portfolio mean sd paths loadings value_at_risk expected_shortfall return impulse_response",
+        1: "volatility portfolio mean sd paths loadings value_at_risk expected_shortfall return "
+        "impulse_response gain group factor specific change previous_volatility",
         -2: "precision",
         "1": "correlation partial_correlation residuals factors factor_covariance inclusion relevance weight pit share "
         "pattern probability explosive ratio",

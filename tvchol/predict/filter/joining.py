@@ -92,5 +92,6 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
         sizes=np.column_stack([state.sizes, np.full(2, np.sqrt(design.lags.pilot_noise[-1]) / design.scale[-1])]),
         standing=Standing(*map(np.append, state.standing, (1.0, waiting, 0.0))),
         memory=state.memory.with_newcomer(),
+        held=[own.of(np.append(np.arange(series - 1), -1)) for own in state.held],
         absent=np.append(state.absent, absences(panel.to_numpy())[-1, -1]),
     )

@@ -17,6 +17,7 @@ from tvchol.model import Model
 from tvchol.panel.schedule import Schedule
 from tvchol.predict.filter.panel import BlockState, PanelState
 from tvchol.predict.filter.start import RowState
+from tvchol.predict.holding import Held
 from tvchol.predict.learning import Memory
 from tvchol.terms.drivers import Indices
 from tvchol.terms.factors import Standing
@@ -59,6 +60,8 @@ def _packed(state: BlockState) -> dict[str, list[NDArray]]:
         "memory": state.memory,
         "learns": state.learns,
         "past": state.past,
+        "holding": state.holding,
+        "held": list(state.held),
         "rows": rows,
     }
     for part, value in parts.items():
@@ -97,6 +100,22 @@ def _unpacked(block: str, named: Named, model: Model, seed: int) -> BlockState:
     (standing,) = _records("standing", Standing, named) or [Standing.first(len(absent))]
     (memory,) = _records("memory", Memory, named) or [Memory.empty(len(indices), len(absent))]
     (past,) = _records("past", Schedule, named) or [Schedule.blank(0)]
+    holding, held = max(_records("holding", float, named), default=1.0), _records("held", Held, named)
     return BlockState(
-        block, design, model, seed, indices, recent, largest, rows, absent, sizes, standing, memory, learns, past
+        block,
+        design,
+        model,
+        seed,
+        indices,
+        recent,
+        largest,
+        rows,
+        absent,
+        sizes,
+        standing,
+        memory,
+        learns,
+        past,
+        holding,
+        held,
     )

@@ -1,6 +1,7 @@
 """The whole panel's filter: a state record for each block, `init`, and a `step` that hands the rows to Dask."""
 
 import threading
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from tvchol.predict.filter.particles import RowForecast
 from tvchol.predict.filter.row import NewDates, folded, look_ahead, through
 from tvchol.predict.filter.start import RowState, init_row, stored_posterior
 from tvchol.predict.filter.structure import followed
+from tvchol.predict.holding import Held, averaged
 from tvchol.predict.learning import Memory
 from tvchol.predict.predictive import Learnt, OrderingForecast, Predictive
 from tvchol.store.read import Stored
@@ -62,6 +64,8 @@ class BlockState:
     memory: Memory
     learns: bool  # whether the structure may change
     past: Schedule  # of the remembered dates
+    holding: float = 1.0  # dates
+    held: Sequence[Held] = ()  # by ordering, if that is more than one
 
     @property
     def ceiling(self) -> NDArray:
@@ -79,6 +83,7 @@ class SteppedBlock(NamedTuple):
     predicted: list[Predictive]  # of the new dates, by ordering
     learnt: list[Learnt | None]  # for the dates after them
     future: NDArray  # (horizon, features) what is known of those
+    averages: Sequence[Predictive] = ()  # of the new dates, if there is a holding period
 
 
 PanelState = list[BlockState]  # the series' block first
@@ -109,14 +114,20 @@ def check_room(design: Design, dates: int, extra_bytes: float = 0, is_dense: boo
     check_memory(needed, "Ask for fewer dates, paths or particles.")
 
 
-def init(stored: Stored, adapt: bool, seed: int | None, particles: int | None) -> PanelState:
+def init(
+    stored: Stored, adapt: bool, seed: int | None, particles: int | None, holding: int | None = None
+) -> PanelState:
     """The state at the fit's last date."""
     stored.require_finished()
     seed = stored.header.seed if seed is None else whole_number("seed", seed, 0)
     particles = None if particles is None else whole_number("particles", particles, 1)
-    return [
+    first, *later = (
         _init_block(block, adapt, seed_of(block.name, seed), particles, stored.done.size) for block in stored.blocks
-    ]
+    )
+    if holding is not None and whole_number("holding", holding, 1) > 1:
+        held = [Held.empty(*first.design.factors.pilot_loading.shape)] * len(first.indices)
+        first = replace(first, holding=float(holding), held=held)
+    return [first, *later]
 
 
 def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None, rows: int) -> BlockState:
@@ -261,8 +272,11 @@ def _with_structure(stepped: Stepped, values: NDArray, horizon: int) -> SteppedB
             followed(Memory(*(own[at] for own in state.memory)), state.learns, seen, coming, new, values, alive)
         )
     memories, predicted, learnt = map(list, zip(*found, strict=True))
+    pairs = [averaged(own, part, state.holding) for own, part in zip(state.held, predicted, strict=False) if part]
+    held = [own for own, _ in pairs] or state.held
     return block._replace(
-        state=replace(state, memory=Memory(*map(np.array, zip(*memories, strict=True)))),
+        state=replace(state, memory=Memory(*map(np.array, zip(*memories, strict=True))), held=held),
+        averages=[part for _, part in pairs],
         predicted=predicted,
         learnt=learnt,
     )

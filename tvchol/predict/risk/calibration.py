@@ -100,6 +100,10 @@ def _cosine(record: Record, weights: pd.Series) -> float:
     return (weights.rename(str) * then).sum() / max(np.linalg.norm(weights) * np.linalg.norm(then), 1e-300)
 
 
+def resembles(record: Record, weights: pd.Series) -> bool:
+    return _cosine(record, weights) >= _LEAST_RESEMBLANCE
+
+
 class Book(NamedTuple):
     """What tells which record is a portfolio's."""
 

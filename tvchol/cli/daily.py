@@ -1,0 +1,103 @@
+"""The daily job, and its report."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import tvchol
+from tvchol.cli.arguments import PAGES, drift_of, files_of, known_of, reading_of, weights_of, write_page
+from tvchol.errors import InputError
+from tvchol.objects import outcome
+from tvchol.objects.desk import Questions
+from tvchol.objects.tracker import Tracker
+from tvchol.objects.updating import daily_update, take_file
+from tvchol.panel.schedule import Given
+from tvchol.panel.weights import active_weights, is_money, listed_groups
+from tvchol.results.export import check_output
+from tvchol.results.findings import as_records
+from tvchol.store.location import Location
+
+
+def _name_or_weights(given: Any, options: Namespace, tracker: Tracker) -> Any:
+    is_name = isinstance(given, Path) and (str(given) in map(str, tracker._names) or not given.exists())
+    return str(given) if is_name else weights_of(given, options, tracker._origin.reading)
+
+
+def _portfolio(options: Namespace, tracker: Tracker, otherwise: Any = None) -> Any:
+    """Less any benchmark. Either may name a series that today's file will add."""
+    weights = weights_of(options.weights, options, tracker._origin.reading)
+    asked = [name for name in ("benchmark", "groups", "on", "since", "stress", "replay") if getattr(options, name)]
+    if weights is None and asked and (otherwise is None or options.benchmark):
+        raise InputError(f"--{asked[0]} needs the portfolio's --weights.")
+    if (benchmark := _name_or_weights(options.benchmark, options, tracker)) is None:
+        return otherwise if weights is None else weights
+    named = [*weights.keys(), *([benchmark] if isinstance(benchmark, str) else benchmark.keys())]
+    every = pd.Index(map(str, named)).unique()
+    return active_weights(weights, benchmark, every, every)
+
+
+def _questions(options: Namespace, tracker: Tracker, weights: Any, given: Given, store: str | None) -> Questions:
+    since, times = options.since, tracker._seen.index
+    if since is not None and since.isdecimal() and times.dtype.kind not in "iuf" and int(since) < len(times):
+        since = times[-1 - int(since)]
+    paths = list(map(Path, options.on or ()))
+    on = {path.stem if path.is_file() else str(path): _name_or_weights(path, options, tracker) for path in paths}
+    splits = {"groups": options.groups and listed_groups(options.groups), "on": on or None, "since": since}
+    if options.replay and store is None:
+        raise InputError("--replay needs the fit that has those dates: --fit STORE.")
+    fit = tvchol.open(store, storage_options=dict(options.storage_option)) if options.replay and store else None
+    replays = {date: fit.summary(quantiles=(), time=date)["mean"].compute() for date in options.replay if fit}
+    scenarios = [weights_of(own, options, tracker._origin.reading) for own in options.stress]
+    known = {"exog": given.exog, "covariates": given.covariates}
+    return Questions(weights, options.levels, drift_of(options), known, splits, scenarios, replays)
+
+
+def _page(options: Namespace, tracker: Tracker, asked: Questions, which: str = "the portfolio") -> str:
+    from tvchol.plots.risk_report import Desk, Units, tracker_page
+
+    holder = tracker._holding_also(asked.weights)
+    of_data = "percent" if options.percent else "fractions" if tracker._origin.reading.prices else None
+    units, record = Units.of(is_money(holder._next_weights(asked.weights)), of_data), holder._record(asked.weights)
+    answers = asked.by_horizon(tracker, options.horizon), asked.explained(tracker), asked.stressed(tracker)
+    desk = Desk(*answers, record, units, options.benchmark is not None)
+    return tracker_page(desk, as_records(tracker._findings()), tracker._facts(), which)
+
+
+def saved_page(options: Namespace) -> str:
+    tracker = Tracker.open(options.store, storage_options=dict(options.storage_option))
+    records, active = tracker._origin.records, tracker.active.to_series()
+    weights = _portfolio(options, tracker, records[0].weights if records else active / active.sum())
+    asked = _questions(options, tracker, weights, Given(**known_of(options, tracker._origin.reading)), options.fit)
+    return _page(
+        options, tracker, asked, "the portfolio" if options.weights or records else "an equal-weight portfolio"
+    )
+
+
+def update(options: Namespace) -> None:
+    access = dict(options.storage_option)
+    if options.out:
+        check_output(options.out, options.overwrite, (".json", ".csv", *PAGES))
+    if (is_page := options.out and options.out.suffix.lower() in PAGES) and not options.weights:
+        raise InputError("A report needs the portfolio's --weights.")
+    with daily_update(options.store, options.state, access, options.particles, options.holding) as tracker:
+        given, weights = Given(**known_of(options, tracker._origin.reading)), _portfolio(options, tracker)
+        how = {"levels": options.levels, "drift": drift_of(options), "revise": options.revise}
+        step = take_file(tracker, files_of(options), reading_of(options), options.add, weights, given, **how)
+        asked, moved = _questions(options, tracker, weights, given, options.store), None
+        found = outcome.outcome(tracker, step, asked, options.horizon, moved)  # so that a wrong flag costs no refit
+        if options.refit:
+            where = {} if options.refit is True else {"store": options.refit, "storage_options": access}
+            moved = tracker.refit(**where, **asked.known)
+            asked = asked._replace(splits={**asked.splits, "since": None})
+            found = outcome.outcome(tracker, step, asked, options.horizon, moved)
+        page = _page(options, tracker, asked) if is_page else None
+    print(f"{step.dates} new dates. The state in {Location(options.state)} stands after {found['after']}.")
+    print(step.said, *outcome.as_text(found), sep="\n")
+    if options.out:
+        if page:
+            write_page(page, options.out)
+        else:
+            outcome.write_outcome(found, options.out)
+        print(f"Wrote {options.out}")
