@@ -19,6 +19,7 @@ from scipy import optimize, special
 from sklearn.covariance import ledoit_wolf
 
 import tvchol
+from benchmarks.peers import sound_garch
 from benchmarks.shrinkage import nonlinear_shrinkage
 
 DAYS_A_YEAR = 252
@@ -64,7 +65,7 @@ def with_tvchol(panel: pd.DataFrame, train: int, orderings: int, seed: int) -> F
 
 def with_dcc(panel: pd.DataFrame, train: int) -> Forecasts:
     method = "composite" if panel.shape[1] > 30 else "full"
-    marginals = pymgarch.UnivariateSpec(dist="t")
+    marginals = [sound_garch(own) for _, own in panel.iloc[:train].items()]
     fit = pymgarch.DCC(dist="t").fit(panel.iloc[:train], marginals, compute_se=False, method=method)
     result = fit.filter(panel)
     return Forecasts(np.asarray(result.conditional_covariances)[train:], result.llt[train:])

@@ -1,6 +1,7 @@
 """Error and coverage of the covariance path where the truth is known, beside a kernel at its best bandwidth.
 
---peers adds DCC, from the `benchmark` extra, and R's factorstochvol if it is installed.
+--peers adds DCC, from the `benchmark` extra, and R's factorstochvol if it is installed. That gets the number of
+factors that is best on the first set. DCC uses earlier dates only, and the others all dates.
 """
 
 import argparse
@@ -13,9 +14,11 @@ import pandas as pd
 import tvchol
 from benchmarks.accuracy import BANDWIDTHS, kernel_covariance, kullback_leibler
 from benchmarks.efficiency import run_r
-from benchmarks.truths import KINDS, LARGE_KINDS, load_truths, stride
+from benchmarks.peers import sound_garch
+from benchmarks.truths import CHANGING_KINDS, KINDS, LARGE_KINDS, PERIOD, load_truths, stride
 
-_PEER_FACTORS = {"market100": 7, "crisis100": 2, "blocks100": 4, "chain100": 7}
+_PEER_FACTORS = {"factor100": (2, 3), "market100": (4, 7), "crisis100": (1, 2), "blocks100": (2, 4), "chain100": (7,)}
+_USUAL_FACTORS = 1, 2, 3, 5
 _FACTOR_STOCHVOL = """
 files <- commandArgs(TRUE); y <- as.matrix(read.table(files[1])); set.seed(1)
 fit <- factorstochvol::fsvsample(y, factors = FACTORS, draws = 2000, burnin = 1000, runningstore = 4, quiet = TRUE)
@@ -38,8 +41,10 @@ def _correlations(covariance: np.ndarray) -> np.ndarray:
     return covariance[..., rows, cols] / size[..., rows] / size[..., cols]
 
 
-def scores(data: np.ndarray, truth: np.ndarray, orderings: int, factors: int | str = 0) -> dict[str, float]:
-    dates, model = list(range(0, len(data), stride(data.shape[1]))), tvchol.Model(factors=factors)
+def scores(
+    data: np.ndarray, truth: np.ndarray, orderings: int, factors: int | str = 0, cycles: tuple = ()
+) -> dict[str, float]:
+    dates, model = list(range(0, len(data), stride(data.shape[1]))), tvchol.Model(factors=factors, cycles=cycles)
     fit = tvchol.fit(data, model=model, dates=dates, orderings=orderings, seed=1, progress=False)
     draws = fit.covariance(dates).values
     return {
@@ -53,18 +58,32 @@ def scores(data: np.ndarray, truth: np.ndarray, orderings: int, factors: int | s
     }
 
 
-def peer_losses(data: np.ndarray, truth: np.ndarray, factors: int) -> dict[str, float]:
+def dcc_loss(data: np.ndarray, truth: np.ndarray) -> float:
+    """The lower of two: with free marginals, and with ones that must respond to shocks."""
     import pymgarch
 
-    step = stride(data.shape[1])
-    program = _FACTOR_STOCHVOL.replace("FACTORS", str(factors)).replace("STRIDE", str(step))
-    dcc = pymgarch.DCC().fit(pd.DataFrame(data), compute_se=False, method="composite" if data.shape[1] > 30 else "full")
-    losses = {"DCC's loss": kullback_leibler(truth, np.asarray(dcc.conditional_covariances)[::step])}
+    panel, method = pd.DataFrame(data), "composite" if data.shape[1] > 30 else "full"
+    marginals = None, [sound_garch(own) for _, own in panel.items()]
+    fits = (pymgarch.DCC().fit(panel, own, compute_se=False, method=method) for own in marginals)
+    return min(
+        kullback_leibler(truth, np.asarray(own.conditional_covariances)[:: stride(data.shape[1])]) for own in fits
+    )
+
+
+def factorstochvol_loss(data: np.ndarray, truth: np.ndarray, factors: int) -> float:
+    program = _FACTOR_STOCHVOL.replace("FACTORS", str(factors)).replace("STRIDE", str(stride(data.shape[1])))
     with tempfile.TemporaryDirectory() as folder:
-        if run_r("factorstochvol", program, data, Path(folder)) is not None:
-            path = np.loadtxt(Path(folder, "draws.txt")).reshape(truth.shape)
-            losses["factorstochvol's loss"] = kullback_leibler(truth, path)
-    return losses
+        if run_r("factorstochvol", program, data, Path(folder)) is None:
+            return np.nan
+        return kullback_leibler(truth, np.loadtxt(Path(folder, "draws.txt")).reshape(truth.shape))
+
+
+def peer_losses(kind: str, sets: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+    first = {count: factorstochvol_loss(*sets[0], count) for count in _PEER_FACTORS.get(kind, _USUAL_FACTORS)}
+    best = min(first, key=first.__getitem__)
+    losses = [first[best], *(factorstochvol_loss(*pair, best) for pair in sets[1:])]
+    dcc = np.mean([dcc_loss(*pair) for pair in sets])
+    return {"factorstochvol's loss": np.mean(losses), "its factors": best, "DCC's loss": dcc}
 
 
 def shape_error(correlation: np.ndarray, seed: int) -> float:
@@ -79,7 +98,9 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="a folder with KIND.npz; by default simulate")
     parser.add_argument("--sets", type=int, default=3, help="simulated sets of each kind")
     parser.add_argument("--orderings", type=int, default=1)
-    parser.add_argument("--kinds", nargs="+", choices=KINDS + LARGE_KINDS, default=KINDS)
+    parser.add_argument(
+        "--kinds", nargs="+", choices=KINDS + LARGE_KINDS + CHANGING_KINDS, default=KINDS + CHANGING_KINDS
+    )
     parser.add_argument("--factors", default="auto", help="auto, or a count")
     parser.add_argument("--seed", type=int, default=0, help="of the first simulated set")
     parser.add_argument("--peers", action="store_true")
@@ -90,14 +111,9 @@ if __name__ == "__main__":
             print(name, f"RMSE {np.mean([shape_error(path.to_numpy(), seed) for seed in range(options.sets)]):.3f}")
     for kind in () if options.shapes else options.kinds:
         sets = load_truths(kind, options.data, options.sets, options.seed)
-        factors, theirs = (
-            int(options.factors) if options.factors.isdigit() else options.factors,
-            _PEER_FACTORS.get(kind, 3),
-        )
-        mean = pd.DataFrame(
-            [
-                scores(*pair, options.orderings, factors) | (peer_losses(*pair, theirs) if options.peers else {})
-                for pair in sets
-            ]
-        ).mean()
+        factors = int(options.factors) if options.factors.isdigit() else options.factors
+        mean = pd.DataFrame([scores(*pair, options.orderings, factors) for pair in sets]).mean().to_dict()
+        if kind.startswith("cycle"):
+            mean["loss when told the period"] = np.mean([scores(*pair, 1, factors, (PERIOD,))["loss"] for pair in sets])
+        mean |= peer_losses(kind, sets) if options.peers else {}
         print(f"{kind:<11}", ", ".join(f"{name} {value:.3f}" for name, value in mean.items()), flush=True)

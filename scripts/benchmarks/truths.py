@@ -7,6 +7,8 @@ import numpy as np
 DATES = 750
 KINDS = ("constant10", "factor10", "factor40", "crisis10", "blocks10", "ccc10", "chain10", "wishart10", "dcc10")
 LARGE_KINDS = ("factor100", "market100", "crisis100", "blocks100", "chain100")
+CHANGING_KINDS = ("brief20", "pairs20", "cycle10")
+PERIOD = 12
 
 
 def stride(series: int) -> int:
@@ -67,6 +69,17 @@ def _covariance_path(kind, series, generator):
     if kind == "blocks":
         block = np.where(share[:, None] < 0.5, places < series // 2, places % 2)
         return 0.6 * (block[:, None] == block[:, :, None]) + 0.4 * np.eye(series)
+    if kind == "brief":  # a third of the series share a factor of their own for 60 dates
+        during, members = (share >= 0.6) & (share < 0.68), generator.permutation(series) < series // 3
+        return _equal(0.3, series) + 2.0 * during[:, None, None] * np.outer(members, members)
+    if kind == "pairs":  # beside a market, three pairs' own correlations swing from -0.7 to 0.7
+        path = np.tile(0.5 + np.eye(series), (DATES, 1, 1))
+        for first, second in generator.permutation(series)[:6].reshape(3, 2):
+            swing = 0.7 * np.sin(2 * np.pi * (1.5 * share + generator.random()))
+            path[:, first, second] = path[:, second, first] = 0.5 + swing
+        return path
+    if kind == "cycle":
+        return _equal(0.4 + 0.3 * np.cos(2 * np.pi * np.arange(DATES) / PERIOD), series)
     if kind == "ccc":
         size = np.exp(0.35 * _ar1(generator, 0.98, series))
         return _equal(0.5, series) * size[:, None] * size[:, :, None]
@@ -79,7 +92,10 @@ def _covariance_path(kind, series, generator):
 
 def simulate(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Data (DATES, N), and their covariance at the dates that `stride` gives."""
-    kind, generator = name.rstrip("0123456789"), np.random.default_rng([seed, (KINDS + LARGE_KINDS).index(name)])
+    kind, generator = (
+        name.rstrip("0123456789"),
+        np.random.default_rng([seed, (KINDS + LARGE_KINDS + CHANGING_KINDS).index(name)]),
+    )
     series = int(name.removeprefix(kind))
     if kind in ("dcc", "market"):
         data, path = (_dcc if kind == "dcc" else _market)(generator, series)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from evidence import calibration, geweke, ngar
+from evidence import calibration, coverage, geweke, ngar
 from evidence.agreement import agreement_scores
 from evidence.enumeration import enumeration_scores
 
@@ -53,3 +53,8 @@ def test_simulation_based_calibration(part):
 def test_the_rival_ngar_sampler_passes_geweke_and_fails_with_a_wrong_prior():
     assert worst(ngar.geweke_scores(200, 20)) < geweke.LIMIT
     assert worst(ngar.geweke_scores(60, 20, believed=ngar.Settings())) > geweke.LIMIT
+
+
+@pytest.mark.slow
+def test_bands_with_factors_cover_what_they_claim():
+    assert not [key for key, shares in coverage.coverages(5).items() if not coverage.holds(key[1], shares)]
