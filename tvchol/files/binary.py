@@ -51,7 +51,12 @@ def dataset_array(path: Path, field: str | None, notes: list[str]) -> Any:
     with ignoring("Variable.* not in variables"), opened(decode_coords="all") as dataset:  # bounds are no data
         every = {str(name): own for name, own in dataset.data_vars.items() if own.ndim > 1}
         every = {name: own for name, own in every.items() if time_dimension(own) or name == field} or every
-        tables = [name for name, own in every.items() if own.ndim == 2] or list(every)
+        ranks = {name: sum(size > 1 for size in own.shape) for name, own in every.items()}
+        tables = [name for name in every if ranks[name] == 2] or [name for name in every if ranks[name] > 2]
+        if not tables and (field or len(every) == 1):
+            tables = list(every)
+        elif not tables:
+            dataset = (dataset[list(every)] if every else dataset).squeeze(drop=True)
         if (field is not None and field not in every) or (field is None and len(tables) > 1):
             raise InputError(f"It has the tables {listing(every)}. Choose one of them with field= (--field).")
         if tables:

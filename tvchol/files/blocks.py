@@ -8,15 +8,9 @@ from tvchol.errors import InputError
 from tvchol.files.cells import as_text, filled, is_missing, is_number, is_value
 from tvchol.files.dates import is_date
 from tvchol.files.text import Grid
-from tvchol.files.words import DATE_WORDS
+from tvchol.files.words import are_units
 
-_TIME_NAME = re.compile(
-    r"\w*date\w*|.*\bdate\b.*|time\w*|.*period|day|month|quarter|year|week|t|index|obs|" + "|".join(DATE_WORDS),
-    re.IGNORECASE,
-)
-_SAMPLE, _SAMPLED_CELLS = 200, 80  # lines, and cells of a line
-_ENOUGH_DATES = 10  # to make a column of dates, however many notes stand among them
-_NEARLY_ALL, _MOST = 0.9, 0.6
+_SAMPLE, _MOST = 200, 0.6  # lines; and the share of the columns that a header names
 
 
 class Line(NamedTuple):
@@ -37,37 +31,6 @@ class Block(NamedTuple):
         return len(self.body) > 2
 
 
-def is_time_name(name: Any) -> bool:
-    return bool(_TIME_NAME.fullmatch(as_text(name)))
-
-
-def _has_values(line: Line) -> bool:
-    return len(filled(line.cells)) > 1 and any(map(is_number, line.cells[:_SAMPLED_CELLS]))
-
-
-def _are_in_order(dates: list[Any]) -> bool:
-    """Four digits could as well be values. Longer numbers are seldom all valid dates by chance."""
-    stamps = list(map(as_text, dates))
-    return stamps in (sorted(stamps), sorted(stamps, reverse=True)) or len(stamps[0]) > len("YYYY")
-
-
-def _dated_column(lines: list[Line]) -> int | None:
-    """The first column that mostly holds dates. Bare numbers count only where dates belong, and in order."""
-    sample = lines[:: max(len(lines) // _SAMPLE, 1)]
-    rows = [line.cells for line in list(filter(_has_values, sample)) or sample]
-    for column in range(len(lines[0].cells)):
-        dates = [row[column] for row in rows if is_date(row[column])]
-        if 2 * len(dates) <= len(rows) and len(dates) < _ENOUGH_DATES:
-            continue
-        if 2 * sum(map(is_number, dates)) < len(dates):
-            return column
-        is_named = any(is_time_name(line.cells[column]) for line in lines[:_SAMPLE])
-        belongs = is_named or (column == 0 and _are_in_order(dates))
-        if belongs and len(dates) >= _NEARLY_ALL * sum(is_number(row[column]) for row in rows):
-            return column
-    return None
-
-
 def _is_flagged(cells: list[Any]) -> bool:
     return any(isinstance(cell, str) and re.fullmatch(r"-?\d[\d.,]* [a-z]{1,3}", cell) for cell in cells)
 
@@ -83,14 +46,15 @@ def _is_data(line: Line, column: int | None, width: int) -> bool:
     return numbers >= max(words, 1) and not is_short_remark
 
 
-def _is_mostly_numbers(line: Line) -> bool:
-    return 2 * sum(map(is_number, line.cells)) >= len(filled(line.cells))
+def _has_no_names(line: Line) -> bool:
+    values = sum(is_number(cell) or is_date(cell) for cell in line.cells)
+    return 2 * values >= len(filled(line.cells)) or are_units(line.cells)
 
 
-def _names_columns(line: Line, used: list[int]) -> bool:
+def _names_columns(line: Line, used: list[int], share: float = _MOST) -> bool:
     """Whether a line has a name for nearly every column that holds values."""
     named = sum(line.cells[column] != "" for column in used)
-    return named >= min(len(used), max(_MOST * len(used), 2)) > 0
+    return named >= min(len(used), max(share * len(used), 2)) > 0
 
 
 def _header(above: list[Line], body: list[Line], column: int | None, is_spaced: bool) -> list[Line]:
@@ -99,10 +63,16 @@ def _header(above: list[Line], body: list[Line], column: int | None, is_spaced: 
         at for at in range(len(body[0].cells)) if at != column and any(line.cells[at] != "" for line in body[:_SAMPLE])
     ]
     header: list[Line] = []
+    for count in range(2, min(len(above), 8) + 1):  # stepped lines, in which each column is named once
+        texts = [filled(line.cells[at] for line in above[-count:]) for at in range(len(body[0].cells))]
+        if all(len(texts[at]) == 1 for at in used) and not any(
+            _names_columns(line, used, 1) for line in above[-count:]
+        ):
+            return [Line(above[-1].number, [own[-1] if own else "" for own in texts])]
     for line in reversed(above):
         if header and len(filled(line.cells)) > len(filled(header[0].cells)) and is_spaced:
             break  # a sentence
-        if header and header[0].number - line.number > 1 and not all(map(_is_mostly_numbers, header)):
+        if header and header[0].number - line.number > 1 and not all(map(_has_no_names, header)):
             break
         # A merged cell fills only the first of its columns.
         merged = bool(header) and len(filled(line.cells)) > 1 and line.cells[used[0]] != "" if used else False
@@ -110,7 +80,7 @@ def _header(above: list[Line], body: list[Line], column: int | None, is_spaced: 
         tells_apart = bool(header) and len(set(names)) < len(names) and len(filled(line.cells[at] for at in used)) > 1
         if _names_columns(line, used) or merged or tells_apart:
             header.insert(0, line)
-        elif header and not all(map(_is_mostly_numbers, header)):
+        elif header and not all(map(_has_no_names, header)):
             break
     return header
 
@@ -127,7 +97,7 @@ def find_blocks(grid: Grid) -> tuple[list[Block], list[Line]]:
     check_cells(len(lines) * width // 4)  # one very long line would widen them all
     for line in lines:
         line.cells.extend([""] * (width - len(line.cells)))
-    column = _dated_column(lines) if grid.dated is None else grid.dated
+    column = grid.dated
     usual = sorted(len(filled(line.cells)) for line in lines)[len(lines) // 2]
     is_data = [_is_data(line, column, usual) for line in lines]
     if column is None and is_data[0] and (_is_counting(lines[0]) or _is_numeric_header(lines)):

@@ -1,6 +1,8 @@
 """From a block of cells to a frame: names, dates and numbers, in wide or long format."""
 
 import re
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,43 +10,71 @@ import pandas as pd
 from tvchol.base.labels import series_positions
 from tvchol.base.limits import check_shape
 from tvchol.errors import InputError, listing, warn
-from tvchol.files.blocks import Block, is_time_name
-from tvchol.files.cells import as_text, is_missing, is_number
-from tvchol.files.counted import are_unix_times, counted_times
-from tvchol.files.dates import looks_like_date, months_spanned, parse_dates
+from tvchol.files.blocks import Block
+from tvchol.files.cells import as_text, filled, is_missing, is_number
+from tvchol.files.dates import in_zone, looks_like_date, months_spanned, parse_dates, rough_days
 from tvchol.files.headers import header_names
 from tvchol.files.long import long_frame, series_key
 from tvchol.files.marks import mark_notes, unmarked
 from tvchol.files.options import Options
-from tvchol.files.values import Column, check_unique, numbers
+from tvchol.files.values import Column, numbers, unique_times
+from tvchol.files.words import is_time_name, time_part
+
+_LEAST_COUNTED = 10  # lines
+
+
+def _counted(name: str, cells: list[Any]) -> pd.Index | None:
+    """A first column that numbers the lines, or gives their times in its own units."""
+    values = pd.to_numeric(pd.Index(cells, object), errors="coerce")
+    is_whole, is_clock = (values % 1 == 0).all(), bool(re.search("(?i)dat[eu]|time|period|year", name))
+    is_ordered = values.is_monotonic_increasing or values.is_monotonic_decreasing
+    is_axis = (not name or is_time_name(name)) and sum([is_ordered, is_whole, is_clock]) > 1 and not values.hasnans
+    return (values.astype(int) if is_whole else values) if is_axis else None
+
+
+def _is_no_series(column: Column, times: pd.Index) -> bool:
+    """A counter, a part or another form of the time, a place, or a code that stands before the time."""
+    cells = column.cells[:: (every := len(times) // 2000 + 1)]
+    values = pd.to_numeric(pd.Index(cells, object), errors="coerce").to_numpy(float)
+    if not np.isfinite(values).all() or len(values) < 3:
+        return False
+    is_constant, is_whole, steps = not np.ptp(values), not (values % 1).any(), np.diff(values)
+    is_place = re.match(r"(?i)(lat|lon|elev|alti?)(g?itude|tude|ation)?\b", column.name)
+    if is_constant and ((column.is_early and is_whole) or (is_place and (column.is_early or len(is_place[0]) > 4))):
+        return True
+    is_sure = len(values) >= _LEAST_COUNTED and not is_constant
+    if (
+        is_sure
+        and is_whole
+        and abs(steps[0]) == every
+        and np.mean(steps == steps[0]) > (0.9 if times.is_unique else 0.999)
+    ):
+        return True
+    if not isinstance(own := times[::every], pd.DatetimeIndex):
+        return False
+    if values.min() > 1e7 and len(days := rough_days(cells)) == len(cells):
+        return bool(np.ptp(days - own.as_unit("s").asi8 / 86_400) < 4)
+    parts = [own.year, own.quarter, own.month, own.day, own.day_of_year, own.hour, own.minute, own.isocalendar().week]
+    parts += [own.day_of_week, own.day_of_week + 1, (own.day_of_week + 1) % 7, (own - pd.Timedelta("1s")).day_of_year]
+    parts += [own.as_unit("s").asi8, own.as_unit("ms").asi8]
+    is_year = (np.abs(values - own.year.to_numpy() - own.day_of_year.to_numpy() / 366) < 0.1).all()
+    is_part = is_year or any(np.array_equal(values, np.asarray(part, float)) for part in parts)
+    return bool(is_part and (is_sure or is_time_name(column.name) or time_part(column.name)))
 
 
 def _named_columns(block: Block, options: Options) -> tuple[list[Column], pd.Index | None]:
     """The columns of values and the dates, if there are any."""
     cells = [list(column) for column in zip(*(line.cells for line in block.body), strict=True)]
     top = [[as_text(cell) for cell in line.cells] for line in block.header]
-    times, taken = None, {block.time_column}
-    if block.time_column is not None:
-        stamps, after = cells[block.time_column], block.time_column + 1
-        if after < len(cells) and all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(cell)) for cell in cells[after]):
-            stamps = [f"{as_text(day)} {clock}" for day, clock in zip(stamps, cells[after], strict=True)]
-            taken.add(after)
-        times = parse_dates(stamps, [f"line {line.number}" for line in block.body], options.dayfirst)
+    times: pd.Index | None = None
     places = [
-        at
-        for at, column in enumerate(cells)
-        if at not in taken and any(cell != "" for cell in [*column, *(row[at] for row in top)])
+        at for at, own in enumerate(cells) if at != block.time_column and filled([*own, *(row[at] for row in top)])
     ]
-    if places and top and (times is None or top[-1][places[0]] == ""):
-        counted = counted_times(top[-1][places[0]], cells[places[0]], options) if len(places) > 1 else None
-        if counted is not None:
-            times, places = counted if times is None else times, places[1:]
-    elif not top and times is None and len(places) > 1 and are_unix_times(cells[places[0]]):
-        times, places = counted_times("time", cells[places[0]], options), places[1:]
-    for at in places if top and times is None and len(places) > 1 else []:
-        if isinstance(later := top[-1][at] and counted_times(top[-1][at], cells[at], options), pd.DatetimeIndex):
-            times, places = later, [other for other in places if other != at]
-            break
+    if block.time_column is not None:
+        times = parse_dates(cells[block.time_column], [f"line {line.number}" for line in block.body], options.dayfirst)
+    if top and len(places) > 1 and (top[-1][places[0]] == "" or times is None):
+        counted = _counted(top[-1][places[0]], cells[places[0]])
+        times, places = (times, places) if counted is None else (counted if times is None else times, places[1:])
     labels = [] if block.time_column is None else [row[block.time_column] for row in top]
     names = (
         header_names([[row[at] for at in places] for row in top], options, labels)
@@ -59,7 +89,11 @@ def _named_columns(block: Block, options: Options) -> tuple[list[Column], pd.Ind
                 "Name the column, or look for a stray delimiter."
             )
     marks: dict[str, list[str]] = {}
-    columns = [Column(name, unmarked(name, cells[at], marks)) for name, at in zip(names, places, strict=True) if name]
+    columns = [
+        Column(name or f"column {at + 1}", unmarked(name, cells[at], marks), at < (block.time_column or 0))
+        for name, at in zip(names, places, strict=True)
+        if name or (name == "" and not all(map(is_missing, cells[at])))
+    ]
     options.notes.extend(mark_notes(marks))
     return columns, times
 
@@ -99,6 +133,14 @@ def _check_no_dates(columns: list[Column]) -> None:
             )
 
 
+def _has_other_dates(column: Column, times: pd.Index) -> bool:
+    """Unlike an interval's end, the same time in another zone, or one date for the whole file."""
+    if not (column.holds_dates and isinstance(times, pd.DatetimeIndex)):
+        return False
+    days, own = rough_days(column.cells[:200]), times[:200].as_unit("s").asi8 / 86_400
+    return len(set(days)) > 1 and (len(days) != len(own) or (np.ptp(days - own) > 0.1 and any(days != own // 1)))
+
+
 def _without_copies(columns: list[Column], notes: list[str]) -> list[Column]:
     first: dict[str, Column] = {}
     copies = [each for each in columns if first.setdefault(each.name, each) is not each]
@@ -113,17 +155,27 @@ def block_frame(block: Block, delimiter: str | None, options: Options) -> pd.Dat
     every, times = _named_columns(block, options)
     if times is None:
         _check_no_dates(every)
-    elif options.narrowed:
-        kept = np.flatnonzero(options.wanted(times))
+    elif options.narrowed or options.timezone:  # a vendor may keep blank lines for the hour that spring skips
+        is_blank = [not any(is_number(column.cells[at]) for column in every) for at in range(len(times))]
+        is_real = in_zone(times, times, options.timezone).notna() | ~np.array(is_blank) if options.timezone else True
+        kept = np.flatnonzero(is_real & (options.wanted(times) if options.narrowed else True))
         block, times = block._replace(body=[block.body[at] for at in kept]), times[kept]
-        every = [Column(column.name, [column.cells[at] for at in kept]) for column in every]
+        every = [replace(column, cells=[column.cells[at] for at in kept]) for column in every]
     every = _without_copies(every, options.notes)
+    others = [
+        own for own in every if times is not None and not options.asks_for(own.name) and _is_no_series(own, times)
+    ]
+    if others and any(own not in others and not own.is_text for own in every):
+        options.notes.append(
+            f"left out {listing(own.name for own in others)}, as codes, counters or parts of the time (--columns)"
+        )
+        every = [own for own in every if own not in others]
     if times is not None and (key := series_key(every, times, options.notes)):
         return long_frame(key, every, block, times, delimiter, options)
     check_shape(len(block.body), len(every))
     if times is not None:
-        check_unique(times, block.body)
-    if dated := [column.name for column in every[:-1] if column.holds_dates and times is not None]:
+        times = unique_times(times, None, block.body, options)
+    if dated := [column.name for column in every[:-1] if times is not None and _has_other_dates(column, times)]:
         warn(
             f"{listing(dated)} holds dates too, but every column was put on the first dates. Check that this is right."
         )

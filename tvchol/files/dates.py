@@ -2,24 +2,30 @@
 
 import calendar
 import re
-from collections.abc import Sequence
-from datetime import date, datetime, time
+from collections.abc import Callable, Sequence
+from datetime import date, datetime, timedelta
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tvchol.errors import InputError
-from tvchol.files.cells import as_text
-from tvchol.files.words import MONTH_NAMES
+from tvchol.files.cells import as_text, is_number
+from tvchol.files.words import MONTH_NAMES, is_time_name
 
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
     r"(?:,?\s+|t)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
-    r"\s*(?P<half>[ap]m)?\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?)?$"
+    r"\s*(?P<half>[ap]m)?\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?)?( ?\(?[a-z/]{3,9}\)?)?$"
 )
+_OTHER_CLOCK = re.compile(
+    r"^(\d+[-/.]\d+[-/.]\d+[ t_]+|(?:1[89]|20)\d{6}[ t_:]?)(\d\d?)[.h:]?(\d\d)?[.:]?(\d\d)?(?= ?z?$)"
+)
+_INTERVAL_END = re.compile(r"(?<=\d{2})( [-–] | to |/(?=\d{4}-))\d.{4,}$")
 _QUARTER = re.compile(r"(\d{4})[-:/. ]?q([1-4])|q([1-4])[-:/. ]?(\d{4})|([1-4])q[- ]?(\d{4})")
-_WEEK = re.compile(r"(\d{4})-?w(\d\d)")
+_WEEK = re.compile(r"(\d{4})-?([wd])(\d{1,3})")  # or the day of the year
 _SEPARATOR = re.compile(r"[-/.,\s年月日년월일]+")
 _ERAS = {
     "令和": 2018,
@@ -36,6 +42,8 @@ _ERA = re.compile(r"(令和|平成|昭和|民[國国]|[rhs](?=.*[./].*[./])|(?=1
 _BUDDHIST_YEARS, _BUDDHIST_LEAD = range(2443, 2643), 543
 _YEARS = range(1700, 2200)
 _LAST_SHORT_YEAR = 68  # two-digit years run from 1969 to 2068, as in POSIX
+_EXCEL_DAYS, _SHORTEST_DAY = (20_000, 80_000), 23 * 3600  # from 1954 to 2119, and in seconds
+_ZONES = "Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "Australia/Sydney"
 
 Day = tuple[int, int, int]
 
@@ -58,12 +66,13 @@ def _candidates(text: str) -> dict[str, Day]:
     if match := _QUARTER.fullmatch(text):
         year, quarter = sorted(map(int, filter(None, match.groups())), reverse=True)
         return {"plain": (year, 3 * quarter - 2, 1)}
-    if (match := _WEEK.fullmatch(text)) and 1 <= int(match[2]) <= 53:
-        return {
-            "plain": (
-                pd.Timestamp(int(match[1]), 1, 4).to_period("W").start_time + pd.Timedelta(weeks=int(match[2]) - 1)
-            ).timetuple()[:3]
-        }
+    if (
+        (match := _WEEK.fullmatch(text))
+        and int(match[1]) in _YEARS
+        and 1 <= int(match[3]) <= (53 if match[2] == "w" else 366)
+    ):
+        start = date.fromisocalendar(int(match[1]), 1, 1) if match[2] == "w" else date(int(match[1]), 1, 1)
+        return {"plain": (start + timedelta((int(match[3]) - 1) * (7 if match[2] == "w" else 1))).timetuple()[:3]}
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|\bde\b|г\.?$", "", re.sub(r"^(\d{4})[- ]?m(?=\d)", r"\1-", text))
     parts = [part for part in _SEPARATOR.split(re.sub(r"(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d)", " ", text)) if part]
     numbers = [part for part in parts if part.isascii() and part.isdigit()]
@@ -89,25 +98,28 @@ def _candidates(text: str) -> dict[str, Day]:
     return {}
 
 
+@lru_cache(4096)
 def _readings(cell: Any) -> tuple[dict[str, datetime], int | None]:
-    """The cell's valid meanings in local time, and its offset from UTC in minutes."""
-    if isinstance(cell, date):
-        cell = cell.isoformat()
-    text, clock, offset = _WEEKDAY.sub("", as_text(cell).lower()), time(), None
+    """The cell's valid meanings in local time, and its offset from UTC in minutes. An interval counts by its start."""
+    text = (cell.isoformat() if isinstance(cell, date) else as_text(cell)).lower()
+    if len(text) > 80 or not re.search(r"\d\d|\d.*\d", text):
+        return {}, None
+    text, clock, offset = _WEEKDAY.sub("", re.sub(r"(?<=\d)z/", "z - ", text)), timedelta(), None
+    text = _INTERVAL_END.sub("", text.replace("z - ", " - ")) + "z" * ("z - " in text) if len(text) > 16 else text
+    text = _OTHER_CLOCK.sub(lambda m: f"{m[1].strip(' t_:')} {m[2]}:{m[3] or '00'}:{m[4] or '00'}", text)
     if match := _CLOCK.search(text):
         hour = int(match["hour"]) % 12 + 12 * (match["half"] == "pm") if match["half"] else int(match["hour"])
-        try:
-            clock = time(
-                hour, int(match["minute"]), int(match["second"] or 0), int((match["fraction"] or "0")[:6].ljust(6, "0"))
-            )
-        except ValueError:
+        if hour > 24 or int(match["minute"]) > 59 or int(match["second"] or 0) > 59:
             return {}, None
+        clock = timedelta(
+            0, float(f"{match['second'] or 0}.{match['fraction'] or 0}"), 0, 0, int(match["minute"]), hour
+        )
         if match["zone"]:
             digits = re.sub(r"\D", "", match["zone"]).ljust(4, "0")
             offset = (60 * int(digits[:2]) + int(digits[2:])) * (-1 if "-" in match["zone"] else 1)
         text = text[: match.start()]
     return {
-        order: datetime.combine(date(year, month, day), clock)
+        order: datetime(year, month, day) + clock
         for order, (year, month, day) in (_candidates(text) if len(text) < 40 else {}).items()
         if year in _YEARS and 1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]
     }, offset
@@ -115,6 +127,77 @@ def _readings(cell: Any) -> tuple[dict[str, datetime], int | None]:
 
 def is_date(cell: Any) -> bool:
     return bool(_readings(cell)[0])
+
+
+def rough_days(cells: list[Any]) -> np.ndarray:
+    """Of those that are dates, as days. Day or month first is settled by the smaller steps."""
+    readings = [found for cell in cells if (found := _readings(cell)[0])]
+    both = ([own.get(order) or next(iter(own.values())) for own in readings] for order in ("day first", "month first"))
+    days = (np.array([(stamp - datetime(1970, 1, 1)) / timedelta(1) for stamp in own]) for own in both)
+    return min(days, key=lambda own: np.abs(np.diff(own)).sum())
+
+
+def as_clock(cell: Any) -> float | None:
+    """A time of day alone, in minutes."""
+    text = re.sub(r" ?[-–] ?\d\d?[:.]\d\d.*", "", as_text(cell))
+    text = re.sub(r"(?i)^(\d\d)(\d\d) ?(z|utc)$", r"\1:\2", text)
+    found = not is_number(text) and re.match(r"\d\d?[:.h]", text) and _readings(f"2000-01-01 {text}")[0]
+    return (found["plain"] - datetime(2000, 1, 1)) / timedelta(minutes=1) if found and "plain" in found else None
+
+
+def with_format(cell: Any, form: Any) -> str | None:
+    try:
+        return cell.isoformat() if hasattr(cell, "isoformat") else datetime.strptime(as_text(cell), form).isoformat()
+    except ValueError:
+        return None
+
+
+def year_dot_period(cells: list[Any]) -> Callable[[Any], str] | None:
+    """2020.1 may be October, January or the first quarter. Only a reading with no jump in it counts."""
+    parts = [re.fullmatch(r"(1[6-9]\d\d|2[01]\d\d)\.(\d\d?)", as_text(cell)) for cell in cells]
+    for fill, step in (("0", 1), ("", 1), ("", 3)) if all(parts) and len(cells) > 1 else ():
+
+        def stamp(cell: Any, fill: str = fill, step: int = step) -> str:
+            year, _, digits = as_text(cell).partition(".")
+            return f"{year}-{step * (int((digits + fill)[:2]) - 1) + 1}" if digits.isdecimal() else cell
+
+        months = np.diff(rough_days(stamps := list(map(stamp, cells)))) / 30.4
+        if all(map(is_date, stamps)) and set(months.round()) in ({step}, {-step}):
+            return stamp
+    return None
+
+
+def counted_dates(name: str, cells: list[Any], is_first: bool) -> Callable[[list[Any]], list[Any]] | None:
+    """How to read numbers that are Unix times, Excel's days or periods. Without a name, only whole minutes in order."""
+    is_named = bool(re.search("dat|time|period", name, re.IGNORECASE)) and name.lower() != "data" and is_time_name(name)
+    values = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
+    if not np.isfinite(values).all() or not (is_named or (is_first and not name)):
+        return None
+    if is_named and (stamp := year_dot_period(cells)):
+        return lambda own: list(map(stamp, own))
+    steps = np.diff(values)[np.diff(values) != 0]
+    step, origin = np.median(np.abs(steps)) if len(steps) else 0, "unix"
+    # Near 1970 the values are small in any unit, but the steps are not.
+    power = int(np.clip(max(np.log10(np.abs(values).max() + 1) - 8, np.log10(max(step, 1) / _SHORTEST_DAY)) // 3, 0, 3))
+    unit, seconds = ("s", "ms", "us", "ns")[power], values / 1000**power
+    is_plain = (
+        seconds.min() > 6e8 and seconds.max() < 4e9 and not (seconds.round() % 60).any() and len(set(steps > 0)) == 1
+    )
+    if "dat" in name.lower() and values.min() > _EXCEL_DAYS[0] and values.max() < _EXCEL_DAYS[1]:
+        unit, origin = "D", "1899-12-30"
+    elif not (is_plain or (is_named and (values.min() > 1e8 or (step >= _SHORTEST_DAY and not (values % 1).any())))):
+        return None
+
+    def read(own: list[Any]) -> list[Any]:
+        times = pd.to_datetime(
+            pd.to_numeric(pd.Series(own), errors="coerce"), errors="coerce", unit=unit, origin=origin
+        )
+        return [
+            cell if pd.isna(at) else at.isoformat()
+            for cell, at in zip(own, times.dt.round("s" if unit == "D" else "us"), strict=True)
+        ]
+
+    return read
 
 
 def months_spanned(cell: Any) -> int:
@@ -154,7 +237,7 @@ def _settle_order(readings: list[dict[str, datetime]], cells: Sequence[Any], pla
     regular = [
         order
         for order in ("day first", "month first")
-        if _is_regular([found.get(order) or found["plain"] for found in readings])
+        if _is_regular([found.get(order) or found["plain"] for found in readings if found])
     ]
     if len(regular) == 1:
         return regular[0]
@@ -185,6 +268,23 @@ def parse_dates(cells: Sequence[Any], places: Sequence[str], dayfirst: bool | No
         at = offsets.index(None)
         raise InputError(f"{cells[at]} ({places[at]}) has no time zone, but other dates have one.")
     return (index - pd.to_timedelta(offsets, "min")).tz_localize("UTC")
+
+
+def in_zone(times: pd.Index, keys: pd.Index, zone: str | None) -> pd.Index:
+    """Local times, of which the repeated hour's first pass is summer time. `keys` are the lines' times or pairs."""
+    if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
+        return times
+    if zone is not None:
+        is_summer = ~keys.duplicated("first" if times[0] <= times[-1] else "last")
+        return times.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT")
+    repeated = times[keys.duplicated()]
+    for guess in _ZONES if len(repeated) else ():
+        if repeated.tz_localize(guess, ambiguous="NaT", nonexistent="shift_forward").isna().all():
+            raise InputError(
+                f"The time {repeated[0]} comes twice, as at the change of clocks in autumn. Name the zone of the "
+                f"file's clock, such as timezone={guess!r} (--timezone {guess})."
+            )
+    return times
 
 
 def holds_dates(labels: pd.Index) -> bool:

@@ -3,13 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import pandas as pd
 
-from tvchol.files.blocks import is_time_name
 from tvchol.files.cells import is_number
+from tvchol.files.dates import is_date
 from tvchol.files.fields import are_fields, asked_for, pick_field
 from tvchol.files.options import Options
+from tvchol.files.words import are_units, is_time_name
 
 _NAME_LABEL = re.compile(r"(\b|_)(id|identifier|name|code|ticker|symbol|mnemonic|title|series)s?\b", re.IGNORECASE)
 
@@ -33,7 +35,9 @@ def header_names(levels: list[list[str]], options: Options, labels: Sequence[str
     `labels` are what the rows call themselves above the dates, such as Source or Ticker.
     """
     given, remarks = len(levels), [levels[at] for at, label in enumerate(labels) if not _is_about_names(label)]
-    levels = [level for level in levels if not all(is_number(cell) or cell == "" for cell in level)] or levels[:1]
+    units = [level for level, label in zip_longest(levels, labels, fillvalue="") if are_units([label, *level])]
+    named = [level for level in levels if not all(is_number(cell) or is_date(cell) or cell == "" for cell in level)]
+    levels = [level for level in named if level not in units] or named or levels[:1]
     if len(levels) < given:
         options.notes.append(f"skipped {given - len(levels)} of the {given} header rows, for holding no names")
     if len(levels) == 1:

@@ -15,20 +15,10 @@ from tvchol.files.blocks import Block, Line
 from tvchol.files.cells import as_text, is_missing
 from tvchol.files.fields import field_values
 from tvchol.files.options import Options
-from tvchol.files.values import Column, check_unique, numbers
+from tvchol.files.values import Column, numbers, unique_times
 from tvchol.files.words import plain
 
-_IDENTIFIERS = (
-    "permno",
-    "lpermno",
-    "secid",
-    "securityid",
-    "permid",
-    "figi",
-    "gvkey",
-    "isin",
-    "sedol",
-)  # the surest first
+_IDENTIFIERS = ("permno", "lpermno", "secid", "securityid", "permid", "figi", "gvkey", "isin", "sedol")  # surest first
 _CODE = re.compile(r"\w*(id|code)|ticker|symbol|cusip")
 _REMARK = re.compile(r"flag|status|note|remark|comment", re.IGNORECASE)
 
@@ -47,8 +37,7 @@ def long_frame(
     key: list[Column], columns: list[Column], block: Block, times: pd.Index, delimiter: str | None, options: Options
 ) -> pd.DataFrame:
     names = [" ".join(map(as_text, parts)) for parts in zip(*(column.cells for column in key), strict=True)]
-    keys = pd.MultiIndex.from_arrays([times, names])
-    check_unique(keys, block.body)
+    keys = pd.MultiIndex.from_arrays([times := unique_times(times, names, block.body, options), names])
     check_shape(times.nunique(), len(set(names)))
     _check_spellings(names, times, block.body)
     fields = {

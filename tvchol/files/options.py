@@ -32,6 +32,8 @@ class Options:
     table: int = 1
     date_column: str | int | None = None
     date_format: str | None = None
+    timezone: str | None = None
+    kept: frozenset[str] = frozenset()  # series of an earlier file, which stay series. "*" stands for all
     span: slice | None = None  # the dates that are wanted
     earlier: int = 0  # how many dates before those are needed too
     narrowed: bool = False  # whether the other dates are dropped before anything is checked
@@ -45,4 +47,8 @@ class Options:
 
     @property
     def states_dates(self) -> bool:
-        return self.date_column is not None or self.date_format is not None
+        return (self.date_column, self.date_format, self.timezone) != (None, None, None)
+
+    def asks_for(self, name: str) -> bool:
+        named = np.ravel(np.array([] if self.columns is None else self.columns, object))
+        return name in {*map(str, named), *self.kept, self.field} or "*" in self.kept

@@ -10,8 +10,8 @@ import pandas as pd
 from tvchol.base.limits import check_cells, check_shape
 from tvchol.errors import InputError, ignoring, listing
 from tvchol.files import expansion
-from tvchol.files.blocks import is_time_name
 from tvchol.files.options import Options
+from tvchol.files.words import is_time_name
 
 _MATLAB_UNIX_EPOCH = 719_529  # in its day numbers
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from tvchol.base.limits import check_cells
 from tvchol.errors import InputError
-from tvchol.files.cells import tidy
+from tvchol.files.cells import is_number, tidy
 from tvchol.files.dates import is_date
 from tvchol.files.text import Grid
 
@@ -40,12 +40,36 @@ def _labelled(labels: list[Any], rows: list[list[Any]]) -> list[list[Any]]:
     return [["date", *rows[0]], *([label, *row] for label, row in zip(labels, rows[1:], strict=True))]
 
 
+def _nested(parts: list[Any], keys: list[str]) -> list[list[Any]]:
+    """In long format, if each part is one series with its own points. Its key names it, or else one of its texts."""
+    if len(parts) < 2 or not all(isinstance(own, dict | list) for own in parts) or len(_rows(parts[0])) < 3:
+        return []
+    flat = [_flat(own) if isinstance(own, dict) else {} for own in parts]
+    texts = [key for key in flat[0] if len({own[key] for own in flat if isinstance(own.get(key), str)}) == len(parts)]
+    key = min(texts, key=lambda key: (not re.search("(?i)name|label|title", key), key.count(".")), default=None)
+    tables = [
+        [["date", "value"]] * (not isinstance(own[0][-1], str) or is_number(own[0][-1])) + own if own else own
+        for own in map(_rows, parts)
+    ]
+    if (
+        not (keys or key)
+        or len({tuple(map(str, own[0])) for own in tables if own}) > 1
+        or len(tables[0][0]) != len(tables[0][1])
+    ):
+        return []
+    names = keys or [own[key or ""] for own in flat]
+    return [
+        ["series", *tables[0][0]],
+        *([name, *row] for name, own in zip(names, tables, strict=True) for row in own[1:]),
+    ]
+
+
 def _rows(value: Any) -> list[list[Any]]:
     """The table that this value is, or else the largest within it."""
     parts = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
     kinds = set(map(type, parts))
     if isinstance(value, list) and len(parts) > 1 and kinds == {dict}:
-        return _from_records(parts)
+        return _nested(parts, []) or _from_records(parts)
     if isinstance(value, list) and kinds == {list} and not any(isinstance(c, dict | list) for c in parts[0]):
         return parts
     if isinstance(value, dict) and parts:
@@ -58,11 +82,12 @@ def _rows(value: Any) -> list[list[Any]]:
             labels = list(dict.fromkeys(label for part in parts for label in part))
             check_cells(len(labels) * len(parts))
             return _labelled(labels, _from_records([{n: part.get(k) for n, part in value.items()} for k in labels]))
-        if kinds == {list} and all(parts) and all(isinstance(cell, dict) for part in parts for cell in part):
-            if len(parts) > 1 and len({frozenset(part[0]) for part in parts}) == 1:
-                return _from_records([{"series": name} | record for name, part in value.items() for record in part])
-        elif (
-            kinds == {list} and len(set(map(len, parts))) == 1 and not any(p and isinstance(p[0], list) for p in parts)
+        if nested := _nested(parts, list(value)):
+            return nested
+        if (
+            kinds == {list}
+            and len(set(map(len, parts))) == 1
+            and not any(p and isinstance(p[0], list | dict) for p in parts)
         ):
             return [list(value), *map(list, zip(*parts, strict=True))]
     return max(map(_rows, parts), key=len, default=[])

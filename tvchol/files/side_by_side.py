@@ -4,10 +4,10 @@ import re
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from tvchol.files.blocks import is_time_name
 from tvchol.files.cells import as_text, is_missing, is_number
 from tvchol.files.dates import is_date
 from tvchol.files.text import Grid
+from tvchol.files.words import is_time_name
 
 _TOP_ROWS = 60
 

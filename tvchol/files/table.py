@@ -14,6 +14,7 @@ import pandas as pd
 from tvchol.base.labels import series_positions
 from tvchol.errors import InputError, collecting, listing
 from tvchol.files import arrange, binary
+from tvchol.files.axis import with_time_axis
 from tvchol.files.blocks import Block, Line, find_blocks
 from tvchol.files.cells import as_text
 from tvchol.files.columns import block_frame
@@ -24,7 +25,6 @@ from tvchol.files.options import Findings, Options
 from tvchol.files.packages import package_frame
 from tvchol.files.records import record_grid
 from tvchol.files.side_by_side import side_by_side
-from tvchol.files.stated import with_stated_dates
 from tvchol.files.text import Grid, decoded, text_grid, unpacked
 from tvchol.files.workbook import workbook_grid
 
@@ -37,7 +37,7 @@ def file_frame(file: Path, options: Options, one_series: bool = False) -> Any:
     if isinstance(source, Grid):
         source = _from_grid(source, options)
     elif options.states_dates:
-        raise InputError("It has no column of dates to choose. Leave date_column= and date_format= out.")
+        raise InputError("It has no column of dates to choose. Leave date_column=, date_format= and timezone= out.")
     elif options.columns is not None and options.field is None and isinstance(source, pd.DataFrame):
         source = _without_others(source, options.columns)
     if isinstance(source, pd.DataFrame):
@@ -135,17 +135,14 @@ def _joined_tables(tables: list[tuple[list[str], Grid]], options: Options) -> pd
 
 
 def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
-    if options.states_dates:
-        grid = with_stated_dates(arrange.with_corner(arrange.without_comment_mark(grid)), options)
-        if grid.dated is not None:
-            return _table(grid, options)
-    turned = arrange.turned(grid, options.notes)
+    turned = None if options.date_column is not None else arrange.turned(grid, options.date_format, options.notes)
     if turned is None:
-        grid = arrange.with_whole_dates(arrange.with_corner(arrange.without_comment_mark(grid)), options.notes)
-        return _joined_tables(tables, options) if (tables := side_by_side(grid)) else _table(grid, options)
+        grid = arrange.with_corner(arrange.without_comment_mark(grid))
+        tables = [] if options.date_column is not None else side_by_side(grid)
+        return _joined_tables(tables, options) if tables else _table(grid, options)
     options.notes.append("the dates run along a line, with a series on each line below it")
     try:
-        return _table(turned, options)
+        return _table(turned, replace(options, date_format=None))
     except InputError as error:
         raise InputError(
             f"{error} (Its dates run along a line, so read column for line and line for column.)"
@@ -153,7 +150,7 @@ def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
 
 
 def _table(grid: Grid, options: Options) -> pd.DataFrame:
-    (blocks, lines), number = find_blocks(grid), options.table
+    (blocks, lines), number = find_blocks(with_time_axis(grid, options)), options.table
     tables: list[Block] = [block for block in blocks if block.is_table] or blocks
     if len(tables) == 1 and "table" in options.remembered:
         number = 1

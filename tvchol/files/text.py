@@ -44,7 +44,7 @@ class Grid(NamedTuple):
     rows: list[list[Any]]  # tidied cells
     lines: list[int]  # where each row stands in the file
     delimiter: str | None
-    dated: int | None = None  # the column of dates, if the user has said
+    dated: int | None = None  # the column of dates
 
 
 def unpacked(path: Path, notes: list[str]) -> bytes:

@@ -5,6 +5,7 @@ every day ends where one that runs once does.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import pandas as pd
 
 from tvchol.base.labels import in_calendar, is_model_calendar, label_text, like, series_positions, time_positions
 from tvchol.errors import InputError, collecting, listing, warn
+from tvchol.files.words import are_units
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.changes import LONGEST_HOLIDAY, changes, last_levels
 from tvchol.panel.memory import Reading
@@ -21,6 +23,7 @@ from tvchol.panel.reading import ARE_RETURNS, read_values, warn_of_codes, what_w
 
 _SWITCHES = ("prices", "differences", "common_dates")
 _LARGEST_CHANGE = 20  # times the usual size
+_MISREAD_DIGITS = ("%Y%m%d%H", "s"), ("%Y%m%d%H%M", "ms")
 _SHORT_WHILE = 60  # dates
 Values = tuple[str, pd.DataFrame, list[str]]
 
@@ -35,7 +38,7 @@ def side_table(path: Any, known: Reading, given: dict[str, Any]) -> tuple[pd.Dat
     """Outside regressors or weights. Their file shares the spellings of the data's, but not its layout."""
     shared = ("dayfirst", "decimal", "missing", "encoding")
     options = ({name: each[name] for name in shared if name in each} for each in (given, known.given()))
-    name, table, notes = read_values(path, None, *options)
+    name, table, notes = read_values(path, None, *options, kept=["*"])  # type: ignore[misc]
     return table.dropna(axis=1, how="all"), what_was_read(name, table, notes)
 
 
@@ -147,6 +150,26 @@ def _with_universe(
     return name, table, notes
 
 
+def _as_first(seen: pd.DataFrame, read: Callable[[list[Any] | None], Values], columns: list[Any] | None) -> Values:
+    """As an earlier release read the fit's file: with columns numbered or named by a unit, or digits as Unix time."""
+    names = list(map(str, seen.columns))
+    if are_units(names) or names == list(map(str, range(len(names)))):
+        with suppress(InputError), collecting():
+            if len(found := read(None)[1].columns) == len(names) and not set(names) & set(map(str, found)):
+                name, table, notes = read(None)
+                return name, table.set_axis(seen.columns, axis=1), notes
+    name, table, notes = read(columns)
+    for form, unit in (
+        _MISREAD_DIGITS
+        if table.index.dtype.kind == seen.index.dtype.kind == "M" and not (table.index.tz or seen.index.tz)
+        else ()
+    ):
+        misread = pd.to_datetime(table.index.strftime(form).astype(int), unit=unit)
+        if abs(misread[0].year - seen.index[-1].year) <= 1 < abs(table.index[0].year - seen.index[-1].year) - 5:
+            return name, table.set_axis(misread), notes
+    return name, table, notes
+
+
 def following(
     files: Any, seen: pd.DataFrame, known: Reading, given: dict[str, Any], added: Sequence[Any] | None = None
 ) -> Following:
@@ -164,7 +187,11 @@ def following(
         name: told.get(name, getattr(known, name) and not (says_kind and name != "common_dates")) for name in _SWITCHES
     }
     hints = {name: value for name, value in remembered.items() if name not in _SWITCHES}
-    read = partial(read_values, files, given=given | {"prices": switches["prices"]}, remembered=hints)
+    read = partial(
+        _as_first,
+        seen,
+        partial(read_values, files, given=given | {"prices": switches["prices"]}, remembered=hints, kept=seen.columns),
+    )
     name, table, notes = read(list(seen.columns)) if added is None else _with_universe(read, seen, known, added)
     seen, table.index = seen.reindex(columns=table.columns), like(table.index, seen.index)
     if table.attrs.pop(ARE_RETURNS, False):

@@ -71,7 +71,8 @@ class Reading:
 
 def _bytes(frame: pd.DataFrame) -> NDArray:
     """A hash of each value, and 0 for a gap."""
-    values = np.ascontiguousarray(frame, np.float32)
+    with np.errstate(invalid="ignore", over="ignore"):  # R's NA is a signalling NaN
+        values = np.ascontiguousarray(frame, np.float32)
     mixed = (values + np.float32(0)).view(np.uint32) * np.uint32(2654435761)
     return np.where(np.isnan(values), 0, (mixed >> 24) % 255 + 1).astype(np.uint8)
 

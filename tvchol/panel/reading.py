@@ -6,7 +6,7 @@ import os
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -51,6 +51,7 @@ def read_table(
     common_dates: bool = False,
     date_column: str | int | None = None,
     date_format: str | None = None,
+    timezone: str | None = None,
 ) -> pd.DataFrame:
     """Read a file into a frame of floats with ascending dates, and say on standard error what was read.
 
@@ -73,6 +74,7 @@ def read_table(
         common_dates: Keep only the dates on which every series trades, so that no move falls into a gap.
         date_column: The name of the column of dates, or its position from 0, if it is not found.
         date_format: How the dates are written, such as "%d.%m.%Y", if they are not understood.
+        timezone: The zone of a local clock, such as "Europe/Berlin", so that the change of clocks can be read.
 
     Returns:
         A frame of dates by series. It remembers how it was read, so that a fit reads later files alike.
@@ -98,6 +100,8 @@ def read_table(
         whole_number("table", table, 1),
         date_column,
         date_format,
+        timezone,
+        frozenset(),
         None if start is None and end is None else slice(start, end),
         int(prices or differences),
     )
@@ -135,7 +139,10 @@ def what_was_read(name: str, frame: pd.DataFrame, notes: list[str]) -> str:
 
 def _given(options: Options) -> dict[str, Any]:
     """Those for reading cells that are not at their defaults, as plain data."""
-    given = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet", "date_column", "date_format")}
+    given = {
+        name: getattr(options, name)
+        for name in ("decimal", "encoding", "sheet", "date_column", "date_format", "timezone")
+    }
     given |= {"dayfirst": None if options.dayfirst is None else bool(options.dayfirst)}
     given |= {"missing": sorted(options.missing) or None, "table": options.table if options.table > 1 else None}
     return {name: value for name, value in given.items() if value is not None}
@@ -146,17 +153,18 @@ def _spellings(missing: Any) -> frozenset[str]:
 
 
 def read_values(
-    path: Any, columns: list[Any] | None, given: dict[str, Any], remembered: dict[str, Any]
+    path: Any, columns: list[Any] | None, given: dict[str, Any], remembered: dict[str, Any], kept: Iterable[Any]
 ) -> tuple[str, pd.DataFrame, list[str]]:
     """What to call a file, its values as they stand, and notes. Both mappings hold options for reading cells.
 
-    A remembered option gives way where the file shows that it was made in another way.
+    A remembered option gives way where the file shows that it was made in another way. The `kept` columns are
+    series, whatever they look like.
     """
 
     def read(hints: dict[str, Any]) -> tuple[str, pd.DataFrame, Options]:
         chosen: dict[str, Any] = {"field": None, "dayfirst": None, "decimal": None} | hints | given
         chosen["missing"] = _spellings(chosen.get("missing", ()))
-        options = Options(columns, notes=[], remembered=frozenset(hints), **chosen)
+        options = Options(columns, notes=[], remembered=frozenset(hints), kept=frozenset(map(str, kept)), **chosen)
         return *_read_levels(path, options), options
 
     hints = {name: value for name, value in remembered.items() if name not in given}
