@@ -96,9 +96,9 @@ def simulation(seconds: np.ndarray, series: int) -> None:
     complete, sampled = sampling.Sampling.complete, list[float]()
 
     def timed(stage: sampling.Sampling) -> None:
-        started = time.perf_counter()
+        started, cpu = time.perf_counter(), time.process_time()
         complete(stage)
-        sampled.append(time.perf_counter() - started)
+        sampled.extend([time.perf_counter() - started, time.process_time() - cpu])
 
     with (
         subprocess.Popen(command) as server,
@@ -117,7 +117,7 @@ def simulation(seconds: np.ndarray, series: int) -> None:
     print(
         f"Simulation of {series} series on {THREADS} threads: the sleeps alone would take {ideal:.1f} s. Sampling and "
         f"packing took {sampled[0]:.1f} s ({ideal / sampled[0]:.0%} of the ideal speed-up), and the whole fit "
-        f"{wall:.1f} s ({ideal / wall:.0%})"
+        f"{wall:.1f} s ({ideal / wall:.0%}). The driver and the scheduler used {sampled[1]:.1f} CPU s of the first"
     )
 
 

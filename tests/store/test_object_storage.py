@@ -161,3 +161,16 @@ def test_a_refused_condition_is_dropped_only_if_the_server_has_none(
     monkeypatch.setattr(type(system), "_call_s3", refuse_once)
     assert place.swap("root", b"old", b"new", "") == swapped
     assert (seen, place.read("root")) == (conditions, rival or b"new")
+
+
+def test_a_read_is_one_request(options, url, monkeypatch):
+    place, kind, seen = Location(url, options), fsspec.get_filesystem_class("s3"), []
+    place.write({"file": b"content"})
+    call = kind._call_s3
+
+    async def counted(self, method, *arguments, **request):
+        seen.append(method)
+        return await call(self, method, *arguments, **request)
+
+    monkeypatch.setattr(kind, "_call_s3", counted)
+    assert (place.read("file"), seen) == (b"content", ["get_object"])

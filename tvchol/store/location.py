@@ -88,7 +88,9 @@ class Location:
         """The fsspec file system, and a key's path in it."""
         assert self._url is not None
         url, mark, query = self._url.partition("?") if self._url.startswith("http") else (self._url, "", "")
-        system, path = fsspec.url_to_fs(url, **self._options)
+        # Else s3fs asks for a file's size before each read. The tasks already run side by side.
+        defaults = {"max_concurrency": 1} if url.startswith("s3://") else {}
+        system, path = fsspec.url_to_fs(url, **defaults | self._options)
         system.invalidate_cache()
         return system, f"{path.rstrip('/')}/{key}".rstrip("/") + mark + query
 
