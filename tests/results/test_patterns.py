@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from benchmarks import patterns
 from scipy.linalg import solve_discrete_lyapunov
 from scipy.signal import lfilter
 from support import factor_returns, normals, returns, short_fit, sound_fit
@@ -100,6 +101,13 @@ def test_states_that_are_not_there_are_called_noise(size, count):
     data = switching_panel(1, size)[1] + (size == 0) * normals(480, 1)
     with pytest.warns(TvcholWarning, match="no more than noise"):
         assert not short_fit(data, dates=10).states(count).attrs["distinct"]
+
+
+@pytest.mark.slow
+def test_a_third_state_does_not_raise_the_noise_of_two_others():
+    state, data = patterns.switching_panel(30, 3, 25, 0.3, 2102)
+    found = short_fit(data, model=Model(factors=2), dates=10).states(3)
+    assert found.attrs["distinct"] and pd.crosstab(state, found["probability"].argmax("state")).max().sum() > 500
 
 
 @pytest.mark.slow

@@ -166,7 +166,8 @@ def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.D
     found = _best_split(scores, count, _posterior_paths(selection, directions))
     order = np.argsort(-found.probability.sum(axis=0), kind="stable")
     (gain, pair), probability = closest_pair(scores, found), found.probability[:, order]
-    if not (is_distinct := gain > _gain_by_chance(scores)):
+    own = scores[np.isin(found.probability.argmax(axis=1), pair)]  # a third state's dates would help any split
+    if not (is_distinct := len(own) >= _LEAST_DATES and gain > _gain_by_chance(own)):
         first, second = sorted(order.argsort()[list(pair)] + 1)
         advice = "Ask for fewer." if count > 2 else "The correlations may well be constant, or drift."
         warn(f"States {first} and {second} differ by no more than noise, so their dates mean little. {advice}")
