@@ -143,10 +143,12 @@ def test_the_lock_of_a_file_keeps_out_a_driver_that_does_not_share_the_folders(t
     assert not list(tmp_path.iterdir())
 
 
-def test_a_row_that_stops_at_the_bound_is_named_and_redo_runs_it_longer(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("most_thin", "few_series"), [(4, 0), (1, 50)], ids=["wide", "narrow runs longer"])
+def test_a_row_that_stops_at_the_bound_is_named_and_redo_runs_it_longer(tmp_path, monkeypatch, most_thin, few_series):
     for module in (run_length, sampling, tvchol.results.diagnostics):
         monkeypatch.setattr(module, "RHAT_LIMIT", 0.5)
-    monkeypatch.setattr(sampling, "MOST_THIN", 4)
+    monkeypatch.setattr(sampling, "MOST_THIN", most_thin)
+    monkeypatch.setattr(sampling, "_FEW_SERIES", few_series)
     options = {"seed": 1, "progress": False, "dates": "latest"}
     with pytest.warns(TvcholWarning, match=r"repeat the call on its store with redo=\['\w', '\w'\]"):
         first = tvchol.fit(returns(40, 2), tmp_path, **options).diagnostics()

@@ -25,6 +25,7 @@ from tvchol.store.read import Stored
 from tvchol.terms.kind import Task
 
 _SAVE_SECONDS = 0.5  # a driver that is killed loses the rows that ended since it last saved their flags
+_FEW_SERIES = 50  # fewer have no large cluster to hold up, so their rows may run longer
 
 
 class Work(NamedTuple):
@@ -64,7 +65,8 @@ class Sampling:
         values = self.ledgers[number].values
         before = np.nan_to_num(values["sample_stats/thin"][own]) if "sample_stats/thin" in values else 0
         is_short = task.row in self.work.redone and values["sample_stats/rhat"][own] > RHAT_LIMIT
-        return Order(task, self.work.data[number].of(own), max(MOST_THIN, before * (LONGER if is_short else 1)))
+        usual = MOST_THIN * (LONGER if len(self.job.blocks[0].design.scale) < _FEW_SERIES else 1)
+        return Order(task, self.work.data[number].of(own), max(usual, before * (LONGER if is_short else 1)))
 
     def _on_result(self, task: Task, result: Any) -> None:
         if isinstance(result, DiskFullError):
