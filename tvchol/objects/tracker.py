@@ -190,8 +190,9 @@ class Tracker(Explaining):
             work._core, result = work._core.taken(days.part(0, first), scored)
             work._journal, days = Journal(work._core), days.part(first)
             results.append(result)
-        work._core, result = work._core.taken(days, scored)
-        work._journal = work._journal.noted(days, work._core) if len(days.times) else work._journal
+        core, result = work._core.taken(days, scored)
+        if len(days.times):  # or a job that is repeated would save its state again
+            work._core, work._journal = core, work._journal.noted(days, core)
         is_due = work._origin.dates // _CHECKED_EVERY > self._origin.dates // _CHECKED_EVERY
         if results:
             result = xr.concat([*results, result], "time", data_vars="all").assign_coords(
