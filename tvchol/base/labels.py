@@ -197,7 +197,7 @@ def zone_name(times: pd.DatetimeIndex) -> str | None:
 
 class _ZonedIndex(PandasIndex):
     def create_variables(self, variables: Any = None) -> Any:
-        return {self.dim: xr.Variable(self.dim, pd.DatetimeIndex(self.index).tz_convert(None).to_numpy())}
+        return {self.dim: xr.Variable([self.dim], pd.DatetimeIndex(self.index).tz_convert(None).to_numpy())}
 
 
 def time_coordinate(times: pd.Index) -> xr.Coordinates:

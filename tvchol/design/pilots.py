@@ -114,7 +114,7 @@ class FactorPilot(Pilot):
             return True
         first, present = self.basis.orders[:1], np.mean(~np.isnan(self._plain))
         gain = present * self.static.log_likelihood() - self.static.loadings.size / len(self._plain)
-        return (
+        return bool(
             gain + self._residual_links(first)[0].gain
             > self._links(self._plain, self._plain.T[:, :0], self._plain, first[0]).gain
         )

@@ -149,5 +149,5 @@ def _sample(
     wanted, used = Wanted(job.kept, row.matrix, row.variance_unit), regression.inverse_scale > 0
     statistics = run_length.run(chains, job.settings, wanted, target.block_draws, write, most_thin=order.most_thin)
     has_gap = np.isnan(order.data.columns[Slots.DIM]).any(axis=1)
-    statistics |= {"dates_used": used.sum(), "dates_filled": np.sum(used & has_gap)}
+    statistics |= {"dates_used": int(used.sum()), "dates_filled": int(np.sum(used & has_gap))}
     return {name: float(value) for name, value in statistics.items()} | {"seconds": time.perf_counter() - started}

@@ -121,7 +121,7 @@ def find_bar(frame: pd.DataFrame) -> Bar | None:
     numeric = frame.select_dtypes("number")
     if not 3 <= numeric.shape[1] <= MOST_FIELDS or numeric.columns.has_duplicates:
         return None
-    numeric = numeric.sort_index()[-_SAMPLE:].astype(float).replace([np.inf, -np.inf], np.nan)
+    numeric = numeric.sort_index().tail(_SAMPLE).astype(float).replace([np.inf, -np.inf], np.nan)
     numeric = numeric.loc[:, ~numeric.T.duplicated().to_numpy()]
     values, names = numeric.to_numpy(), list(numeric.columns)
     if (found := _bounded(values)) is None:

@@ -61,7 +61,7 @@ class Geometry:
         """Each as (row) over `names`. It is missing for a series that spreads along it, as an index beside a field."""
         if not self.names:
             return {}
-        flat, found = self.cells.values.ravel(), {}
+        flat, found = self.cells.values.ravel(), dict[str, xr.Variable]()
         for name in {**self.cells.coords, **dict.fromkeys(self.cells.dims)}:
             by_cell = pd.Series(self.cells[name].broadcast_like(self.cells).transpose(*self.cells.dims).values.ravel())
             own = by_cell[flat >= 0].groupby(flat[flat >= 0])

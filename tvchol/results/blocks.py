@@ -125,7 +125,7 @@ def volatilities(source: Source, drawn: Drawn) -> NDArray:
     """(draws, chosen) on one date, if its bands need them."""
     quantity = source.quantity
     if quantity.name != "correlation":
-        return np.zeros((np.prod(drawn[1].shape[:2]), 0))
+        return np.zeros((int(np.prod(drawn[1].shape[:2])), 0))
     batch = _SORT_BYTES / (8 * len(quantity.rows) ** 2)
     return np.sqrt(np.vstack([form.variances(quantity.places) for form in _forms(source, drawn, batch)]))
 
