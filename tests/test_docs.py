@@ -36,7 +36,8 @@ def run_command(line, runs, monkeypatch):
         monkeypatch.setattr(sys, "argv", arguments)
         runpy.run_path(ROOT / arguments[0], run_name="__main__")
     else:
-        assert program == "dask" or (ROOT / (arguments[0] if program == "python" else program)).exists(), line
+        script = ROOT / (arguments[0] if program == "python" else program)
+        assert program in ("dask", "export") or script.exists(), line
 
 
 @pytest.mark.slow(but="README.md")

@@ -4,7 +4,16 @@ A coefficient is sqrt(psi[t]) times a unit AR(1). psi is its mean times an autor
 
     count[t] ~ Poisson(rho c g[t]),   g[t + 1] ~ Gamma(shape + count[t], rate c),   c = shape / (1 - rho)
 
-The error variance is one more such process, kept in the last column. docs/paper.md lists the settings.
+The error variance is one more such process, kept in the last column.
+
+The paper gives no settings. These agree with a public copy of Kalli and Griffin's MATLAB code, but for the 0.1 and the
+2 in the third, which are from Carl Gower's published example. The data are centred, so there is no intercept.
+
+- The persistence of each AR(1) and each psi is Beta(77.6, 2.4); for the error variance, Beta(38, 2).
+- The shape of each psi has a density proportional to s / (0.5 + s)^4; for the error variance, Gamma(3, 1).
+- The mean of each psi is a gamma whose shape is exponential with mean 0.1, and whose mean has a density proportional to
+  (m + 2)^-3.
+- The mean of the error variance has a density proportional to (1 + m)^-1.5.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,31 @@
-"""The fast sampler's sweep: each coefficient against the others' residual, then the row as a whole."""
+"""The fast sampler's sweep: each coefficient against the others' residual, then the row as a whole.
+
+The symbols are those of docs/model.md. For each coefficient, against the others' residual:
+
+1. A Metropolis step on tau and phi, with m and b integrated out by a scalar Kalman filter.
+2. m, and then the path b by forward filtering and backward sampling.
+3. The whole path K given b, as a two-state hidden Markov model. For one coefficient in each sweep, a Metropolis step on
+   whole spells comes first, with m and b integrated out: given b, a dip could never be seen as a spell in the spike.
+4. w00, w11 and Q; with shared priors, once for the row, with C0 and a Metropolis step that stretches all its paths.
+
+Then for the row:
+
+5. All levels together, because regressors are correlated, and their horseshoe scales; three times over.
+6. The path h, its level and the weights g together, by Hamiltonian dynamics with the t weights integrated out.
+7. The volatility's parameters and the degrees of freedom together, in three Metropolis steps that carry h and g along.
+8. The t weights. Then the weights of cycles and covariates in g, by a Metropolis step with a Newton proposal.
+9. In every eighth sweep, g and h once more, on log squared residuals: g by a normal draw, and h by steps 1 and 2, with
+   the normal mixture of Omori, Chib, Shephard and Nakajima (2007). That moves slowly, but from any start.
+
+After tuning, a row with shared priors and three paths or more takes turns between drawing K given b, and steps 6 and 7.
+Its coefficients set the pace, so that costs few effective draws.
+
+A constant variance has a conjugate draw in place of steps 6, 7 and 9, and the degrees of freedom a Metropolis step of
+their own.
+
+Chains start dispersed around a static fit and have their own random streams. Proposals adapt during tuning only, and
+its first 30 sweeps hold the regimes in the slab.
+"""
 
 from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, store, where

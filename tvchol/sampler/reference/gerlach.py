@@ -1,7 +1,19 @@
 """The paper's own sampler, one chain at a time: the reference that the fast one is checked against.
 
 It serves the paper's model only: no level, constant variance and normal errors.
-docs/model.md lists where it corrects the printed text.
+
+Both samplers depart from the printed text where that would not give the posterior:
+
+- The states are drawn after K, not before: K's draw integrates them out, so the old ones do not belong with the new K.
+- phi's conditional gains the factor (1 - phi^2)^(-(T-1)/2), as the innovations' variance depends on phi.
+- The first date's term for phi and tau is beta[1]^2 / (K[1] tau^2), as the first state has the stationary variance.
+- f uses the stationary w = (1 - w00) / (2 - w00 - w11), as Q does not change with t.
+- The Beta draws of w00 and w11 are Metropolis proposals, as Q's prior depends on them through f.
+- Lemmas 1 to 3 are derived afresh. The first two have slips in indices and brackets, and the third lacks R^(-1/2).
+- K[t] is drawn one coefficient at a time, not from its 2^q values. One leave-one-out mean and covariance serve all q
+  flips of a date.
+- The examples' c0 and C0 are read as the prior of Q, which the model's section names c_psi and C_psi.
+- Laplace-t has no conditional there. Its two scales meet at every switch, so each gets a Metropolis step.
 """
 
 import math
