@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -18,9 +19,14 @@ from support import assert_same_draws, free_port, local_cluster, returns, runnin
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
 from tvchol.base import spread
+from tvchol.design import pilots
 from tvchol.engine import cluster, sampling
 from tvchol.engine.dispatch import as_tasks
+from tvchol.panel import checks
+from tvchol.pilot import timing
+from tvchol.results import residuals
 from tvchol.sampler import run_length
+from tvchol.store import movement
 from tvchol.store.header import LEASE, LOCK
 from tvchol.store.lease import lease
 from tvchol.store.location import Location
@@ -43,7 +49,33 @@ def test_the_pilot_runs_as_tasks_and_gives_the_same_draws(client, tmp_path, mode
     names = {task["key"][0].split("-")[0] for task in stream.data}
     assert {"_each", "_applied", "_changes", "sample_row", "pack", "_residuals_if_seen"} <= names
     assert not model.factors or {"_links_of", "_rows_on_lags"} <= names
-    assert_same_draws(fit, short_fit(data, model=model, tune=2, draws=2, dates="latest"))
+    assert_same_draws(fit, alone := short_fit(data, model=model, tune=2, draws=2, dates="latest"))
+    assert fit.check().equals(alone.check())
+
+
+def test_the_driver_leaves_what_is_slow_in_a_wide_panel_to_tasks(monkeypatch):
+    threads, slow = {}, {pilots: "fit_factor_model", checks: "_left_by", movement: "column_units", timing: "_highest"}
+    for module, name in slow.items():
+
+        def spy(*arguments, name=name, original=getattr(module, name), **options):  # noqa: B008
+            threads.setdefault(name, []).append(threading.current_thread())
+            return original(*arguments, **options)
+
+        monkeypatch.setattr(module, name, spy)
+    with warnings.catch_warnings(action="ignore"):
+        short_fit(returns(110, spread.GROUP + 5), model=Model(factors=1), tune=2, draws=2, dates="latest")
+    assert all(threads[name][0] is not threading.main_thread() for name in slow.values())
+
+
+def test_a_worker_reads_the_panel_only_if_a_result_needs_it(tmp_path):
+    fit = short_fit(returns(60, 3), tmp_path, model=Model(factors=1))
+    sent, rows = pickle.dumps(fit._stored), np.arange(3)
+    data, expected = residuals._data_of(fit._stored, rows), fit.residuals().values
+    (tmp_path / "observed_data/data/c/0/0").unlink()
+    np.testing.assert_array_equal(residuals._residuals(pickle.loads(sent), data)[0], expected)
+    for read in (lambda: pickle.loads(sent).panel, lambda: tvchol.open(tmp_path)):
+        with pytest.raises(TvcholError, match="damaged"):
+            read()
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ def test_white_errors_seldom_give_anything():
     def found(values):
         ready, tamed = prepared(values), search.tamed(values)
         structure = search.brief_factors(ready, NO_SCORES, in_turn, 1), search.moving_pairs(ready, in_turn)
-        timed = timing.cycle(tamed, in_turn), timing.leaders(tamed, in_turn), timing.spikes(values)
+        timed = timing.cycle(tamed, in_turn), timing.leaders(tamed, in_turn), timing.spikes(values, in_turn)
         return any(
             [*structure, *timed, search.lasting_factor(ready, 0, in_turn), find_baskets(values, np.ones(20, bool))]
         )

@@ -40,3 +40,8 @@ def by_series(run: Run, function: Callable[[NDArray], Any], values: NDArray) -> 
     """Of a function that treats each series alone, with the series along the last axis. A task gets only its own."""
     groups = [values[..., part] for part in pieces(values.shape[-1], GROUP)] or [values]
     return np.concatenate(if_several(run, _applied, function, groups), axis=-1)
+
+
+def as_a_whole(run: Run, function: Callable[[NDArray], Any], values: NDArray) -> Any:
+    """One task, for many passes over a wide panel that are each shorter than a round trip to the workers."""
+    return (run if values.shape[-1] > GROUP else in_turn)(_applied, function, [values])[0]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.base.spread import in_groups
+from tvchol.base.spread import as_a_whole, in_groups
 from tvchol.design.basis import Basis
 from tvchol.design.dated import Dated
 from tvchol.design.design import Design
@@ -23,10 +23,7 @@ from tvchol.terms.known import following_pairs, with_products, with_variance_eff
 from tvchol.terms.lag_moves import choose_lag_moves
 from tvchol.terms.slots import Partners, Slots, choose_slots, regressor_counts
 
-_MOST_FACTORS, _LEAST_NOISE = (
-    8,
-    1e-3,
-)  # for composites, which may follow series that are nearly all factor, as yields are
+_MOST_FACTORS, _LEAST_NOISE = 8, 1e-3  # for composites, which may follow series that are nearly all factor, as yields
 _TIGHT = 2e-3  # of a series' variance that its regression leaves. A date's chance of a switch is about half of that
 
 
@@ -61,7 +58,9 @@ def assembled(
         )
         for task in map(Task._make, np.ndindex(slots.position.shape))
     ]
-    shared_tail = np.array([shared_inverse_dof(residuals[0][:, ~basis.stale]) if model.errors == "student" else 0.0])
+    shared_tail = np.array(
+        [shared_inverse_dof(residuals[0][:, ~basis.stale], basis.run) if model.errors == "student" else 0.0]
+    )
     features = basis.features.values
     known = with_variance_effects(basis.known, features, residuals, model, basis.run)
     residuals = [own / known.sizes(features, at) for at, own in enumerate(residuals)]
@@ -107,7 +106,8 @@ def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = Non
     dated, scale = basis.dated(none)
     live = ~basis.stale | basis.stale.all()  # so that stale series affect no other
     most = min(model.composites * model.level, int(regressor_counts(series, model)[-1]) // 2)
-    static = fit_factor_model(dated.values, None, live, min(_MOST_FACTORS, live.sum() // 2) * (most > 0), _LEAST_NOISE)
+    limits = {"most": min(_MOST_FACTORS, live.sum() // 2) * (most > 0), "least_noise": _LEAST_NOISE}
+    static = as_a_whole(basis.run, partial(fit_factor_model, count=None, counts=live, **limits), dated.values)
     static, most = static._replace(loadings=static.loadings * live[:, None]), min(most, static.loadings.shape[1])
     choose = partial(
         choose_slots, covariance, static.covariance if most else None, basis.orders, dated.seen, model, basis.run
@@ -117,6 +117,6 @@ def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = Non
         moving := moving_partners(basis, slots.residuals(dated.values, 0), live)
     ):
         slots = choose(moving)
-    kinds = slots, choose_composites(static, slots, most), none
+    kinds = slots, choose_composites(static, slots, most, basis.run), none
     market = first_component(covariance, live) if market is None else market
     return assembled(basis, dated, scale, kinds, market, np.zeros(series, bool), model)

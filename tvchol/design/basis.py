@@ -48,7 +48,7 @@ class Basis(NamedTuple):
 
     def check_dependence(self, candidates: dict[int, NDArray]) -> None:
         unit_free = (self.innovations - np.nanmean(self.innovations, axis=0)) / np.nanstd(self.innovations, axis=0)
-        checks.check_dependence(unit_free, self.panel.columns, candidates)
+        checks.check_dependence(unit_free, self.panel.columns, candidates, self.run)
 
 
 def given_order(names: pd.Index, order: Any) -> NDArray | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from tvchol.base.spread import Run, by_series
 from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.design.jumps import Jumps, find_jumps, guards, unexplained, usual_sizes
@@ -85,9 +86,14 @@ def fitted_inputs(
     )
 
 
-def score_noise(design: Design, dated: Dated) -> NDArray:
+def _local_squares(both: NDArray) -> NDArray:
+    """From the values and their known sizes (2, T, N)."""
+    values, sizes = both
+    square = (sizes * smoothed(np.abs(values) / sizes, _NOISE_DATES)) ** 2
+    return square * (np.nanmean(values**2, axis=0) / np.nanmean(square + 0 * values, axis=0))
+
+
+def score_noise(design: Design, dated: Dated, run: Run) -> NDArray:
     """(T, K, K) on the fitted dates. It sums over many series, so a running average of their sizes is close enough."""
-    sizes = design.known.sizes(dated.known.values, 0)
-    square = (sizes * smoothed(np.abs(dated.values) / sizes, _NOISE_DATES)) ** 2
-    square *= np.nanmean(dated.values**2, axis=0) / np.nanmean(square + 0 * dated.values, axis=0)
-    return design.factors.noise(dated.seen, square * design.scale**2)
+    both = np.array(np.broadcast_arrays(dated.values, design.known.sizes(dated.known.values, 0)))
+    return design.factors.noise(dated.seen, by_series(run, _local_squares, both) * design.scale**2)

@@ -16,6 +16,7 @@ from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.errors import listing, warn
 from tvchol.model import Model
+from tvchol.terms.kind import Task
 
 _SUSPICIOUS = 12.0  # recent standard deviations
 _MEAN_SIZE = 0.8  # of a standard normal
@@ -40,11 +41,12 @@ def guards(model: Model) -> bool:
 
 def unexplained(design: Design, values: NDArray) -> NDArray:
     """Each standardised innovation less its mean given all the others, from the pilot's sparse precision."""
-    noise = np.array([design.slots.noise(task) for task in design.tasks() if not task.ordering])
+    noise, order = np.array([design.slots.noise(Task(0, row)) for row in range(values.shape[1])]), design.order(0)
     residuals = design.slots.residuals(values, 0)
     weight = ~np.isnan(residuals) / noise
-    pull, information = np.nan_to_num(residuals) * weight, weight.copy()
-    for row in design.order(0):  # a row is still untouched when its turn comes, as its followers come later
+    pull, information = np.where(np.isnan(residuals), 0, residuals) * weight, weight.copy()
+    # A row is still untouched when its turn comes, as its followers come later.
+    for row in order[design.slots.regressor[0, order, 0] >= 0]:
         parents = design.regressors(0, row)
         slopes = design.slots.pilot_slopes[0, row, : len(parents)]
         pull[:, parents] -= pull[:, [row]] * slopes

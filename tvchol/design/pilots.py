@@ -1,17 +1,19 @@
 """The two models that a panel can have. Each is a static pilot, from which its blocks of rows follow."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.limits import LEAST_DATES
+from tvchol.base.spread import as_a_whole, in_groups
 from tvchol.design import misfit
 from tvchol.design.assembly import assembled, moving_partners, plain_design
 from tvchol.design.basis import Basis
 from tvchol.design.blocks import FACTORS, SERIES, Block, model_of
-from tvchol.design.dated import Dated, fitted_innovations, guarded
+from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
 from tvchol.design.design import SHORT_HISTORY, Design
 from tvchol.errors import InputError, warn
 from tvchol.model import DEFAULT_MODEL
@@ -36,8 +38,13 @@ _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than
 
 
 def _block(name: str, basis: Basis, design: Design) -> Block:
-    inputs = guarded(design, basis.model, basis.innovations, basis.lagged, basis.features, None)
-    return Block(name, basis.panel, basis.exog, basis.schedule, design, inputs)
+    data = basis.panel, basis.exog, basis.schedule
+    return Block(name, *data, design, fitted_inputs(design, *data, basis.model))
+
+
+def _checked_regressors(pilot: tuple[NDArray, NDArray], place: int) -> NDArray:
+    covariance, order = pilot
+    return best_regressors(covariance, order[place], order[:place], _CHECKED_REGRESSORS)
 
 
 def _may_hold(basis: Basis, basket: Basket) -> bool:
@@ -60,10 +67,9 @@ class Pilot:
 
     def design(self) -> Design:
         basis, first = self.basis, self.basis.orders[0]
-        covariance = pilot_covariance(basis.dated(Factors.none(len(first)))[0].values)
-        basis.check_dependence(
-            {row: best_regressors(covariance, row, first[:at], _CHECKED_REGRESSORS) for at, row in enumerate(first)}
-        )
+        covariance = as_a_whole(basis.run, pilot_covariance, basis.dated(Factors.none(len(first)))[0].values)
+        candidates = in_groups(basis.run, _checked_regressors, (covariance, first), range(len(first)))
+        basis.check_dependence(dict(zip(first, candidates, strict=True)))
         return plain_design(basis, covariance)
 
     def blocks(self) -> list[Block]:
@@ -91,7 +97,9 @@ class FactorPilot(Pilot):
         self.count = self.static.loadings.shape[1]
 
     def _fit(self, count: int | None) -> None:
-        self.static = fit_factor_model(self._plain, count, self.counts)
+        self.static = as_a_whole(
+            self.basis.run, partial(fit_factor_model, count=count, counts=self.counts), self._plain
+        )
         none, weights = Factors.none(len(self.counts)), self.counts / self.static.noise
         self.factors = replace(none, pilot_loading=self.static.loadings, score_weight=weights, tuning=self.basis.tuning)
 
@@ -185,7 +193,7 @@ class FactorPilot(Pilot):
                 partners = earlier_partners(moving, row, order.argsort())
                 wanted = list(dict.fromkeys([*partners, *own[row]]))[: model.max_regressors]
                 own[row] = order[np.isin(order, np.flatnonzero(baskets[row]) if row in baskets else wanted)]
-        slots = linked_slots(dated.values, links, basis.orders, baskets)
+        slots = linked_slots(dated.values, links, basis.orders, baskets, basis.run)
         # Beside factors, no row is small enough to give every term a path.
         of_paths = model if model.max_paths is None else replace(model, max_paths=0)
         kinds, borrows = (slots, Composites.none(slots), self.factors), ~self.counts & ~basis.stale

@@ -168,18 +168,24 @@ def run_fits(
         on_result(item, result)
 
 
+def results_of(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Sequence[Any],
+    client: Any,
+    sent: Callable[[Any], Any] = _as_it_is,
+) -> list[Any]:
+    """Like `run_tasks`, but it returns the results in order, and raises the first failure."""
+    results: list[Any] = [None] * len(items)
+
+    def keep(index: int, result: Any) -> None:
+        if isinstance(result, Exception):
+            raise result
+        results[index] = result
+
+    run_tasks(function, shared, range(len(items)), client, keep, sent=lambda index: sent(items[index]))
+    return results
+
+
 def as_tasks(client: Any) -> Run:
-    """A function like `run_tasks` that returns the results in order, and raises the first failure."""
-
-    def run(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
-        results: list[Any] = [None] * len(items)
-
-        def keep(index: int, result: Any) -> None:
-            if isinstance(result, Exception):
-                raise result
-            results[index] = result
-
-        run_tasks(function, shared, range(len(items)), client, keep, sent=items.__getitem__)
-        return results
-
-    return run
+    return partial(results_of, client=client)

@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import series_positions
+from tvchol.base.spread import Run
 from tvchol.design.blocks import SERIES, Block, model_of
 from tvchol.design.dated import score_noise
 from tvchol.design.jumps import warn_of_jumps
 from tvchol.design.row import BlockData
-from tvchol.engine.dispatch import one_blas_thread
+from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.engine.plan import Plan, check_plan, make_plan
 from tvchol.engine.progress import say
 from tvchol.engine.resume import store_to_continue
@@ -36,6 +37,7 @@ from tvchol.store.header import Header, read_root
 from tvchol.store.layout import TOP_GROUPS, Layout
 from tvchol.store.lease import lease
 from tvchol.store.location import Location
+from tvchol.store.movement import Movements
 from tvchol.store.read import Stored
 from tvchol.store.verify import find_damage
 from tvchol.store.write import Target
@@ -135,28 +137,30 @@ def sample_blocks(request: Request, blocks: list[Block], client: Any) -> Stored:
             if client is not None:
                 check_access(client, location, token)
             left = _remaining(request)  # another driver may have come and gone since the first look
-            work = _work(request, left, blocks, token)
+            work = _work(request, left, blocks, token, as_tasks(client))
             Sampling(work, request.progress, client).complete()
     return Stored(location, like=work.stored)
 
 
 @one_blas_thread()
-def _prepared(request: Request, block: Block) -> tuple[Contents, list[Driving]]:
+def _prepared(request: Request, block: Block, run: Run) -> tuple[Contents, list[Driving]]:
     model, orderings = model_of(block.name, request.header.model), range(request.header.settings.orderings)
     driving = [fitted_driving(block.inputs, block.design, at, model) for at in orderings]
     common_scale = np.array([each.indices.common for each in driving]) ** (model.common_power * model.common_scale)
-    noise, geometry = score_noise(block.design, block.inputs), request.geometry.as_json() * (block.name == SERIES)
-    return Contents(block, request.layout(block), request.kept, common_scale, noise, geometry), driving
+    noise, geometry = score_noise(block.design, block.inputs, run), request.geometry.as_json() * (block.name == SERIES)
+    layout = request.layout(block)
+    return Contents(block, layout, request.kept, common_scale, noise, Movements.of(layout, run), geometry), driving
 
 
-def _work(request: Request, left: Remaining, blocks: list[Block], token: str) -> Work:
+def _work(request: Request, left: Remaining, blocks: list[Block], token: str, run: Run) -> Work:
     """Lay out or mend the store. One that is continued keeps its own model and settings."""
     if left.stored:
         request, blocks = replace(request, header=left.stored.header), left.stored.as_blocks()
     warn_of_jumps(blocks[0].inputs.jumps, request.panel)
-    contents, driving = zip(*(_prepared(request, block) for block in blocks), strict=True)
+    contents, driving = zip(*(_prepared(request, block, run) for block in blocks), strict=True)
     stored, parts, data = left.stored or checked_draft(request.header, contents), [], []
     for block, own, drivers in zip(blocks, stored.blocks, driving, strict=True):
+        own.inputs = block.inputs  # which it would compute alike
         data.append(BlockData(block.design, block.inputs, drivers, block.panel.to_numpy()))
         target = Target.of(own, request.location, token)
         target.check_writable()

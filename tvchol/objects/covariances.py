@@ -155,7 +155,7 @@ class Covariances:
             ('chain', 'draw', 'time', 'row')
         """
         draws = draws_of(Selection(self._stored, time, series).by_groups(groups, "volatility"), "volatility", of)
-        return draws if annualize is None else draws * annual_factor(annualize, self._stored.panel.index)
+        return draws if annualize is None else draws * annual_factor(annualize, self._stored.times)
 
     @with_meaning
     def beta(self, on: Name | Weights, time: Dates = None, series: Names | None = None) -> xr.DataArray:
@@ -196,7 +196,7 @@ class Covariances:
         stored.design.factors.require("factors", "the data, or plot.eigenvalue_share()")
         scores = np.where(stored.inputs.seen.any(axis=1, keepdims=True), stored.inputs.scores, np.nan)
         found = xr.DataArray(scores, {"factor": np.arange(1, scores.shape[1] + 1)}, ("time", "factor"), "factors")
-        return found.assign_coords(time_coordinate(stored.panel.index))
+        return found.assign_coords(time_coordinate(stored.times))
 
     @with_meaning
     def factor_form(self, time: Dates = None, series: Names | None = None) -> xr.Dataset:
@@ -285,7 +285,7 @@ class Covariances:
             ('time',)
         """
         chosen, values = named_numbers(weights, self._stored.names)
-        values = values * annual_factor(annualize, self._stored.panel.index)
+        values = values * annual_factor(annualize, self._stored.times)
         selection = Selection(self._stored, time, self._stored.names[chosen])
         activity.warn_of_inactive(values, selection.active(), self._stored.names[chosen])
         return selection.summary("portfolio", quantiles, values).assign_attrs(what="portfolio")

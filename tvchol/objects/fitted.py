@@ -103,7 +103,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         found = xr.DataArray(
             activity.active(self._stored.panel.to_numpy()), {"row": self._stored.names}, ("time", "row")
         )
-        return found.assign_coords(time_coordinate(self._stored.panel.index)).rename("active")
+        return found.assign_coords(time_coordinate(self._stored.times)).rename("active")
 
     @property
     def tree(self) -> xr.DataTree:
@@ -343,7 +343,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             stored.exog.columns,
             stored.header.timetable,
             stored.model,
-            stored.panel.index,
+            stored.times,
             stored.schedule,
             new,
             horizon,

@@ -358,7 +358,7 @@ def start_tracker(
     stepped = panel.step(state, none, no_exog, Schedule.blank(0), keep="state", client=client)
     origin = Origin(
         exog=stored.exog.columns.tolist(),
-        dates=len(stored.panel),
+        dates=len(stored.times),
         store=stored.digest.hex(),
         reading=header.reading,
         adapt=bool(adapt),

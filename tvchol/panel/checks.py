@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.limits import LEAST_DATES
+from tvchol.base.spread import Run, in_groups
 from tvchol.errors import InputError, listing, warn
 from tvchol.files.bars import find_bar
 from tvchol.files.dates import holds_dates, time_dimension
@@ -116,27 +117,29 @@ def check_left(names: pd.Index, row: int, weights: NDArray, left: float) -> str:
     return culprits
 
 
-def check_dependence(values: NDArray, names: pd.Index, candidates: dict[int, NDArray]) -> None:
+def _left_by(values: NDArray, item: tuple[int, NDArray]) -> tuple[NDArray, float] | None:
+    """The weights with which a series' candidates explain it almost exactly, and what they leave; if they do."""
+    row, others = item
+    shared, used = ~np.isnan(values[:, row]), list[int]()
+    for other in others:
+        narrower = shared & ~np.isnan(values[:, other])
+        if narrower.sum() >= 2 * len(used) + 6:  # or the fit would be exact for lack of dates
+            shared = narrower
+            used.append(other)
+    block = values[np.ix_(shared, [row, *used])]
+    block -= block.mean(axis=0)
+    if not used or block[:, 0].std() < 1e-3:
+        return None
+    weights = np.zeros(values.shape[1])
+    weights[used] = np.linalg.lstsq(block[:, 1:], block[:, 0], rcond=1e-12)[0]
+    left = np.std(block[:, 0] - block[:, 1:] @ weights[used]) / block[:, 0].std()
+    return (weights, left) if left < _ALMOST_EXACT else None
+
+
+def check_dependence(values: NDArray, names: pd.Index, candidates: dict[int, NDArray], run: Run) -> None:
     """Look for a series that its candidates, best first, explain exactly on the dates they share."""
-    seen, close = ~np.isnan(values), []
-    for row, others in candidates.items():
-        shared, used = seen[:, row], list[int]()
-        for other in others:
-            narrower = shared & seen[:, other]
-            if narrower.sum() >= 2 * len(used) + 6:  # or the fit would be exact for lack of dates
-                shared = narrower
-                used.append(other)
-        block = values[np.ix_(shared, [row, *used])]
-        block -= block.mean(axis=0)
-        if not used or block[:, 0].std() < 1e-3:
-            continue
-        slopes = np.linalg.lstsq(block[:, 1:], block[:, 0], rcond=1e-12)[0]
-        left = np.std(block[:, 0] - block[:, 1:] @ slopes) / block[:, 0].std()
-        weights = np.zeros(len(names))
-        weights[used] = slopes
-        culprits = check_left(names, row, weights, left)
-        if left < _ALMOST_EXACT:
-            close.append(f"{names[row]} (of {culprits})")
+    found = zip(candidates, in_groups(run, _left_by, values, list(candidates.items())), strict=True)
+    close = [f"{names[row]} (of {check_left(names, row, *own)})" for row, own in found if own]
     if close:
         warn(
             f"These series are almost exact combinations of others: {listing(close)}. "

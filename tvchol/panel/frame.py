@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tvchol.base.labels import cell_name, is_model_calendar, label_text, zone_name
+from tvchol.base.labels import cell_name, is_model_calendar, label_text, pieces, zone_name
 from tvchol.base.limits import check_shape
 from tvchol.errors import InputError, listing
 from tvchol.files.dates import holds_dates, is_date, parse_dates, time_dimension
 from tvchol.panel.geometry import described
+
+_HASHED_VALUES = 100_000  # at a time, which spares copies of a wide panel
 
 
 def as_panel(data: Any) -> pd.DataFrame:
@@ -135,7 +137,8 @@ def _floats(column: pd.Series) -> np.ndarray:
 
 
 def fingerprint(panel: pd.DataFrame) -> str:
-    values = panel.to_numpy()
-    digest = hashlib.sha256(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8").tobytes())
+    values, digest = panel.to_numpy(), hashlib.sha256()
+    for some in (values[part] for part in pieces(len(values), _HASHED_VALUES / max(values.shape[1], 1))):
+        digest.update(np.where(np.isnan(some), np.inf, some + 0.0).astype("<f8").tobytes())
     digest.update("\n".join(map(str, [*panel.columns, "", *panel.index])).encode())
     return digest.hexdigest()

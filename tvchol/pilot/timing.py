@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from tvchol.base.spread import Run
+from tvchol.base.spread import GROUP, Run, by_series, in_turn
 from tvchol.pilot.search import Found, by_chance, evened, flipped_dates, involved
 
 _LEAST_DATES, _LEAST_CYCLES = 100, 6
@@ -32,10 +32,17 @@ def _spectrum(signals: NDArray) -> NDArray:
     return np.pad(power, ((2 * _LEAST_CYCLES, 0), (0, 0)))
 
 
+def _highest(signals: NDArray) -> NDArray:
+    return _spectrum(signals).max(axis=0)
+
+
+def _tested(highest: NDArray) -> NDArray:
+    """The peak of the common size, that of the products, and the highest of any one series."""
+    return np.array([*highest[:2], highest[2:].max()])
+
+
 def _peaks(signals: NDArray) -> NDArray:
-    """Of the common size, of the products, and the highest of any one series."""
-    peaks = _spectrum(signals).max(axis=0)
-    return np.array([*peaks[:2], peaks[2:].max()])
+    return _tested(_highest(signals))
 
 
 def cycle(values: NDArray, run: Run) -> list[Found]:
@@ -46,12 +53,11 @@ def cycle(values: NDArray, run: Run) -> list[Found]:
     along = (filled @ np.sign(filled.T @ _components(filled, 1)[:, 0])) ** 2
     together = along / (np.sum(filled**2, axis=1) * np.sum(filled != 0, axis=1) + 1e-12)  # the share that is common
     signals = np.column_stack([sizes.mean(axis=1) / 0.8, (together / together.mean() - 1) / 2, sizes / 0.8])
-    if (peaks := _peaks(signals)).max() < _LEAST_PEAK + np.log(len(signals)) / 2:
+    if (peaks := _tested(highest := by_series(run, _highest, signals))).max() < _LEAST_PEAK + np.log(len(signals)) / 2:
         return []
-    spectrum, limits = _spectrum(signals), by_chance(_peaks, signals, run)[1]
-    for test in np.flatnonzero(peaks > limits):
-        column = test if test < 2 else 2 + int(spectrum[:, 2:].max(axis=0).argmax())
-        power = spectrum[:, column]
+    for test in np.flatnonzero(peaks > by_chance(_peaks, signals, run)[1]):
+        column = int(test if test < 2 else 2 + highest[2:].argmax())
+        power = _spectrum(signals[:, [column]])[:, 0]
         lowest = int(np.argmax(power > 0.5 * power.max()))  # the others are its harmonics
         nearby, dates = (lowest + np.linspace(-1, 3, 41)) / (2 * len(signals)), np.arange(len(signals))
         swings = [2 * abs(np.exp(2j * np.pi * each * dates) @ signals[:, column]) / len(dates) for each in nearby]
@@ -84,26 +90,35 @@ def leaders(values: NDArray, run: Run) -> list[Found]:
     return [Found(first, slice(0, len(values)), float(np.sqrt(max(1 + both[np.abs(both).argmax()], 0.01))), second)]
 
 
-def spikes(innovations: NDArray) -> list[Found]:
+def _robust_sizes(values: NDArray) -> NDArray:
+    centred = np.abs(values - np.nanmedian(values, axis=0))
+    return centred / np.maximum(np.nanmedian(centred, axis=0), 0.3 * np.nanmean(centred, axis=0) + 1e-300)
+
+
+def _across_series(sizes: NDArray) -> NDArray:
+    """From (N, T), each date's median, lower quartile and count."""
+    frame = pd.DataFrame(sizes)
+    return np.array([frame.median(), frame.quantile(0.25), frame.count()])
+
+
+def spikes(innovations: NDArray, run: Run) -> list[Found]:
     """Runs of dates on which most of at least three series are far beyond their usual size."""
-    centred = np.abs(innovations - np.nanmedian(innovations, axis=0))
-    sizes = pd.DataFrame(
-        centred / np.maximum(np.nanmedian(centred, axis=0), 0.3 * np.nanmean(centred, axis=0) + 1e-300)
-    )
-    usual = sizes.median(axis=1).rolling(_SPIKE_NEIGHBOURS, 1, center=True).median().clip(lower=1)
-    high = (0.675 * sizes.quantile(0.25, axis=1) / usual).where(sizes.count(axis=1) >= 3).to_numpy()
+    sizes = by_series(run, _robust_sizes, innovations)
+    median, quartile, count = by_series(run if sizes.shape[1] > GROUP else in_turn, _across_series, sizes.T)
+    usual = pd.Series(median).rolling(_SPIKE_NEIGHBOURS, 1, center=True).median().clip(lower=1).to_numpy()
+    high = np.where(count >= 3, 0.675 * quartile / usual, np.nan)
     edges = np.flatnonzero(np.diff(high > _SPIKE, prepend=False, append=False)).reshape(-1, 2)
-    return [Found(np.arange(sizes.shape[1]), slice(*run), float(high[slice(*run)].max())) for run in edges]
+    return [Found(np.arange(sizes.shape[1]), slice(*span), float(high[slice(*span)].max())) for span in edges]
 
 
-def outruns(errors: NDArray) -> list[Found]:
+def _recent_squares(errors: NDArray) -> NDArray:
+    squares = pd.DataFrame(np.minimum(errors**2, _OUTRUN_CLIP**2))
+    return squares.rolling(_OUTRUN_DATES, _OUTRUN_DATES // 2).mean().to_numpy()
+
+
+def outruns(errors: NDArray, run: Run) -> list[Found]:
     """Series whose errors, of unit variance by the model, are far larger for many dates in a row."""
-    squares = (
-        pd.DataFrame(np.minimum(errors**2, _OUTRUN_CLIP**2))
-        .rolling(_OUTRUN_DATES, _OUTRUN_DATES // 2)
-        .mean()
-        .to_numpy()
-    )
+    squares = by_series(run, _recent_squares, errors)
     dates, series = np.nonzero(squares > _OUTRUN**2)
     if not len(dates):
         return []
@@ -112,14 +127,20 @@ def outruns(errors: NDArray) -> list[Found]:
     return [Found(np.argsort(-worst, kind="stable")[: len(set(series))], span, float(np.sqrt(worst.max())))]
 
 
-def shared_inverse_dof(errors: NDArray) -> float:
+def _log_squares(errors: NDArray) -> NDArray:
+    """Centred. A zero counts as a gap."""
+    sizes = np.where(errors == 0, np.nan, np.abs(errors))
+    logs = 2 * np.log(sizes / np.nanmean(sizes, axis=0) + 1e-3)
+    return logs - np.nanmean(logs, axis=0)
+
+
+def shared_inverse_dof(errors: NDArray, run: Run = in_turn) -> float:
     """Of a t weight that all series share on a date; 0 unless it is clear.
 
     The covariance of two series' log squares is the variance of the log weight, plus what the date before foretells.
     """
-    errors = np.where(errors == 0, np.nan, errors)[:, np.sum(np.abs(errors) > 0, axis=0) > 0]
-    logs = 2 * np.log(np.abs(errors) / np.nanmean(np.abs(errors), axis=0) + 1e-3)
-    logs, count = np.nan_to_num(logs - np.nanmean(logs, axis=0)), np.sum(~np.isnan(errors), axis=1)
+    logs = by_series(run, _log_squares, errors[:, np.any(np.abs(errors) > 0, axis=0)])
+    logs, count = np.where(np.isnan(logs), 0, logs), np.sum(~np.isnan(logs), axis=1)
     total, usable = logs.sum(axis=1), (count[1:] > 1) & (count[:-1] > 1)
     if usable.sum() < _LEAST_DATES:
         return 0.0

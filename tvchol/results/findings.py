@@ -161,19 +161,19 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
             )
         )
         yield checked.finding("cycle", found._replace(series=usable[found.series]), left, advice)
-    for found in sorted(timing.spikes(values), key=lambda each: -each.ratio)[:_MOST_OF_A_KIND]:
+    for found in sorted(timing.spikes(values, run), key=lambda each: -each.ratio)[:_MOST_OF_A_KIND]:
         advice = (
             f"Nearly all series spike at once, by {found.ratio:.0f} standard deviations, which raises the "
             "correlations nearby. If that is an artefact, as at the start of a scan, leave these dates blank."
         )
         yield finding("spike", found, advice)
-    for found in timing.outruns(checked.errors):
+    for found in timing.outruns(checked.errors, run):
         advice = (
             "The volatility of {} rose faster than the model followed, and may still be too low. Use the calibrated "
             "risk figures, or fit again with these dates."
         )
         yield checked.finding("volatility", found, checked.errors, advice)
-    tail = timing.shared_inverse_dof(checked.errors)
+    tail = timing.shared_inverse_dof(checked.errors, run)
     if tail > checked.design.shared_tail[0] + _MISSED_TAIL:
         advice = (
             "All series are wild on the same dates, so a diversified portfolio's tail risk is too low. Fit again "

@@ -94,7 +94,7 @@ def _posterior_paths(selection: Selection, directions: NDArray) -> NDArray:
         means = np.concatenate(
             run(_mean_of_some_draws, source, date_groups(dates, stored.chunk_dates, dates_in_a_read(source)))
         )
-    nearest = np.abs(np.arange(len(stored.panel))[:, None] - stored.kept_places[dates]).argmin(axis=1)
+    nearest = np.abs(np.arange(len(stored.times))[:, None] - stored.kept_places[dates]).argmin(axis=1)
     return means.reshape(len(dates), -1)[nearest]
 
 
@@ -150,7 +150,7 @@ def _changes(probability: NDArray, levels: NDArray) -> NDArray:
 @one_blas_thread()
 def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.Dataset:
     """Clusters of the fit's correlations are a first guess. The data then decide, as a path blurs a change."""
-    times, levels, count = selection.stored.panel.index, quantile_levels(quantiles), whole_number("count", count, 2)
+    times, levels, count = selection.stored.times, quantile_levels(quantiles), whole_number("count", count, 2)
     values = tamed(_innovations(selection))
     present = np.mean(~np.isnan(values), axis=0)
     has_say = present >= _LEAST_PRESENT * np.sort(present)[-min(2, len(present))]

@@ -31,10 +31,10 @@ def quantile_levels(quantiles: Sequence[float]) -> NDArray:
 class Selection:
     def __init__(self, stored: Stored, time: Any, series: Any, all_dates: bool = False) -> None:
         stored.require_finished()
-        times = stored.panel.index if all_dates else stored.kept_times
-        if is_mask(time) and np.shape(time) == stored.panel.index.shape and not hasattr(time, "to_numpy"):
-            time = pd.Series(np.asarray(time), stored.panel.index)
-        dates = time_positions(times, time, "dates" if len(times) == len(stored.panel) else "dates with stored draws")
+        times = stored.times if all_dates else stored.kept_times
+        if is_mask(time) and np.shape(time) == stored.times.shape and not hasattr(time, "to_numpy"):
+            time = pd.Series(np.asarray(time), stored.times)
+        dates = time_positions(times, time, "dates" if len(times) == len(stored.times) else "dates with stored draws")
         self.stored, self.dates = stored, np.atleast_1d(dates)
         self.chosen = (
             np.arange(len(stored.names)) if series is None else stored.geometry.positions(stored.names, series)

@@ -42,6 +42,7 @@ class Contents(NamedTuple):
     kept: NDArray
     common_scale: NDArray  # (ordering, date)
     score_noise: NDArray
+    paths: Movements
     geometry: str
 
 
@@ -98,7 +99,7 @@ def _by_depth(path: str) -> tuple[int, str]:
 
 
 def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
-    block, paths = contents.block, Movements.of(contents.layout)
+    block, paths = contents.block, contents.paths
     constants: dict[str, Any] = {
         "common_scale": (("chain", "time"), contents.common_scale[ordering]),
         "score_noise": (("time", "factor", "other_factor"), contents.score_noise),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.spread import Run, in_groups
 from tvchol.design.row import column_units
 from tvchol.store.layout import Layout
 from tvchol.terms.kind import Task
@@ -24,11 +25,12 @@ class Movements(NamedTuple):
     path_unit: NDArray  # (O, P)
 
     @classmethod
-    def of(cls, layout: Layout) -> "Movements":
+    def of(cls, layout: Layout, run: Run) -> "Movements":
         (rows, columns), design = layout.paths, layout.design
         units = np.zeros((len(design.has_path), len(rows)))
-        for ordering, row in product(range(len(units)), np.unique(rows)):
-            units[ordering, rows == row] = column_units(design, Task(ordering, row))[columns[rows == row]]
+        tasks = list(map(Task._make, product(range(len(units)), np.unique(rows))))
+        for (ordering, row), own in zip(tasks, in_groups(run, column_units, design, tasks), strict=True):
+            units[ordering, rows == row] = own[columns[rows == row]]
         return cls(rows, columns, units)
 
     def of_row(self, row: int) -> range:

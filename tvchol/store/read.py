@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import product
 from typing import Any
@@ -33,18 +34,9 @@ from tvchol.store.view import View
 from tvchol.terms.kind import stored_name
 
 LOST = "is missing, truncated or another fit's"
-_CONSTANTS: tuple[str, ...] = (
-    "panel",
-    "names",
-    "exog",
-    "kept_times",
-    "kept_places",
-    "design",
-    "score_noise",
-    "paths",
-    "geometry",
-)
-_CONSTANTS += ("schedule",)
+_CONSTANTS = "times", "names", "schedule", "kept_times", "kept_places", "design", "score_noise", "paths", "geometry"
+_CACHED = "observed", "inputs"
+_DATA = "data", "exog", "outside"
 _MOST_NAMED = 200  # rows in a message
 _last_reopened: dict[tuple[str, bytes], dict[str, Any]] = {}
 
@@ -88,8 +80,11 @@ class Stored:
     layout: Layout
     name, prefix = SERIES, ""
 
-    def __init__(self, location: Location, like: "Stored | None" = None) -> None:
-        """If `like` has the same root, it has the same labels and constants, which then need not be read again."""
+    def __init__(self, location: Location, like: "Stored | None" = None, is_lazy: bool = False) -> None:
+        """If `like` has the same root, it has the same labels and constants, which then need not be read again.
+
+        With `is_lazy`, the data are read and checked only if they are asked for.
+        """
         self.location = location
         with location.failing_to("open"):
             self.root_bytes = location.read(ROOT) or b""
@@ -105,6 +100,8 @@ class Stored:
             self.row_names = self.names.append([block.names for block in self._later])
             self.done = np.hstack([block.done for block in self.blocks])
             self.by_tasks = {block.prefix + path for block in self.blocks for path in block.layout.variables}
+            for block in () if is_lazy else self.blocks:
+                _ = block.observed
             self._opening = False
             self.check_current()
 
@@ -118,17 +115,13 @@ class Stored:
     def _open_rows(self, like: "Stored | None") -> None:
         self.model, self.settings, cuts = self.header.model, self.header.settings, self.every_cut.items()
         self.cuts = {path.removeprefix(self.prefix): cut for path, cut in cuts if path.startswith(self.prefix)}
-        try:
-            if like is None:
+        if like is None:
+            with self._decoding():
                 self._read_constants()
-            else:
-                vars(self).update({name: getattr(like, name) for name in _CONSTANTS})
-        except (ValueError, RuntimeError) as error:  # from Zarr's checksums and codecs
-            if isinstance(error, TvcholError):
-                raise
-            raise DamageError(damage_message(self.location, "its labels or constants are altered", [])) from None
+        else:
+            vars(self).update({name: value for name, value in vars(like).items() if name in _CONSTANTS + _CACHED})
         self.done = self.statistic(DONE)[0]
-        sizes = len(self.panel), len(self.kept_times)
+        sizes = len(self.times), len(self.kept_times)
         self.layout = Layout(self.model, self.settings, *sizes, self.design, self.header.first_release)
         vars(self.layout)["paths"] = self.paths[:2]  # which spares a pass over the rows
 
@@ -136,7 +129,7 @@ class Stored:
         return f"Stored({self.location})"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker reads the panel and the design for itself, once, and is not sent them with every task."""
+        """A worker reads the design for itself, once, and is not sent them with every task."""
         return {"location": self.location, "digest": self.digest}
 
     def __getattr__(self, name: str) -> Any:
@@ -145,7 +138,7 @@ class Stored:
         key = str(self.location), self.digest
         if (state := _last_reopened.get(key)) is None:
             self.check_current()
-            state = vars(Stored(self.location))
+            state = vars(Stored(self.location, is_lazy=True))
             if state["digest"] == self.digest and state["done"].all() and self.location.memory is None:
                 _last_reopened.clear()
                 _last_reopened[key] = state
@@ -166,17 +159,50 @@ class Stored:
     def mark(self, key: str) -> bytes:
         return chunks.mark_of(self.fit_mark, key)
 
+    @contextmanager
+    def _decoding(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, RuntimeError) as error:  # from Zarr's checksums and codecs
+            if isinstance(error, TvcholError):
+                raise
+            raise DamageError(damage_message(self.location, "its labels or constants are altered", [])) from None
+
+    def _require_as_written(self, is_so: bool) -> None:
+        if not is_so:
+            raise DamageError(
+                f"{self.location} is damaged: its data or design is not as written. Fit it again, with overwrite."
+            )
+
+    @cached_property
+    def observed(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The panel and the outside regressors."""
+        with self._decoding():
+            found = self.dataset("observed_data", lambda name: name in _DATA)
+            panel = pd.DataFrame(found["data"].values, self.times, self.names)
+            exog = panel.iloc[:, :0]
+            if "exog" in found:
+                exog = pd.DataFrame(found["exog"].values, self.times, decode_labels(found["outside"]))
+        is_same = fingerprint(panel) == self.header.fingerprint
+        is_same = is_same and self.header.exog_fingerprint in (None, fingerprint(exog))
+        self._require_as_written(is_same or self.name != SERIES)
+        return panel, exog
+
+    @property
+    def panel(self) -> pd.DataFrame:
+        return self.observed[0]
+
+    @property
+    def exog(self) -> pd.DataFrame:
+        return self.observed[1]
+
     def _read_constants(self) -> None:
-        observed, constants = self.dataset("observed_data"), self.dataset("constant_data")
-        self.panel = pd.DataFrame(
-            observed["data"].values, decode_labels(observed["time"]), decode_labels(observed["row"])
-        )
-        self.names, self.exog = self.panel.columns, self.panel.iloc[:, :0]
-        if "exog" in observed:
-            self.exog = pd.DataFrame(observed["exog"].values, self.panel.index, decode_labels(observed["outside"]))
-        parts = zip(SCHEDULE, Schedule.blank(len(self.panel)), strict=True)
+        observed = self.dataset("observed_data", lambda name: name not in _DATA)
+        constants = self.dataset("constant_data")
+        self.times, self.names = decode_labels(observed["time"]), decode_labels(observed["row"])
+        parts = zip(SCHEDULE, Schedule.blank(len(self.times)), strict=True)
         self.schedule = Schedule(*(observed[name].values if name in observed else blank for name, blank in parts))
-        self.kept_times = decode_labels(self.dataset("posterior", only="time")["time"])
+        self.kept_times = decode_labels(self.dataset("posterior", lambda name: name == "time")["time"])
         first_chains = constants.isel(chain=slice(None, None, self.settings.chains))
         there = (entry for entry in STORED if stored_name(entry) in first_chains)
         self.design = Design.of({entry.name: first_chains[stored_name(entry)].values for entry in there})
@@ -186,15 +212,10 @@ class Stored:
         self.paths = Movements(
             *((first_chains[name].values for name in Movements._fields) if "path_row" in constants else none)
         )
-        is_same = fingerprint(self.panel) == self.header.fingerprint
-        is_same = is_same and self.header.exog_fingerprint in (None, fingerprint(self.exog))
-        whole = (is_same or self.prefix) and self.design.is_sound()
-        if not (whole and self.kept_times.is_unique and self.kept_times.isin(self.panel.index).all()):
-            raise DamageError(
-                f"{self.location} is damaged: its data or design is not as written. Fit it again, with overwrite."
-            )
+        are_known = self.kept_times.is_unique and self.kept_times.isin(self.times).all()
+        self._require_as_written(are_known and self.design.is_sound())
         # Found here, because an index's first look-up is not safe on several threads.
-        self.kept_places = self.panel.index.get_indexer(self.kept_times)
+        self.kept_places = self.times.get_indexer(self.kept_times)
 
     def statistic(self, path: str) -> tuple[NDArray, NDArray]:
         """One value for each task, also of an unfinished store, and whether it is lost. Then it is False or NaN."""
@@ -263,11 +284,11 @@ class Stored:
     def zarr_array(self, path: str) -> Any:
         return zarr.open_array(View(self._checked_file), path=path, mode="r", zarr_format=3)
 
-    def dataset(self, group: str, only: str | None = None) -> xr.Dataset:
+    def dataset(self, group: str, is_wanted: Callable[[str], bool] = bool) -> xr.Dataset:
         group = self.prefix + group
         names = [path.removeprefix(f"{group}/") for path in self.every_cut if path.startswith(f"{group}/")]
         view = View(partial(self._file_for_group, group))
-        found = decoded_group(view, group, [name for name in names if only not in (None, name)])
+        found = decoded_group(view, group, [name for name in names if not is_wanted(name)])
         written = self.root["attributes"].get("constants", {})
         for name, variable in found.variables.items():
             if (path := f"{group}/{name}") in written and checksums.of_values(variable.values) != written[path]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.spread import Run, in_groups
 from tvchol.pilot.factor_analysis import FactorModel
 from tvchol.terms.kind import Kind, Task, stored, used
 from tvchol.terms.slots import Slots
@@ -57,13 +58,19 @@ def _weights(factors: FactorModel, block: NDArray, regressors: NDArray, most: in
     return weights * np.sqrt(block.trace() / max(len(block), 1) / variance)[:, None]
 
 
-def choose_composites(factors: FactorModel, slots: Slots, most: int) -> Composites:
+def _of_row(shared: tuple[FactorModel, int], row: tuple[NDArray, NDArray]) -> tuple[NDArray, bool]:
+    """Its weights, and whether its slots are netted. `row` holds its regressors' covariance and positions."""
+    (factors, most), (block, regressors) = shared, row
+    if not len(weights := _weights(factors, block, regressors, most)):
+        return weights, False
+    # Near-copies, such as yields, would trade their paths back and forth too slowly. Their spreads do not.
+    return weights, np.median((_explained(weights, block) @ block).diagonal() / block.diagonal()) > _COLLINEAR
+
+
+def choose_composites(factors: FactorModel, slots: Slots, most: int, run: Run) -> Composites:
     composite, is_netted = np.zeros((*slots.position.shape, most, slots.width)), np.zeros(slots.position.shape, bool)
-    for task in map(Task._make, np.ndindex(is_netted.shape)):
-        block = slots.block(task)[:-1, :-1].copy()
-        weights = _weights(factors, block, used(slots.regressor[task]), most)
-        composite[task][: len(weights), : len(block)] = weights
-        if len(weights):
-            # Near-copies, such as yields, would trade their paths back and forth too slowly. Their spreads do not.
-            is_netted[task] = np.median((_explained(weights, block) @ block).diagonal() / block.diagonal()) > _COLLINEAR
+    tasks = list(map(Task._make, np.ndindex(is_netted.shape)))
+    rows = [(slots.block(task)[:-1, :-1].copy(), slots.source(task)) for task in tasks]
+    for task, (weights, is_netted[task]) in zip(tasks, in_groups(run, _of_row, (factors, most), rows), strict=True):
+        composite[task][: len(weights), : weights.shape[1]] = weights
     return Composites(composite, is_netted)

@@ -126,13 +126,17 @@ class Factors(Kind):
         if not self.width:
             return Scores(values, measured, innovations)
         residuals, seen = np.empty(innovations.shape), ~np.isnan(innovations)
+        last = None
         for date, (weights, known) in enumerate(self._estimators(seen * says)):
+            if weights is not last:
+                last, left = weights, 1 - np.sum(self.pilot_loading.T * weights, 0)
+                root = np.sqrt(np.where(left > self.tuning.least_noise_left * self._usually_left, left, np.nan))
             values[date] = weights @ np.where(seen[date], innovations[date], 0)
-            measured[date], left = np.where(known, values[date], np.nan), 1 - np.sum(self.pilot_loading.T * weights, 0)
-            left = np.where(left > self.tuning.least_noise_left * self._usually_left, left, np.nan)
+            measured[date] = np.where(known, values[date], np.nan)
             plain = innovations[date] - self.pilot_loading @ values[date]
-            residuals[date] = plain / np.sqrt(left)
-            residuals[date, self.basket_row] += self.basket_weight @ np.nan_to_num(residuals[date] - plain)
+            residuals[date] = plain / root
+            if len(self.basket_row):
+                residuals[date, self.basket_row] += self.basket_weight @ np.nan_to_num(residuals[date] - plain)
         return Scores(values, measured, residuals)
 
     def says(self, innovations: NDArray, usual: NDArray, standing: Standing) -> tuple[NDArray, Standing]:

@@ -150,21 +150,27 @@ def _basket_block(values: NDArray, row: int, members: NDArray, slopes: NDArray) 
     return root @ root.T
 
 
+def _linked(shared: tuple[NDArray, Mapping[int, NDArray]], item: tuple[int, NDArray]) -> tuple[NDArray, NDArray]:
+    """A row's block and slopes, for these regressors."""
+    (values, baskets), (row, own) = shared, item
+    if row in baskets:
+        block = _basket_block(values, row, own, baskets[row][own])
+    else:
+        block = local_moments(values, np.append(own, row))
+    block = block + 1e-9 * block[-1, -1] * np.eye(len(block))
+    return block, static_slopes(block, len(own), np.arange(len(own)))
+
+
 def linked_slots(
-    values: NDArray, links: list[list[NDArray]], orders: list[NDArray], baskets: Mapping[int, NDArray]
+    values: NDArray, links: list[list[NDArray]], orders: list[NDArray], baskets: Mapping[int, NDArray], run: Run
 ) -> Slots:
     """Beside factors. `links` holds each series' regressors by ordering, and `baskets` some series' known slopes."""
     position, chosen = np.argsort(orders, axis=1).astype(np.int32), [own for each in links for own in each]
     size = max(1, *map(len, chosen)) + 1
     blocks, slopes = np.zeros((len(chosen), size, size)), []
-    for at, own in enumerate(chosen):
-        row = at % values.shape[1]
-        block = (
-            _basket_block(values, row, own, baskets[row][own])
-            if row in baskets
-            else local_moments(values, np.append(own, row))
-        )
-        blocks[at, : len(block), : len(block)] = block = block + 1e-9 * block[-1, -1] * np.eye(len(block))
-        slopes.append(static_slopes(block, len(own), np.arange(len(own))))
+    rows = [item for each in links for item in enumerate(each)]
+    for room, (block, own) in zip(blocks, in_groups(run, _linked, (values, baskets), rows), strict=True):
+        room[: len(block), : len(block)] = block
+        slopes.append(own)
     tables = _tables(chosen, slopes, position)
     return Slots(np.zeros((0, 0)), position, tables[0], tables[1], blocks.reshape(*position.shape, size, size))
