@@ -10,7 +10,7 @@ from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import rhat_and_ess
 from tvchol.sampler.record import Wanted
-from tvchol.sampler.start import Regression
+from tvchol.sampler.start import Regression, _static_fit
 
 DATA = tvchol.simulate.example1(60, 3, seed=0)
 
@@ -101,3 +101,11 @@ def test_a_run_that_is_extended_equals_one_that_was_thinned_so_from_the_start(bl
         joined = np.concatenate([getattr(draws, name) for draws in blocks.values()], axis)
         np.testing.assert_array_equal(joined, getattr(expected, name))
     np.testing.assert_array_equal(chains.means(np.eye(3), 1.0)["beta"], straight.means(np.eye(3), 1.0)["beta"])
+
+
+def test_the_start_does_not_magnify_rounding_where_one_term_is_a_sum_of_others():
+    x, y = np.random.default_rng(0).normal(size=(2, 3, 200))
+    x[2] = 0.3 * x[0] + 0.7 * x[1]
+    size = np.sqrt(np.mean(x**2, axis=1))
+    least_norm = np.linalg.lstsq((x.T / size), y[0], rcond=1e-9)[0] / size
+    np.testing.assert_allclose(_static_fit(y[0], x)[0], least_norm, rtol=1e-9)

@@ -72,7 +72,9 @@ def _static_fit(response: Array, regressors: Array) -> tuple[Array, Array, float
     scaled = regressors / size[:, None]
     # Only a short sample needs real shrinkage, and an almost exact fit must not get any.
     penalty = 1e-11 * dates if dates > 3 * count else float(count)
-    slopes = np.linalg.solve(scaled @ scaled.T + penalty * np.eye(count), scaled @ response)
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    # A composite is a sum of other terms. Along such a direction, the small penalty would magnify rounding.
+    slopes = vectors @ np.where(values > 1e-13 * dates, scaled @ response @ vectors / (values + penalty), 0)
     variance = max(np.mean((response - slopes @ scaled) ** 2), 1e-16 * np.mean(response**2), 1e-100)
     return slopes / size, size, float(variance)
 
