@@ -72,6 +72,20 @@ def export(folder: Path) -> None:
     print(f"  export of means and bands: {usage.seconds:.0f} s, {usage.gigabytes:.2f} GB", flush=True)
 
 
+def bands(folder: Path) -> None:
+    """By the two routes that give them, on every 50th date."""
+    found, seconds = tvchol.open(folder / "fit.zarr"), []
+    dates = found.tree["posterior"]["time"].values[::50]
+    for lazy in (
+        found.summary("correlation", time=dates),
+        found.correlation(dates).quantile([0.05, 0.5, 0.95], ("chain", "draw")),
+    ):
+        started = time.process_time()
+        lazy.compute()
+        seconds.append(time.process_time() - started)
+    print(f"  correlation().quantile takes {seconds[1] / seconds[0]:.2f} times summary's {seconds[0]:.1f} CPU s")
+
+
 def projected_efficiency(task_seconds: np.ndarray, workers: int) -> float:
     """Busy share of the workers if each takes the longest task left; it ignores the network and the driver."""
     loads = [0.0] * workers
@@ -114,6 +128,7 @@ def run_case(case: str, folder: Path) -> None:
     if case == "default":
         fit(folder, factor_panel(1000, 100))
         export(folder)
+        bands(folder)
     elif case == "series":
         few, many = (fit(folder, factor_panel(1000, series), "--dates", "ME") for series in (50, 500))
         print(f"  ten times the series: {many.seconds / few.seconds:.1f} times the time")

@@ -9,6 +9,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -186,3 +187,13 @@ def test_a_row_that_stops_at_the_bound_is_named_and_redo_runs_it_longer(tmp_path
         first = tvchol.fit(returns(40, 2), tmp_path, **options).diagnostics()
         second = tvchol.fit(returns(40, 2), tmp_path, redo=["b"], **options).diagnostics()
     assert list(first["thin"]) == [4, 4] and list(second["thin"]) == [4, 16]
+
+
+def test_a_long_run_saves_its_flags_less_often_but_never_waits_long(monkeypatch):
+    stage, saves = object.__new__(sampling.Sampling), []
+    vars(stage).update(started=0.0, due=0.0, _save=lambda: saves.append(now))
+    monkeypatch.setattr(sampling, "time", SimpleNamespace(monotonic=lambda: now))
+    for now in np.arange(0.5, 1000, 0.5):  # noqa: B007
+        stage._save_if_due()
+    pauses = np.diff(saves)
+    assert (pauses[:15] == 0.5).all() and pauses.max() == pauses[-1] == 10

@@ -1,6 +1,7 @@
 """The driver's part of sampling: hand out the rows, note each that ends, and have their files packed."""
 
 import threading
+import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -24,7 +25,9 @@ from tvchol.store.pack import packs_of
 from tvchol.store.read import Stored
 from tvchol.terms.kind import Task
 
-_SAVE_SECONDS = 0.5  # a driver that is killed loses the rows that ended since it last saved their flags
+# A driver that is killed loses the rows that ended since it last saved their flags. A save takes a dozen requests,
+# so a long run pauses between saves for a share of the time gone.
+_SAVE_SECONDS, _PAUSE_SHARE, _LONGEST_PAUSE = 0.5, 0.05, 10.0
 _FEW_SERIES = 50  # fewer have no large cluster to hold up, so their rows may run longer
 
 
@@ -51,7 +54,7 @@ class Sampling:
             job = replace(
                 job, blocks=[replace(own, target=replace(own.target, location=Location())) for own in job.blocks]
             )
-        self.job = job
+        self.job, self.started, self.due = job, time.monotonic(), 0.0
 
     def _count(self, task: Task, more: int, is_over: bool = False) -> None:
         """A row may need more or fewer sweeps than is typical, so only its end completes its share."""
@@ -88,6 +91,11 @@ class Sampling:
             with suppress(Exception):
                 ledger.save()
 
+    def _save_if_due(self) -> None:
+        if (gone := time.monotonic() - self.started) >= self.due:
+            self.due = gone + min(_PAUSE_SHARE * gone, _LONGEST_PAUSE)
+            self._save()
+
     def _pack(self, by_block: list[list[Task]]) -> None:
         """Each block whose rows are all there."""
         whole = [number for number, ledger in enumerate(self.ledgers) if ledger.done.all() and by_block[number]]
@@ -119,7 +127,7 @@ class Sampling:
         # Rows with many paths cost the most, and most often need a longer run. So none of them starts last.
         tasks = sorted(self.work.tasks, key=lambda task: -self.cost[task])
         try:
-            with repeating(self._save, _SAVE_SECONDS):
+            with repeating(self._save_if_due, _SAVE_SECONDS):
                 run_tasks(sample_row, self.job, tasks, self.client, self._on_result, self.job.stop, self._order)
                 self._pack(by_block)
         finally:
