@@ -1,16 +1,30 @@
-"""Error and coverage of the default model on the paper's examples, against a sample and a kernel covariance."""
+"""Error and coverage of the default model on the paper's examples, against a sample and a kernel covariance.
+
+--peers adds R's shrinkTVP and shrinkDTVP with their defaults, on the same sets.
+"""
 
 import argparse
+import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import tvchol
+from benchmarks.efficiency import run_r
 from benchmarks.paper_examples import load_sets, recover
 
 BANDWIDTHS = (5, 7, 10, 14, 20, 28, 40, 56, 80)
 ERROR_VARIANCE = 0.0625  # in example 2
+_PEER = """
+files <- commandArgs(TRUE); x <- as.matrix(read.table(files[1])); set.seed(1)
+fit <- shrinkTVP::METHOD(y ~ . - 1, data.frame(y = x[, ncol(x)], x[, -ncol(x), drop = FALSE]), display_progress = FALSE)
+dated <- function(path) unclass(path)[, tail(seq_len(ncol(path)), nrow(x))]  # without any starting state
+paths <- lapply(if (is.list(fit$beta)) fit$beta else list(fit$beta), dated)
+found <- apply(do.call(cbind, paths), 2, function(draws) c(mean(draws), quantile(draws, c(0.025, 0.975))))
+write.table(found, files[2], row.names = FALSE, col.names = FALSE); cat(0)
+"""
 
 
 def kullback_leibler(truth: np.ndarray, estimate: np.ndarray) -> float:
@@ -49,10 +63,30 @@ def panel_scores(data: dict[str, np.ndarray], model: tvchol.Model, seed: int) ->
     }
 
 
+def _peer_regression(method: str, table: np.ndarray) -> np.ndarray:
+    """Of the last column on the others: the mean and the 95% band, as (3, time, coefficient)."""
+    with tempfile.TemporaryDirectory() as folder:
+        if run_r("shrinkTVP", _PEER.replace("METHOD", method), table, Path(folder)) is None:
+            raise SystemExit("--peers needs R with shrinkTVP.")
+        return np.loadtxt(Path(folder, "draws.txt")).reshape(3, -1, len(table)).swapaxes(1, 2)
+
+
+def peer_scores(method: str, data: dict[str, np.ndarray]) -> tuple[float, float]:
+    """The RMSE and the coverage of beta."""
+    if "X" in data:
+        truth, tables = data["beta"], [np.column_stack([data["X"], data["y"]])]
+    else:
+        series = data["Y"].shape[1]
+        truth, tables = data["B"][:, *np.tril_indices(series, -1)], [data["Y"][:, : n + 1] for n in range(1, series)]
+    mean, low, high = np.concatenate([_peer_regression(method, table) for table in tables], axis=2)
+    return np.sqrt(np.mean((mean - truth) ** 2)), np.mean((low <= truth) & (truth <= high))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder of example1_*.npz and example2_*.npz; by default simulate")
-    folder = parser.parse_args().data
+    parser.add_argument("--peers", action="store_true")
+    folder = (options := parser.parse_args()).data
     errors = [recover(data, tvchol.Model(), seed=seed).rmse() for seed, data in enumerate(load_sets(1, folder))]
     print(f"Example 1, default model: RMSE of beta {np.mean(errors):.3f}\n\nExample 2, with 95% bands:")
     models = {
@@ -63,7 +97,10 @@ def main() -> None:
         name: pd.DataFrame([panel_scores(data, model, seed) for seed, data in enumerate(load_sets(2, folder))]).mean()
         for name, model in models.items()
     }
-    print(pd.DataFrame(scores).round(3).to_string())
+    print(pd.DataFrame(scores).round(3).to_string(), flush=True)
+    for method, example in product(("shrinkTVP", "shrinkDTVP") * options.peers, (1, 2)):
+        error, inside = np.mean([peer_scores(method, data) for data in load_sets(example, folder)], axis=0)
+        print(f"{method}, example {example}: RMSE of beta {error:.3f}, coverage {inside:.3f}", flush=True)
 
 
 if __name__ == "__main__":

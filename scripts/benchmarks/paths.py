@@ -17,8 +17,10 @@ from benchmarks.efficiency import run_r
 from benchmarks.peers import sound_garch
 from benchmarks.truths import CHANGING_KINDS, KINDS, LARGE_KINDS, PERIOD, load_truths, stride
 
-_PEER_FACTORS = {"factor100": (2, 3), "market100": (4, 7), "crisis100": (1, 2), "blocks100": (2, 4), "chain100": (7,)}
-_USUAL_FACTORS = 1, 2, 3, 5
+# The numbers of factors that the peer may choose from, up to half the series. Wide runs are slow, and have fewer.
+_USUAL_FACTORS = 1, 2, 3, 5, 8
+_PEER_FACTORS = {"factor100": (2, 3), "crisis100": (1, 2), "blocks100": (2, 3, 4)}
+_PEER_FACTORS |= dict.fromkeys(("market100", "chain100"), (4, 7, 12))
 _FACTOR_STOCHVOL = """
 files <- commandArgs(TRUE); y <- as.matrix(read.table(files[1])); set.seed(1)
 fit <- factorstochvol::fsvsample(y, factors = FACTORS, draws = 2000, burnin = 1000, runningstore = 4, quiet = TRUE)
@@ -79,7 +81,8 @@ def factorstochvol_loss(data: np.ndarray, truth: np.ndarray, factors: int) -> fl
 
 
 def peer_losses(kind: str, sets: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
-    first = {count: factorstochvol_loss(*sets[0], count) for count in _PEER_FACTORS.get(kind, _USUAL_FACTORS)}
+    counts = (count for count in _PEER_FACTORS.get(kind, _USUAL_FACTORS) if 2 * count <= sets[0][0].shape[1])
+    first = {count: factorstochvol_loss(*sets[0], count) for count in counts}
     best = min(first, key=first.__getitem__)
     losses = [first[best], *(factorstochvol_loss(*pair, best) for pair in sets[1:])]
     dcc = np.mean([dcc_loss(*pair) for pair in sets])
