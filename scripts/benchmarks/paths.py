@@ -56,6 +56,7 @@ def scores(
         "RMSE of correlations": np.sqrt(np.mean((_correlations(draws).mean(axis=(0, 1)) - _correlations(truth)) ** 2)),
         "correlations covered": _covered(_correlations(draws), _correlations(truth)),
         "variances covered": _covered(_variances(draws), _variances(truth)),
+        "warned of links": (fit.check()["kind"] == "links").any(),
         "equal weights covered": _covered(draws.sum(axis=(-2, -1)), truth.sum(axis=(-2, -1))),
     }
 

@@ -98,3 +98,20 @@ def test_a_finding_shows_everywhere_and_warns_once(tmp_path, monkeypatch, capsys
     for source in ("fit", "state"):
         assert main(f"report {source} --out {source}.html".split()) == 0
         assert "foretell" in (tmp_path / f"{source}.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::tvchol.TvcholWarning")
+@pytest.mark.parametrize("phases", ["shared", "own", "none"])
+def test_links_are_named_only_if_they_all_change_at_once(phases):
+    series, share = 40, np.arange(600)[:, None] / 600
+    start = {"shared": 0, "own": 6 * normals(1, series), "none": -3 * np.pi * share}[phases]
+    tie, values = np.broadcast_to(0.45 + 0.4 * np.sin(3 * np.pi * share + start), (600, series)), normals(600, series)
+    for at in range(1, series):
+        values[:, at] = tie[:, at] * values[:, at - 1] + np.sqrt(1 - tie[:, at] ** 2) * values[:, at]
+    fit = short_fit(values, model=Model(factors=0, max_regressors=2), tune=100, draws=40, dates=list(range(0, 600, 25)))
+    found = fit.check().query("kind == 'links'")
+    assert len(found) == (phases == "shared")
+    if len(found):  # the sum's volatility is at times as far off as it says
+        truth = np.sum(tie[::25, :1, None] ** np.abs(np.subtract.outer(*[np.arange(series)] * 2)), axis=(1, 2))
+        fitted = fit.covariance().values.sum(axis=(-2, -1)).mean(axis=(0, 1))
+        assert 0.05 < abs(found["ratio"].item() - 1) < np.abs(np.sqrt(truth / fitted) - 1).max()

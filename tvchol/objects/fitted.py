@@ -244,9 +244,9 @@ class Fit(Covariances, ConditionalMeans, Patterns):
 
         Returns:
             A frame with a line for each finding, and none if nothing was found. `kind` is "factor", "pair",
-            "portfolio", "volatility", "lead", "cycle", "spike", "tails", "thin trading" or "break". `series` are those
-            involved, from `start` to `end`. `ratio` is the data's volatility over the model's where it is worst, or
-            NaN if that is not known. `advice` says what is wrong and what to do.
+            "links", "portfolio", "volatility", "lead", "cycle", "spike", "tails", "thin trading" or "break".
+            `series` are those involved, from `start` to `end`. `ratio` is the data's volatility over the model's where
+            it is worst, or NaN if that is not known. `advice` says what is wrong and what to do.
 
         Examples:
             >>> fit.check().columns.tolist()

@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from tvchol.base.spread import GROUP, Run, by_series, in_turn
+from tvchol.pilot.factor_analysis import smoothed
+from tvchol.pilot.movement import running_average
 from tvchol.pilot.search import Found, by_chance, evened, flipped_dates, involved
 
 _LEAST_DATES, _LEAST_CYCLES = 100, 6
@@ -15,6 +17,7 @@ _LEAST_LEAD, _LEAD_COMPONENTS = 0.25, 5  # a correlation, and the principal comp
 _SPIKE, _SPIKE_NEIGHBOURS = 7.0, 41  # robust standard deviations that three series in four pass, and dates
 _OUTRUN, _OUTRUN_CLIP, _OUTRUN_DATES = 2.8, 4.0, 20  # half of those dates must be wild, which no outlier brings about
 _MOST_INVERSE_DOF = 0.3
+_IN_STEP, _STEP_DECAY, _STEP_DATES = 3.5, 0.98, 30.0  # standard errors, and how the score is averaged
 
 
 def _components(values: NDArray, count: int) -> NDArray:
@@ -125,6 +128,25 @@ def outruns(errors: NDArray, run: Run) -> list[Found]:
     worst = np.nan_to_num(squares).max(axis=0)
     span = slice(max(dates.min() - _OUTRUN_DATES + 1, 0), dates.max() + 1)
     return [Found(np.argsort(-worst, kind="stable")[: len(set(series))], span, float(np.sqrt(worst.max())))]
+
+
+def links_in_step(errors: NDArray, explained: NDArray) -> list[Found]:
+    """Dates on which all the rows' links are stronger than fitted, or weaker. `size` holds the two extreme shares.
+
+    The score test of `movement.py`, summed over the rows: what is too faint for each can be clear in them all.
+    `explained` is the links' part of each series, in the units of its errors.
+    """
+    if len(errors) < _LEAST_DATES:
+        return []
+    weights = explained / np.sqrt(1 + np.mean(explained**2, axis=0))  # so that no tight row decides alone
+    score = np.einsum("ti,ti->t", errors, weights)[:, None]
+    score -= score.mean()
+    products = (score[1:] * running_average(score, _STEP_DECAY)[:-1])[:, 0]
+    if products.sum() <= _IN_STEP * np.sqrt(products @ products):
+        return []
+    share = smoothed(score, _STEP_DATES) * len(errors) / np.vdot(weights, explained)
+    involved_rows = involved(np.einsum("ti,ti->i", weights, explained))
+    return [Found(involved_rows, slice(0, len(errors)), np.nan, (share.min(), share.max()))]
 
 
 def _log_squares(errors: NDArray) -> NDArray:

@@ -24,6 +24,7 @@ _MISSED_HEDGE = 1.5  # the model's volatility over the data's
 _HIDDEN_BASKET = 0.03  # of a series' variance that the factors leave, where the dates are too few to look for members
 _THIN_SHARE, _LEAST_DATES = 0.2, 30
 _MISSED_TAIL = 0.1  # in 1 / the degrees of freedom
+_MISSED_SWING, _CLIP = 0.05, 4.0  # of a portfolio's volatility, and a limit for the errors
 _SAME_PERIOD = 0.3  # cycles by which two periods may drift apart over all the dates
 
 
@@ -204,6 +205,23 @@ def _calendar(checked: Checked) -> Iterator[Finding]:
         yield checked.finding(
             "break", Found(np.arange(panel.shape[1]), slice(holes[0] - 1, holes[-1] + 1), np.nan), values, advice
         )
+
+
+def smoothed_apart(checked: Checked) -> Iterator[Finding]:
+    """Of a fit alone. Each row smooths its own links, so where all change at once, their errors add up."""
+    form, errors = checked.form, np.where(np.isnan(checked.errors), 0, checked.errors).clip(-_CLIP, _CLIP)
+    size = np.sqrt(form.variance[0])
+    for found in timing.links_in_step(errors, form.spread((errors * size).T[None])[0].T / size - errors):
+        weights = form.variances(np.arange(len(size)))[0] ** -0.5
+        moved = [form._replace(links=form.links * (1 + share)).variance_of(weights)[0] for share in found.size]
+        ratio = max(np.sqrt(moved / form.variance_of(weights)), key=lambda own: abs(np.log(own)))
+        if abs(ratio - 1) > _MISSED_SWING:
+            advice = (
+                "The correlations of {} rise and fall together, by more than the model follows. The volatility of a "
+                f"broad portfolio or mean is off by {abs(ratio - 1):.0%} or more at times, and its bands and those "
+                "of a mode's share are too narrow. Fit such a portfolio or mean as a series of its own."
+            )
+            yield checked.finding("links", found._replace(ratio=ratio), errors, advice)
 
 
 def findings(checked: Checked, run: Run) -> list[Finding]:

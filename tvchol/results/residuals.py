@@ -16,7 +16,7 @@ from tvchol.engine.cluster import unfit_worker
 from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread, results_of
 from tvchol.errors import TvcholError
 from tvchol.pilot.gaps import filled_regressors
-from tvchol.results.findings import Checked, Finding, findings
+from tvchol.results.findings import Checked, Finding, findings, smoothed_apart
 from tvchol.results.selection import Selection
 from tvchol.store.read import Stored
 from tvchol.terms.kind import Task
@@ -108,17 +108,7 @@ def fit_findings(stored: Stored, client: Any = None) -> list[Finding]:
             (scores.T @ scores / len(scores))[None], stored.score_noise.sum(axis=0, keepdims=True) / len(scores)
         )
         form = form._replace(loadings=form.effective(loading, design.factors.pilot_loading), factor_covariance=common)
-        _found[stored] = findings(
-            Checked(
-                stored.panel,
-                stored.innovations,
-                np.hstack(errors),
-                scores,
-                form,
-                design,
-                stored.model,
-                inputs.known.starts,
-            ),
-            run,
-        )
+        arrays = stored.panel, stored.innovations, np.hstack(errors), scores
+        checked = Checked(*arrays, form, design, stored.model, inputs.known.starts)
+        _found[stored] = [*findings(checked, run), *smoothed_apart(checked)]
     return _found[stored]
