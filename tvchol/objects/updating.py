@@ -13,9 +13,9 @@ from tvchol.objects import fitting
 from tvchol.objects.tracker import Tracker
 from tvchol.panel.following import following
 from tvchol.panel.schedule import Given
+from tvchol.store.checked import digest_of
 from tvchol.store.header import ROOT
 from tvchol.store.location import Location
-from tvchol.store.read import digest_of
 from tvchol.store.snapshot import held_state, snapshot_root
 
 

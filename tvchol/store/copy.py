@@ -1,12 +1,13 @@
 """Copying a store. The target changes only once a whole, checked copy stands beside it."""
 
 from tvchol.errors import InputError
+from tvchol.store.checked import LOST, DamageError, damage_message
 from tvchol.store.create import check_replaceable, clear
 from tvchol.store.header import ROOT, has_broken_root, read_root
 from tvchol.store.layout import TOP_GROUPS
 from tvchol.store.lease import check_lease, drafts, lease
 from tvchol.store.location import Location
-from tvchol.store.read import LOST, DamageError, Stored, damage_message
+from tvchol.store.read import Stored
 from tvchol.store.verify import expected_files, unreadable_constants
 
 _BATCH_BYTES = 50e6

@@ -20,13 +20,14 @@ from tvchol.design.design import STORED
 from tvchol.errors import InputError, TvcholError
 from tvchol.sampler.record import PER_TERM
 from tvchol.store import checksums
+from tvchol.store.checked import DamageError
 from tvchol.store.coordinates import encode_labels, encode_times
 from tvchol.store.header import PENDING, ROOT, Header, has_broken_root, is_vacant, read_root
 from tvchol.store.layout import ALL_GROUPS, GROUPS, SCHEDULE, Layout, Variable, own_arrays
 from tvchol.store.lease import drafts
 from tvchol.store.location import Location
 from tvchol.store.movement import Movements
-from tvchol.store.read import DamageError, Stored
+from tvchol.store.read import Stored
 from tvchol.terms.drivers import driver_names
 from tvchol.terms.kind import stored_name
 

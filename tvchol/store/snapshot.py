@@ -21,12 +21,12 @@ from zarr.storage import MemoryStore
 from tvchol.base.version import __version__
 from tvchol.errors import InputError, TvcholError, listing
 from tvchol.store import checksums, ragged
+from tvchol.store.checked import decoded_group
 from tvchol.store.coordinates import decode_labels, encode_labels, encode_times
 from tvchol.store.create import as_files, consolidated
 from tvchol.store.header import ROOT, WHILE_HELD, check_codecs
 from tvchol.store.lease import check_lease, drafts, lease
 from tvchol.store.location import Location
-from tvchol.store.read import decoded_group
 from tvchol.store.view import View
 
 SNAPSHOT_VERSION = 3

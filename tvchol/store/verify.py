@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.store import checksums, chunks
+from tvchol.store.checked import DamageError, damage_message
 from tvchol.store.chunks import Cut
 from tvchol.store.header import PENDING, ROOT
 from tvchol.store.layout import MAY_BE_ABSENT, TOP_GROUPS
-from tvchol.store.read import DamageError, Stored, damage_message
+from tvchol.store.read import Stored
 from tvchol.store.write import Target, is_packed, is_statistic
 
 
