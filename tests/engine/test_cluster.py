@@ -197,3 +197,13 @@ def test_a_long_run_saves_its_flags_less_often_but_never_waits_long(monkeypatch)
         stage._save_if_due()
     pauses = np.diff(saves)
     assert (pauses[:15] == 0.5).all() and pauses.max() == pauses[-1] == 10
+
+
+@pytest.mark.parametrize("cache", ["simplecache", "filecache"])
+def test_a_store_is_read_through_a_cache_but_not_written(fitted, fitted_path, tmp_path, cache):
+    np.testing.assert_array_equal(
+        tvchol.open(f"{cache}::local://{fitted_path}").covariance("latest"), fitted.covariance("latest")
+    )
+    with pytest.raises(TvcholError, match="has a cache"):
+        short_fit(returns(), f"{cache}::local://{tmp_path}")
+    assert not list(tmp_path.iterdir())

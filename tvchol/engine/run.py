@@ -85,6 +85,8 @@ def _named(request: Request, stored: Stored) -> NDArray:
 
 def _remaining(request: Request) -> Remaining:
     location, header, kept = request.location, request.header, request.panel.index[request.kept]
+    if location.is_cached:
+        raise InputError(f"{location} has a cache, which would hide what the tasks write. Leave that out of the URL.")
     check_replaceable(location)
     stored = None if request.overwrite else store_to_continue(location, header, request.seed_given, request.panel, kept)
     if stored is None and request.redo is not None:

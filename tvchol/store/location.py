@@ -109,7 +109,7 @@ class Location:
                     file.seek(start)
                     return file.read(max(stop - start, 0))
             system, path = self._remote(key)
-            if part.stop is None and (part.start or 0) >= 0:
+            if self.is_cached or (part.stop is None and (part.start or 0) >= 0):
                 return _patiently(system.cat_file, path)[part]
             content = _patiently(system.cat_file, path, start=part.start, end=part.stop)
         except (FileNotFoundError, NotADirectoryError):
@@ -247,6 +247,11 @@ class Location:
             return [path.relative_to(self.folder).as_posix() for path in found]
         system, root = self._remote()
         return [name.removeprefix(root + "/") for name in _patiently(system.find, self._remote(prefix)[1])]
+
+    @property
+    def is_cached(self) -> bool:
+        """By fsspec. Its caches of whole files cannot read a part."""
+        return bool(self._url and re.search(r"\b(simple|file)cache::", self._url))
 
     @property
     def is_web(self) -> bool:
