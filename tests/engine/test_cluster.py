@@ -31,6 +31,7 @@ from tvchol.store import movement
 from tvchol.store.header import LEASE, LOCK
 from tvchol.store.lease import lease
 from tvchol.store.location import Location
+from tvchol.store.read import Stored
 
 
 def test_large_data_reach_the_tasks_without_a_large_graph(client):
@@ -207,3 +208,11 @@ def test_a_store_is_read_through_a_cache_but_not_written(fitted, fitted_path, tm
     with pytest.raises(TvcholError, match="has a cache"):
         short_fit(returns(), f"{cache}::local://{tmp_path}")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_workers_threads_open_the_store_once_between_them(tmp_path, monkeypatch):
+    sent, original, opened = pickle.dumps(short_fit(returns(61, 2), tmp_path)._stored), Stored.__init__, []
+    monkeypatch.setattr(Stored, "__init__", lambda *given, **named: opened.append(original(*given, **named)))
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(lambda _: len(pickle.loads(sent).times), range(8))) == [61] * 8
+    assert len(opened) == 1

@@ -1,5 +1,6 @@
 """Reading a store: its labels, its design and its draws."""
 
+import threading
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +31,7 @@ _CONSTANTS = "times", "names", "schedule", "kept_times", "kept_places", "design"
 _CACHED = "observed", "inputs"
 _DATA = "data", "exog", "outside"
 _last_reopened: dict[tuple[str, bytes], dict[str, Any]] = {}
+_reopening = threading.Lock()  # or each of a worker's threads would open the store for itself
 
 
 class Stored(CheckedFiles):
@@ -93,14 +95,17 @@ class Stored(CheckedFiles):
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "layout" in vars(self) or "root_bytes" in vars(self) or "digest" not in vars(self):
+            if name in vars(self):  # another thread has just opened it
+                return vars(self)[name]
             raise AttributeError(name)
         key = str(self.location), self.digest
-        if (state := _last_reopened.get(key)) is None:
-            self.check_current()
-            state = vars(Stored(self.location, is_lazy=True))
-            if state["digest"] == self.digest and state["done"].all() and self.location.memory is None:
-                _last_reopened.clear()
-                _last_reopened[key] = state
+        with _reopening:
+            if (state := _last_reopened.get(key)) is None:
+                self.check_current()
+                state = vars(Stored(self.location, is_lazy=True))
+                if state["digest"] == self.digest and state["done"].all() and self.location.memory is None:
+                    _last_reopened.clear()
+                    _last_reopened[key] = state
         vars(self).update(state | {"location": self.location, "digest": self.digest})
         return getattr(self, name)
 
