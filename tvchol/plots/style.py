@@ -51,7 +51,7 @@ def time_axis(ax: Axes, times: pd.Index) -> Any:
             for each, start in zip(times, starts, strict=True)
         ]
         years = np.array([each.year - 1970 for each in times]).astype("datetime64[Y]")
-        seconds = ((years + 1).astype("datetime64[s]") - years) * np.array(shares)
+        seconds = ((years + np.timedelta64(1, "Y")).astype("datetime64[s]") - years) * np.array(shares)
         times = pd.DatetimeIndex(years + seconds)
     if isinstance(times, pd.DatetimeIndex):
         locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=9)

@@ -134,7 +134,7 @@ def _long_run(posterior: Posterior, effects: NDArray) -> LongRun:
     if row.model.volatility == "stochastic":
         variance = min(variance, row.design.tuning.most_long_run * row.design.slots.block(row.task)[-1, -1])
     centred, lag = effect - effect.mean(), min(_PERSISTENCE_LAG, len(effect) // 5)
-    correlation = centred[lag:] @ centred[:-lag] / max(float(centred @ centred), 1e-300)
+    correlation = float(centred[lag:] @ centred[:-lag]) / max(float(centred @ centred), 1e-300)
     return LongRun(float(variance), float(np.exp(effect).mean()), float(max(correlation, 0.01) ** (1 / lag)))
 
 
