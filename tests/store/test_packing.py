@@ -12,7 +12,7 @@ import tvchol
 from tvchol import Model, TvcholError
 from tvchol.cli.main import main
 from tvchol.engine import task
-from tvchol.store import layout
+from tvchol.store import chunks, layout
 from tvchol.store.location import Location
 
 DATA, MODEL = factor_returns(60, 7)[0], Model(factors=2)
@@ -99,3 +99,11 @@ def test_few_files_a_row_and_requests_that_do_not_grow(tmp_path, monkeypatch, ca
     planned = int(re.findall(r"about (\d+) files", capsys.readouterr().err)[-1])
     assert planned == pytest.approx(len(files(store)), rel=0.1) and len(files(store)) < 10 * series
     assert np.ptp(list(map(len, requests))) <= 4
+
+
+def test_reading_a_row_does_not_walk_through_the_others(expected, monkeypatch):
+    overlaps, walked = chunks.overlaps, []
+    monkeypatch.setattr(chunks, "overlaps", lambda *given: walked.append(found := overlaps(*given)) or found)
+    found = expected._stored.read("posterior/dof", np.array([3]))
+    np.testing.assert_array_equal(found, expected.tree["posterior"]["dof"][..., [3]])
+    assert sum(map(len, walked)) == 3  # a chunk for each ordering's chains, and one of draws

@@ -172,8 +172,10 @@ class CheckedFiles:
     def _read_into(self, out: NDArray, cut: Cut, rows: NDArray, where: dict[str, slice]) -> list[tuple[int, ...]]:
         """Returns the places of the files that are damaged."""
         spans = (range(size)[where.get(dim, slice(None))] for dim, size in zip(cut.dims, cut.shape, strict=True))
-        along: list[Any] = list(map(chunks.overlaps, spans, cut.chunk))
-        along[cut.row_axis] = chunks.runs(rows, cut.chunk[cut.row_axis])
+        along: list[Any] = [
+            chunks.runs(rows, length) if axis == cut.row_axis else chunks.overlaps(span, length)
+            for axis, (span, length) in enumerate(zip(spans, cut.chunk, strict=True))
+        ]
         by_file = dict[tuple[int, ...], list[Any]]()
         for pieces in product(*along):
             numbers, part, target = zip(*pieces, strict=True)
