@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import dask
 import numpy as np
 import pytest
-from distributed import Client, get_task_stream
+from distributed import Client, get_task_stream, get_worker
 from support import assert_same_draws, free_port, local_cluster, returns, running, short_fit, wait_until
 
 import tvchol
@@ -22,7 +22,7 @@ from tvchol import Model, TvcholError, TvcholWarning
 from tvchol.base import spread
 from tvchol.design import pilots
 from tvchol.engine import cluster, sampling
-from tvchol.engine.dispatch import as_tasks
+from tvchol.engine.dispatch import as_tasks, run_tasks
 from tvchol.panel import checks
 from tvchol.pilot import timing
 from tvchol.results import residuals
@@ -50,6 +50,7 @@ def test_the_pilot_runs_as_tasks_and_gives_the_same_draws(client, tmp_path, mode
         fit = short_fit(data, tmp_path, model=model, client=client, tune=2, draws=2, dates="latest")
     names = {task["key"][0].split("-")[0] for task in stream.data}
     assert {"_each", "_applied", "_changes", "sample_row", "pack", "_residuals_if_seen"} <= names
+    assert sum(task["key"][0].startswith("sample_row") for task in stream.data) < data.shape[1] / 4
     assert not model.factors or {"_links_of", "_rows_on_lags"} <= names
     assert_same_draws(fit, alone := short_fit(data, model=model, tune=2, draws=2, dates="latest"))
     assert fit.check().equals(alone.check())
@@ -78,6 +79,34 @@ def test_a_worker_reads_the_panel_only_if_a_result_needs_it(tmp_path):
     for read in (lambda: pickle.loads(sent).panel, lambda: tvchol.open(tmp_path)):
         with pytest.raises(TvcholError, match="damaged"):
             read()
+
+
+def tasks_of(client, seconds, failing=None):
+    """The results, and the items that shared each task."""
+
+    def named(_, item):
+        if item == failing:
+            raise ValueError("planted")
+        return get_worker().get_current_task()
+
+    results, shared = {}, {}
+    run_tasks(named, None, range(len(seconds)), client, results.__setitem__, seconds=seconds)
+    for item in sorted(results):
+        shared.setdefault(results[item], []).append(item)
+    return results, list(shared.values())
+
+
+def test_short_items_share_tasks_that_get_shorter_towards_the_end(client):
+    _, tasks = tasks_of(client, [10, 2, 2] + [0.25] * 200)
+    sizes = list(map(len, tasks))
+    assert sum(sizes) == 203 and sizes[:4] == [1, 1, 5, 12]
+    assert sizes[3:] == sorted(sizes[3:], reverse=True) and sizes[-4:] == [1] * 4
+
+
+def test_an_item_that_fails_takes_none_of_its_task_with_it(client):
+    results, tasks = tasks_of(client, [0.25] * 100, failing=5)
+    assert len(results) == 100 and [item for item in results if isinstance(results[item], ValueError)] == [5]
+    assert list(map(len, tasks[:13])) == [1] * 12 + [12]
 
 
 @pytest.mark.slow

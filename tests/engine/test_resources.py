@@ -64,7 +64,7 @@ def test_a_worker_is_refused_if_dask_would_pause_it(fitted):
 
 
 def test_a_row_is_sent_only_its_own_data(monkeypatch):
-    def measure(function, job, tasks, client, on_result, stop, sent):
+    def measure(function, job, tasks, client, on_result, stop, sent, seconds):
         common = [block.common for block in job.blocks]
         raise TvcholError(len(pickle.dumps(common)), max(len(pickle.dumps(sent(task))) for task in tasks))
 

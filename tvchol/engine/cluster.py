@@ -1,5 +1,6 @@
 """Running one set of tasks on a Dask cluster, through whatever befalls its workers and its scheduler."""
 
+import math
 import pickle
 import queue
 import sys
@@ -8,14 +9,15 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext, suppress
-from itertools import count
+from itertools import accumulate, count, islice, takewhile
 from typing import Any
 
 from tvchol.engine.progress import duration_text, repeating, say
 from tvchol.errors import TvcholError, listing, warn
 
 _PIECE_BYTES = 4_000_000  # of one message, so that none keeps the scheduler from answering
-_LEAST_AHEAD = 500  # tasks that the scheduler holds, so that workers who join find some, and an adaptive cluster grows
+_LEAST_AHEAD = 500  # items that the scheduler holds, so that workers who join find some, and an adaptive cluster grows
+_TASK_SECONDS = 3.0  # of short items that go as one task, since each task costs the driver and the scheduler some 5 ms
 _MOST_SETBACKS = 6  # of one task. Dask itself lets it outlive three workers each time
 _FIRST_PAUSE, _LOOK_SECONDS, _SIZING_SECONDS = 0.25, 0.5, 5.0
 _STALL_SECONDS, _SILENT_SECONDS, _LONG_TASK_SECONDS = 60.0, 30.0, 600.0
@@ -53,8 +55,8 @@ def _unpickled(*pieces: bytes) -> Any:
     return pickle.loads(b"".join(pieces))
 
 
-def _call(function: Callable[[Any], Any], *pieces: bytes) -> Any:
-    return function(_unpickled(*pieces))
+def _call(function: Callable[[Any], Any], *pieces: bytes) -> list[Any]:
+    return list(map(function, _unpickled(*pieces)))
 
 
 def stall_reason(client: Any) -> str | None:
@@ -73,15 +75,24 @@ def stall_reason(client: Any) -> str | None:
 
 
 class ClusterRun:
+    """Items whose `seconds` are known and short share a task. If it fails, each is tried alone."""
+
     def __init__(
-        self, client: Any, name: str, function: Callable[[Any], Any], items: Sequence[Any], sent: Callable[[Any], Any]
+        self,
+        client: Any,
+        name: str,
+        function: Callable[[Any], Any],
+        items: Sequence[Any],
+        sent: Callable[[Any], Any],
+        seconds: Sequence[float],
     ) -> None:
         self.client, self.name, self.function, self.items, self.sent = client, name, function, items, sent
-        self.waiting, self.futures, self.numbers = deque(range(len(items))), dict[Any, int](), count()
+        self.waiting, self.futures, self.numbers = deque(range(len(items))), dict[Any, list[int]](), count()
+        self.seconds, self.unsent_seconds = dict(enumerate(seconds)), sum(seconds)  # of those that are yet to be tried
         self.ended, self.setbacks = queue.SimpleQueue[Any](), Counter[int]()
         self.unfit, self.common = dict[str, UnfitWorkerError](), list[Any]()
         self.moved, self.patience = time.monotonic(), _STALL_SECONDS
-        self.ahead, self.sized = _LEAST_AHEAD, -float("inf")
+        self.threads, self.sized = 0, -float("inf")
         self.address = client.scheduler.address if client.scheduler else "that was given"
 
     def _pieces(self, value: Any, priority: int) -> list[Any]:
@@ -96,13 +107,28 @@ class ClusterRun:
     def _key(self, prefix: str = "") -> tuple[str, int]:
         return prefix + self.name, next(self.numbers)
 
-    def _submit(self, index: int, **where: Any) -> None:
+    def _submit(self, indices: list[int], **where: Any) -> None:
         if not self.common or self.common[0].status in ("error", "cancelled"):
             self.common = [self.client.submit(_unpickled, *self._pieces(self.function, 1), key=self._key("shared-"))]
-        pieces = self._pieces(self.sent(self.items[index]), -index)
-        future = self.client.submit(_call, *self.common, *pieces, key=self._key(), priority=-index, **where)
-        self.futures[future] = index
+        pieces = self._pieces([self.sent(self.items[index]) for index in indices], -indices[0])
+        future = self.client.submit(_call, *self.common, *pieces, key=self._key(), priority=-indices[0], **where)
+        self.futures[future] = indices
         future.add_done_callback(self.ended.put)
+
+    def _next_task(self) -> list[int]:
+        """Tasks get shorter as the work runs out, so that all threads end together."""
+        room = min(_TASK_SECONDS, self.unsent_seconds / (2 * self.threads)) if self.threads else 0
+        totals = accumulate(self.seconds.get(index, math.inf) for index in self.waiting)
+        return list(islice(self.waiting, max(len(list(takewhile(lambda total: total <= room, totals))), 1)))
+
+    def _submit_ahead(self) -> None:
+        if self.waiting and time.monotonic() - self.sized > _SIZING_SECONDS:
+            self.threads, self.sized = sum(self.client.nthreads().values()), time.monotonic()
+        held = sum(map(len, self.futures.values()))
+        while self.waiting and (held < _LEAST_AHEAD or len(self.futures) < 3 * self.threads):
+            self._submit(indices := self._next_task())
+            self.unsent_seconds -= sum(self.seconds.pop(self.waiting.popleft(), 0) for _ in indices)
+            held += len(indices)
 
     def _watch(self) -> None:
         if (still := time.monotonic() - self.moved) < self.patience:
@@ -149,7 +175,7 @@ class ClusterRun:
         if isinstance(result, UnfitWorkerError):
             self.unfit[result.args[1]] = result
             if others := [worker for worker in self.client.nthreads() if worker not in self.unfit]:
-                self._submit(index, workers=others, allow_other_workers=True)  # or it would wait for ever if they died
+                self._submit([index], workers=others, allow_other_workers=True)  # or it would hang if they died
             return bool(others)
         if not isinstance(result, KilledWorker | CancelledError | CommClosedError):
             return False
@@ -164,24 +190,24 @@ class ClusterRun:
 
         self._await_scheduler()
         with suppress(CancelledError, OSError):  # the scheduler has just gone, which the next step sees
-            if len(self.items) > self.ahead and time.monotonic() - self.sized > _SIZING_SECONDS:
-                self.ahead, self.sized = max(self.ahead, 3 * sum(self.client.nthreads().values())), time.monotonic()
-            while self.waiting and len(self.futures) < self.ahead:
-                self._submit(self.waiting[0])
-                self.waiting.popleft()
+            self._submit_ahead()
         repeats = 0
         for future, result in self._results():
-            index = self.futures.pop(future)
+            indices, has_failed = self.futures.pop(future), isinstance(result, BaseException)
             future.release()
-            if self._is_tried_again(index, result):
-                repeats = max(repeats, self.setbacks[index])
+            if has_failed and len(indices) > 1:
+                self.waiting.extendleft(reversed(indices))
+                continue
+            if self._is_tried_again(indices[0], result):
+                repeats = max(repeats, self.setbacks[indices[0]])
                 continue
             if isinstance(result, KilledWorker):
                 result = TvcholError(
                     "Every worker that began it died. It may need more memory or wall time than they have."
                 )
             self.moved, self.patience = time.monotonic(), _STALL_SECONDS
-            on_result(self.items[index], result)
+            for index, own in zip(indices, [result] if has_failed else result, strict=True):
+                on_result(self.items[index], own)
         time.sleep(_FIRST_PAUSE * (2**repeats - 1))
 
     def run(self, on_result: Callable[[Any, Any], None]) -> None:

@@ -109,15 +109,17 @@ def run_tasks(
     on_result: Callable[[Any, Any], None],
     stop: threading.Event | None = None,
     sent: Callable[[Any], Any] = _as_it_is,
+    seconds: Sequence[float] = (),
 ) -> None:
     """Call `function(shared, sent(item))` for each item, earlier items first, and pass on each result as it comes.
 
     A task that fails gives its exception as its result, and the others go on. `stop` is set on the
     way out, so that threads which watch it end soon after Ctrl-C. `sent` is called when an item's turn is near.
+    `seconds` are rough times of the items, by which a cluster joins short ones in a task.
     """
     name = f"{function.__name__}-{uuid.uuid4().hex}"
     if client is not None:
-        ClusterRun(client, name, partial(_attempt, function, shared), items, sent).run(on_result)
+        ClusterRun(client, name, partial(_attempt, function, shared), items, sent, seconds).run(on_result)
         return
 
     def guarded(index: int) -> tuple[int, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import dask.config
 import numpy as np
+from numpy.typing import NDArray
 
 from tvchol.base.limits import local_memory
 from tvchol.base.settings import DRAWS, LEAST_THIN
@@ -80,6 +81,17 @@ def make_plan(layouts: list[Layout], tasks: int, client: Any) -> Plan:
     )
 
 
+def _work_units(layout: Layout) -> NDArray:
+    """(ordering, row): the paths, dates, lanes and sweeps of a row that mixes as is usual."""
+    lanes = -(-layout.settings.chains // LANES) * LANES
+    return sweep_cost(*layout.design.sweep_sizes()) * (float(layout.dates) * lanes * layout.settings.sweeps)
+
+
+def rough_seconds(layout: Layout) -> NDArray:
+    """(ordering, row), on a recent core."""
+    return _work_units(layout) * _UNTIMED_SECONDS[0]
+
+
 def _unit_seconds(sizes: tuple[Model, int, int, int, float], _: int) -> float:
     """Of a path, date, lane and sweep, from a few draws of a made-up row of the usual size."""
     model, terms, moving, dates, kept_share = sizes
@@ -96,9 +108,7 @@ def _unit_seconds(sizes: tuple[Model, int, int, int, float], _: int) -> float:
 
 def time_text(plan: Plan, client: Any, may_compile: bool) -> str:
     """It is timed where the rows will run, on several threads at once, as those of one core slow each other."""
-    layout, sizes = plan.layout, plan.layout.design.sweep_sizes()
-    lanes = -(-layout.settings.chains // LANES) * LANES
-    units = sweep_cost(*sizes) * (float(layout.dates) * lanes * layout.settings.sweeps)
+    layout, sizes, units = plan.layout, plan.layout.design.sweep_sizes(), _work_units(plan.layout)
     units, seconds = max(units.mean() * plan.tasks / plan.threads, units.max()), np.array(_UNTIMED_SECONDS)
     if is_timed := is_cached(advance) if client is None else may_compile and bool(client.nthreads()):
         terms, moving = (min(round(own.mean()), _TIMED_TERMS) for own in sizes)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from tvchol.base.settings import LONGER, MOST_THIN
 from tvchol.design.row import BlockData
 from tvchol.engine.dispatch import as_tasks, run_tasks
+from tvchol.engine.plan import rough_seconds
 from tvchol.engine.progress import Progress, repeating
 from tvchol.engine.task import DiskFullError, Job, Order, pack, sample_row
 from tvchol.errors import TvcholError, listing
@@ -126,9 +127,11 @@ class Sampling:
             ledger.reopen(own_tasks)
         # Rows with many paths cost the most, and most often need a longer run. So none of them starts last.
         tasks = sorted(self.work.tasks, key=lambda task: -self.cost[task])
+        seconds = np.hstack([rough_seconds(block.layout) for block in self.work.stored.blocks])
+        handing_out = self._on_result, self.job.stop, self._order, [seconds[task] for task in tasks]
         try:
             with repeating(self._save_if_due, _SAVE_SECONDS):
-                run_tasks(sample_row, self.job, tasks, self.client, self._on_result, self.job.stop, self._order)
+                run_tasks(sample_row, self.job, tasks, self.client, *handing_out)
                 self._pack(by_block)
         finally:
             self.progress.close()
