@@ -4,6 +4,7 @@ It knows only the requests of a fit, so that it costs next to no CPU time beside
 """
 
 import asyncio
+import re
 import sys
 
 from aiohttp import web
@@ -25,6 +26,11 @@ def _listing(prefix: str, delimiter: str) -> str:
 async def _answer(request: web.Request) -> web.Response:
     await asyncio.sleep(float(sys.argv[2]))
     key = request.match_info["path"].partition("/")[2]
+    if "delete" in request.query:
+        keys = re.findall("<Key>(.*?)</Key>", await request.text())
+        for key in keys:
+            _files.pop(key, None)
+        return web.Response(text=f"<R>{''.join(f'<Deleted><Key>{key}</Key></Deleted>' for key in keys)}</R>")
     if not key:
         return web.Response(text=_listing(request.query.get("prefix", ""), request.query.get("delimiter", "")))
     if request.method == "PUT":

@@ -125,9 +125,12 @@ def test_lost_rows_of_series_and_of_factors_are_named_and_resumed(store, tmp_pat
     expected = tvchol.open(store)
     expected.save(tmp_path)
     assert main(["verify", str(tmp_path)]) == 0
-    (tmp_path / "posterior/movement/c/1/0/0/0").unlink()  # it is packed with the paths of three rows
+    (tmp_path / "posterior/movement/c/1/0/0/0").unlink()  # it is packed with the paths of all these rows
     (tmp_path / "factors/posterior/variance/c/0/0/0/1").write_bytes(b"cut")
-    assert main(["verify", str(tmp_path)]) == 1 and "row a, b, c, factor 2" in capsys.readouterr().err
+    assert (
+        main(["verify", str(tmp_path)]) == 1
+        and "--redo a,b,c,d,e,f,g,h,i,j,k,l,m,n,factor 2" in capsys.readouterr().err
+    )
     with pytest.raises(TvcholError, match=r"in row (a|factor 2)"):
         tvchol.open(tmp_path).covariance().compute()
     (tmp_path / "factors/sample_stats/done/c/1/0").unlink()

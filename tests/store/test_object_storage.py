@@ -174,3 +174,24 @@ def test_a_read_is_one_request(options, url, monkeypatch):
 
     monkeypatch.setattr(kind, "_call_s3", counted)
     assert (place.read("file"), seen) == (b"content", ["get_object"])
+
+
+@pytest.mark.parametrize("server", ["whole", "partial", "without"])
+def test_files_are_removed_in_bulk_as_far_as_the_server_does_so(options, url, monkeypatch, server):
+    place, kind, seen = Location(url.replace("fit.", "fit[1]."), options), fsspec.get_filesystem_class("s3"), []
+    place.write(dict.fromkeys(["in/a", "in/b", "in/c", "in/kept"], b"content"))
+    call = kind._call_s3
+
+    async def counted(self, method, *arguments, **request):
+        seen.append(method)
+        if method == "delete_objects" and server == "without":
+            raise OSError(errno.ENOSYS, "not implemented")
+        if method == "delete_objects" and server == "partial":
+            request["Delete"] = {"Objects": request["Delete"]["Objects"][1:]}
+        return await call(self, method, *arguments, **request)
+
+    monkeypatch.setattr(kind, "_call_s3", counted)
+    monkeypatch.setattr(kind, "call_s3", fsspec.asyn.sync_wrapper(counted))
+    place.remove("in/a", "in/b", "in/c")
+    assert seen == ["delete_objects"] + ["delete_object"] * {"whole": 0, "partial": 1, "without": 3}[server]
+    assert place.keys("in") == ["in/kept"]

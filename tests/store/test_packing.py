@@ -1,19 +1,25 @@
 """A finished store has few files, and packing them loses nothing."""
 
 import re
+import threading
 from collections import Counter
+from contextlib import nullcontext, suppress
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
-from support import assert_same_draws, factor_returns, files, returns, short_fit
+from support import assert_same_draws, factor_returns, files, returns, short_fit, wait_until
 
 import tvchol
 from tvchol import Model, TvcholError
 from tvchol.cli.main import main
 from tvchol.engine import task
+from tvchol.engine.sampling import Sampling
 from tvchol.store import chunks, layout
+from tvchol.store.header import LEASE
 from tvchol.store.location import Location
+from tvchol.store.write import RowWriter
 
 DATA, MODEL = factor_returns(60, 7)[0], Model(factors=2)
 
@@ -107,3 +113,51 @@ def test_reading_a_row_does_not_walk_through_the_others(expected, monkeypatch):
     found = expected._stored.read("posterior/dof", np.array([3]))
     np.testing.assert_array_equal(found, expected.tree["posterior"]["dof"][..., [3]])
     assert sum(map(len, walked)) == 3  # a chunk for each ordering's chains, and one of draws
+
+
+def test_rows_beside_factors_never_ask_for_the_lease(tmp_path, monkeypatch):
+    read, write, looks = Location.read, RowWriter.write, Counter()
+
+    def counted(writer, *arguments):
+        before = looks[threading.get_ident()]
+        write(writer, *arguments)
+        looks[writer.target.prefix] += looks[threading.get_ident()] - before
+
+    monkeypatch.setattr(RowWriter, "write", counted)
+    monkeypatch.setattr(
+        Location, "read", lambda *given: looks.update([threading.get_ident()] * (given[1] == LEASE)) or read(*given)
+    )
+    fit(tmp_path)
+    assert (looks[""], looks["factors/"]) == (0, 4)
+
+
+@pytest.mark.parametrize("kind", ["disk", "url"])
+def test_a_driver_that_was_overtaken_stops_early_and_spoils_nothing(tmp_path, expected, monkeypatch, kind):
+    """Its rows write their pending files while those of the other fit still wait to be packed."""
+    store, write, pack, rows = tmp_path if kind == "disk" else f"memory://{tmp_path}", RowWriter.write, task.pack, []
+    monkeypatch.setattr("tvchol.store.lease._lock", lambda _: nullcontext())
+    monkeypatch.setattr("tvchol.store.lease._HANDOVER_SECONDS", 0)
+
+    def overtaken(writer, *arguments):
+        if not rows:
+
+            def late(*given):
+                with suppress(FileNotFoundError):  # a disk refuses it
+                    write(writer, *arguments)
+                return pack(*given)
+
+            with monkeypatch.context() as patch:
+                patch.setattr(RowWriter, "write", write)
+                patch.setattr("tvchol.engine.sampling.pack", late)
+                fit(store, overwrite=True)
+            wait_until(lambda: stages[0].is_overtaken)
+        rows.append(writer.task)
+        write(writer, *arguments)
+
+    stages, complete = [], Sampling.complete
+    monkeypatch.setattr(Sampling, "complete", lambda stage: stages.append(stage) or complete(stage))
+    monkeypatch.setattr(RowWriter, "write", overtaken)
+    with dask.config.set(num_workers=1), pytest.raises(TvcholError, match="another took it over"):
+        short_fit(100 * DATA, store, model=MODEL, orderings=2)
+    assert len(rows) == 1
+    assert_same_draws(tvchol.open(store), expected)

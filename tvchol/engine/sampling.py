@@ -20,6 +20,7 @@ from tvchol.errors import TvcholError, listing
 from tvchol.sampler.chains import sweep_cost
 from tvchol.sampler.convergence import RHAT_LIMIT
 from tvchol.store.create import remove_pending
+from tvchol.store.lease import check_lease, holds_lease
 from tvchol.store.ledger import Ledger
 from tvchol.store.location import Location
 from tvchol.store.pack import packs_of
@@ -55,7 +56,7 @@ class Sampling:
             job = replace(
                 job, blocks=[replace(own, target=replace(own.target, location=Location())) for own in job.blocks]
             )
-        self.job, self.started, self.due = job, time.monotonic(), 0.0
+        self.job, self.started, self.due, self.is_overtaken = job, time.monotonic(), 0.0, False
 
     def _count(self, task: Task, more: int, is_over: bool = False) -> None:
         """A row may need more or fewer sweeps than is typical, so only its end completes its share."""
@@ -73,6 +74,8 @@ class Sampling:
         return Order(task, self.work.data[number].of(own), max(usual, before * (LONGER if is_short else 1)))
 
     def _on_result(self, task: Task, result: Any) -> None:
+        if self.is_overtaken:
+            check_lease(self.location, self.job.target.token)
         if isinstance(result, DiskFullError):
             raise TvcholError(
                 f"Cannot write row {self.work.stored.row_names[task.row]} to {self.location}. {result}. "
@@ -91,6 +94,8 @@ class Sampling:
         for ledger in self.ledgers:
             with suppress(Exception):
                 ledger.save()
+        with suppress(Exception):  # the driver looks, so that its rows need not
+            self.is_overtaken = not holds_lease(self.location, self.job.target.token)
 
     def _save_if_due(self) -> None:
         if (gone := time.monotonic() - self.started) >= self.due:
@@ -136,6 +141,8 @@ class Sampling:
         finally:
             self.progress.close()
             self._save()
+        if self.is_overtaken:
+            check_lease(self.location, self.job.target.token)
         if self.failures:
             first, rows = next(iter(self.failures.values())), sorted({task.row for task in self.failures})
             kept = "" if self.location.memory is not None else " The other rows are kept; repeat the call to resume."

@@ -31,7 +31,7 @@ from tvchol.store.read import Stored
 from tvchol.terms.drivers import driver_names
 from tvchol.terms.kind import stored_name
 
-_PENDING_FILE = re.compile(rf"{PENDING}/(\w+/)?(row|path)(\.\d+){{3}}/\d+")
+_PENDING_FILE = re.compile(rf"{PENDING}/(\w+/)?(row|path)(\.\d+){{3}}/\d+-[0-9a-f]*")
 _MOST_CONSTANT_VALUES = 100_000_000  # in a file. Zarr's own choice would make opening cost more requests as N grows
 
 

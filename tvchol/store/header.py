@@ -98,7 +98,7 @@ def is_laid_out(root: dict[str, Any]) -> bool:
 
 
 def is_vacant(location: Location) -> bool:
-    return all(name in WHILE_HELD or name.endswith(".partial") for name in location.entries())
+    return all(name in (*WHILE_HELD, PENDING) or name.endswith(".partial") for name in location.entries())
 
 
 def has_broken_root(location: Location) -> bool:

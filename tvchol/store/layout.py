@@ -26,7 +26,7 @@ _BLOCK_BYTES = 48e6  # of draws that a task holds before it writes them
 _MOST_BLOCK_DRAWS = 100
 READ_BYTES = 130e6  # of one chunk of dates over all rows, which is what rebuilding a matrix reads
 _MOST_CHUNK_DATES = 64
-_MOST_PACKED, _LEAST_PACKED = {"row": 32, "path": 16}, 8  # in one file
+_MOST_PACKED, _LEAST_PACKED = {"row": 32, "path": 64}, 8  # in one file
 _OTHER_FILES = 100  # of a block, about: labels and constants
 
 
@@ -205,20 +205,24 @@ class Layout:
         sizes |= {"time": -(-self.kept_dates // self.chunk_dates) * self.chunk_dates} if variable.is_path else {}
         return {dim: sizes.get(dim, size) for dim, size in zip(variable.dims, self.shape(variable), strict=True)}
 
+    def _has_own_files(self, variable: Variable) -> bool:
+        """A row's dense paths are too large to be written twice. Beside factors it has none."""
+        return variable.is_path and self.format_version < 3
+
     @cached_property
     def _packed(self) -> dict[str, int]:
         """How many rows or paths share a file. One task packs all their arrays, and so holds them at once."""
         found = {}
         for dim, most in _MOST_PACKED.items():
-            own = [each for each in self.variables.values() if dim in each.dims and not (each.is_path and dim == "row")]
+            own = [each for each in self.variables.values() if dim in each.dims and not self._has_own_files(each)]
             fitting = int(_BLOCK_BYTES // max(sum(map(self._row_bytes, own)), 1))
             found[dim] = min(max(fitting, _LEAST_PACKED), most, self._sizes[dim])
         return found
 
     def chunks_and_shards(self, variable: Variable) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """A row's paths have files of their own, with chunks of dates inside. All else is packed with other rows'."""
+        """Paths have chunks of dates inside their files. What has no files of its own is packed with other rows'."""
         file = self._one_row(variable) | ({"row": self.series} if "task_ordering" in variable.dims else {})
         chunk = file | ({"time": self.chunk_dates} if variable.is_path else {})
-        if "task_ordering" not in variable.dims and ("path" in variable.dims or not variable.is_path):
+        if "task_ordering" not in variable.dims and not self._has_own_files(variable):
             file |= self._packed
         return tuple(chunk[dim] for dim in variable.dims), tuple(file[dim] for dim in variable.dims)

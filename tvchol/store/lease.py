@@ -2,7 +2,7 @@
 
 A local store is locked through the operating system, which frees the lock when its holder dies.
 Object storage has no such lock, so there the newest driver takes over. Either way the driver leaves
-a token in the store, and a task writes only while the token is its own driver's. That also stops
+a token in the store, and a task writes the store's arrays only while the token is its own driver's. That also stops
 the tasks that a killed driver left running on a cluster.
 
 On a disk a task's files begin in a folder named after the token, which the next driver removes. So a task

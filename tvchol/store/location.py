@@ -19,7 +19,7 @@ import fsspec
 from tvchol.errors import InputError, TvcholError
 
 Content = bytes | Iterable[Any]  # a file's bytes, or its pieces
-_REQUESTS = 16  # at a time
+_REQUESTS, _BULK_KEYS = 16, 1000  # at a time, and the most that S3 removes in one
 _PAUSES = (0.1, 0.3, 1.0, 3.0)  # seconds before each further try of a request
 _LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENOSYS)
 _ANSWERS = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
@@ -214,7 +214,21 @@ class Location:
                 _patiently(system.rm_file, path)
 
         if self._url:
-            _concurrently(remove_remote, keys)
+            _concurrently(remove_remote, self._left_by_bulk_removal(keys))
+
+    def _left_by_bulk_removal(self, keys: Collection[str]) -> list[str]:
+        """S3 removes many files in one request. Some servers do not, and none need remove them all."""
+        system, root = self._remote()
+        if "s3" not in system.protocol or len(keys) < 2:
+            return list(keys)
+        left = {system.split_path(f"{root}/{key}")[1]: key for key in keys}
+        bucket, names = system.split_path(root)[0], list(left)
+        with suppress(Exception):
+            for start in range(0, len(names), _BULK_KEYS):
+                objects = {"Objects": [{"Key": name} for name in names[start : start + _BULK_KEYS]]}
+                for removed in system.call_s3("delete_objects", Bucket=bucket, Delete=objects)["Deleted"]:
+                    del left[removed["Key"]]
+        return list(left.values())
 
     def prune(self, prefix: str) -> None:
         """Remove the empty folders in a folder, and then that one if it is empty."""

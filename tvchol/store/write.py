@@ -87,14 +87,17 @@ class Target:
         return self.paths.of_row(row) if dim == "path" else range(row, row + 1)
 
     def pending(self, pack: Pack, row: int) -> str:
-        return f"{PENDING}/{self.prefix}{'.'.join(map(str, pack))}/{row}"
+        """No other fit has a file of this name."""
+        return f"{PENDING}/{self.prefix}{'.'.join(map(str, pack))}/{row}-{self.fit_mark}"
 
     def write(self, files: Mapping[str, Content]) -> None:
-        """Durably, and only while this run holds the store."""
-        check_lease(self.location, self.token)
+        """Durably, and only while this run holds the store. Pending files alone can harm no other run."""
+        must_ask = not all(key.startswith(PENDING) for key in files)
+        if must_ask:
+            check_lease(self.location, self.token)
         self.location.write(files, drafts(self.token))
         self.location.sync(files)
-        if not self.location.folder and not holds_lease(self.location, self.token):
+        if must_ask and not self.location.folder and not holds_lease(self.location, self.token):
             # Object storage cannot fence a late write. If it has landed in another fit, it must show as lost.
             root = parsed_root(self.location.read(ROOT))
             if root is None or not is_laid_out(root) or root["attributes"] != self.attributes:
