@@ -70,6 +70,20 @@ def test_the_driver_leaves_what_is_slow_in_a_wide_panel_to_tasks(monkeypatch):
     assert all(threads[name][0] is not threading.main_thread() for name in slow.values())
 
 
+def test_a_task_gets_only_the_series_that_it_names():
+    generator, sent = np.random.default_rng(0), []
+    values = generator.normal(size=(5, 3 * spread.GROUP))
+    members = [np.array([row, *generator.choice(7, row % 3, replace=False)]) for row in range(values.shape[1])]
+
+    def run(function, shared, items):
+        sent.extend(item[0].shape[1] for item in items)
+        return spread.in_turn(function, shared, items)
+
+    for found, own in zip(spread.by_members(run, np.copy, values, members), members, strict=True):
+        np.testing.assert_array_equal(found, values[:, own])
+    assert sent == [spread.GROUP, spread.GROUP + 7, spread.GROUP + 7]
+
+
 def test_a_worker_reads_the_panel_only_if_a_result_needs_it(tmp_path):
     fit = short_fit(returns(60, 3), tmp_path, model=Model(factors=1))
     sent, rows = pickle.dumps(fit._stored), np.arange(3)

@@ -66,8 +66,10 @@ def _orders(values: NDArray, stale: NDArray, given: NDArray | None, count: int, 
     In all but a given order, series with long gaps follow those without, which makes late starts
     exact, and stale series come last, where nothing depends on them.
     """
-    gaps = [checks.run_lengths(column) for column in np.isnan(values).T]
-    absent = np.array([runs[runs >= _LONG_GAP].sum() for runs in gaps])
+    gaps, absent = np.isnan(values), np.zeros(len(stale), int)
+    for row in np.flatnonzero(gaps.any(axis=0)):
+        runs = checks.run_lengths(gaps[:, row])
+        absent[row] = runs[runs >= _LONG_GAP].sum()
 
     def tiered(order: NDArray) -> NDArray:
         return order[np.lexsort((absent[order], stale[order]))]
@@ -92,7 +94,7 @@ def make_basis(
     check_memory(48.0 * orderings * panel.size, "Use fewer orderings.")
     known = choose_features(schedule, panel.to_numpy(), exog.to_numpy(), model, orderings, run)
     anomalies = panel - known.means((features := known.features(schedule)).values)
-    is_priced, stale = not model.lags and checks.warn_of_prices(anomalies), checks.stale_series(panel)
+    is_priced, stale = not model.lags and checks.warn_of_prices(anomalies), checks.stale_series(panel, run)
     centre = np.nanmean(anomalies.to_numpy(), axis=0) * model.standardize
     lags = choose_lags(anomalies, centre, exog, schedule.starts, model, run)
     found = fitted_innovations(lags, anomalies.to_numpy() - centre, exog, features, model, FOR_NEW_FITS)

@@ -65,9 +65,10 @@ class Job:
 
     def located(self, task: Task) -> tuple[int, Task]:
         """The number of its block, and its place there."""
-        sizes = np.cumsum([0, *(len(block.design.scale) for block in self.blocks)])
-        number = int(np.searchsorted(sizes, task.row, "right")) - 1
-        return number, task._replace(row=task.row - int(sizes[number]))
+        number, row = 0, task.row
+        while row >= (size := len(self.blocks[number].design.scale)):
+            number, row = number + 1, row - size
+        return number, Task(task.ordering, row)
 
 
 class Order(NamedTuple):

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.limits import LEAST_DATES
-from tvchol.base.spread import Run, in_groups
+from tvchol.base.spread import Run, by_members, by_series
 from tvchol.errors import InputError, listing, warn
 from tvchol.files.bars import find_bar
 from tvchol.files.dates import holds_dates, time_dimension
@@ -90,14 +90,18 @@ def warn_if_turned(data: Any, panel: pd.DataFrame) -> None:
         )
 
 
-def stale_series(panel: pd.DataFrame) -> NDArray:
-    """Which series are mostly zero or stand still for long. Warns of them."""
-    stale = np.zeros(panel.shape[1], bool)
-    for position, column in enumerate(panel.to_numpy().T):
+def _are_stale(values: NDArray) -> NDArray:
+    stale = np.zeros(values.shape[1], bool)
+    for position, column in enumerate(values.T):
         seen = column[~np.isnan(column)]
         longest = run_lengths(seen[1:] == seen[:-1]).max(initial=0) + 1
         stale[position] = longest >= _STALE_RUN or np.mean(seen == 0) > _STALE_SHARE
-    if stale.any():
+    return stale
+
+
+def stale_series(panel: pd.DataFrame, run: Run) -> NDArray:
+    """Which series are mostly zero or stand still for long. Warns of them."""
+    if (stale := by_series(run, _are_stale, panel.to_numpy())).any():
         warn(
             f"These series are often zero or stand still for {_STALE_RUN} dates or more: "
             f"{listing(panel.columns[stale])}. Their own variances are unreliable. Unless you set an order they "
@@ -117,16 +121,15 @@ def check_left(names: pd.Index, row: int, weights: NDArray, left: float) -> str:
     return culprits
 
 
-def _left_by(values: NDArray, item: tuple[int, NDArray]) -> tuple[NDArray, float] | None:
-    """The weights with which a series' candidates explain it almost exactly, and what they leave; if they do."""
-    row, others = item
-    shared, used = ~np.isnan(values[:, row]), list[int]()
-    for other in others:
+def _left_by(values: NDArray) -> tuple[NDArray, float] | None:
+    """The weights with which the other series explain the first almost exactly, and what they leave; if they do."""
+    shared, used = ~np.isnan(values[:, 0]), list[int]()
+    for other in range(1, values.shape[1]):
         narrower = shared & ~np.isnan(values[:, other])
         if narrower.sum() >= 2 * len(used) + 6:  # or the fit would be exact for lack of dates
             shared = narrower
             used.append(other)
-    block = values[np.ix_(shared, [row, *used])]
+    block = values[np.ix_(shared, [0, *used])]
     block -= block.mean(axis=0)
     if not used or block[:, 0].std() < 1e-3:
         return None
@@ -138,8 +141,12 @@ def _left_by(values: NDArray, item: tuple[int, NDArray]) -> tuple[NDArray, float
 
 def check_dependence(values: NDArray, names: pd.Index, candidates: dict[int, NDArray], run: Run) -> None:
     """Look for a series that its candidates, best first, explain exactly on the dates they share."""
-    found = zip(candidates, in_groups(run, _left_by, values, list(candidates.items())), strict=True)
-    close = [f"{names[row]} (of {check_left(names, row, *own)})" for row, own in found if own]
+    members = [np.append(row, others) for row, others in candidates.items()]
+    close = []
+    for own, found in zip(members, by_members(run, _left_by, values, members), strict=True):
+        if found:
+            weights = np.bincount(own, found[0], len(names))
+            close.append(f"{names[own[0]]} (of {check_left(names, own[0], weights, found[1])})")
     if close:
         warn(
             f"These series are almost exact combinations of others: {listing(close)}. "

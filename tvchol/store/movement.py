@@ -27,11 +27,12 @@ class Movements(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, run: Run) -> "Movements":
         (rows, columns), design = layout.paths, layout.design
-        units = np.zeros((len(design.has_path), len(rows)))
-        tasks = list(map(Task._make, product(range(len(units)), np.unique(rows))))
+        found = cls(rows, columns, np.zeros((len(design.has_path), len(rows))))
+        tasks = list(map(Task._make, product(range(len(design.has_path)), np.unique(rows))))
         for (ordering, row), own in zip(tasks, in_groups(run, column_units, design, tasks), strict=True):
-            units[ordering, rows == row] = own[columns[rows == row]]
-        return cls(rows, columns, units)
+            paths = found.of_row(row)
+            found.path_unit[ordering, paths] = own[columns[paths]]
+        return found
 
     def of_row(self, row: int) -> range:
         return range(*np.searchsorted(self.path_row, [row, row + 1]))

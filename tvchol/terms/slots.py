@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.base.spread import Run, in_groups
+from tvchol.base.spread import Run, by_members, in_groups
 from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, row_dots, significant_share, static_slopes
@@ -141,24 +141,23 @@ def _tables(chosen: list[NDArray], slopes: list[NDArray], position: NDArray) -> 
     return [table.reshape(*position.shape, -1) for table in tables]
 
 
-def _basket_block(values: NDArray, row: int, members: NDArray, slopes: NDArray) -> NDArray:
+def _basket_block(values: NDArray, row: int, members: list[int], weights: NDArray) -> NDArray:
     """With independent members, as in the model. Their sample covariance lacks the directions of the factors."""
-    sizes = np.sqrt(np.nanmean(values[:, [*members, row]] ** 2, axis=0))
+    sizes, slopes = np.sqrt(np.nanmean(values[:, [*members, row]] ** 2, axis=0)), weights[members]
     sizes[-1] = np.sqrt(np.nanmean((values[:, row] - values[:, members] @ slopes) ** 2))
     root = np.diag(sizes)
     root[-1, :-1] = slopes * sizes[:-1]
     return root @ root.T
 
 
-def _linked(shared: tuple[NDArray, Mapping[int, NDArray]], item: tuple[int, NDArray]) -> tuple[NDArray, NDArray]:
-    """A row's block and slopes, for these regressors."""
-    (values, baskets), (row, own) = shared, item
-    if row in baskets:
-        block = _basket_block(values, row, own, baskets[row][own])
-    else:
-        block = local_moments(values, np.append(own, row))
+def _with_slopes(block: NDArray) -> tuple[NDArray, NDArray]:
+    """Of its last series on the others."""
     block = block + 1e-9 * block[-1, -1] * np.eye(len(block))
-    return block, static_slopes(block, len(own), np.arange(len(own)))
+    return block, static_slopes(block, len(block) - 1, np.arange(len(block) - 1))
+
+
+def _linked(values: NDArray) -> tuple[NDArray, NDArray]:
+    return _with_slopes(local_moments(values, np.arange(values.shape[1])))
 
 
 def linked_slots(
@@ -168,8 +167,10 @@ def linked_slots(
     position, chosen = np.argsort(orders, axis=1).astype(np.int32), [own for each in links for own in each]
     size = max(1, *map(len, chosen)) + 1
     blocks, slopes = np.zeros((len(chosen), size, size)), []
-    rows = [item for each in links for item in enumerate(each)]
-    for room, (block, own) in zip(blocks, in_groups(run, _linked, (values, baskets), rows), strict=True):
+    members = [np.append(own, row) for each in links for row, own in enumerate(each)]
+    linked = iter(by_members(run, _linked, values, [own for own in members if own[-1] not in baskets]))
+    for room, (*others, row) in zip(blocks, members, strict=True):
+        block, own = _with_slopes(_basket_block(values, row, others, baskets[row])) if row in baskets else next(linked)
         room[: len(block), : len(block)] = block
         slopes.append(own)
     tables = _tables(chosen, slopes, position)
