@@ -30,6 +30,7 @@ class Patterns:
         """The leading eigenvalues and eigenvectors of each date's matrix: its principal components, or EOFs.
 
         A mode keeps the number and the sign of the whole sample's mode that it is most like. So shares may cross.
+        Above 40 series modes come from products with the factor form, and a weak one's share can be a little low.
 
         Args:
             count: How many.
@@ -53,6 +54,11 @@ class Patterns:
         self, count: int = 2, series: Names | None = None, *, quantiles: Sequence[float] = QUANTILES
     ) -> xr.Dataset:
         """Recurring patterns of correlation. It computes at once, and warns if two differ by no more than noise.
+
+        A fitted path blurs a sudden change. So clusters of the fit's correlations are only the first guess, beside
+        those of two moving averages. A hidden Markov model of the innovations then decides each date, within up to 20
+        principal components. A state's correlation is that of its dates, with Fisher's band, which takes the dates as
+        known. The noise is measured on the same data with shuffled dates.
 
         Args:
             count: How many. They are numbered from 1, by their share of the dates.

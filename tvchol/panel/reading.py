@@ -56,7 +56,8 @@ def read_table(
     """Read a file into a frame of floats with ascending dates, and say on standard error what was read.
 
     Args:
-        path: CSV or TSV (also compressed), JSON, ARFF, Excel, Parquet, Feather, NetCDF, Zarr, .npy, Stata, MATLAB or R.
+        path: Text with tabs, semicolons, bars, commas or spaces (also in gzip, bzip2, xz or zip), JSON, ARFF, Excel,
+            Parquet, Feather, NetCDF, Zarr, .npy, Stata, MATLAB or R.
             A folder, a pattern or a list stands for several files, each one series, joined on their dates.
         columns: The series to keep, in this order.
         start: The first date to keep. With `prices`, that of the first return.
