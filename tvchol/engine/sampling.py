@@ -17,7 +17,6 @@ from tvchol.engine.plan import rough_seconds
 from tvchol.engine.progress import Progress, repeating
 from tvchol.engine.task import DiskFullError, Job, Order, pack, sample_row
 from tvchol.errors import TvcholError, listing
-from tvchol.sampler.chains import sweep_cost
 from tvchol.sampler.convergence import RHAT_LIMIT
 from tvchol.store.create import remove_pending
 from tvchol.store.lease import check_lease, holds_lease
@@ -46,8 +45,9 @@ class Sampling:
         self.work, self.client, self.location, job = work, client, work.job.target.location, work.job
         self.ledgers = [Ledger(part.target, own) for part, own in zip(job.blocks, work.stored.blocks, strict=True)]
         self.was_packed = [bool(ledger.done.all()) for ledger in self.ledgers]
-        costs = np.hstack([sweep_cost(*part.design.sweep_sizes()) for part in job.blocks])
-        self.cost = np.round(10 * costs).astype(int)  # whole, so that the parts add up exactly
+        self.seconds = np.hstack([rough_seconds(block.layout) for block in work.stored.blocks])
+        # Of a sweep, in whole microseconds, so that the parts add up exactly.
+        self.cost = np.ceil(1e6 * self.seconds / job.settings.sweeps).astype(int)
         self.progress = Progress(sum(self.cost[task] for task in work.tasks) * job.settings.sweeps, shown)
         self.counted, self.failures = Counter[Task](), dict[Task, Exception]()
         if client is None:
@@ -132,8 +132,7 @@ class Sampling:
             ledger.reopen(own_tasks)
         # Rows with many paths cost the most, and most often need a longer run. So none of them starts last.
         tasks = sorted(self.work.tasks, key=lambda task: -self.cost[task])
-        seconds = np.hstack([rough_seconds(block.layout) for block in self.work.stored.blocks])
-        handing_out = self._on_result, self.job.stop, self._order, [seconds[task] for task in tasks]
+        handing_out = self._on_result, self.job.stop, self._order, [self.seconds[task] for task in tasks]
         try:
             with repeating(self._save_if_due, _SAVE_SECONDS):
                 run_tasks(sample_row, self.job, tasks, self.client, *handing_out)
