@@ -59,3 +59,10 @@ def test_the_long_scripts_start(name, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path(ROOT / "scripts" / f"{name}.py", run_name="__main__")
     assert name in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("folder", ["scripts", "scripts/evidence"])
+def test_no_file_beside_a_script_hides_a_module_that_a_fit_imports(folder):
+    """Python puts a script's folder first on its path."""
+    code = "import sys; sys.path.insert(0, sys.argv[1]); import tvchol; tvchol.fit; print(*sys.modules)"
+    assert not {path.stem for path in (ROOT / folder).glob("*.py")} & set(run_python(code, ROOT / folder).split())

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from evidence import calibration, coverage, geweke, ngar
+from evidence import bands, calibration, geweke, ngar
 from evidence.agreement import agreement_scores
 from evidence.enumeration import enumeration_scores
 from tvchol.plots.style import COLOURS
@@ -48,8 +48,8 @@ def main() -> int:
         report(f"enumeration, {sampler}", enumeration_scores(sampler, chains=64, sweeps=20_000))
     report("agreement on example 1", agreement_scores(dates=200, chains=24, sweeps=2000, tune=1000))
 
-    for (name, band), shares in coverage.coverages(30).items():
-        passed.append(coverage.holds(band, shares))
+    for (name, band), shares in bands.coverages(30).items():
+        passed.append(bands.holds(band, shares))
         print(f"{'ok    ' if passed[-1] else 'FAILED'} with factors, {band:.0%} bands of {name}: {shares.mean():.0%}")
 
     counts = calibration.rank_counts(420)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from evidence import calibration, coverage, geweke, ngar
+from evidence import bands, calibration, geweke, ngar
 from evidence.agreement import agreement_scores
 from evidence.enumeration import enumeration_scores
 
@@ -57,4 +57,4 @@ def test_the_rival_ngar_sampler_passes_geweke_and_fails_with_a_wrong_prior():
 
 @pytest.mark.slow
 def test_bands_with_factors_cover_what_they_claim():
-    assert not [key for key, shares in coverage.coverages(5).items() if not coverage.holds(key[1], shares)]
+    assert not [key for key, shares in bands.coverages(5).items() if not bands.holds(key[1], shares)]
