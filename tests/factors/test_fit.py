@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,6 +17,7 @@ from support import assert_positive_definite, assert_same_draws, factor_returns,
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
 from tvchol.cli.main import main
+from tvchol.store import layout
 
 TWO = Model(factors=2)
 DATA, _ = factor_returns(300, 16)
@@ -28,7 +30,8 @@ CALL = {"model": Model(factors=2, lags=1), "exog": EXOG, "orderings": 2, "dates"
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     folder = tmp_path_factory.mktemp("factors") / "fit"
-    short_fit(AWKWARD, folder, **CALL)
+    with patch.dict(layout._MOST_PACKED, path=16):  # so that no one file holds every row's paths
+        short_fit(AWKWARD, folder, **CALL)
     return folder
 
 
@@ -125,12 +128,9 @@ def test_lost_rows_of_series_and_of_factors_are_named_and_resumed(store, tmp_pat
     expected = tvchol.open(store)
     expected.save(tmp_path)
     assert main(["verify", str(tmp_path)]) == 0
-    (tmp_path / "posterior/movement/c/1/0/0/0").unlink()  # it is packed with the paths of all these rows
+    (tmp_path / "posterior/movement/c/1/0/0/0").unlink()  # it is packed with the paths of three rows
     (tmp_path / "factors/posterior/variance/c/0/0/0/1").write_bytes(b"cut")
-    assert (
-        main(["verify", str(tmp_path)]) == 1
-        and "--redo a,b,c,d,e,f,g,h,i,j,k,l,m,n,factor 2" in capsys.readouterr().err
-    )
+    assert main(["verify", str(tmp_path)]) == 1 and "row a, b, c, factor 2" in capsys.readouterr().err
     with pytest.raises(TvcholError, match=r"in row (a|factor 2)"):
         tvchol.open(tmp_path).covariance().compute()
     (tmp_path / "factors/sample_stats/done/c/1/0").unlink()
