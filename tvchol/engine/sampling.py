@@ -73,9 +73,12 @@ class Sampling:
         usual = MOST_THIN * (LONGER if len(self.job.blocks[0].design.scale) < _FEW_SERIES else 1)
         return Order(task, self.work.data[number].of(own), max(usual, before * (LONGER if is_short else 1)))
 
-    def _on_result(self, task: Task, result: Any) -> None:
+    def _stop_if_overtaken(self) -> None:
         if self.is_overtaken:
             check_lease(self.location, self.job.target.token)
+
+    def _on_result(self, task: Task, result: Any) -> None:
+        self._stop_if_overtaken()
         if isinstance(result, DiskFullError):
             raise TvcholError(
                 f"Cannot write row {self.work.stored.row_names[task.row]} to {self.location}. {result}. "
@@ -140,8 +143,7 @@ class Sampling:
         finally:
             self.progress.close()
             self._save()
-        if self.is_overtaken:
-            check_lease(self.location, self.job.target.token)
+        self._stop_if_overtaken()
         if self.failures:
             first, rows = next(iter(self.failures.values())), sorted({task.row for task in self.failures})
             kept = "" if self.location.memory is not None else " The other rows are kept; repeat the call to resume."

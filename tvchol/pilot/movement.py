@@ -38,6 +38,12 @@ def _has_spell(scores: NDArray, caution: float) -> NDArray:
     return found
 
 
+def persists(scores: NDArray, standard_errors: float) -> NDArray:
+    """Whether each column is predicted by its own recent past, that clearly. The scores have mean zero."""
+    products = scores[1:] * running_average(scores, _DECAY)[:-1]
+    return products.sum(axis=0) > standard_errors * np.sqrt(np.sum(products**2, axis=0))
+
+
 def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray, caution: float = 1.0) -> NDArray:
     """A score test: where a coefficient moves, regressor times residual is predicted by its own recent past,
     or stands out in one spell.
@@ -47,10 +53,7 @@ def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray, cauti
     net = regressors - given @ np.linalg.lstsq(given, regressors, rcond=1e-8)[0]
     scores = _tamed(net) * _tamed(residual)[:, None]
     scores -= scores.mean(axis=0)
-    products = scores[1:] * running_average(scores, _DECAY)[:-1]
-    return (products.sum(axis=0) > caution * _SIGNIFICANT * np.sqrt(np.sum(products**2, axis=0))) | _has_spell(
-        scores, caution
-    )
+    return persists(scores, caution * _SIGNIFICANT) | _has_spell(scores, caution)
 
 
 def with_paths(

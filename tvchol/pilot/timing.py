@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from tvchol.base.spread import GROUP, Run, by_series, in_turn
 from tvchol.pilot.factor_analysis import smoothed
-from tvchol.pilot.movement import running_average
+from tvchol.pilot.movement import persists
 from tvchol.pilot.search import Found, by_chance, evened, flipped_dates, involved
 
 _LEAST_DATES, _LEAST_CYCLES = 100, 6
@@ -17,7 +17,7 @@ _LEAST_LEAD, _LEAD_COMPONENTS = 0.25, 5  # a correlation, and the principal comp
 _SPIKE, _SPIKE_NEIGHBOURS = 7.0, 41  # robust standard deviations that three series in four pass, and dates
 _OUTRUN, _OUTRUN_CLIP, _OUTRUN_DATES = 2.8, 4.0, 20  # half of those dates must be wild, which no outlier brings about
 _MOST_INVERSE_DOF = 0.3
-_IN_STEP, _STEP_DECAY, _STEP_DATES = 3.5, 0.98, 30.0  # standard errors, and how the score is averaged
+_IN_STEP, _STEP_DATES = 3.5, 30.0  # standard errors, and the dates over which the score is averaged
 
 
 def _components(values: NDArray, count: int) -> NDArray:
@@ -141,8 +141,7 @@ def links_in_step(errors: NDArray, explained: NDArray) -> list[Found]:
     weights = explained / np.sqrt(1 + np.mean(explained**2, axis=0))  # so that no tight row decides alone
     score = np.einsum("ti,ti->t", errors, weights)[:, None]
     score -= score.mean()
-    products = (score[1:] * running_average(score, _STEP_DECAY)[:-1])[:, 0]
-    if products.sum() <= _IN_STEP * np.sqrt(products @ products):
+    if not persists(score, _IN_STEP)[0]:
         return []
     share = smoothed(score, _STEP_DATES) * len(errors) / np.vdot(weights, explained)
     involved_rows = involved(np.einsum("ti,ti->i", weights, explained))
