@@ -38,6 +38,18 @@ def collecting() -> Iterator[list[str]]:
 
 
 @contextmanager
+def overhearing() -> Iterator[list[str]]:
+    """As `collecting`, but what is in the list at the end is also warned of, once each and whatever has failed."""
+    messages: list[str] = []
+    try:
+        with collecting() as messages:
+            yield messages
+    finally:
+        for message in dict.fromkeys(messages):
+            warn(message)
+
+
+@contextmanager
 def ignoring(message: str) -> Iterator[None]:
     """Another library's warnings that start so. Unlike `catch_warnings`, it leaves other threads' filters alone."""
     entry: Any = ("ignore", re.compile(message), Warning, None, 0)

@@ -40,7 +40,7 @@ def test_a_revised_tracker_is_one_that_never_saw_the_wrong_value(fit, age, tmp_p
         tracker.drop("j")
         for start in range(245, 260, 5):
             tracker.update(data[start : start + 5], weights=WEIGHTS)
-            tracker.save(tmp_path)
+            tracker.save(tmp_path, overwrite=start == 245)
             tracker = Tracker.open(tmp_path)
         return tracker
 

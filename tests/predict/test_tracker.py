@@ -116,7 +116,7 @@ def test_a_state_is_plain_zarr_and_its_faults_are_refused(fit, tmp_path):
         with pytest.raises(TvcholError, match="damaged"):
             Tracker.open(tmp_path / "state")
     root = json.loads((tmp_path / "state/zarr.json").read_text())
-    root["attributes"]["tracker_version"] = 4
+    root["attributes"]["tracker_version"] += 1
     (tmp_path / "state/zarr.json").write_text(json.dumps(root))
     with pytest.raises(TvcholError, match="Upgrade"):
         Tracker.open(tmp_path / "state")
@@ -170,10 +170,14 @@ def test_guards(fit, new, message):
     for call in (
         lambda: fit.filter(new, particles=16),
         lambda: fit.forecast(new_data=new, particles=16),
-        lambda: tracker.update(new),
+        lambda: tracker.update(new, accept=True),
     ):
         with pytest.warns(TvcholWarning, match=message):
             call()
+    tracker = fit.track(particles=16)
+    with pytest.raises(TvcholError, match=f"{message}.*accept=True"):
+        tracker.update(new)
+    assert tracker.time == OLD.index[-1]
 
 
 @pytest.mark.parametrize("frequency", ["B", "D", "W", "ME", "QS", "h"])

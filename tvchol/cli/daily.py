@@ -5,16 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 import tvchol
 from tvchol.cli.arguments import PAGES, drift_of, files_of, known_of, reading_of, weights_of, write_page
-from tvchol.errors import InputError
+from tvchol.errors import InputError, overhearing
 from tvchol.objects import outcome
 from tvchol.objects.desk import Questions
 from tvchol.objects.tracker import Tracker
-from tvchol.objects.updating import daily_update, take_file
+from tvchol.objects.updating import Update, daily_update, take_file
 from tvchol.panel.schedule import Given
 from tvchol.panel.weights import active_weights, is_money, listed_groups
+from tvchol.predict.guards import ARE_REVISED
 from tvchol.results.export import check_output
 from tvchol.results.findings import as_records
 from tvchol.store.location import Location
@@ -75,24 +77,38 @@ def saved_page(options: Namespace) -> str:
     )
 
 
+def _refit(options: Namespace, tracker: Tracker, step: Update, asked: Questions) -> xr.Dataset:
+    where = {"store": options.refit, "storage_options": dict(options.storage_option), "overwrite": options.overwrite}
+    return tracker.refit(step.corrected, **asked.known, **{} if options.refit is True else where)
+
+
+def _answers(options: Namespace, tracker: Tracker, said: list[str]) -> tuple[Update, dict[str, Any], str | None]:
+    """Advance the tracker. Returns what was taken, what was found, and the report if one is wanted."""
+    given, weights = Given(**known_of(options, tracker._origin.reading)), _portfolio(options, tracker)
+    how = {"levels": options.levels, "drift": drift_of(options), "revise": options.revise, "accept": options.accept}
+    step = take_file(tracker, files_of(options), reading_of(options), options.add, weights, given, **how)
+    asked = _questions(options, tracker, weights, given, options.store)
+    found = outcome.outcome(tracker, step, asked, options.horizon, None)  # so that a wrong flag costs no refit
+    if options.refit:
+        found = outcome.outcome(tracker, step, asked, options.horizon, _refit(options, tracker, step, asked))
+        said[:] = [message for message in said if ARE_REVISED not in message]  # the refit has taken them in
+    page = _page(options, tracker, asked) if _is_page(options) else None
+    return step, found | {"warnings": list(dict.fromkeys(said))}, page
+
+
+def _is_page(options: Namespace) -> bool:
+    return bool(options.out and options.out.suffix.lower() in PAGES)
+
+
 def update(options: Namespace) -> None:
-    access = dict(options.storage_option)
     if options.out:
         check_output(options.out, options.overwrite, (".json", ".csv", *PAGES))
-    if (is_page := options.out and options.out.suffix.lower() in PAGES) and not options.weights:
+    if _is_page(options) and not options.weights:
         raise InputError("A report needs the portfolio's --weights.")
-    with daily_update(options.store, options.state, access, options.particles, options.holding) as tracker:
-        given, weights = Given(**known_of(options, tracker._origin.reading)), _portfolio(options, tracker)
-        how = {"levels": options.levels, "drift": drift_of(options), "revise": options.revise}
-        step = take_file(tracker, files_of(options), reading_of(options), options.add, weights, given, **how)
-        asked, moved = _questions(options, tracker, weights, given, options.store), None
-        found = outcome.outcome(tracker, step, asked, options.horizon, moved)  # so that a wrong flag costs no refit
-        if options.refit:
-            where = {} if options.refit is True else {"store": options.refit, "storage_options": access}
-            moved = tracker.refit(**where, **asked.known)
-            asked = asked._replace(splits={**asked.splits, "since": None})
-            found = outcome.outcome(tracker, step, asked, options.horizon, moved)
-        page = _page(options, tracker, asked) if is_page else None
+    replaced = options.refit if options.overwrite and options.refit is not True else None
+    start = options.store, options.state, dict(options.storage_option), options.particles, options.holding, replaced
+    with overhearing() as said, daily_update(*start) as tracker:
+        step, found, page = _answers(options, tracker, said)
     print(f"{step.dates} new dates. The state in {Location(options.state)} stands after {found['after']}.")
     print(step.said, *outcome.as_text(found), sep="\n")
     if options.out:

@@ -277,18 +277,19 @@ def _add_update(parser: argparse.ArgumentParser) -> None:
     _add_portfolio(parser, "print this portfolio's risk for the next date")
     _add_questions(parser)
     _add_holding(parser)
-    parser.add_argument("--revise", action="store_true", help="take corrected values for the last 23 dates")
+    parser.add_argument("--revise", action="store_true", help="take corrected or skipped dates among the last 23")
+    parser.add_argument("--accept", action="store_true", help="the file is right, though it looks wrong or skips dates")
     parser.add_argument(
         "--refit",
         nargs="?",
         const=True,
         metavar="STORE",
-        help="then sample again, and keep the records and any new store",
+        help="then sample again with the file's values, and keep the records and any new store",
     )
     parser.add_argument(
         "--out", type=Path, metavar="FILE", help="also write the results, as .json or .csv, or a report as .html"
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+    parser.add_argument("--overwrite", action="store_true", help="replace that file, and the store of --refit")
     parser.add_argument("--add", type=names, default=(), metavar="A,B", help="series that the fit left out, to add now")
     parser.add_argument("--particles", type=int, metavar="N", help="for each row, when the state is created")
     _add_access(parser, with_scheduler=False)

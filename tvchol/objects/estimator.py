@@ -90,7 +90,7 @@ class Tracking:
             self.fit_ = fitting.fit(fitted, seed=_seed(self.random_state), dates="latest", **options)
             self.tracker_ = self.fit_.track(particles=self.particles, holding=self.holding)
         else:
-            self.tracker_.update(table)
+            self.tracker_.update(table, accept=True)
             if len(ready := ready[: 0 if self.fit_.model.lags else None]):
                 self.tracker_.add(history[ready])
         self._waiting = history.drop(columns=ready).iloc[-_WAITING_DATES:]

@@ -13,9 +13,11 @@ from tvchol.base.labels import label_text
 from tvchol.base.limits import LEAST_DATES
 from tvchol.errors import InputError, collecting, listing
 from tvchol.objects import fitting
+from tvchol.objects.journal import Journal
 from tvchol.objects.tracker import Tracker
 from tvchol.objects.tracker_core import Core
 from tvchol.panel.frame import as_panel
+from tvchol.panel.geometry import ATTRIBUTE
 from tvchol.panel.schedule import Given
 from tvchol.predict.filter.panel import BlockState
 from tvchol.predict.forecast import coming
@@ -87,13 +89,21 @@ def _figures(tracker: Tracker, names: pd.Index, given: Given) -> xr.Dataset:
     )
 
 
-def refitted(tracker: Tracker, data: Any, store: Any, options: dict[str, Any]) -> tuple[Core, xr.Dataset]:
+def _order(old: Tracker, names: pd.Index) -> list[Any] | None:
+    """The user's, with the series that came later at its end."""
+    if old._origin.order is None:
+        return None
+    place = {name: at for at, name in enumerate(old._origin.order)}
+    return sorted(names, key=lambda name: place.get(str(name), len(place)))
+
+
+def refitted(tracker: Tracker, data: Any, store: Any, options: dict[str, Any]) -> tuple[Core, Journal, xr.Dataset]:
     old, origin, state = copy(tracker), tracker._origin, tracker._state
     table, given = _panel(old, data), Given._make(map(options.get, Given._fields))
     if old.time in table.index[:-1]:  # so that the figures are compared on one date
         with collecting():
-            old.update(table.iloc[table.index.get_loc(old.time) + 1 :], **given._asdict())
-    old._known(given, table.index[:0], 1)  # the comparison needs the next date's, so ask before sampling
+            old.update(table.iloc[table.index.get_loc(old.time) + 1 :], **given._asdict(), accept=True)
+    old._core.known(given, table.index[:0], 1)  # the comparison needs the next date's, so ask before sampling
     restarts = old._seen.index[old._state.past.position == 0] if len(old._state.past.starts) == len(old._seen) else []
     usual = {
         "model": state.model,
@@ -108,15 +118,17 @@ def refitted(tracker: Tracker, data: Any, store: Any, options: dict[str, Any]) -
         else {}
     )
     is_fitted = (table.count() >= LEAST_DATES) & (table.nunique() > 1)
-    fit = fitting.fit(
-        table.loc[:, is_fitted], store, **usual | {key: own for key, own in options.items() if own is not None}
-    )
+    fitted = table.loc[:, is_fitted]
+    if fitted.index[-1] == tracker.time:  # so that the new store reads later files as the old one did
+        origin.reading.attach(fitted)
+    fitted.attrs[ATTRIBUTE], usual["order"] = origin.geometry, _order(old, fitted.columns)
+    fit = fitting.fit(fitted, store, **usual | {key: own for key, own in options.items() if own is not None})
     new = fit.track(
         adapt=origin.adapt, particles=origin.particles, client=options.get("client"), holding=int(state.holding)
     )
     with collecting():
         if len(later := old._seen.index[old._seen.index.get_loc(table.index[-1]) + 1 :]):
-            new.update(old._seen.reindex(later, columns=new._names), **given._asdict())
+            new.update(old._seen.reindex(later, columns=new._names), **given._asdict(), accept=True)
         if len(short := [name for name in table.columns[~is_fitted] if name in old._names and old._seen[name].any()]):
             new.add(old._seen[short])
         numbers, similarity = _factor_numbers(old, new)
@@ -130,6 +142,7 @@ def refitted(tracker: Tracker, data: Any, store: Any, options: dict[str, Any]) -
             freed=[*origin.dropped, *origin.freed, *ended],
             factor_numbers=numbers,
             earlier_stores=[*origin.earlier_stores, origin.store],
+            calls=[*origin.calls, *new._origin.calls],
         )
         retired = pd.concat([old._core.retired, old._seen[list(origin.dropped)]], axis=1).reindex(new._seen.index)
         new._core = new._core._replace(
@@ -138,4 +151,5 @@ def refitted(tracker: Tracker, data: Any, store: Any, options: dict[str, Any]) -
         both = old._names.intersection(new._names, sort=False)
         figures = [_figures(own, both, given) for own in (old, new)]
     moved = xr.concat(figures, pd.Index(["before", "after"], name="when"))
-    return new._core, moved.assign(similarity=similarity).assign_attrs(after=label_text(new.time))
+    journal = Journal(new._core, recalled=old._journal.before_refit()[1 - len(new._seen) :])
+    return new._core, journal, moved.assign(similarity=similarity).assign_attrs(after=label_text(new.time))

@@ -25,8 +25,8 @@ from tvchol.panel.schedule import Given, Schedule, Timetable
 from tvchol.predict.filter import panel
 from tvchol.predict.filter.leaving import needed
 from tvchol.predict.forecast import coming, to_optimise_on
-from tvchol.predict.guards import differing, warn_of_revisions
-from tvchol.predict.new_data import check_new, lined_up, newcomers_on
+from tvchol.predict.guards import differing, source_doubt, units_doubt, warn_of_revisions
+from tvchol.predict.new_data import lined_up, new_doubts, newcomers_on
 from tvchol.predict.one_step import portfolio_on
 from tvchol.predict.risk.drift import series_with_level
 from tvchol.results import findings
@@ -34,6 +34,7 @@ from tvchol.results.describe import factor_count, missed
 from tvchol.results.factor_form import FORM_DIMS, labelled_form, renumbered
 from tvchol.results.meanings import with_meaning
 from tvchol.results.residuals import fit_findings
+from tvchol.store.header import call_digest
 from tvchol.store.read import Stored
 
 _CHECKED_EVERY = 20  # dates
@@ -134,10 +135,12 @@ class Tracker(Explaining):
         breaks: Dates = None,
         benchmark: Benchmark = None,
         revise: bool = False,
+        accept: bool = False,
     ) -> xr.Dataset:
         """Advance through new dates. If anything fails, the state stays as it was.
 
         Dates already seen are passed over, with a warning if their values were revised and `revise` is off.
+        Rows that skip dates, or that seem to be in other units or from another table, are refused.
 
         Args:
             rows: A table, or a Series for one day with the date as its name.
@@ -149,8 +152,9 @@ class Tracker(Explaining):
             covariates: The covariates on the new dates, if the fit has any.
             breaks: Those of the new dates that begin a run.
             benchmark: A series' name, or weights. What counts is then the portfolio less the benchmark.
-            revise: Take corrected values for the last 23 dates, and end as if the wrong ones had never come. A gap in
-                `rows` then blanks a value.
+            revise: Take corrected values for the last 23 dates, and dates that were skipped among them, and end as if
+                these had come in the first place. A gap in `rows` then blanks a value.
+            accept: The rows are real, however they look: take them with a warning.
 
         Returns:
             What `Fit.filter` gives for the new dates.
@@ -160,7 +164,7 @@ class Tracker(Explaining):
             ('time', 'row', 'col')
         """
         held = self._less(weights, benchmark)
-        return self._advance(rows, Given(exog, covariates, breaks), held, levels, drift, revise=revise)
+        return self._advance(rows, Given(exog, covariates, breaks), held, levels, drift, revise=revise, accept=accept)
 
     def _advance(
         self,
@@ -171,6 +175,7 @@ class Tracker(Explaining):
         drift: Any,
         scored: bool = True,
         revise: bool = False,
+        accept: bool = False,
     ) -> xr.Dataset:
         """On a copy, which takes this one's place if nothing fails."""
         table, early = lined_up(self._seen[self._names], self._geometry.table(rows, self._names), self._origin.dates)
@@ -178,13 +183,12 @@ class Tracker(Explaining):
             raise InputError("These rows have no dates. Give a table its dates as an index, and a Series as its name.")
         work = self._holding_also(weights)
         if early.any():
-            work._revise(table[early], revise)
+            work._revise(table[early], given, revise, accept)
         days = work._days(table[~early], given, weights, levels, drift)
         if len(days.times) and work._free(days):
             days = work._days(table[~early], given, weights, levels, drift)
-        check_new(
-            work._seen, table[~early].reindex(columns=work._seen.columns), self._state.model, days.schedule.starts
-        )
+        new = table[~early].reindex(columns=work._seen.columns)
+        _settle(new_doubts(work._seen, new, self._state.model, days.schedule.starts), accept)
         results, first = [], len(days.times) - KEPT_DATES
         if first > 0:  # the journal needs no more than the rest
             work._core, result = work._core.taken(days.part(0, first), scored)
@@ -210,7 +214,7 @@ class Tracker(Explaining):
             last = self._last_weights(weights)
             before = np.zeros(new.shape[1]) if last is None else last.to_numpy()
         return Days(
-            new.index, new.to_numpy(), *self._known(given, new.index, 0), portfolio, before, np.ndim(weights) == 2
+            new.index, new.to_numpy(), *self._core.known(given, new.index, 0), portfolio, before, np.ndim(weights) == 2
         )
 
     def _free(self, days: Days) -> bool:
@@ -225,18 +229,20 @@ class Tracker(Explaining):
         self._change(Members(freed=freed))
         return True
 
-    def _revise(self, old: pd.DataFrame, is_asked: bool) -> None:
+    def _revise(self, old: pd.DataFrame, given: Given, is_asked: bool, accept: bool) -> None:
         """`old` are rows that were passed again."""
-        recent, seen = old[old.index.isin(self._journal.times)], self._seen[old.columns]
-        if is_asked and (differs := differing(seen, recent) | (recent.isna() & seen.reindex(recent.index).notna())).any(
-            axis=None
-        ):
-            journal, core = self._journal.revised(seen.reindex(recent.index).mask(differs, recent))
-            self._core, self._journal = (
-                core._replace(origin=self._origin._replace(records=core.origin.records)),
-                journal,
+        seen, base = self._seen[old.columns], self._journal.base.seen
+        is_recent = self._journal.reaches(old.index) & is_asked
+        _settle([source_doubt(seen, old[~is_recent])], accept)
+        recent = old[is_recent & (old.index.isin(seen.index) | old.notna().any(axis=1))]
+        before = seen.reindex(recent.index)
+        if (differs := differing(seen, recent) | (recent.isna() & before.notna())).any(axis=None):
+            _settle([units_doubt(base.reindex(columns=old.columns), recent[differs.any(axis=1)])], accept)
+            self._journal, core = self._journal.revised(before.mask(differs, recent), given)
+            self._core = core._replace(
+                origin=self._origin._replace(records=core.origin.records, dates=core.origin.dates)
             )
-        warn_of_revisions(self._seen[old.columns], old, self._journal.times)
+        warn_of_revisions(self._seen[old.columns], old, old.index[self._journal.reaches(old.index)])
 
     def refit(
         self, data: Table | None = None, store: str | os.PathLike[str] | None = None, **options: object
@@ -248,7 +254,7 @@ class Tracker(Explaining):
         Args:
             data: The panel to fit, with every series that is not dropped. By default the remembered dates, up to 1,000.
             store: Where to keep the new fit, as for `tvchol.fit`. The same call then resumes it.
-            **options: For `tvchol.fit`. The model, the seed and the sampler's settings default to the old fit's.
+            **options: For `tvchol.fit`. The model, the order, the seed and the sampling default to the old fit's.
 
         Returns:
             How far the next date's figures moved, as (when, ...) for "before" and "after": `volatility` (row), and for
@@ -261,8 +267,7 @@ class Tracker(Explaining):
         """
         from tvchol.objects.refitting import refitted  # which needs `fit`, and so this module
 
-        core, moved = refitted(self, data, store, options)
-        self._core, self._journal = core, Journal(core)
+        self._core, self._journal, moved = refitted(self, data, store, options)
         return moved
 
     def check(self) -> pd.DataFrame:
@@ -343,6 +348,14 @@ class Tracker(Explaining):
         return found if self._state.held else renumbered(found, self._origin.factor_numbers)
 
 
+def _settle(doubts: Sequence[str | None], accept: bool) -> None:
+    found = list(filter(None, doubts))
+    if found and not accept:
+        raise InputError(f"{' '.join(found)} Nothing was taken. If the data are right, pass accept=True (--accept).")
+    for doubt in found:
+        warn(doubt)
+
+
 def _as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
     return [
         [f"{each.kind} {label_text(each.start)}" if each.kind == "spike" else each.kind, *map(str, each.series)]
@@ -368,6 +381,8 @@ def start_tracker(
         geometry=stored.geometry.as_json(),
         timetable=header.timetable._asdict(),
         settings=asdict(header.settings),
+        calls=[call_digest(stored.root["attributes"])],
+        order=header.order,
     )
     seen = stored.panel.iloc[-panel.REMEMBERED_DATES :]
     return Tracker(Core([block.state for block in stepped], seen, seen.iloc[:, :0], origin))

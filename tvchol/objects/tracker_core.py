@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tvchol.base.labels import label_text
 from tvchol.panel.frame import as_panel
 from tvchol.panel.memory import Reading
-from tvchol.panel.schedule import Schedule
+from tvchol.panel.schedule import Given, Schedule, Timetable
 from tvchol.predict.filter import panel
 from tvchol.predict.filter.joining import joined
 from tvchol.predict.filter.leaving import with_only
@@ -26,7 +26,7 @@ class Origin(NamedTuple):
 
     exog: list[Any]  # the outside regressors' names
     dates: int  # how many it has seen
-    store: str  # the fit's digest
+    store: str  # the digest of the fit's root
     reading: Reading
     adapt: bool = True  # this and the next are for series that are added
     particles: int | None = None
@@ -42,6 +42,16 @@ class Origin(NamedTuple):
     settings: Mapping[str, Any] = {}  # of the fit, for a refit
     earlier_stores: Sequence[str] = ()  # the digests of the fits before a refit
     factor_numbers: Sequence[int] = ()  # under which a refit's factors are shown; negative with the sign turned
+    calls: Sequence[str] = ()  # the `call_digest` of each fit that it has followed, the present one last
+    order: Sequence[str] | None = None  # as the user gave it, for a refit
+
+    def has_followed(self, other: "Origin") -> bool:
+        """Whether the other's fit is this one's, or one that it has refitted."""
+        return other.store in [self.store, *self.earlier_stores] or bool({*other.calls[-1:]} & {*self.calls})
+
+    @property
+    def longest_record(self) -> int:
+        return max((record.dates for record in self.records), default=0)
 
     def as_notes(self) -> dict[str, Any]:
         return self._asdict() | {"reading": asdict(self.reading), "records": list(map(asdict, self.records))}
@@ -89,6 +99,11 @@ class Core(NamedTuple):
     seen: pd.DataFrame  # the remembered dates of the series in the filter
     retired: pd.DataFrame  # and of those that were freed, from which they can return
     origin: Origin
+
+    def known(self, given: Given, new: pd.Index, horizon: int) -> tuple[NDArray, Schedule]:
+        """The outside regressors and the schedule of the `new` dates, and of `horizon` more."""
+        state, fitted = self.blocks[0], (pd.Index(self.origin.exog), Timetable(**self.origin.timetable))
+        return given.on(*fitted, state.model, self.seen.index, state.past, new, horizon)
 
     def stepped(self, days: Days) -> tuple["Core", panel.Stepped]:
         """Without the portfolio's record."""

@@ -13,13 +13,12 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text, time_positions
 from tvchol.base.types import Benchmark, DatedWeights, Groups, Name, Names, Table
-from tvchol.errors import InputError, collecting, listing
-from tvchol.objects.tracker_core import Days
+from tvchol.errors import InputError, listing
 from tvchol.objects.tracker_forecasts import Forecasts
 from tvchol.panel.activity import warn_of_inactive
 from tvchol.panel.schedule import Given
 from tvchol.panel.weights import annual_factor, dated_weights, fixed_weights
-from tvchol.predict.forecast import block_of, total_covariance
+from tvchol.predict.forecast import total_covariance
 from tvchol.predict.risk.calibration import resembles
 from tvchol.predict.risk.splits import CAUSES, by_cause, by_factor
 from tvchol.results.meanings import with_meaning
@@ -125,7 +124,7 @@ class Explaining(Forecasts):
 
     def _place(self, since: Any) -> int:
         """Among the dates seen."""
-        first = len(self._seen) - len(self._journal.times) - 1
+        first = len(self._seen) - len(self._journal.times) - len(self._journal.recalled) - 1
         return first + int(np.max(time_positions(self._seen.index[first:], since, "dates that since can name")))
 
     def _weights_on(self, since: Any, weights: Any) -> pd.Series:
@@ -135,31 +134,17 @@ class Explaining(Forecasts):
             known = self._seen.columns.append(pd.Index(self._origin.freed))
             found = pd.Series(dated_weights(weights, known, self._seen.index[[place]])[0], known)
             return found[found != 0]
-        record, names = self._record(weights), list(self._journal.base.seen.columns)
-        today = pd.Series(self._next_weights(weights), self._seen.columns)
-        for entry in self._journal.entries:
-            if not isinstance(entry, Days):
-                names = [name for name in [*names, *entry.added] if name not in entry.freed]
-            elif entry.portfolio and (date := self._seen.index[place]) in entry.times:
-                given = pd.Series(entry.portfolio.weights[entry.times.get_loc(date)], names)
-                today = given if resembles(record, given) else today
-        return today[today != 0]
+        found = [None, *self._journal.holdings()][place - len(self._seen)]
+        if found is None or not resembles(self._record(weights), found):
+            found = pd.Series(self._next_weights(weights), self._seen.columns)
+        return found[found != 0]
 
     def _changes(
         self, since: Any, earlier: pd.Series, weights: pd.Series, covariance: pd.DataFrame, unit: float
     ) -> NDArray:
         """A series that the filter had on only one of the two dates has that date's covariances on both."""
-        then, (before, after) = (
-            covariance,
-            self._journal.cut(self._place(since) + 1 - len(self._seen) + len(self._journal.times)),
-        )
-        every = weights.index.union(earlier.index, sort=False)
-        if after and isinstance(days := after[0], Days):
-            with collecting():
-                core = self._journal.replayed(before)
-                rows = np.flatnonzero(core.seen.columns.isin(every))
-                names, parts = core.seen.columns[rows], core.stepped(days.part(0, 1))[1][0].predicted
-            then = pd.DataFrame(unit * block_of(parts, rows), names, names)
+        every, later = weights.index.union(earlier.index, sort=False), len(self._seen) - 1 - self._place(since)
+        then = unit * self._journal.outlook(later - 1).covariance(every) if later else covariance
         pairs = (earlier, then.combine_first(covariance)), (weights, covariance.combine_first(then))
         first, second = (
             (

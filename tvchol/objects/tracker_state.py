@@ -15,25 +15,26 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.limits import check_paths, checked_horizon
-from tvchol.errors import InputError, listing
+from tvchol.errors import InputError, TvcholError, listing
 from tvchol.model import Model
 from tvchol.objects.journal import Journal
 from tvchol.objects.tracker_core import Core, Members, Origin
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.geometry import Geometry
 from tvchol.panel.memory import Reading
-from tvchol.panel.schedule import Given, Schedule, Timetable
+from tvchol.panel.schedule import Given, Schedule
 from tvchol.panel.weights import fixed_weights, named_numbers
 from tvchol.predict.filter import panel
 from tvchol.predict.filter.packing import packed, unpacked
 from tvchol.predict.risk.drift import Drift, chosen_drift, series_with_level
 from tvchol.store.location import Location
-from tvchol.store.snapshot import Snapshot, damaged_state, held_state, read_snapshot
+from tvchol.store.snapshot import Snapshot, damaged_state, held_state, read_snapshot, saved_attributes
 
 
 class TrackerState:
     def __init__(self, core: Core, journal: Journal | None = None) -> None:
         self._core, self._journal = core, journal or Journal(core)
+        self._saves = dict[str, str]()  # at each place, the name of the save that it read or wrote last
 
     @property
     def _blocks(self) -> panel.PanelState:
@@ -116,10 +117,6 @@ class TrackerState:
             drift = pd.Series(named_numbers(drift, self._names, "drift")[1], self._names)
         return chosen_drift(self._without_freed(drift), self._seen.columns, self._origin.with_level)
 
-    def _known(self, given: Given, new: pd.Index, horizon: int) -> tuple[NDArray, Schedule]:
-        fitted = pd.Index(self._origin.exog), Timetable(**self._origin.timetable), self._state.model
-        return given.on(*fitted, self._seen.index, self._state.past, new, horizon)
-
     def _ahead_with(self, future: NDArray, schedule: Schedule, paths: int = 0) -> tuple[panel.Stepped, NDArray]:
         none, keep = self._seen.iloc[:0].to_numpy(), "first_ahead" if paths else ""
         return panel.step(self._blocks, none, future[:0], schedule, keep=keep), future
@@ -127,7 +124,7 @@ class TrackerState:
     def _ahead(self, horizon: int, given: Given, paths: int = 0) -> tuple[panel.Stepped, np.ndarray]:
         check_paths(paths, checked_horizon(horizon), self._seen.shape[1])
         panel.check_room(self._state.design, horizon, 40.0 * paths * self._seen.shape[1], is_dense=False)
-        return self._ahead_with(*self._known(given, self._seen.index[:0], horizon), paths)
+        return self._ahead_with(*self._core.known(given, self._seen.index[:0], horizon), paths)
 
     def _snapshot(self) -> Snapshot:
         journal = self._journal = self._journal.trimmed()
@@ -141,18 +138,41 @@ class TrackerState:
             attributes | {"journal": past},
         )
 
-    def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None) -> None:
-        """Write the state as Zarr, in place of any earlier one. A kill leaves the old state or the new.
+    def _loss_by_replacing(self, location: Location, saved: dict[str, Any]) -> str | None:
+        if (known := self._saves.get(location.canonical)) == saved["current"]:
+            return None
+        ours, theirs = self._origin, Origin.of(saved["notes"] | saved.get("later_notes", {}))
+        if known:
+            return "has been saved again since this tracker read or wrote it. Open it again, and repeat the update"
+        if not ours.has_followed(theirs):
+            return "holds the tracker of another fit. Choose another path"
+        if theirs.dates > ours.dates or theirs.longest_record > ours.longest_record:
+            return "holds more dates or a longer record than this tracker. Open that one, or choose another path"
+        return None
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, object] | None = None,
+    ) -> None:
+        """Write the state as Zarr, in place of an earlier one of its own. A kill leaves the old state or the new.
 
         Args:
             path: A path or an fsspec URL.
+            overwrite: Also replace a state that is newer, or another fit's.
             storage_options: Passed to fsspec for a URL.
 
         Examples:
             >>> tracker.save("state.zarr")
         """
-        with held_state(Location("" if path is None else path, storage_options)) as held:
-            held.replace(self._snapshot())
+        location = Location("" if path is None else path, storage_options)
+        with held_state(location) as held:
+            saved = None if overwrite else saved_attributes(held.root)
+            if saved and (loss := self._loss_by_replacing(location, saved)):
+                raise TvcholError(f"{location} {loss}, or replace it with overwrite=True.")
+            self._saves[location.canonical] = held.replace(self._snapshot())
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None) -> Self:
@@ -172,6 +192,12 @@ class TrackerState:
         """
         location = Location("" if path is None else path, storage_options)
         named, seen, attributes = read_snapshot(location)
+        tracker = cls._restored(location, named, seen, attributes)
+        tracker._saves[location.canonical] = attributes["current"]
+        return tracker
+
+    @classmethod
+    def _restored(cls, location: Location, named: Any, seen: pd.DataFrame, attributes: dict[str, Any]) -> Self:
         named.setdefault("absent", [absences(seen.to_numpy())[-1]])  # which version 1 lacked
         try:
             state = unpacked(named, Model(**attributes["model"]), attributes["seed"])

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from tvchol.base.labels import label_text
@@ -14,9 +15,10 @@ from tvchol.objects.tracker import Tracker
 from tvchol.panel.following import following
 from tvchol.panel.schedule import Given
 from tvchol.store.checked import digest_of
-from tvchol.store.header import ROOT
+from tvchol.store.header import ROOT, call_digest, parsed_root, read_header
 from tvchol.store.location import Location
-from tvchol.store.snapshot import held_state, snapshot_root
+from tvchol.store.read import Stored
+from tvchol.store.snapshot import held_state, saved_attributes, snapshot_root
 
 
 class Update(NamedTuple):
@@ -24,6 +26,7 @@ class Update(NamedTuple):
     added: list[Any]
     dropped: list[Any]
     said: str  # what was read
+    corrected: pd.DataFrame  # the remembered dates, with the file's values wherever it has any
 
 
 def _recordable(weights: Any, names: pd.Index, dates: pd.Index) -> Any:
@@ -51,6 +54,16 @@ def _changes(tracker: Tracker, added: list[Any], dropped: list[Any]) -> tuple[li
     if added or dropped:
         tracker._note(changes=found | {"after": after})
     return found["added"], found["dropped"]
+
+
+def _corrected(seen: pd.DataFrame, rows: pd.DataFrame, gaps_blank: bool) -> pd.DataFrame:
+    """With the rows' values, and the dates among them that were skipped."""
+    times = seen.index
+    if len(rows) and not isinstance(times[0], str):
+        times = times.union(rows.dropna(how="all").loc[times[0] :].index)
+    is_given = np.outer(times.isin(rows.index), seen.columns.isin(rows.columns))
+    rows = rows.reindex(index=times, columns=seen.columns)
+    return seen.reindex(times).mask(is_given if gaps_blank else rows.notna(), rows)
 
 
 def take_file(
@@ -82,9 +95,9 @@ def take_file(
         tracker.add(table[back].reindex(tracker._seen.index))
     if gone:
         tracker.drop(gone)
-    dates = 0
+    dates, rows = 0, table.reindex(columns=tracker._names)
     if len(table):
-        held, rows = _recordable(weights, names, table.index), table.reindex(columns=tracker._names)
+        held = _recordable(weights, names, table.index)
         if options.get("revise"):  # where a series begins in the file, its first change is unknown, and no gap
             rows = rows.mask(rows.ffill().isna(), tracker._seen.reindex_like(rows))
             if not rows.index.isin(tracker._seen.index).any():
@@ -110,30 +123,47 @@ def take_file(
     ):
         lacking = [name for name in [*origin.lacking, *gone] if name not in back]
         tracker._note(reading=reading, lacking=lacking)
-    return Update(dates, *_changes(tracker, back + newcomers, gone), said)
+    corrected = _corrected(tracker._seen[tracker._names], rows, bool(options.get("revise")))
+    return Update(dates, *_changes(tracker, back + newcomers, gone), said, corrected)
+
+
+def _follows(tracker: Tracker, source: Location) -> bool:
+    """Whether the tracker came from that fit, or there is none. One of an earlier release learns what it lacks."""
+    origin, state = tracker._origin, tracker._state
+    with source.failing_to("open"):
+        content = source.read(ROOT)
+    if content is None or (root := parsed_root(content)) is None:
+        return content is None
+    if (call := call_digest(root["attributes"])) in origin.calls:
+        return True
+    header = read_header(root, source)
+    if digest_of(content).hex() not in [origin.store, *origin.earlier_stores]:
+        # Such a tracker knows its fit by the root's bytes, which any new attribute changes.
+        if len(origin.calls) > len(origin.earlier_stores) or (header.model, header.seed) != (state.model, state.seed):
+            return False
+        if not (origin.earlier_stores or np.isin(state.design.centre, Stored(source).design.centre).any()):
+            return False
+    tracker._note(calls=[call, *origin.calls], order=origin.order or header.order)
+    return True
 
 
 @contextmanager
 def daily_update(
-    store: str, state: str, access: Mapping[str, Any], particles: int | None, holding: int | None
+    store: str, state: str, access: Mapping[str, Any], particles: int | None, holding: int | None, refit: Any = None
 ) -> Iterator[Tracker]:
     """The saved tracker, or a new one. It is saved on the way out, if it has changed and nothing failed.
 
     The state is held from before it is read, or two jobs could each save over the other's days.
+    `refit` is a store that the job may replace, and that a job which was killed may have replaced already.
     """
     location, source = Location(state, access), Location(store, access)
-    fit = None if snapshot_root(location) else fitting.open(store, storage_options=access)
+    fit = None if saved_attributes(snapshot_root(location)) else fitting.open(store, storage_options=access)
     with held_state(location) as held:
-        if fit is not None and held.root is None:
+        if is_new := fit is not None and not saved_attributes(held.root):
             tracker = fit.track(particles=particles, holding=holding)
         else:
             tracker = Tracker.open(state, storage_options=access)
-            with source.failing_to("open"):
-                root = source.read(ROOT)
-            if root is not None and digest_of(root).hex() not in [
-                tracker._origin.store,
-                *tracker._origin.earlier_stores,
-            ]:
+            if not (_follows(tracker, source) or (refit and source.overlaps(Location(refit)))):
                 raise InputError(
                     f"{location} follows another fit than the one in {source}. Give this fit a new --state."
                 )
@@ -141,5 +171,5 @@ def daily_update(
                 raise InputError(f"{location} was begun with another --holding. Give this one a new --state.")
         before = tracker._origin
         yield tracker
-        if held.root is None or tracker._origin is not before:
+        if is_new or tracker._origin is not before:
             held.replace(tracker._snapshot())

@@ -57,17 +57,23 @@ def _is_like_a_price(name: object, values: NDArray) -> bool:
     return bool(wanders and unpredictable and np.median(np.abs(steps)) < _LARGEST_USUAL_STEP)
 
 
-def warn_of_prices(panel: pd.DataFrame) -> bool:
+def prices_doubt(panel: pd.DataFrame) -> str | None:
     columns = zip(panel.columns, panel.to_numpy().T, panel.min() > 0, strict=True)
     priced = np.array(
         [is_positive and _is_like_a_price(name, own[~np.isnan(own)]) for name, own, is_positive in columns]
     )
-    if most := 2 * priced.sum() >= len(priced):
-        warn(
-            f"These series look like price levels, not returns: {listing(panel.columns[priced])}. "
-            "If so, pass --prices, or read_table(path, prices=True). For other levels, use lags (--lags 1)."
-        )
-    return bool(most)
+    if 2 * priced.sum() < len(priced):
+        return None
+    return (
+        f"These series look like price levels, not returns: {listing(panel.columns[priced])}. "
+        "If so, pass --prices, or read_table(path, prices=True). For other levels, use lags (--lags 1)."
+    )
+
+
+def warn_of_prices(panel: pd.DataFrame) -> bool:
+    if doubt := prices_doubt(panel):
+        warn(doubt)
+    return bool(doubt)
 
 
 def warn_of_fields(panel: pd.DataFrame) -> None:

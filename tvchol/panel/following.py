@@ -91,7 +91,8 @@ def _on_common_dates(levels: pd.DataFrame, seen: pd.Index, notes: list[str]) -> 
         )
     # The fit itself may have ended on a holiday.
     carried = levels.mask(short, levels.ffill())
-    return levels[levels.index.isin(seen)], carried[(levels.index == seen[-1]) | (new & ~shut)]
+    is_whole = (levels.index > seen[0]) & ~new & ~short.any(axis=1)  # it may have been skipped
+    return levels[levels.index.isin(seen) | is_whole], carried[(levels.index == seen[-1]) | (new & ~shut)]
 
 
 def _advanced(

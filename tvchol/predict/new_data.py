@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text, like, series_positions
 from tvchol.base.limits import LEAST_DATES
-from tvchol.errors import InputError, listing
+from tvchol.errors import InputError, listing, warn
 from tvchol.model import Model
-from tvchol.panel.checks import warn_of_prices
+from tvchol.panel.checks import prices_doubt, warn_of_prices
 from tvchol.panel.frame import as_panel
-from tvchol.predict.guards import warn_of_skipped_dates, warn_of_units
+from tvchol.predict.guards import calendar_doubt, units_doubt
 
 
 def _one_date(fitted: pd.DataFrame, new_data: Any) -> Any:
@@ -69,10 +69,15 @@ def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:
     return new
 
 
+def new_doubts(seen: pd.DataFrame, new: pd.DataFrame, model: Model, starts: NDArray) -> list[str]:
+    may_be_levels = model.lags or 2 * (seen.min() > 0).sum() >= seen.shape[1]
+    of_values = (None if may_be_levels else prices_doubt(new)) or units_doubt(seen, new)
+    return list(filter(None, [calendar_doubt(seen.index, new.index, starts), of_values]))
+
+
 def check_new(seen: pd.DataFrame, new: pd.DataFrame, model: Model, starts: NDArray) -> None:
-    warn_of_skipped_dates(seen.index, new.index, starts)
-    if model.lags or not warn_of_prices(new):
-        warn_of_units(seen, new)
+    for doubt in new_doubts(seen, new, model, starts):
+        warn(doubt)
 
 
 def newcomers_on(seen: pd.Index, history: pd.DataFrame, retired: pd.DataFrame) -> pd.DataFrame:

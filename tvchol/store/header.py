@@ -22,6 +22,7 @@ DRAFTS = "tvchol.drafts"
 LOCK = "tvchol.lock"
 PENDING = "tvchol.pending"
 WHILE_HELD = LEASE, DRAFTS, LOCK
+_OF_THE_CALL = "fingerprint", "exog_fingerprint", "timetable", "model", "settings", "seed"
 # Zarr can be told to unpickle, so only codecs that turn bytes into numbers or text are let through.
 _SAFE_CODECS = {"bytes", "blosc", "crc32c", "gzip", "sharding_indexed", "transpose", "vlen-utf8", "zstd"}
 
@@ -77,6 +78,11 @@ class Header:
             + ["exog differs"] * (self.exog_fingerprint != call.exog_fingerprint)
             + ["the covariates or breaks differ"] * (self.timetable.given != call.timetable.given)
         )
+
+
+def call_digest(attributes: dict[str, Any]) -> str:
+    """What tells a fit from another: its data, model, settings and seed. Attributes that a user adds play no part."""
+    return checksums.of_json([attributes.get(name) for name in _OF_THE_CALL])
 
 
 def parsed_root(content: bytes | None) -> dict[str, Any] | None:

@@ -77,12 +77,14 @@ class Location:
     def __repr__(self) -> str:
         return re.sub(r"(?<=://)[^/]*@|\?.*", "", self._url) if self._url else str(self.folder or "memory")
 
+    @property
+    def canonical(self) -> str:
+        """The same however the place was spelt."""
+        return f"{self.folder.resolve() if self.folder else self}".rstrip("/") + "/"
+
     def overlaps(self, other: "Location") -> bool:
         """Whether one is the other or lies inside it."""
-        ours, theirs = (
-            f"{place.folder.resolve() if place.folder else place}".rstrip("/") + "/" for place in (self, other)
-        )
-        return ours.startswith(theirs) or theirs.startswith(ours)
+        return self.canonical.startswith(other.canonical) or other.canonical.startswith(self.canonical)
 
     def _remote(self, key: str = "") -> tuple[Any, str]:
         """The fsspec file system, and a key's path in it."""

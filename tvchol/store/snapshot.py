@@ -29,9 +29,13 @@ from tvchol.store.lease import check_lease, drafts, lease
 from tvchol.store.location import Location
 from tvchol.store.view import View
 
-SNAPSHOT_VERSION = 3
+SNAPSHOT_VERSION = 4
 _GROUP = re.compile(r"state-(?P<second>[0-9a-f]{8})[0-9a-f]{24}")
 _LONGEST_SAVE = 86_400  # seconds
+# A first save begins with this root, so that subgroups without any root are known to have lost it.
+_BEGUN = json.dumps(
+    {"attributes": {"tracker_version": SNAPSHOT_VERSION, "current": None}, "zarr_format": 3, "node_type": "group"}
+).encode()
 
 
 class Snapshot(NamedTuple):
@@ -53,17 +57,31 @@ def holds_snapshot(location: Location) -> bool:
 
 
 def snapshot_root(location: Location) -> bytes | None:
-    """None where no save has been completed. Refuses a place that holds anything else, or a newer format."""
+    """None where no save has been begun. Refuses a place that holds anything else, or a newer format."""
     with location.failing_to("open"):
         content = location.read(ROOT)
-        if content is None and all(name in WHILE_HELD or _GROUP.fullmatch(name) for name in location.entries()):
-            return None
+        entries = [] if _parsed(content) else [name for name in location.entries() if name not in WHILE_HELD]
+        if content is None and entries:  # a first save may have begun just now
+            content = location.read(ROOT)
+    if content is None and not entries:
+        return None
+    if _parsed(content) is None and any(map(_GROUP.fullmatch, entries)):
+        raise TvcholError(
+            f"{location} is a tracker's state whose {ROOT} is lost or garbled, so it will not be touched. Restore it "
+            "from a backup, or start again from the fit at another path (--state)."
+        )
     if (root := _parsed(content)) is None:
         raise InputError(f"{location} is not a tracker's state, so it will not be touched. Choose another path.")
     if root["attributes"]["tracker_version"] not in range(1, SNAPSHOT_VERSION + 1):
         version = root["attributes"].get("tvchol_version")
         raise TvcholError(f"{location} was saved in a newer format, by tvchol {version}. Upgrade to use it.")
     return content
+
+
+def saved_attributes(root: bytes | None) -> dict[str, Any] | None:
+    """None where no save has been completed."""
+    attributes = (_parsed(root) or {}).get("attributes", {})
+    return attributes if attributes.get("current") else None
 
 
 def _files(name: str, snapshot: Snapshot) -> dict[str, bytes]:
@@ -95,31 +113,40 @@ class HeldState:
     token: str
     root: bytes | None  # as it was found
 
-    def replace(self, snapshot: Snapshot) -> None:
+    def _swap_root(self, root: bytes) -> None:
+        check_lease(self.location, self.token)
+        if not self.location.swap(ROOT, self.root, root, drafts(self.token)):
+            raise TvcholError(f"Another run saved to {self.location} meanwhile, so this one has not. Repeat it.")
+        self.location.sync([ROOT])
+        self.root = root
+
+    def replace(self, snapshot: Snapshot) -> str:
+        """Returns the name of this save."""
         location, name = self.location, f"state-{int(time.time()):08x}{secrets.token_hex(12)}"
-        before = _parsed(self.root)
-        replaced = {"replaced": before["attributes"]["current"]} if before else {}
+        before = saved_attributes(self.root)
+        replaced = {"replaced": before["current"]} if before else {}
         files = _files(name, snapshot._replace(attributes=snapshot.attributes | replaced))
         root = files.pop(ROOT)
         with location.failing_to("write to"):
+            if self.root is None:
+                self._swap_root(_BEGUN)
             try:
                 location.write(files, drafts(self.token))
                 location.sync(files)
-                check_lease(location, self.token)
-                if not location.swap(ROOT, self.root, root, drafts(self.token)):
-                    raise TvcholError(f"Another run saved to {location} meanwhile, so this one has not. Repeat it.")
+                self._swap_root(root)
             except TvcholError:
                 location.remove_group(name)
                 raise
-            location.sync([ROOT])
-            self.root = root
         self.remove_old_states()
+        return name
 
     def remove_old_states(self) -> None:
         """Those too that a run left when it was killed."""
-        location, named = self.location, (_parsed(self.root) or {}).get("attributes", {})
+        location, named = self.location, saved_attributes(self.root) or {}
         with location.failing_to("write to"):
-            for group in filter(None, map(_GROUP.fullmatch, location.entries())):
+            entries = location.entries()
+            # A root from an older copy names a state that is gone, and another may then be all that is left.
+            for group in filter(None, map(_GROUP.fullmatch, entries)) if named.get("current") in entries else ():
                 # Without a lock, a recent group may be a rival's save that is under way.
                 is_old = location.folder or abs(time.time() - int(group["second"], 16)) > _LONGEST_SAVE
                 if group[0] != named.get("current") and (is_old or group[0] == named.get("replaced")):
@@ -132,17 +159,15 @@ def held_state(location: Location) -> Iterator[HeldState]:
     snapshot_root(location)
     with lease(location) as token:
         held = HeldState(location, token, snapshot_root(location))
-        if held.root:
-            held.remove_old_states()
+        held.remove_old_states()
         yield held
 
 
 def read_snapshot(location: Location) -> Snapshot:
     content = snapshot_root(location)
-    if (root := _parsed(content)) is None:
+    if (attributes := saved_attributes(content)) is None:
         raise InputError(f"{location} does not exist or holds no saved tracker.")
-    attributes = root["attributes"]
-    check_codecs(root, location)
+    check_codecs(_parsed(content), location)
 
     def checked(key: str, part: slice) -> bytes | None:
         found = content if key == ROOT else location.read(key, part)
