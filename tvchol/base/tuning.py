@@ -32,6 +32,27 @@ class Tuning(NamedTuple):
     # How the filter goes on learning structure. At 0, as for a store of 0.3, it does not.
     say_ratio: float = 0.0  # a series' variance may rise so far beyond the others' before its say in the factors falls
     new_factor_excess: float = 0.0  # an eigenvalue of 30 dates' errors, over that of noise, from which it is taken up
+    say_rate: float = 0.06  # this and the next: one outlier costs a series none of its say, and a lasting rise does
+    say_cap: float = 25.0
+    remembered_errors: float = 250  # dates
+    most_new_factors: float = 2
+    new_factor_series: float = 6  # the fewest in which one is sought, or the market is watched
+    shortest_window: float = 30  # of errors in which one is sought; each further window is twice as long
+    window_count: float = 3
+    new_factor_ramp: float = 0.15  # of the eigenvalue's excess, over which a factor comes in
+    new_factor_dof: float = 10.0  # as its variance is itself uncertain
+    least_own_share: float = 0.1  # of a row's variance, which the new factors leave to it
+    error_clip: float = 5.0  # in a row's standard deviations
+    least_variance_series: float = 50  # from which that portfolio is watched; with fewer, its errors do not add up
+    market_half_life: float = 15
+    least_variance_half_life: float = 42
+    watched_chance: float = 1.5  # standard errors by which a watched portfolio's variance must be too large
+    watched_clip: float = 4.0  # in its standard deviations
+    most_predictor: float = 10.0  # times a lag's usual size, where it meets a simulated path's own coefficients
+
+    @property
+    def windows(self) -> list[int]:
+        return [int(self.shortest_window) * 2**at for at in range(int(self.window_count))]
 
 
 FOR_NEW_FITS = Tuning(say_ratio=3.0, new_factor_excess=1.3)  # retune here, by keyword

@@ -65,10 +65,10 @@ def tamed(values: NDArray) -> NDArray:
     return (0.8 * values / (size + 1e-300)).clip(-_CLIP, _CLIP)
 
 
-def evened(values: NDArray) -> NDArray:
+def evened(values: NDArray, calm_series: float = _CALM_SERIES) -> NDArray:
     """Each date over its own size, so that a few wild dates cannot pass for structure. The values have unit size."""
     square, count = np.nansum(values**2, axis=-1), np.sum(~np.isnan(values), axis=-1)
-    return values / np.sqrt((square + _CALM_SERIES) / (count + _CALM_SERIES))[..., None]
+    return values / np.sqrt((square + calm_series) / (count + calm_series))[..., None]
 
 
 def _whitened(errors: NDArray) -> NDArray:

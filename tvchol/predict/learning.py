@@ -15,17 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.tuning import Tuning
 from tvchol.pilot import search
 from tvchol.pilot.covariance import row_dots
 from tvchol.predict.predictive import Learnt, Predictive
-
-REMEMBERED = 250  # dates
-_NEW_FACTORS, _WINDOWS = 2, search.WINDOWS[:3]
-_RAMP = 0.15  # of the eigenvalue's excess, over which a factor comes in
-_LEAST_KEPT, _CLIP = 0.1, 5.0  # of a row's own variance, and in its standard deviations
-# Of the market and of the least variance. With few series the loadings' errors are too few to add up.
-_LEAST_WATCHED, _HALF_LIVES = np.array([search.LEAST_SERIES, 50]), np.array([15, 42])
-_CHANCE, _WATCHED_CLIP = 1.5, 4.0  # standard errors, and standard deviations
 
 
 class Memory(NamedTuple):
@@ -50,39 +43,41 @@ class Memory(NamedTuple):
         return Memory(errors, self.watched, left)
 
 
-def _new_factors(errors: NDArray, least: float, room: float) -> NDArray:
-    """(N, _NEW_FACTORS) from the errors (T, N) before a date."""
-    found = np.zeros((errors.shape[1], _NEW_FACTORS))
-    windows = [search.unit_columns(errors[None, -length:]) for length in _WINDOWS if length <= len(errors)]
-    for factor in range(_NEW_FACTORS if windows and errors.shape[1] >= search.LEAST_SERIES else 0):
+def _new_factors(errors: NDArray, tuning: Tuning, room: float) -> NDArray:
+    """(N, factors) from the errors (T, N) before a date."""
+    found, lengths = np.zeros((errors.shape[1], int(tuning.most_new_factors))), np.array(tuning.windows)
+    windows = [search.unit_columns(errors[None, -length:]) for length in lengths if length <= len(errors)]
+    # A longer window is surer.
+    limits = 1 + (tuning.new_factor_excess - 1) * np.sqrt(lengths[0] / lengths[: len(windows)])
+    for factor in range(found.shape[1] if windows and errors.shape[1] >= tuning.new_factor_series else 0):
         leading = [search.leading(window) for window in windows]
-        limits = 1 + (least - 1) * np.sqrt(_WINDOWS[0] / np.array(_WINDOWS[: len(windows)]))  # a longer one is surer
         margins = room * np.concatenate([excess for _, excess, _ in leading]) - limits
         if margins[best := int(margins.argmax())] <= 0:
             break
         (value,), _, (vector,) = leading[best]
-        found[:, factor] = search.factor_in(windows[best][0], value, vector) * np.sqrt(min(margins[best] / _RAMP, 1))
+        share = min(margins[best] / tuning.new_factor_ramp, 1)
+        found[:, factor] = search.factor_in(windows[best][0], value, vector) * np.sqrt(share)
         windows = [window - (window @ vector)[..., None] * vector for window in windows]
-    share = np.sum(found**2, axis=1, keepdims=True)
-    return found * np.sqrt((1 - _LEAST_KEPT) / np.maximum(share, 1 - _LEAST_KEPT))
+    most = 1 - tuning.least_own_share
+    return found * np.sqrt(most / np.maximum(np.sum(found**2, axis=1, keepdims=True), most))
 
 
-def new_factors(errors: NDArray, first: int, least: float, room: float) -> Learnt:
+def new_factors(errors: NDArray, first: int, tuning: Tuning, room: float) -> Learnt:
     """For each date of `errors` from `first` on, and for the date after the last.
 
     `room` is the share of the directions that the fit's factors leave to the errors, each of which is larger for that.
     """
-    evens = search.evened(errors)
+    evens, longest = search.evened(errors, tuning.calm_series), tuning.windows[-1]
     found = np.array(
-        [_new_factors(evens[max(date - _WINDOWS[-1], 0) : date], least, room) for date in range(first, len(errors) + 1)]
+        [_new_factors(evens[max(date - longest, 0) : date], tuning, room) for date in range(first, len(errors) + 1)]
     )
-    return Learnt(found, 1 - np.sum(found**2, axis=2))
+    return Learnt(found, 1 - np.sum(found**2, axis=2), tuning.new_factor_dof)
 
 
-def row_errors(found: Predictive, residuals: NDArray) -> NDArray:
+def row_errors(found: Predictive, residuals: NDArray, tuning: Tuning) -> NDArray:
     """(T, N), from the series less their predicted mean and what their loadings give for the date's scores."""
     errors = found.form.unlink(np.nan_to_num(residuals)[..., None])[..., 0] + 0 * residuals
-    return (errors / np.sqrt(found.form.variance)).clip(-_CLIP, _CLIP).astype(np.float32)
+    return (errors / np.sqrt(found.form.variance)).clip(-tuning.error_clip, tuning.error_clip).astype(np.float32)
 
 
 def unexplained(errors: NDArray, learnt: Learnt) -> NDArray:
@@ -93,35 +88,39 @@ def unexplained(errors: NDArray, learnt: Learnt) -> NDArray:
     return (errors / root + row_dots(vectors, along[:, None])).astype(np.float32)
 
 
-def watched_weights(found: Predictive, market: NDArray, alive: NDArray) -> NDArray:
+def watched_weights(found: Predictive, market: NDArray, alive: NDArray, tuning: Tuning) -> NDArray:
     """(T, N, 2) over the living series, each with unit variance; zeros where the series are too few."""
-    solved = np.zeros(alive.shape)
-    if alive.shape[1] >= _LEAST_WATCHED[1]:
+    solved, least = np.zeros(alive.shape), np.array([tuning.new_factor_series, tuning.least_variance_series])
+    if alive.shape[1] >= least[1]:
         form = found.form._replace(variance=np.where(alive, 1, 1e8) * found.form.variance)  # which takes the others out
         solved = form.solve(1.0 * alive[..., None])[..., 0]
-    weights = np.stack([market * alive, solved * alive], axis=2) * (alive.sum(axis=1)[:, None, None] >= _LEAST_WATCHED)
+    weights = np.stack([market * alive, solved * alive], axis=2) * (alive.sum(axis=1)[:, None, None] >= least)
     return weights / np.sqrt(row_dots(weights.mT, found.form.times(weights).mT) + 1e-300)[:, None]
 
 
-def watched_errors(weights: NDArray, surprises: NDArray) -> NDArray:
-    errors = row_dots(weights.mT, np.nan_to_num(surprises)[:, None]).clip(-_WATCHED_CLIP, _WATCHED_CLIP)
+def watched_errors(weights: NDArray, surprises: NDArray, tuning: Tuning) -> NDArray:
+    errors = row_dots(weights.mT, np.nan_to_num(surprises)[:, None]).clip(-tuning.watched_clip, tuning.watched_clip)
     return np.where(errors == 0, np.nan, errors)
 
 
-def _excess(errors: NDArray) -> NDArray:
+def _excess(errors: NDArray, tuning: Tuning) -> NDArray:
     """By how much each column's variance is surely above 1."""
-    weights = 0.5 ** (np.arange(len(errors))[::-1, None] / _HALF_LIVES) * ~np.isnan(errors)
-    total = weights.sum(axis=0).clip(_WINDOWS[0] / 2)
+    errors = errors[-int(tuning.remembered_errors) :]
+    half_lives = tuning.market_half_life, tuning.least_variance_half_life
+    weights = 0.5 ** (np.arange(len(errors))[::-1, None] / half_lives) * ~np.isnan(errors)
+    total = weights.sum(axis=0).clip(tuning.shortest_window / 2)
     variance, error = (
         np.sum(weights * np.nan_to_num(errors) ** 2, axis=0) / total,
         np.sqrt(2 * np.sum(weights**2, axis=0)) / total,
     )
-    return (variance * np.exp(-_CHANCE * error) - 1).clip(0)
+    return (variance * np.exp(-tuning.watched_chance * error) - 1).clip(0)
 
 
-def with_watched(learnt: Learnt, rows: Predictive, weights: NDArray, errors: NDArray, first: int) -> Learnt:
+def with_watched(
+    learnt: Learnt, rows: Predictive, weights: NDArray, errors: NDArray, first: int, tuning: Tuning
+) -> Learnt:
     """Each factor lies along Sigma w, so that it changes no portfolio that is uncorrelated with w."""
-    excess = [_excess(errors[max(date - REMEMBERED, 0) : date]) for date in range(first, first + len(weights))]
+    excess = [_excess(errors[:date], tuning) for date in range(first, first + len(weights))]
     loadings = rows.with_learnt(learnt).form.times(weights) * np.sqrt(np.reshape(excess, (len(weights), 1, 2)))
     loadings = rows.form.unlink(loadings) / np.sqrt(rows.form.variance)[..., None]
     return learnt._replace(loadings=np.concatenate([learnt.loadings, loadings], axis=2))

@@ -11,7 +11,7 @@ from tvchol.engine.dispatch import one_blas_thread
 from tvchol.predict.filter.cloud import ErrorParameters, Latents, TermParameters
 from tvchol.predict.filter.panel import Stepped, forecast_of
 from tvchol.predict.filter.start import RowState, by_particle
-from tvchol.predict.predictive import LEARNT_DOF, Learnt, own_inverse_dof
+from tvchol.predict.predictive import Learnt, own_inverse_dof
 from tvchol.terms.drivers import Indices, moves, next_indices, row_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task
@@ -19,7 +19,6 @@ from tvchol.terms.lags import Lags
 from tvchol.terms.slots import Slots
 
 BATCH = 2048
-_MOST_PREDICTOR = 10.0  # times its usual size, where it meets a path's own coefficients
 
 
 def _roots(covariance: NDArray) -> NDArray:
@@ -117,7 +116,7 @@ def _learnt_errors(
         return np.ones(len(variance)), np.zeros((1, len(variance)))
     shape, dof = (
         (BATCH, learnt.loadings.shape[2]),
-        1 / own_inverse_dof(np.array(1 / LEARNT_DOF), shared_tail).clip(1e-4),
+        1 / own_inverse_dof(np.array(1 / learnt.dof), shared_tail).clip(1e-4),
     )
     factors = generator.normal(size=shape) * np.sqrt(_t_weights(dof, generator, shape))
     return np.sqrt(learnt.kept[0]), factors @ learnt.loadings[0].T * np.sqrt(variance)
@@ -147,7 +146,7 @@ def steps(
     past = generator.normal(state.recent.values.ravel(), np.sqrt(state.recent.variance.ravel()), (BATCH, lagged))
     # A path with explosive coefficients then drifts, and cannot run away.
     limit = np.full(pilot.shape[1], np.inf)
-    limit[1 : 1 + lagged] = _MOST_PREDICTOR * np.maximum(
+    limit[1 : 1 + lagged] = design.tuning.most_predictor * np.maximum(
         design.lags.predictor_scale[1 : 1 + lagged], np.abs(past).mean(axis=0)
     )
     wild = wild or _Wildness.drawn(float(design.shared_tail[0]), len(exog), generator)

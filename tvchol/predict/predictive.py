@@ -15,8 +15,6 @@ from tvchol.pilot.covariance import row_dots
 from tvchol.predict.filter.particles import RowForecast
 from tvchol.terms.kind import Task
 
-LEARNT_DOF = 10.0  # of a factor that the filter has added, whose variance is itself uncertain
-
 
 class Errors(NamedTuple):
     """Of the N series and then the K factors, each (T, N + K). The fields are as in `RowForecast`."""
@@ -37,9 +35,10 @@ class Learnt(NamedTuple):
 
     loadings: NDArray  # (T, N, M)
     kept: NDArray  # (T, N) the share of its variance that the error keeps
+    dof: float  # of their t distribution
 
     def part(self, dates: slice | NDArray) -> "Learnt":
-        return Learnt(self.loadings[dates], self.kept[dates])
+        return Learnt(self.loadings[dates], self.kept[dates], self.dof)
 
 
 class Predictive(NamedTuple):
@@ -63,7 +62,7 @@ class Predictive(NamedTuple):
         )
         covariance[:, -count:, -count:] = root[:, -count:, -count:] = np.eye(count)
         own = self.errors.scaled(np.hstack([learnt.kept, np.ones((dates, self.factor_root.shape[1]))]))
-        added = 1.0, np.log(1 - 2 / LEARNT_DOF), 0.0, 1 / LEARNT_DOF, 0.0
+        added = 1.0, np.log(1 - 2 / learnt.dof), 0.0, 1 / learnt.dof, 0.0
         errors = Errors(
             *(
                 np.pad(array, ((0, 0), (0, count)), constant_values=value)

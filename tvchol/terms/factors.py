@@ -23,7 +23,6 @@ from tvchol.pilot import movement
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, stored
 
 SURE_PATHS = 3  # loadings that get a path whatever the test says
-_SAY_RATE, _SAY_CAP = 0.06, 25.0  # one outlier costs a series none of its say, and a lasting rise does within days
 
 
 class Standing(NamedTuple):
@@ -141,14 +140,14 @@ class Factors(Kind):
 
     def says(self, innovations: NDArray, usual: NDArray, standing: Standing) -> tuple[NDArray, Standing]:
         """(T, N) on new dates, from earlier ones. `usual` is the variance of u, which the weights were chosen for."""
-        found = np.tile(standing.say, (len(innovations), 1))
+        found, rate, cap = np.tile(standing.say, (len(innovations), 1)), self.tuning.say_rate, self.tuning.say_cap
         for date, today in enumerate(innovations if self.width and self.tuning.say_ratio else ()):
             variance, seen = standing.variance, ~np.isnan(today)
             counted = variance[seen & (self.score_weight > 0)]
             allowed = self.tuning.say_ratio * np.median(counted) if len(counted) else np.inf
             found[date] = (standing.waiting <= 0) * np.minimum(allowed / variance, 1)
-            square = np.minimum(self.scores(today[None], found[date]).residuals[0] ** 2 / usual, _SAY_CAP * variance)
-            variance = np.where(np.isnan(square), variance, variance + _SAY_RATE * (square - variance)).clip(1e-3)
+            square = np.minimum(self.scores(today[None], found[date]).residuals[0] ** 2 / usual, cap * variance)
+            variance = np.where(np.isnan(square), variance, variance + rate * (square - variance)).clip(1e-3)
             standing = Standing(variance, standing.waiting - seen, found[date])
         return found, standing
 

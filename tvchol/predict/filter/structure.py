@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from tvchol.predict import learning
 from tvchol.predict.filter.row import NewDates
-from tvchol.predict.learning import REMEMBERED, Memory
+from tvchol.predict.learning import Memory
 from tvchol.predict.predictive import Learnt, OrderingForecast, Predictive
 
 
@@ -13,7 +13,7 @@ def _errors(forecast: OrderingForecast, rows: Predictive, new: NewDates) -> NDAr
     design, dated = forecast.design, new.dated
     expected = rows.mean - forecast.centres - dated.lagged.mean
     expected += ((rows.form.loadings - design.factors.pilot_loading) @ dated.scores[..., None])[..., 0]
-    return learning.row_errors(rows, dated.cleaned * design.scale - expected)
+    return learning.row_errors(rows, dated.cleaned * design.scale - expected, design.tuning)
 
 
 def followed(
@@ -29,6 +29,7 @@ def followed(
     some = seen or coming
     assert some is not None
     design, first, (errors, watched, left), predicted, learnt = some.design, len(memory.errors), memory, None, None
+    tuning = design.tuning
     market = design.drivers.market_weight / design.scale + design.factors.market_weights()
     if seen:
         predicted = rows = seen.predictive(new.dated.lagged.predictors, new.dated.lagged.mean, new.gap_variance)
@@ -36,19 +37,21 @@ def followed(
         errors = np.vstack([errors, fresh])
     if learns:
         room = 1 - design.factors.width / len(design.scale)
-        factors = learning.new_factors(errors, first, design.tuning.new_factor_excess, room)
+        factors = learning.new_factors(errors, first, tuning, room)
     if seen and learns:
         own = factors.part(slice(-1))
         fresh, weights = (
             learning.unexplained(fresh, own),
-            learning.watched_weights(rows.with_learnt(own), market * seen.counted, alive[:-1]),
+            learning.watched_weights(rows.with_learnt(own), market * seen.counted, alive[:-1], tuning),
         )
-        earned = learning.watched_errors(weights, values - new.dated.jumps.unshared * design.scale - rows.mean)
-        predicted = rows.with_learnt(learning.with_watched(own, rows, weights, np.vstack([watched, earned]), first))
+        earned = learning.watched_errors(weights, values - new.dated.jumps.unshared * design.scale - rows.mean, tuning)
+        predicted = rows.with_learnt(
+            learning.with_watched(own, rows, weights, np.vstack([watched, earned]), first, tuning)
+        )
     if seen:
         watched, left = np.vstack([watched, earned]), np.vstack([left, fresh])
     if coming and learns:
         rows, last = coming.of_innovations(), factors.part(slice(-1, None))
-        weights = learning.watched_weights(rows.with_learnt(last), market * coming.counted, alive[-1:])
-        learnt = learning.with_watched(last, rows, weights, watched, len(watched))
-    return Memory(errors[-REMEMBERED:], watched[-REMEMBERED:], left[-REMEMBERED:]), predicted, learnt
+        weights = learning.watched_weights(rows.with_learnt(last), market * coming.counted, alive[-1:], tuning)
+        learnt = learning.with_watched(last, rows, weights, watched, len(watched), tuning)
+    return Memory(*(own[-int(tuning.remembered_errors) :] for own in (errors, watched, left))), predicted, learnt

@@ -20,11 +20,6 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text
 
-_DECAY = 0.5 ** (1 / 42)
-_TRUST = 10.0  # dates for which the model's own word counts, at the start
-_STEP = 0.1
-_CHANCE = 0.4  # in log m
-_LARGEST_SQUARE = 100.0  # times m, so that one bad print cannot rule for a year
 _LEAST_RESEMBLANCE = 0.8  # the cosine between two days' weights of one portfolio
 _MOST_RECORDS, _KEPT_DATES = 8, 250
 LOSSES = ("value_at_risk", "expected_shortfall")
@@ -32,16 +27,20 @@ LOSSES = ("value_at_risk", "expected_shortfall")
 
 @dataclass(frozen=True)
 class Record:
-    """Plain data, which a tracker saves as it is."""
+    """Plain data, which a tracker saves as it is, with its constants. The defaults serve saves that lack a field."""
 
     dates: int = 0
-    squares: float = _TRUST  # the decayed sum of z^2
-    count: float = _TRUST  # and of ones
+    squares: float = 10.0  # the decayed sum of z^2. At the start the model's own word counts for so many dates
+    count: float = 10.0  # and of ones
     levels: list[float] = field(default_factory=list)  # ascending
     shifts: list[float] = field(default_factory=list)  # a, for each
     weights: dict[str, float] = field(default_factory=dict)  # the last
     is_dated: bool = False  # whether they came as a frame, which makes them one portfolio however they change
     days: list[dict[str, Any]] = field(default_factory=list)  # the last ones' figures, beside what happened
+    decay: float = 0.5 ** (1 / 42)
+    step: float = 0.1
+    chance: float = 0.4  # in log m
+    largest_square: float = 100.0  # times m, so that one bad print cannot rule for a year
 
     @property
     def multiplier(self) -> float:
@@ -53,16 +52,16 @@ class Record:
     def figures(self, mean: float, levels: NDArray, at_risk: NDArray, shortfall: NDArray) -> NDArray:
         """(2, levels): the calibrated losses. A rarer one is never the smaller."""
         size, rising = np.log(self.multiplier), np.argsort(-levels)
-        factor = np.exp(size - np.clip(size, -_CHANCE / 2, _CHANCE / 2) + self.shifts_at(levels))
+        factor = np.exp(size - np.clip(size, -self.chance / 2, self.chance / 2) + self.shifts_at(levels))
         found = (np.array([at_risk, shortfall]) + mean) * factor - mean
         found[:, rising] = np.maximum.accumulate(found[:, rising], axis=1)
         return found
 
     def after(self, z: float, levels: NDArray, passed: NDArray) -> "Record":
-        moved = self.shifts_at(levels) + _STEP * (passed - levels)
+        moved = self.shifts_at(levels) + self.step * (passed - levels)
         shifts = dict(zip([*self.levels, *levels.tolist()], [*self.shifts, *moved.tolist()], strict=True))
-        square = min(z**2, _LARGEST_SQUARE * self.multiplier**2)
-        sums = {"squares": _DECAY * self.squares + float(square), "count": _DECAY * self.count + 1}
+        square = min(z**2, self.largest_square * self.multiplier**2)
+        sums = {"squares": self.decay * self.squares + float(square), "count": self.decay * self.count + 1}
         known = sorted(shifts)
         return replace(self, dates=self.dates + 1, levels=known, shifts=[shifts[each] for each in known], **sums)  # type: ignore[arg-type]
 
