@@ -1,10 +1,12 @@
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
 from support import ROOT, returns, run_python, short_fit
 
 from tvchol.compiled import cache
+from tvchol.objects import compiling
 
 _EXP_OF_ONE = """
 import numpy as np
@@ -68,11 +70,32 @@ def test_a_damaged_file_is_compiled_again(tmp_path):
         return run_python(_EXP_OF_ONE, NUMBA_CACHE_DIR=str(tmp_path)).split()
 
     run()
-    for pattern, damage in (("*.nbc", lambda old: old[:999] + bytes(999) + old[1998:]), ("*.nbi", lambda _: b"")):
-        for path in tmp_path.rglob(pattern):
+    for damage in (lambda old: old[:999] + bytes(999) + old[1998:], lambda _: b""):
+        for path in tmp_path.rglob("*.nbc"):
             path.write_bytes(damage(path.read_bytes()))
         assert run() == ["2.718", "0"]
     assert run() == ["2.718", "1"]
+
+
+def test_one_signatures_code_is_never_taken_for_anothers(tmp_path):
+    first, second = (cache._CheckedFiles(str(tmp_path), "kernel", 0) for _ in range(2))
+    first.save("single", 32), second.save("double", 64)
+    assert (second.load("single"), first.load("double")) == (32, 64)
+    one, other = tmp_path.iterdir()
+    contents = one.read_bytes(), other.read_bytes()
+    other.write_bytes(contents[0]), one.write_bytes(contents[1])
+    assert first.load("single") is first.load("double") is None
+
+
+@pytest.mark.parametrize("on_the_path", [False, True])
+def test_a_helper_that_compiles_runs_no_script_of_the_working_folder(tmp_path, monkeypatch, on_the_path):
+    monkeypatch.chdir(tmp_path)
+    for name in ("select", "random", "numpy"):
+        (tmp_path / f"{name}.py").write_text("open('ran.txt', 'w').close()")
+    if on_the_path:  # as under `python -m`
+        monkeypatch.syspath_prepend(tmp_path)
+    command, environment = compiling._helper()
+    assert subprocess.run(command, env=environment).returncode == 0 and not (tmp_path / "ran.txt").exists()
 
 
 def test_every_file_of_compiled_code_names_the_cache(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import pickle
 import tempfile
 from contextlib import suppress
 from functools import cache
@@ -35,7 +36,7 @@ def cache_folder() -> Path:
 
     Numba checks only the file that defines a function, so it misses a change to a callee in
     another file. A folder named after all the sources misses nothing. It is named after the CPU too,
-    because two kinds that save at once can leave one's code under the other's entry.
+    so that `has_code` speaks of this one.
     """
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "tvchol", f"{source_digest()}-{_cpu_digest()}")
@@ -51,21 +52,29 @@ def is_writable() -> bool:
 
 
 class _CheckedFiles(IndexDataCacheFile):
-    """A damaged file counts as absent, so its kernel is compiled again. Loading it could crash the process."""
+    """A file for each signature, named and summed with its key. Numba's numbered ones cross if two save at once.
 
-    def _dump(self, obj: Any) -> bytes:
-        content = super()._dump(obj)
-        return content + hashlib.sha256(content).digest()  # pickle ignores what follows its end
+    A damaged file counts as absent, so its kernel is compiled again. Loading it could crash the process.
+    """
 
-    def _load_data(self, name: str) -> Any:
-        content = Path(self._data_path(name)).read_bytes()
-        return super()._load_data(name) if hashlib.sha256(content[:-32]).digest() == content[-32:] else None
+    def _path_of(self, key: Any) -> str:
+        return self._data_path(self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:15], 16)))
 
-    def _load_index(self) -> Any:
+    @staticmethod
+    def _checksum(key: Any, content: bytes) -> bytes:
+        return hashlib.sha256(repr(key).encode() + content).digest()
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump(data)
+        with self._open_for_write(self._path_of(key)) as file:
+            file.write(content + self._checksum(key, content))
+
+    def load(self, key: Any) -> Any:
         try:
-            return super()._load_index()
-        except Exception:
-            return {}
+            content = Path(self._path_of(key)).read_bytes()
+        except OSError:
+            return None
+        return pickle.loads(content[:-32]) if self._checksum(key, content[:-32]) == content[-32:] else None
 
 
 class _Locator:

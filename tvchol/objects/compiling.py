@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -76,14 +77,20 @@ _SETS: dict[str, tuple[Callable[[], None], Any]] = {
 FOR_A_FIT, ALL = ("sampler", "results"), tuple(_SETS)
 
 
+def _helper() -> tuple[list[str], dict[str, str]]:
+    """A process's command and environment. It imports what this one does, but no script of the working folder."""
+    folders = [folder for folder in sys.path if os.path.realpath(folder) != os.path.realpath(".")]
+    path = os.pathsep.join([*folders, str(Path(__file__).parents[2])])
+    return [sys.executable, "-P", "-m", __name__], os.environ | {"PYTHONPATH": path}
+
+
 def compile_kernels(names: tuple[str, ...], tell: Callable[[str], None] = print) -> bool:
     """Whether any were not cached. The first set is compiled here, where Ctrl-C can interrupt it."""
     if not (missing := [name for name in names if not is_cached(_SETS[name][1])]):
         return False
     tell(COMPILING)
-    command = [sys.executable, "-m", __name__]
     options: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    options["env"] = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    command, options["env"] = _helper()
     spare = min(local_threads(), len(missing)) - 1 if is_writable() and not getattr(sys, "frozen", False) else 0
     with ExitStack() as stack:
         others = []
