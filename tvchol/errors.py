@@ -9,9 +9,25 @@ from numbers import Integral
 from sys import _getframe
 from typing import Any
 
+_CONTROLS = {code: repr(chr(code))[1:-1] for code in (*range(32), *range(127, 160))}
+_URL_SECRETS = re.compile(r"(\w\w://?)(?:[^/\s]*@)?([^\s?]*)(?:\?[^\s'\"]*)?")  # a Path leaves one slash
+
+
+def printable(text: str, lines: bool = True) -> str:
+    """With control characters spelt out, so that a terminal shows a name and does not obey it."""
+    return "\n".join(line.translate(_CONTROLS) for line in (text.split("\n") if lines else [text]))
+
+
+def without_secrets(text: str) -> str:
+    """Its URLs lose their passwords and their queries, which is where a signature stands."""
+    return _URL_SECRETS.sub(r"\1\2", text)
+
 
 class TvcholError(Exception):
     """Any refusal by tvchol."""
+
+    def __str__(self) -> str:
+        return printable(without_secrets(super().__str__()))
 
 
 class InputError(TvcholError, ValueError):
@@ -70,14 +86,14 @@ def warn(message: str) -> None:
     frame, level = _getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, TvcholWarning, stacklevel=level)
+    warnings.warn(printable(message), TvcholWarning, stacklevel=level)
 
 
 def listing(names: Iterable[Any], most: int = 8) -> str:
     """Names for a message, cut short when there are many."""
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    return printable(", ".join(texts[:most]), lines=False) + rest
 
 
 def size_text(size: float) -> str:

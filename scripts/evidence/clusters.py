@@ -5,7 +5,9 @@ slurm  Debian's slurmctld, slurmd and munge in a namespace, through dask-jobqueu
 """
 
 import argparse
+import ast
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -15,7 +17,9 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
+import psutil
 import xarray as xr
 from distributed import Client
 
@@ -120,19 +124,30 @@ def drive_tls(folder: Path) -> None:
         compare(client, folder, cut)
 
 
-def drive_slurm(folder: Path) -> None:
+def documented_slurm_cluster(**changes: Any) -> Any:
+    """The manual's own call, but for the sizes and the network that are given here."""
     from dask_jobqueue import SLURMCluster
 
+    page = (Path(__file__).parents[2] / "docs/cluster.md").read_text(encoding="utf-8")
+    (call,) = re.findall(r"with (SLURMCluster\(.*?\)) as", page, re.DOTALL)
+    options = {own.arg: ast.literal_eval(own.value) for own in ast.parse(call, mode="eval").body.keywords}
+    return SLURMCluster(**options | changes)
+
+
+def _is_exposed(connection: Any) -> bool:
+    is_open = connection.status == psutil.CONN_LISTEN and connection.laddr.ip in ("0.0.0.0", "::")
+    return is_open and "python" in psutil.Process(connection.pid).exe()
+
+
+def drive_slurm(folder: Path) -> None:
     with (
-        SLURMCluster(
-            cores=1,
-            memory="2GB",
-            log_directory=str(folder),
-            scheduler_options={"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
+        documented_slurm_cluster(cores=1, memory="2GB", interface="lo", log_directory=str(folder)) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         cluster.scale(jobs=2)
+        client.wait_for_workers(2, timeout=120)
+        if opened := [own.laddr for own in psutil.net_connections() if own.laddr and _is_exposed(own)]:
+            raise SystemExit(f"Dask listens on every interface: {opened}")
         compare(client, folder, lambda: _run(f"scancel {next(iter(cluster.workers.values())).job_id}"))
 
 

@@ -13,8 +13,10 @@ from types import SimpleNamespace
 
 import dask
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, get_task_stream, get_worker
+from evidence.clusters import documented_slurm_cluster
 from support import assert_same_draws, free_port, local_cluster, returns, running, short_fit, wait_until
 
 import tvchol
@@ -259,3 +261,25 @@ def test_a_workers_threads_open_the_store_once_between_them(tmp_path, monkeypatc
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(lambda _: len(pickle.loads(sent).times), range(8))) == [61] * 8
     assert len(opened) == 1
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_frozen_from_the_start_holds_nothing_up(tmp_path, monkeypatch):
+    monkeypatch.setattr("tvchol.engine.workers._ANSWER_SECONDS", 3.0)
+    with local_cluster(2, set_as_default=False) as client:
+        (frozen, process), _ = client.run(os.getpid).items()
+        psutil.Process(process).suspend()
+        try:
+            with ThreadPoolExecutor(1) as pool, get_task_stream(client) as stream:
+                fit = pool.submit(short_fit, returns(), tmp_path, client=client).result(120)
+        finally:
+            psutil.Process(process).resume()
+    assert_same_draws(fit, short_fit(returns()))
+    assert stream.data and frozen not in {task["worker"] for task in stream.data}
+
+
+def test_the_manuals_slurm_cluster_opens_no_port_on_every_interface():
+    with documented_slurm_cluster(interface="lo") as made:
+        ports = {own.laddr.port: own.laddr.ip for own in psutil.Process().net_connections() if own.status == "LISTEN"}
+        assert ports[made.scheduler.http_server.port] == ports[made.scheduler.port] == "127.0.0.1"
+        assert "--dashboard-address 127.0.0.1:0" in made.job_script()

@@ -1,5 +1,6 @@
 """The plan, and memory that does not grow with the store. NumPy reports its arrays to tracemalloc."""
 
+import errno
 import pickle
 import re
 import tracemalloc
@@ -9,7 +10,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from support import assert_same_draws, files, returns, run_python, short_fit
+from support import assert_same_draws, files, local_cluster, returns, run_python, short_fit
 
 from tvchol import Model, TvcholError
 from tvchol.engine import plan
@@ -52,15 +53,31 @@ def test_a_worker_with_too_little_memory_is_refused(tmp_path, monkeypatch):
         short_fit(returns(), tmp_path)
 
 
-def test_a_worker_is_refused_if_dask_would_pause_it(fitted):
-    def planned(limit):
-        workers = {"workers": {"one": {"nthreads": 1, "memory_limit": limit}}}
-        return plan.make_plan([fitted._stored.layout], 1, SimpleNamespace(scheduler_info=lambda **_: workers))
+def test_a_worker_is_refused_if_its_own_settings_would_pause_it(fitted):
+    with local_cluster(1, processes=False, set_as_default=False) as client:
+        (worker,) = client.cluster.workers.values()
+        needed = plan.make_plan([fitted._stored.layout], 1, client).worker_bytes
+        client.run(lambda dask_worker: dask_worker.periodic_callbacks["memory_monitor"].stop())
+        worker.memory_manager.memory_limit = needed / 0.5
+        worker.memory_manager.memory_pause_fraction = 0.51
+        plan.check_plan(plan.make_plan([fitted._stored.layout], 1, client), Location(), None)
+        worker.memory_manager.memory_pause_fraction = 0.49
+        with pytest.raises(TvcholError, match="A worker needs about"):
+            plan.check_plan(plan.make_plan([fitted._stored.layout], 1, client), Location(), None)
 
-    needed = planned(None).worker_bytes
-    plan.check_plan(planned(needed / 0.79), Location(), 0)
-    with pytest.raises(TvcholError, match="A worker needs about"):
-        plan.check_plan(planned(needed / 0.81), Location(), 0)
+
+@pytest.mark.parametrize(("free", "code"), [(0, errno.ENOSPC), (10**12, errno.EDQUOT)])
+def test_a_fit_is_not_overwritten_by_one_that_has_no_room(tmp_path, monkeypatch, free, code):
+    def refuse(*_):
+        raise OSError(code, "no room")
+
+    short_fit(returns(), tmp_path)
+    before = files(tmp_path)
+    monkeypatch.setattr("os.posix_fallocate", refuse)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free))
+    with pytest.raises(TvcholError, match=r"the disk under .* untouched"):
+        short_fit(returns(), tmp_path, draws=16, overwrite=True)
+    assert files(tmp_path) == before
 
 
 def test_a_row_is_sent_only_its_own_data(monkeypatch):

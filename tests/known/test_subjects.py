@@ -1,16 +1,31 @@
 """Many subjects in one run, and the contrast of two groups."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from benchmarks.cycles import correlated
 from scipy.stats import permutation_test, ttest_ind
-from support import SHORT, assert_mean, assert_same_draws, files, returns
+from support import (
+    ROOT,
+    SHORT,
+    assert_mean,
+    assert_same_draws,
+    autoregression,
+    files,
+    local_cluster,
+    pair,
+    returns,
+    running,
+    wait_until,
+)
 
 import tvchol
 from tvchol import TvcholError, TvcholWarning
 from tvchol.cli.main import main
+from tvchol.objects import subjects
 from tvchol.results.contrast import contrast
 
 LEVELS = np.array([0.025, 0.5, 0.975])
@@ -63,7 +78,8 @@ def test_a_failure_loses_no_other_and_a_repeat_resumes(tmp_path):
     assert {"c: ", "b c"} <= {str(each.message)[:3] for each in caught}
     assert list(fits) == ["a/1", "c"] and list(fits.failed) == ["b"] and "2 runs" in repr(fits["a/1"])
     before = files(tmp_path)
-    assert len(tvchol.fit_each(panels | {"b": returns(40, 2)}, None, tmp_path, **options)) == 3
+    with pytest.warns(TvcholWarning, match="^c: "):
+        assert len(tvchol.fit_each(panels | {"b": returns(40, 2)}, None, tmp_path, **options)) == 3
     assert before.items() <= files(tmp_path).items()
 
 
@@ -82,3 +98,49 @@ def test_a_folder_from_the_shell(tmp_path, capsys):
     (tmp_path / "in/bad.csv").write_text("nothing")
     assert main(["fit", str(tmp_path / "in"), "--each", "--out", str(tmp_path / "out"), "--draws", "8", "--thin", "1"])
     assert "bad:" in capsys.readouterr().err and tvchol.open(tmp_path / "out/two.zarr").data.shape == (40, 2)
+
+
+def pairs_with(correlation):
+    return {name: pair(np.full(80, correlation), seed) for seed, name in enumerate("xy")}
+
+
+def test_a_relative_store_is_the_drivers_whatever_the_workers_folder(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tvchol.fit_each(pairs_with(0.8), store="out", **SHORT)
+    fits = tvchol.fit_each(pairs_with(-0.8), store="out", client=client, overwrite=True, **SHORT)
+    assert all(fit.correlation().sel(row="a", col="b").mean() < -0.6 for fit in fits.values()) and len(fits) == 2
+    with pytest.raises(TvcholError, match="different fit"):
+        tvchol.fit_each(pairs_with(0.8), store="out", client=client, **SHORT)
+
+
+def test_a_store_that_a_worker_wrote_elsewhere_is_not_taken_for_the_one_here(tmp_path, monkeypatch):
+    tvchol.fit_each(pairs_with(0.8), store=tmp_path / "out", **SHORT)
+    fit_one = subjects._fit_one
+    monkeypatch.setattr(subjects, "_fit_one", lambda _, call, client: fit_one(_, call | {"store": tmp_path / "own"}))
+    with pytest.raises(TvcholError, match="not the one that is seen here"):
+        tvchol.fit_each(pairs_with(-0.8), store=tmp_path / "out", overwrite=True, **SHORT)
+
+
+def test_a_subjects_fit_ends_with_its_driver_and_frees_its_store(tmp_path):
+    call = "import sys, support, tvchol; tvchol.fit_each({'x': support.returns(300, 2)}, None, sys.argv[1],"
+    call += " client=sys.argv[2], tune=10**7, progress=False)"
+    with local_cluster(1, processes=False, set_as_default=False) as client:
+        (worker,) = client.cluster.workers.values()
+        with running(sys.executable, "-c", call, tmp_path, client.scheduler.address, cwd=ROOT / "tests"):
+            wait_until((tmp_path / "x.zarr/sample_stats/done/zarr.json").exists)
+        wait_until(lambda: not worker.active_threads, 30)
+    assert len(tvchol.fit_each({"x": returns(50, 2)}, None, tmp_path, overwrite=True, **SHORT)) == 1
+
+
+def test_a_repeated_call_repeats_its_warnings(tmp_path):
+    data = {"s": autoregression([0.8 * np.eye(2)], 150)}
+    for _ in range(2):
+        with pytest.warns(tvchol.TvcholWarning, match="s: The residuals of 2 of 2 series are autocorrelated"):
+            tvchol.fit_each(data, store=tmp_path, **SHORT)
+
+
+def test_any_name_gets_a_store_and_an_empty_path_none(tmp_path):
+    data = dict(zip(["北" * 99, "北" * 99 + "2"], pairs_with(0.5).values(), strict=True))
+    assert list(tvchol.fit_each(data, store=tmp_path, **SHORT)) == list(data)
+    with pytest.raises(TvcholError, match="A store is a path"):
+        tvchol.fit_each(data, store="", **SHORT)

@@ -76,6 +76,7 @@ def test_xarray_reads_the_layout_without_tvchol(fitted_path):
         "identity",
         "reading",
         "timetable",
+        "warnings",
         "constants",
         "checksums",
     } == set(tree.attrs)

@@ -1,6 +1,5 @@
 """From flags, and the files that they name, to arguments."""
 
-import sys
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import fields
@@ -11,6 +10,7 @@ import pandas as pd
 
 import tvchol
 from tvchol.cli.parser import READING
+from tvchol.engine.progress import say
 from tvchol.errors import InputError
 from tvchol.objects.fitted import Fit
 from tvchol.panel.following import side_table
@@ -49,7 +49,7 @@ def _side_table(path: Any, options: Namespace, known: Reading | None = None) -> 
     if not isinstance(path, str | Path):
         return path
     table, said = side_table(path, known or Reading(), reading_of(options))
-    print(said, file=sys.stderr)
+    say(said)
     return table
 
 

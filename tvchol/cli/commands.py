@@ -1,6 +1,5 @@
 """One function for each command."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -27,6 +26,7 @@ from tvchol.cli.arguments import (
 )
 from tvchol.cli.parser import SAMPLING
 from tvchol.engine.dispatch import connected, thread_count
+from tvchol.engine.progress import say
 from tvchol.engine.workers import check_versions
 from tvchol.errors import InputError, TvcholError
 from tvchol.objects.fitted import Fit
@@ -200,7 +200,7 @@ def forecast(options: Namespace) -> None:
     known = result._stored.header.reading
     if options.new:
         table, _, said = following(options.new, result.data, known, reading_of(options))
-        print(said, file=sys.stderr)
+        say(said)
         if len(table):  # undated rows simply follow on
             new = table.to_numpy() if table.index.equals(pd.RangeIndex(len(table))) else table
     predicted = result.forecast(

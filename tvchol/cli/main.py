@@ -6,17 +6,31 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from importlib import import_module
-from typing import Any
+from typing import Any, TextIO
 
 from tvchol.cli.parser import build_parser
-from tvchol.errors import TvcholError
+from tvchol.errors import TvcholError, printable, without_secrets
 
 _INTERRUPTED = 130
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"tvchol: warning: {message}", file=sys.stderr)
+
+
+class _Printable:
+    """A text stream that writes no control character but the newline."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        return self.stream.write(printable(text))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
 
 
 def _commands() -> Any:
@@ -37,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # names may be beyond the terminal's encoding
     try:
         commands = _commands()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), redirect_stdout(_Printable(sys.stdout)):  # type: ignore[type-var]
             warnings.showwarning = _show_warning
             getattr(commands, options.command)(options)
     except KeyboardInterrupt:
@@ -51,6 +65,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         expected = isinstance(error, TvcholError | OSError)
         message = error if expected else f"{type(error).__name__}: {error} (TVCHOL_DEBUG=1 shows where)"
-        print(f"tvchol: error: {message}", file=sys.stderr)
+        print(printable(without_secrets(f"tvchol: error: {message}")), file=sys.stderr)
         return 1
     return 0

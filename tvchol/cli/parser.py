@@ -1,7 +1,9 @@
 """The commands and their flags. Nothing slow is imported here, so that --help is instant."""
 
 import argparse
+import csv
 import json
+import re
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any, NoReturn
 
 from tvchol.base.settings import CHAINS, DERIVED, DRAWS, LEVELS, QUANTILES, QUANTITIES
 from tvchol.base.version import __version__
+from tvchol.errors import printable, without_secrets
 from tvchol.model import Model
 
 READING: tuple[str, ...] = (
@@ -47,7 +50,16 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"tvchol: error: {message}. See '{self.prog} --help'.\n")
+        message = re.sub(r"(invalid choice: '[^=']*=).*(?= \(choose)", r"\1...'", message)
+        self.exit(2, printable(without_secrets(f"tvchol: error: {message}. See '{self.prog} --help'.\n")))
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A word that is left over may be the value of a mistyped --storage-option, so only flags are named."""
+        options, unknown = self.parse_known_args(args, namespace)
+        if unknown:
+            shown = (word.partition("=")[0] if word.startswith("-") else "..." for word in unknown)
+            self.error(f"unrecognized arguments: {' '.join(shown)}")
+        return options
 
 
 class _Help(argparse.Action):
@@ -77,7 +89,9 @@ def drift(text: str) -> Any:
 
 
 def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+    """A name that has a comma stands in double quotes."""
+    lines = csv.reader(text.splitlines(), skipinitialspace=True)
+    return [name.strip() for line in lines for name in line if name.strip()]
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -107,7 +121,10 @@ def storage_option(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError("expected KEY=VALUE")  # without the text, which may be a secret
-    return key, json.loads(value) if value in ("true", "false") or value.startswith("{") else value
+    try:
+        return key, json.loads(value) if value in ("true", "false") or value.startswith("{") else value
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"the value of {key} is no JSON ({error})") from None
 
 
 def _add_reading(parser: argparse.ArgumentParser, with_columns: bool) -> None:
@@ -242,7 +259,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--each", action="store_true", help="each file is a subject, and gets a store in the folder --out"
     )
-    parser.add_argument("--redo", type=names, metavar="A,B", help="sample these rows of a damaged store again")
+    parser.add_argument(
+        "--redo",
+        type=names,
+        nargs="?",
+        const=True,
+        metavar="A,B",
+        help="sample these rows again, or without names all that are damaged",
+    )
     parser.add_argument("--dry-run", action="store_true", help="check the data, print the plan and stop")
     _add_sampling(parser)
     parser.add_argument(

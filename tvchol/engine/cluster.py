@@ -13,6 +13,7 @@ from itertools import accumulate, count, islice, takewhile
 from typing import Any
 
 from tvchol.engine.progress import duration_text, repeating, say
+from tvchol.engine.workers import silent_workers
 from tvchol.errors import TvcholError, listing, warn
 
 _PIECE_BYTES = 4_000_000  # of one message, so that none keeps the scheduler from answering
@@ -42,13 +43,16 @@ def unfit_worker(reason: str) -> TvcholError:
     return UnfitWorkerError(reason, worker_address() or "in this process")
 
 
-def is_unwanted() -> bool:
-    """Whether the task that this thread runs was cancelled, as when its driver has gone. Dask would let it run on."""
+def cancellation_check() -> Callable[[], bool]:
+    """Tells any thread whether the task that this one runs was cancelled, as when its driver has gone.
+
+    Dask would let it run on.
+    """
     import distributed
 
     worker = distributed.get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
-    return task is None or task.state == "cancelled"
+    key = worker.get_current_task()
+    return lambda: (task := worker.state.tasks.get(key)) is None or task.state == "cancelled"
 
 
 def _unpickled(*pieces: bytes) -> Any:
@@ -68,8 +72,7 @@ def stall_reason(client: Any) -> str | None:
         return "the cluster has no workers"
     if paused := [name for name, own in workers.items() if own["status"] == "paused"]:
         return f"Dask has paused {listing(paused)} for lack of memory. Use fewer threads a worker, or more memory"
-    now = client.run_on_scheduler(time.time)
-    if silent := [name for name, own in workers.items() if now - own["last_seen"] > _SILENT_SECONDS]:
+    if silent := [name for name, is_silent in silent_workers(client).items() if is_silent]:
         return f"{listing(silent)} no longer answers. Dask gives its tasks to others once its worker-ttl has passed"
     return None
 
@@ -93,6 +96,7 @@ class ClusterRun:
         self.unfit, self.common = dict[str, UnfitWorkerError](), list[Any]()
         self.moved, self.patience = time.monotonic(), _STALL_SECONDS
         self.threads, self.sized = 0, -float("inf")
+        self.where: dict[str, Any] = {}  # the tasks go, while some worker is silent
         self.address = client.scheduler.address if client.scheduler else "that was given"
 
     def _pieces(self, value: Any, priority: int) -> list[Any]:
@@ -102,16 +106,22 @@ class ClusterRun:
         if len(content := dumps(value)) <= _PIECE_BYTES:
             return [content]
         parts = (content[start : start + _PIECE_BYTES] for start in range(0, len(content), _PIECE_BYTES))
-        return [self.client.submit(bytes, part, key=self._key("data-"), priority=priority) for part in parts]
+        return [
+            self.client.submit(bytes, part, key=self._key("data-"), priority=priority, **self.where) for part in parts
+        ]
 
     def _key(self, prefix: str = "") -> tuple[str, int]:
         return prefix + self.name, next(self.numbers)
 
     def _submit(self, indices: list[int], **where: Any) -> None:
         if not self.common or self.common[0].status in ("error", "cancelled"):
-            self.common = [self.client.submit(_unpickled, *self._pieces(self.function, 1), key=self._key("shared-"))]
+            self.common = [
+                self.client.submit(_unpickled, *self._pieces(self.function, 1), key=self._key("shared-"), **self.where)
+            ]
         pieces = self._pieces([self.sent(self.items[index]) for index in indices], -indices[0])
-        future = self.client.submit(_call, *self.common, *pieces, key=self._key(), priority=-indices[0], **where)
+        future = self.client.submit(
+            _call, *self.common, *pieces, key=self._key(), priority=-indices[0], **where or self.where
+        )
         self.futures[future] = indices
         future.add_done_callback(self.ended.put)
 
@@ -124,6 +134,10 @@ class ClusterRun:
     def _submit_ahead(self) -> None:
         if self.waiting and time.monotonic() - self.sized > _SIZING_SECONDS:
             self.threads, self.sized = sum(self.client.nthreads().values()), time.monotonic()
+            workers = silent_workers(self.client)
+            answering = [name for name, is_silent in workers.items() if not is_silent]
+            is_all = len(answering) in (0, len(workers))
+            self.where = {} if is_all else {"workers": answering, "allow_other_workers": True}
         held = sum(map(len, self.futures.values()))
         while self.waiting and (held < _LEAST_AHEAD or len(self.futures) < 3 * self.threads):
             self._submit(indices := self._next_task())

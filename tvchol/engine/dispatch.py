@@ -6,7 +6,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -16,12 +16,14 @@ import dask.threaded
 from threadpoolctl import ThreadpoolController
 
 from tvchol.base.spread import Run
-from tvchol.engine.cluster import ClusterRun, worker_address
+from tvchol.engine.cluster import ClusterRun, cancellation_check, worker_address
+from tvchol.engine.progress import repeating
 from tvchol.engine.workers import check_versions
 from tvchol.errors import InputError, TvcholError
 
 # Cores that were granted by joblib, SLURM, PBS, Grid Engine and LSF. OMP_NUM_THREADS is often 1 only to quieten BLAS.
 _GRANTED_CORES = ("NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
+_WATCH_SECONDS = 0.5
 _blas_lock = threading.Lock()
 _blas_holders: list[Any] = []
 
@@ -128,13 +130,23 @@ def run_tasks(
         except Exception as error:
             return index, error
 
+    # A whole fit may be one task of a cluster, and must then end with it.
+    is_unwanted = cancellation_check() if worker_address() else None
+
+    def watch() -> None:
+        if stop and is_unwanted and is_unwanted():
+            stop.set()
+
     def finished(key: Any, result: tuple[int, Any], graph: Any, state: dict, worker: Any) -> None:
+        if is_unwanted and is_unwanted():
+            raise TvcholError("The run was stopped.")
         on_result(items[result[0]], result[1])
         state["cache"][key] = None  # or Dask would hold every result until the end
 
     # Among independent tasks Dask starts the one with the greatest key.
     graph = {(name, f"{len(items) - index:09}"): (partial(guarded, index),) for index in range(len(items))}
-    with ThreadPoolExecutor(local_threads()) as pool, one_blas_thread():
+    watching = repeating(watch, _WATCH_SECONDS) if is_unwanted else nullcontext()
+    with ThreadPoolExecutor(local_threads()) as pool, one_blas_thread(), watching:
         try:
             dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
         finally:

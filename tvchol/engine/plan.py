@@ -4,7 +4,6 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-import dask.config
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,6 +13,7 @@ from tvchol.compiled.jit import is_cached
 from tvchol.compiled.lanes import LANES
 from tvchol.engine.dispatch import as_tasks, local_threads
 from tvchol.engine.progress import duration_text
+from tvchol.engine.workers import usable_memory
 from tvchol.errors import TvcholError, size_text
 from tvchol.model import Model
 from tvchol.sampler.chains import Chains, advance, sweep_cost
@@ -27,6 +27,7 @@ _TIMED_RANGE = 0.8, 1.8  # as rows that mix slowly run longer
 _TIMED_DRAWS, _TIMED_DATES, _TIMED_TERMS = 6, 2000, 30
 _PROCESS_BYTES = 350e6  # Python with numba, Dask and xarray loaded
 _PANEL_BYTES = 100  # a value of the panel, in all the forms that the check of a fit reads
+_DISK_BLOCK = 4096
 _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_regressors."
 
 
@@ -34,6 +35,7 @@ _REMEDY = "Lower draws, keep fewer dates (dates='ME', --dates ME) or lower max_r
 class Plan:
     tasks: int
     store_bytes: float  # still to be written
+    passing_bytes: float  # on a disk beside that: constants, files' last blocks, and results that are being packed
     files: int  # of the finished store
     task_bytes: float  # a running task's peak
     shared_bytes: float  # one copy for each worker
@@ -54,6 +56,11 @@ class Plan:
         )
 
 
+def _passing_bytes(layout: Layout, threads: int) -> float:
+    constants = 8 * layout.dates * layout.series + sum(own.nbytes for own in layout.design.variables().values())
+    return constants + 2 * _DISK_BLOCK * (layout.files + layout.series) + layout.packing_bytes(threads)
+
+
 def make_plan(layouts: list[Layout], tasks: int, client: Any) -> Plan:
     layout = layouts[0]
     settings, columns = layout.settings, layout.design.has_path.shape[2] + 1
@@ -65,12 +72,11 @@ def make_plan(layouts: list[Layout], tasks: int, client: Any) -> Plan:
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         threads = max(sum(worker["nthreads"] for worker in workers), 1)
         per_worker = max((worker["nthreads"] for worker in workers), default=1)
-        limit = min((worker["memory_limit"] or float("inf") for worker in workers), default=float("inf"))
-        # Dask pauses a worker at this share, and never resumes one that has nothing to spill.
-        limit *= dask.config.get("distributed.worker.memory.pause", None) or 1
+        limit = min(usable_memory(client), default=float("inf"))
     return Plan(
         tasks=tasks,
         store_bytes=tasks * layout.task_bytes,
+        passing_bytes=sum(_passing_bytes(own, threads) for own in layouts),
         files=sum(own.files for own in layouts),
         task_bytes=state_bytes + 3 * layout.block_draws * layout.draw_bytes,  # a URL takes a block as joined copies
         shared_bytes=_PANEL_BYTES * layout.dates * layout.series + 3 * layout.design.slots.pilot_covariance.nbytes,
@@ -119,8 +125,8 @@ def time_text(plan: Plan, client: Any, may_compile: bool) -> str:
     return f"Time: roughly {least if most == least else f'{least} to {most}'}{', from a few timed sweeps' * is_timed}."
 
 
-def check_plan(plan: Plan, location: Location, freed_bytes: float) -> None:
-    """Refuse a run that cannot fit. `freed_bytes` is what overwriting will give back."""
+def check_plan(plan: Plan, location: Location, freed_bytes: int | None) -> None:
+    """Refuse a run that cannot fit. `freed_bytes` is what overwriting will give back, if there is a store to lose."""
     if plan.worker_bytes > plan.worker_limit:
         raise TvcholError(
             f"A worker needs about {size_text(plan.worker_bytes)} of memory and has {size_text(plan.worker_limit)} "
@@ -132,9 +138,13 @@ def check_plan(plan: Plan, location: Location, freed_bytes: float) -> None:
             f"The draws need {size_text(plan.store_bytes)} of memory, and {size_text(room)} is available. "
             f"Give a store to write them to. {_REMEDY}"
         )
-    free = location.free_bytes()
-    if free is not None and plan.store_bytes > free + freed_bytes:
+    free, more = location.free_bytes(), plan.store_bytes - (freed_bytes or 0)
+    if freed_bytes is not None:  # a wrong yes would cost the old fit, so count all that the run holds on the way
+        more += plan.passing_bytes
+    if (free is not None and more > free) or (freed_bytes is not None and not location.has_room(int(more))):
+        there = "less than that" if free is None or free >= more else size_text(free + (freed_bytes or 0))
         raise TvcholError(
-            f"The store needs {size_text(plan.store_bytes)}, and the disk under {location} has "
-            f"{size_text(free + freed_bytes)} free. {_REMEDY}"
+            f"The store needs {size_text(more + (freed_bytes or 0))}, and the disk under {location} has {there} free. "
+            + "The fit that is there is untouched. " * (freed_bytes is not None)
+            + _REMEDY
         )

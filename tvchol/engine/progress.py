@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from tvchol.errors import printable
+
 _LINE_SECONDS = 60
 
 
@@ -18,7 +20,7 @@ def duration_text(seconds: float) -> str:
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -12,7 +12,6 @@ from tvchol.base.labels import series_positions
 from tvchol.base.spread import Run
 from tvchol.design.blocks import SERIES, Block, model_of
 from tvchol.design.dated import score_noise
-from tvchol.design.jumps import warn_of_jumps
 from tvchol.design.row import BlockData
 from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.engine.plan import Plan, check_plan, make_plan
@@ -20,7 +19,7 @@ from tvchol.engine.progress import say
 from tvchol.engine.resume import store_to_continue
 from tvchol.engine.sampling import Sampling, Work
 from tvchol.engine.task import BlockJob, Job
-from tvchol.engine.workers import check_access, check_versions
+from tvchol.engine.workers import check_access
 from tvchol.errors import InputError
 from tvchol.panel.geometry import Geometry
 from tvchol.panel.schedule import Schedule
@@ -29,12 +28,13 @@ from tvchol.store.create import (
     check_replaceable,
     checked_draft,
     create_store,
+    own_bytes,
     remove_groups,
     remove_pending,
     restore_labels,
 )
 from tvchol.store.header import Header, read_root
-from tvchol.store.layout import TOP_GROUPS, Layout
+from tvchol.store.layout import Layout
 from tvchol.store.lease import lease
 from tvchol.store.location import Location
 from tvchol.store.movement import Movements
@@ -57,7 +57,7 @@ class Request:
     seed_given: bool
     order: NDArray | None
     kept: NDArray
-    redo: Any  # names of rows
+    redo: Any  # names of rows, or True for the damaged ones
     overwrite: bool
     dry_run: bool
     progress: bool
@@ -80,7 +80,11 @@ class Remaining:
 
 
 def _named(request: Request, stored: Stored) -> NDArray:
-    return np.arange(0) if request.redo is None else series_positions(stored.row_names, request.redo)
+    return (
+        np.arange(0)
+        if request.redo is None or request.redo is True
+        else series_positions(stored.row_names, request.redo)
+    )
 
 
 def _remaining(request: Request) -> Remaining:
@@ -93,7 +97,7 @@ def _remaining(request: Request) -> Remaining:
         raise InputError("redo repairs rows of an existing store, so it cannot go with a new store or with overwrite.")
     missing, lost_labels = np.ones((header.settings.orderings, request.panel.shape[1]), bool), list[str]()
     if stored:
-        _, missing, lost_labels = find_damage(stored, thorough=False)
+        _, missing, lost_labels = find_damage(stored, thorough=request.redo is True)
         missing[:, _named(request, stored)] = True
     return Remaining(stored, list(map(Task._make, np.argwhere(missing).tolist())), lost_labels)
 
@@ -123,16 +127,12 @@ def announce_plan(request: Request, left: Remaining, blocks: list[Block], client
     plan = make_plan(layouts, tasks, client)
     request.tell(str(plan))
     with location.failing_to("use"):
-        check_plan(plan, location, location.local_bytes(TOP_GROUPS) if _replaces(request) else 0)
+        check_plan(plan, location, own_bytes(location) if _replaces(request) else None)
     return plan
 
 
 def sample_blocks(request: Request, blocks: list[Block], client: Any) -> Stored:
     location = request.location
-    if client is not None:
-        check_versions(client)
-        if not client.nthreads():
-            request.tell("The cluster has no workers yet; waiting for them.")
     with location.failing_to("write to"):
         make_room = partial(remove_groups, location) if _replaces(request) else None
         with lease(location, make_room) as token:
@@ -158,7 +158,6 @@ def _work(request: Request, left: Remaining, blocks: list[Block], token: str, ru
     """Lay out or mend the store. One that is continued keeps its own model and settings."""
     if left.stored:
         request, blocks = replace(request, header=left.stored.header), left.stored.as_blocks()
-    warn_of_jumps(blocks[0].inputs.jumps, request.panel)
     contents, driving = zip(*(_prepared(request, block, run) for block in blocks), strict=True)
     stored, parts, data = left.stored or checked_draft(request.header, contents), [], []
     for block, own, drivers in zip(blocks, stored.blocks, driving, strict=True):

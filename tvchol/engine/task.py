@@ -15,7 +15,7 @@ from tvchol.base.settings import Settings
 from tvchol.base.version import __version__
 from tvchol.design.design import Design
 from tvchol.design.row import Common, Row, RowData
-from tvchol.engine.cluster import is_unwanted, unfit_worker
+from tvchol.engine.cluster import cancellation_check, unfit_worker
 from tvchol.errors import TvcholError
 from tvchol.model import Model
 from tvchol.sampler import run_length
@@ -114,8 +114,10 @@ def sample_row(job: Job, order: Order) -> Sampled:
     is_apart = job.target.location.memory is not None and job.stop is None
     target = replace(job.blocks[number].target, location=Location() if is_apart else job.target.location)
 
+    is_unwanted = cancellation_check() if job.stop is None else job.stop.is_set
+
     def on_sweeps(count: int) -> None:
-        if is_unwanted() if job.stop is None else job.stop.is_set():
+        if is_unwanted():
             raise TvcholError("The run was stopped.")
         if job.on_sweeps is not None:
             job.on_sweeps(order.task, count)

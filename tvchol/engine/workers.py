@@ -1,5 +1,7 @@
 """Find out before sampling whether every worker of a cluster can do its part."""
 
+import asyncio
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +10,43 @@ from tvchol.errors import TvcholError, listing
 from tvchol.store.lease import holds_lease
 from tvchol.store.location import Location
 
+_ANSWER_SECONDS = 10.0  # and a second more for each hundred workers, whose heartbeats are then rarer
+
+
+def _patience(workers: int) -> float:
+    return _ANSWER_SECONDS + workers / 100
+
+
+def silent_workers(client: Any) -> dict[str, bool]:
+    """For each worker, whether the scheduler has long heard nothing of it."""
+
+    def silences(dask_scheduler: Any) -> dict[str, float]:
+        return {name: time.time() - own.last_seen for name, own in dask_scheduler.workers.items()}
+
+    found = client.run_on_scheduler(silences)
+    return {name: seconds > _patience(len(found)) for name, seconds in found.items()}
+
 
 def _ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
     """One that does not answer is left to Dask, which gives its tasks to others. Each row checks its worker again."""
-    return client.run(question, *arguments, on_error="ignore")
+    workers = [name for name, is_silent in silent_workers(client).items() if not is_silent]
+
+    async def ask_each() -> list[Any]:
+        asked = (client.run(question, *arguments, workers=[name], asynchronous=True) for name in workers)
+        timed = (asyncio.wait_for(own, _patience(len(workers))) for own in asked)
+        return await asyncio.gather(*timed, return_exceptions=True)
+
+    return {name: answer for own in client.sync(ask_each) if isinstance(own, dict) for name, answer in own.items()}
+
+
+def usable_memory(client: Any) -> list[float]:
+    """Of each worker, by its own settings. Dask pauses it beyond that, and never resumes one with nothing to spill."""
+
+    def usable(dask_worker: Any) -> float:
+        memory = dask_worker.memory_manager
+        return (memory.memory_limit or float("inf")) * (memory.memory_pause_fraction or 1)
+
+    return list(_ask_workers(client, usable).values())
 
 
 def check_versions(client: Any) -> None:
@@ -24,7 +59,8 @@ def check_versions(client: Any) -> None:
         return str(tvchol.__version__)
 
     # The scheduler unpacks the tasks, and so imports what they name.
-    found = {"the scheduler": client.run_on_scheduler(installed)} | _ask_workers(client, installed)
+    found = {"the scheduler": client.run_on_scheduler(installed)}
+    found |= _ask_workers(client, installed) if __version__ in found.values() else {}
     if others := [f"{where} has {version}" for where, version in found.items() if version != __version__]:
         raise TvcholError(
             f"The scheduler and every worker need tvchol version {__version__}, as the driver has, "

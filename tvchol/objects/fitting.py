@@ -14,10 +14,12 @@ from tvchol.base.limits import check_orderings
 from tvchol.base.settings import CHAINS, DRAWS, Settings, seed_or_new
 from tvchol.base.types import Cluster, Dates, Names, Table
 from tvchol.design.basis import given_order
+from tvchol.design.jumps import warn_of_jumps
 from tvchol.engine.dispatch import connected, one_blas_thread
 from tvchol.engine.plan import time_text
-from tvchol.engine.run import Request, announce_plan, remaining, sample_blocks
-from tvchol.errors import warn
+from tvchol.engine.run import Remaining, Request, announce_plan, remaining, sample_blocks
+from tvchol.engine.workers import check_versions
+from tvchol.errors import overhearing, warn
 from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.objects.choice import chosen_model
 from tvchol.objects.compiling import FOR_A_FIT, compile_kernels
@@ -29,6 +31,7 @@ from tvchol.panel.geometry import described
 from tvchol.panel.memory import Reading
 from tvchol.panel.schedule import fitted_schedule
 from tvchol.results import findings
+from tvchol.results.describe import misfit_problems
 from tvchol.results.diagnostics import convergence_problem
 from tvchol.results.residuals import fit_findings
 from tvchol.store.header import Header
@@ -56,7 +59,7 @@ def fit(
     overwrite: bool = False,
     progress: bool = True,
     storage_options: Mapping[str, object] | None = None,
-    redo: Names | None = None,
+    redo: Names | bool | None = None,
     dry_run: Literal[False] = False,
     exog: Table | None = None,
     time_dim: str | None = None,
@@ -82,7 +85,7 @@ def fit(  # type: ignore[misc]
     overwrite: bool = False,
     progress: bool = True,
     storage_options: Mapping[str, object] | None = None,
-    redo: Names | None = None,
+    redo: Names | bool | None = None,
     dry_run: bool = False,
     exog: Table | None = None,
     time_dim: str | None = None,
@@ -109,6 +112,7 @@ def fit(  # type: ignore[misc]
         progress: Report the plan and the progress on standard error.
         storage_options: Passed to fsspec, and never recorded.
         redo: Names of rows to sample again in a store: damaged ones, or unconverged ones, which then run longer.
+            True reads every file, and mends what is damaged.
         dry_run: Check the data, print the plan and return None.
         exog: Outside regressors of the mean, on the data's dates. They bring an intercept with them.
         time_dim: The dimension of xarray data along which time runs, if it is not found.
@@ -152,7 +156,7 @@ def fit(  # type: ignore[misc]
         seed_given=seed is not None,
         order=positions,
         kept=kept_dates(panel.index, dates),
-        redo=redo,
+        redo=None if redo is False else redo,
         overwrite=overwrite,
         dry_run=dry_run,
         progress=progress,
@@ -170,25 +174,46 @@ def fit(  # type: ignore[misc]
     return result
 
 
+def _repeat_warnings(stored: Stored) -> None:
+    """Those of the design. A store of an earlier release has not kept them, but its data still show the worst."""
+    if (kept := stored.header.warnings) is None:
+        warn_of_jumps(stored.inputs.jumps, stored.panel)
+    for message in misfit_problems(stored) if kept is None else kept:
+        warn(message)
+
+
 def _stages(request: Request, client: Any) -> Stored | None:
     """From checked arguments to a finished store, or None after a dry run."""
     left = remaining(request)
-    if left.stored and not (left.tasks or left.lost_labels):
+    if stored := left.stored:
+        _repeat_warnings(stored)
+    if stored and not (left.tasks or left.lost_labels):
         request.tell(f"{request.location} already holds this fit, finished.")
-        return None if request.dry_run else left.stored
-    with one_blas_thread():
+    else:
+        stored = _sampled(request, left, client)
+    if stored is None or request.dry_run:
+        return None
+    if found := fit_findings(stored, client):
+        warn(f"The model misses something in these data. {findings.as_text(found, 'fit')}")
+    return stored
+
+
+def _sampled(request: Request, left: Remaining, client: Any) -> Stored | None:
+    if client is not None:
+        check_versions(client)
+        if not client.nthreads():
+            request.tell("The cluster has no workers yet; waiting for them.")
+    with one_blas_thread(), overhearing() as said:
         blocks = left.stored.as_blocks() if left.stored else chosen_model(request, client).blocks()
+        if not left.stored:
+            warn_of_jumps(blocks[0].inputs.jumps, request.panel)
+    request = replace(request, header=replace(request.header, warnings=said))
     plan = announce_plan(request, left, blocks, client)
     if client is None and not request.dry_run:
         compile_kernels(FOR_A_FIT, request.tell)
     if request.progress or request.dry_run:
         request.tell(time_text(plan, client, may_compile=not request.dry_run))
-    if request.dry_run:
-        return None
-    stored = sample_blocks(request, blocks, client)
-    if found := fit_findings(stored, client):
-        warn(f"The model misses something in these data. {findings.as_text(found, 'fit')}")
-    return stored
+    return None if request.dry_run else sample_blocks(request, blocks, client)
 
 
 def open(store: StorePath, *, storage_options: Mapping[str, object] | None = None) -> Fit:

@@ -6,7 +6,8 @@ import hashlib
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from inspect import signature
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -15,19 +16,23 @@ import xarray as xr
 
 from tvchol.base.settings import QUANTILES
 from tvchol.base.types import Cluster, Dates, Table
+from tvchol.engine.cluster import unfit_worker, worker_address
 from tvchol.engine.dispatch import connected, run_fits
 from tvchol.engine.progress import say
 from tvchol.errors import InputError, TvcholError, collecting, listing, warn, whole_number
 from tvchol.objects import fitting
 from tvchol.objects.fitted import Fit
 from tvchol.panel.schedule import Given
-from tvchol.panel.subjects import by_subject, own_part, without_padding
+from tvchol.panel.subjects import by_subject, own_parts, without_padding
 from tvchol.results.contrast import contrast
 from tvchol.results.selection import quantile_levels
+from tvchol.store.checked import digest_of
+from tvchol.store.header import ROOT
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
 
 _USUAL_LEVEL = 0.05
+_LONGEST_NAME = 250  # bytes, which leaves room for .zarr
 
 
 class Fits(Mapping[Hashable, Fit]):
@@ -60,10 +65,10 @@ class Fits(Mapping[Hashable, Fit]):
     def _each(
         self, names: list[Any], what: Any, quantiles: Any, time: Any, options: dict[str, Any]
     ) -> list[xr.Dataset]:
-        found = []
+        found, times = [], own_parts(time, names, self._dim)
         for name in names:
             try:
-                found.append(self[name].summary(what, quantiles, own_part(time, name, names, self._dim), **options))
+                found.append(self[name].summary(what, quantiles, times[name], **options))
             except TvcholError as error:
                 raise type(error)(f"{name}: {error}") from None
         return found
@@ -181,12 +186,27 @@ class Fits(Mapping[Hashable, Fit]):
         )
 
 
-def _fit_one(_: None, call: dict[str, Any], client: Any = None) -> tuple[dict[str, bytes] | None, list[str]]:
-    """Its files if it has no store, and its warnings, as a worker's would reach only its log."""
+class _Fitted(NamedTuple):
+    files: dict[str, bytes] | None  # if it has no store
+    digest: bytes
+    messages: list[str]  # its warnings, as a worker's would reach only its log
+
+
+def _fit_one(folder: Path | None, call: dict[str, Any], client: Any = None) -> _Fitted:
+    if folder and worker_address() and not folder.is_dir():  # which the driver has made
+        raise unfit_worker(f"cannot see the folder {folder}")
     with collecting() as messages:
         call = call | {"data": without_padding(call["data"], call.get("time_dim"))}
-        found = fitting.fit(**call, client=client, progress=False)
-    return found._stored.location.memory, messages
+        stored = fitting.fit(**call, client=client, progress=False)._stored
+    return _Fitted(stored.location.memory, stored.digest, messages)
+
+
+def _store_name(name: Any) -> str:
+    """A name that no file could have is cut short, and told from others by its hash."""
+    text = quote(str(name), " ")
+    if len(text) > _LONGEST_NAME:
+        text = f"{text[: _LONGEST_NAME - 17]}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    return f"{text}.zarr"
 
 
 def fit_each(
@@ -227,11 +247,16 @@ def fit_each(
     panels, dim, fits, failed = by_subject(data, over), over or "subject", dict[Any, Fit](), dict[Any, str]()
     names, said, access = list(panels), dict[str, list[Any]](), options.get("storage_options")
 
+    whole = Location(store, access)  # type: ignore[arg-type]
+    # A worker's working folder may be another.
+    base = None if store is None else os.fspath(whole.folder or store).rstrip("/")
+    parts = {key: own_parts(options[key], names, over) for key in options.keys() & Given._fields}
+
     def place(name: Any) -> str | None:
-        return None if store is None else f"{os.fspath(store).rstrip('/')}/{quote(str(name), ' ')}.zarr"
+        return base and f"{base}/{_store_name(name)}"
 
     def call(name: Any) -> dict[str, Any]:
-        own = {key: own_part(options[key], name, names, over) for key in options.keys() & Given._fields}
+        own = {key: by_name[name] for key, by_name in parts.items()}
         if seed is not None:
             own["seed"] = int(hashlib.sha256(f"{whole_number('seed', seed, 0)} {name}".encode()).hexdigest()[:12], 16)
         return options | own | {"data": panels[name], "store": place(name)}
@@ -240,15 +265,20 @@ def fit_each(
         if isinstance(result, Exception):
             failed[name] = str(result) if isinstance(result, TvcholError) else type(result).__name__
         else:
-            (location := Location(place(name), access)).write(result[0] or {})  # type: ignore[arg-type]
+            (location := Location(place(name), access)).write(result.files or {})  # type: ignore[arg-type]
+            if digest_of(location.read(ROOT) or b"") != result.digest:
+                raise TvcholError(f"A worker's {location} is not the one that is seen here. Use a shared file system.")
             fits[name] = Fit(Stored(location))
-            for message in result[1]:
+            for message in result.messages:
                 said.setdefault(message, []).append(name)
         if progress:
             say(f"{name} {'failed' if name in failed else 'is done'}: {len(fits) + len(failed)} of {len(names)}.")
 
     with connected(client) as cluster:
-        run_fits(_fit_one, None, names, cluster, on_result, call)
+        if cluster and whole.folder:
+            with whole.failing_to("write to"):
+                whole.folder.mkdir(parents=True, exist_ok=True)
+        run_fits(_fit_one, whole.folder, names, cluster, on_result, call)
     if not fits:
         raise InputError(f"No subject could be fitted. {names[0]}: {failed[names[0]]}")
     for message, subjects in said.items():

@@ -5,6 +5,7 @@ a byte for each value on some dates, and counts only for a frame that is still t
 """
 
 import json
+import shlex
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -40,9 +41,9 @@ class Reading:
 
     def flags(self) -> str:
         def flag(name: str, value: Any) -> str:
-            text = ",".join(value) if isinstance(value, list) else value
+            quoted = shlex.quote(",".join(value) if isinstance(value, list) else str(value))
             name = name.replace("_", "-")
-            return f"--{name}" if value is True else f"--no-{name}" if value is False else f"--{name}={text}"
+            return f"--{name}" if value is True else f"--no-{name}" if value is False else f"--{name}={quoted}"
 
         return " ".join(flag(name, value) for name, value in self.given().items())
 

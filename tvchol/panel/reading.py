@@ -18,7 +18,7 @@ import pandas as pd
 from tvchol.base.labels import series_positions, span_text, time_positions
 from tvchol.base.limits import MOST_SERIES, check_cells
 from tvchol.base.types import Name, Names
-from tvchol.errors import InputError, listing, one_of, warn, whole_number
+from tvchol.errors import InputError, listing, one_of, printable, warn, whole_number
 from tvchol.files.cells import as_text
 from tvchol.files.fields import is_crsp_price
 from tvchol.files.joining import joined, several_files, stem
@@ -129,7 +129,7 @@ def read_table(
         geometry = stacked(array.drop_attrs(deep=False) if prices else array, array.dims[0])[1]
         frame.attrs[ATTRIBUTE] = geometry.as_json()
     if not quiet:
-        print(what_was_read(name, frame, options.notes), file=sys.stderr)
+        print(printable(what_was_read(name, frame, options.notes)), file=sys.stderr)
     return frame
 
 

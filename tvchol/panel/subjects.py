@@ -37,13 +37,13 @@ def by_subject(data: Any, over: str | None) -> dict[Any, Any]:
     return found
 
 
-def own_part(value: Any, name: Any, names: list[Any], over: str | None) -> Any:
+def own_parts(value: Any, names: list[Any], over: str | None) -> dict[Any, Any]:
     """Of an argument that may be the same for all, or differ by subject as the data do."""
     is_by_name = (
         isinstance(value, Mapping) and not isinstance(value, xr.Dataset) and any(each in value for each in names)
     )
     parts = value if is_by_name else _split(value, over)
-    return value if parts is None else parts.get(name)
+    return {name: value if parts is None else parts.get(name) for name in names}
 
 
 def without_padding(data: Any, time_dim: str | None) -> Any:

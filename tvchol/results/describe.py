@@ -7,7 +7,7 @@ import numpy as np
 from tvchol.base.labels import span_text
 from tvchol.design.design import Design
 from tvchol.design.misfit import autocorrelation_problem, shortfall_problem
-from tvchol.errors import listing
+from tvchol.errors import listing, printable
 from tvchol.panel import activity
 from tvchol.results import findings
 from tvchol.results.diagnostics import convergence_problem, diagnostics_table
@@ -42,6 +42,11 @@ def verdict(stored: Stored) -> str:
         f"the worst R-hat is {table['rhat'].max():.3f}, "
         f"and the least effective sample size is {table['ess'].min():.0f}. That checks the sampler, not the model."
     )
+
+
+def misfit_problems(stored: Stored) -> list[str]:
+    persistent = autocorrelation_problem(stored.innovations, stored.panel, stored.model)
+    return list(filter(None, (persistent, shortfall_problem(stored.design, stored.model))))
 
 
 def _model_checks(stored: Stored) -> str:
@@ -138,7 +143,8 @@ def facts(stored: Stored) -> dict[str, str]:
 
 
 def as_text(lines: dict[str, str], title: str) -> str:
-    return "\n".join([title, *(f"  {name:<11}{text}" for name, text in lines.items())])
+    texts = [title, *(f"  {name:<11}{text}" for name, text in lines.items())]
+    return "\n".join(printable(text, lines=False) for text in texts)
 
 
 def as_html(lines: dict[str, str]) -> str:

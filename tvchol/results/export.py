@@ -1,8 +1,10 @@
 """Summaries as long tables, written a few dates at a time."""
 
+import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +30,26 @@ def check_output(path: Path, overwrite: bool, suffixes: tuple[str, ...] = (".csv
         raise InputError(f"{path} already exists. Choose another name, or pass --overwrite.")
 
 
+def _take_over_access(draft: Path, path: Path, old: os.stat_result) -> None:
+    for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(draft, owner, old.st_gid)
+    shutil.copystat(path, draft)  # with any access control list
+    os.utime(draft)
+    if draft.stat().st_gid != old.st_gid:  # the group's rights were meant for another group
+        draft.chmod(old.st_mode & 0o707)
+
+
 @contextmanager
 def written_whole(path: Path) -> Iterator[Path]:
-    """A draft that takes the path's place only once it is complete."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    """A draft that takes the path's place only once it is complete. Whoever could not read that cannot read this."""
+    path = path.resolve()  # a link goes on pointing at it
+    draft, old = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial"), path.stat() if path.exists() else None
     try:
+        draft.touch(0o600 if old else 0o666, exist_ok=False)
         yield draft
+        if old:
+            _take_over_access(draft, path, old)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import re
+import shlex
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -39,13 +41,18 @@ def cuts_of(root: dict[str, Any]) -> dict[str, Cut]:
     return {path: Cut.of(path, node) for path, node in nodes.items() if node["node_type"] == "array"}
 
 
+def _shell_word(names: list[str]) -> str:
+    """As `--redo` reads it, whatever the names hold."""
+    cells = ('"' + name.replace('"', '""') + '"' if re.search(r'^-|[,"]', name) else name for name in names)
+    return shlex.quote(",".join(cells))
+
+
 def damage_message(location: Location, what: str, rows: list[str]) -> str:
-    if not 0 < len(rows) <= _MOST_NAMED:
-        return f"{location} is damaged: {what}. Repeat the call that made it; if that is refused, add overwrite=True."
-    return (
-        f"{location} is damaged: {what} in row {listing(rows)}. To sample only "
-        f"that again, repeat the fit with redo={rows} (--redo {','.join(rows)})."
-    )
+    found = f"{location} is damaged: {what}" + f" in row {listing(rows)}" * bool(rows)
+    if 0 < len(rows) <= _MOST_NAMED and all(name.isprintable() and name == name.strip() != "" for name in rows):
+        return f"{found}. To sample only that again, repeat the fit with redo={rows} (--redo {_shell_word(rows)})."
+    otherwise = "" if rows else " If that is refused, use overwrite=True in its place."
+    return f"{found}. To mend all that is damaged, repeat the fit with redo=True (--redo).{otherwise}"
 
 
 def decoded_group(view: Any, group: str, dropped: Sequence[str] = ()) -> xr.Dataset:

@@ -58,6 +58,14 @@ def check_replaceable(location: Location) -> None:
         )
 
 
+def own_bytes(location: Location) -> int:
+    """What removing a store on a disk gives back. A user's files stay, and so do those that a backup links to."""
+    assert location.folder
+    keys = [key for group in ALL_GROUPS for key in location.group_keys(group, own_arrays(group))]
+    found = ((location.folder / key).stat() for key in [*keys, *location.keys(PENDING)])
+    return sum(own.st_size for own in found if own.st_nlink == 1)
+
+
 def remove_groups(location: Location) -> None:
     for group in ALL_GROUPS:
         location.remove_group(group, own_arrays(group))

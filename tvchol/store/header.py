@@ -39,6 +39,7 @@ class Header:
     timetable: Timetable = field(default_factory=Timetable)
     version: str = __version__
     first_release: bool = False
+    warnings: list[str] | None = None  # that the design gave; None if they were not kept
 
     def attributes(self, format_version: int) -> dict[str, Any]:
         return {
@@ -51,6 +52,7 @@ class Header:
             "identity": uuid.uuid4().hex,  # so that a reader notices a refit
             "reading": asdict(self.reading),
             "timetable": self.timetable._asdict(),
+            "warnings": self.warnings,
         } | ({"exog_fingerprint": self.exog_fingerprint} if self.exog_fingerprint else {})
 
     def of_block(self, block: str) -> "Header":
@@ -150,6 +152,7 @@ def read_header(root: dict[str, Any] | None, location: Location) -> Header:
         Timetable(**attributes.get("timetable", {})),
         version=attributes["tvchol_version"],
         first_release="identity" not in attributes,
+        warnings=attributes.get("warnings"),
     )
 
 

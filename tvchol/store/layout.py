@@ -171,6 +171,11 @@ class Layout:
     def task_bytes(self) -> int:
         return self._bytes(self.variables.values())
 
+    def packing_bytes(self, threads: int) -> int:
+        """What is on the disk twice while so many threads pack."""
+        packed = self._bytes(each for each in self.variables.values() if not self._has_own_files(each))
+        return packed * min(threads * self._packed["row"], self.series * self.settings.orderings)
+
     @property
     def files(self) -> int:
         """Of the finished block, with one for each label, constant and array's metadata."""

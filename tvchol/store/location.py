@@ -6,6 +6,7 @@ import random
 import re
 import shutil
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -13,16 +14,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import fsspec
 
-from tvchol.errors import InputError, TvcholError
+from tvchol.errors import InputError, TvcholError, without_secrets
 
 Content = bytes | Iterable[Any]  # a file's bytes, or its pieces
 _REQUESTS, _BULK_KEYS = 16, 1000  # at a time, and the most that S3 removes in one
 _PAUSES = (0.1, 0.3, 1.0, 3.0)  # seconds before each further try of a request
 _LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENOSYS)
 _ANSWERS = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
+_MISTAKES = (ValueError, TypeError, LookupError, NotImplementedError)  # a bad certificate is a ValueError too
+_PASSING_STATUSES = (408, 409, 412, 425, 429)  # with 409 and 412 a rival was writing, and the next try sees who won
 _ZARR_FILE = re.compile(r"((?P<array>[^/]+)/)?(zarr\.json|(?<=/)c(/\d+)*)")  # within a group
 
 
@@ -45,13 +49,30 @@ def sync_folder(folder: Path) -> None:
             os.close(handle)
 
 
+def _http_status(error: BaseException) -> int | None:
+    """As aiohttp, gcsfs and botocore keep it. s3fs raises the last as the cause of an OSError."""
+    response = getattr(error.__cause__, "response", None)
+    of_s3 = response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
+    status = of_s3 or getattr(error, "status", None) or getattr(error, "code", None)
+    return status if isinstance(status, int) else None
+
+
+def _may_pass(error: Exception) -> bool:
+    """Each library has its own errors for a broken connection, so it is the lasting causes that are known."""
+    if isinstance(error, _ANSWERS) or getattr(error, "errno", None) in _LASTING:
+        return False
+    if (status := _http_status(error)) and 400 <= status < 500:
+        return status in _PASSING_STATUSES or "RequestTimeout" in str(error.__cause__)
+    return not (isinstance(error, _MISTAKES) or re.search("Credential|Token|ParamValidation", type(error).__name__))
+
+
 def _patiently(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Repeat a request that failed for what may be a passing reason. It must do no harm if it lands twice."""
     for pause in _PAUSES:
         try:
             return request(*arguments, **options)
-        except OSError as error:
-            if isinstance(error, _ANSWERS) or error.errno in _LASTING:
+        except Exception as error:
+            if not _may_pass(error):
                 raise
         time.sleep(pause * random.SystemRandom().uniform(0.5, 1.5))  # or all tasks would return at once
     return request(*arguments, **options)
@@ -238,12 +259,14 @@ class Location:
             with suppress(OSError):
                 os.rmdir(parent)
 
-    def remove_group(self, group: str, arrays: Collection[str] | None = None) -> None:
-        """Only the files of Zarr's own, and of these arrays if any are named. A user's files stay."""
+    def group_keys(self, group: str, arrays: Collection[str] | None = None) -> list[str]:
+        """Only the files of Zarr's own, and of these arrays if any are named."""
         found = (_ZARR_FILE.fullmatch(key.removeprefix(f"{group}/")) for key in self.keys(group))
-        self.remove(
-            *(f"{group}/{file[0]}" for file in found if file and (arrays is None or file["array"] in {None, *arrays}))
-        )
+        return [f"{group}/{file[0]}" for file in found if file and (arrays is None or file["array"] in {None, *arrays})]
+
+    def remove_group(self, group: str, arrays: Collection[str] | None = None) -> None:
+        """A user's files stay."""
+        self.remove(*self.group_keys(group, arrays))
         self.prune(group)
 
     def entries(self) -> list[str]:
@@ -264,6 +287,20 @@ class Location:
         system, root = self._remote()
         return [name.removeprefix(root + "/") for name in _patiently(system.find, self._remote(prefix)[1])]
 
+    def sizes(self, prefix: str) -> dict[str, int]:
+        """As `keys`, with each file's bytes."""
+        if self.memory is not None:
+            return {key: len(self.memory[key]) for key in self.keys(prefix)}
+        if self.folder:
+            found = dict[str, int]()
+            for key in self.keys(prefix):
+                with suppress(FileNotFoundError):
+                    found[key] = (self.folder / key).stat().st_size
+            return found
+        system, root = self._remote()
+        listed = _patiently(system.find, self._remote(prefix)[1], detail=True)
+        return {name.removeprefix(root + "/"): own["size"] for name, own in listed.items()}
+
     @property
     def is_cached(self) -> bool:
         """By fsspec. Its caches of whole files cannot read a part."""
@@ -273,10 +310,6 @@ class Location:
     def is_web(self) -> bool:
         return bool(self._url and self._url.startswith("http"))
 
-    def local_bytes(self, prefixes: Iterable[str]) -> int:
-        folder = self.folder
-        return sum((folder / key).stat().st_size for prefix in prefixes for key in self.keys(prefix)) if folder else 0
-
     def free_bytes(self) -> int | None:
         """Room on a local disk; None where it cannot be known. Some mounts report 0 whatever they have."""
         if not self.folder:
@@ -284,14 +317,28 @@ class Location:
         existing = next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
         return shutil.disk_usage(existing).free or None
 
+    def has_room(self, size: int) -> bool:
+        """Whether an existing folder can take so many more bytes. Only asking shows a quota, or a disk that is full."""
+        if not (self.folder and size > 0 and hasattr(os, "posix_fallocate")):
+            return True
+        try:
+            with tempfile.TemporaryFile(dir=self.folder) as probe:
+                os.posix_fallocate(probe.fileno(), 0, size)
+        except OSError as error:
+            return error.errno not in (errno.ENOSPC, errno.EDQUOT)
+        return True
+
     def describe(self, error: BaseException) -> str:
         """An error as text, without anything that was passed to reach the store."""
-        text = f"{type(error).__name__}: {error}".replace(self._url or str(self), str(self))
-        for secret in [
+        url = self._url or ""
+        text = without_secrets(f"{type(error).__name__}: {error}".replace(url or str(self), str(self)))
+        secrets = [
             *_texts(self._options),
-            *re.findall(r"://[^/:]*:([^/]*)@", self._url or ""),
-            (self._url or "").partition("?")[2],
-        ]:
+            *re.findall(r"://[^/:]*:([^/]*)@", url),
+            *re.findall(r"[?&][^=]*=([^&]+)", url),
+        ]
+        # A server or a library may give one back in another spelling.
+        for secret in {spelt for own in secrets for spelt in (own, unquote(own), quote(own, ""))}:
             text = text.replace(secret, "***") if len(secret) > 3 else text
         return text
 
@@ -307,8 +354,8 @@ class Location:
 
 
 def _texts(options: Any) -> Iterator[str]:
-    if isinstance(options, Mapping):
-        for value in options.values():
+    if isinstance(options, Mapping | list | tuple):
+        for value in options.values() if isinstance(options, Mapping) else options:
             yield from _texts(value)
     elif isinstance(options, str):
         yield options

@@ -27,6 +27,14 @@ class File(NamedTuple):
     expected: Any = b""  # a shard's mark, or the metadata as the root has it
     place: tuple[int, ...] = ()
 
+    def may_be_whole(self, size: int) -> bool:
+        """Going by its size alone, which is known only for what tasks write."""
+        if not (self.cut and self.cut.plain and self.tasks):
+            return True
+        cut, axis = self.cut, self.cut.row_axis
+        count = cut.chunks_in_file // cut.grid[axis] * -(-len(cut.held(self.place[axis])) // cut.chunk[axis])
+        return size == count * cut.chunk_bytes + cut.index_bytes + len(self.expected) * cut.sharded
+
     def is_whole(self, content: bytes | None) -> bool:
         if self.cut is None:
             try:
@@ -84,15 +92,17 @@ def _waiting(stored: Stored, file: File, pending: set[str]) -> NDArray:
 
 
 def find_damage(stored: Stored, thorough: bool) -> Damage:
-    """Unless `thorough`, draws are not read: a listing shows which are lost, where there is one."""
+    """Unless `thorough`, draws are not read: a listing shows which are lost or cut short, where there is one."""
     location, rows, others, files = stored.location, ~stored.done, list[str](), list(expected_files(stored))
 
     def is_whole(file: File) -> bool:
-        is_excused = file.cut and (file.key in listed and not is_statistic(file.cut))
+        is_listed = file.cut and file.key in listed and not is_statistic(file.cut)
+        is_excused = is_listed and file.may_be_whole(listed[file.key])
         return bool(is_excused or (file.tasks and rows[file.tasks].all()) or file.is_whole(location.read(file.key)))
 
     with location.failing_to("read"):
-        listed = set() if thorough or location.is_web else {key for group in TOP_GROUPS for key in location.keys(group)}
+        groups = () if thorough or location.is_web else TOP_GROUPS
+        listed = {key: size for group in groups for key, size in location.sizes(group).items()}
         pending = set() if stored.done.all() or location.is_web else set(location.keys(PENDING))
         for file, whole in zip(files, location.each(is_whole, files), strict=True) if thorough or listed else ():
             if file.tasks and not whole:
