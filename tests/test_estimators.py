@@ -116,3 +116,27 @@ def test_scores_and_distances_are_those_of_the_values_that_a_date_has(estimator)
     )
     distances = [centred[0] @ np.linalg.solve(covariance, centred[0]), centred[1, 2] ** 2 / covariance[2, 2], np.nan]
     np.testing.assert_allclose(estimator.mahalanobis(new), distances)
+
+
+def test_dates_and_names_reach_the_fit_and_the_tracker(estimator):
+    estimator.set_params(model=tvchol.Model(cycles=["week"])).fit(DATA[:100])
+    assert estimator.fit_.data.equals(DATA[:100])
+    with pytest.warns(UserWarning, match="feature names"):
+        assert estimator.partial_fit(DATA[100:103].to_numpy()).tracker_.time == DATA.index[102]
+    with pytest.warns(tvchol.TvcholWarning, match="Dates were skipped"):
+        estimator.partial_fit(DATA[150:])
+
+
+def test_without_a_random_state_numpys_seed_decides(estimator):
+    def seed(given):
+        np.random.seed(given)  # noqa: NPY002
+        return estimator.set_params(random_state=None).fit(DATA[:40]).fit_.seed
+
+    assert seed(0) == seed(0) != seed(1)
+
+
+def test_the_default_prior_takes_an_active_mask():
+    mask = DATA[:60].notna() & (DATA.columns != "c")
+    with config_context(enable_metadata_routing=True):
+        prior = tvchol.skfolio.DynamicPrior().fit(DATA[:60], active_mask=mask.to_numpy())
+    np.testing.assert_array_equal(np.isnan(prior.return_distribution_.covariance.diagonal()), [False, False, True])

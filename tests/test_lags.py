@@ -25,7 +25,7 @@ from support import (
 
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
-from tvchol.results.dynamics import largest_root, moving_average
+from tvchol.results.dynamics import System, largest_root, moving_average
 
 PHI = np.array(
     [[[0.6, 0.2, 0.0], [-0.1, 0.5, 0.2], [0.2, 0.0, 0.4]], [[0.15, 0.0, -0.1], [0.0, 0.2, 0.0], [0.0, -0.15, 0.2]]]
@@ -226,7 +226,9 @@ def test_the_largest_root_matches_the_eigenvalues_and_explosive_draws_are_damped
     companion = np.concatenate([lagged, np.tile(np.eye(3, 6), (200, 1, 1))], axis=1)
     exact = np.abs(np.linalg.eigvals(companion)).max(axis=1)
     np.testing.assert_allclose(largest_root(lagged), exact, rtol=1e-3)
-    psi, explosive = moving_average(np.pad(lagged, ((0, 0), (0, 0), (1, 0))), 2, 300)
+    psi, explosive = moving_average(
+        System(np.eye(lagged.shape[1])[None], np.pad(lagged, ((0, 0), (0, 0), (1, 0)))), 2, 300
+    )
     assert 20 < explosive.sum() == np.sum(exact > 1) and np.abs(psi).max() < 20
 
 

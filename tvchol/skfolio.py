@@ -35,7 +35,7 @@ class DynamicCovariance(Tracking, BaseCovariance):
         tune: As for `tvchol.fit`.
         orderings: As for `tvchol.fit`.
         particles: As for `Fit.track`.
-        random_state: The seed.
+        random_state: The seed. With None it is drawn from NumPy's global generator.
         holding: As for `Fit.track`: the dates for which a portfolio is kept.
         nearest: skfolio's own. A prediction is positive definite as it is.
         higham: skfolio's own.
@@ -109,9 +109,9 @@ class DynamicCovariance(Tracking, BaseCovariance):
     @property
     def factor_model_(self) -> FactorModel | None:
         """`covariance_` as skfolio's `FactorModel`, whose specific part holds the links. None without factors."""
-        if "factors" not in self.fit_.tree:
+        if len(self.fit_._stored.blocks) == 1:
             return None
-        covariance, form = self.covariance_, self.tracker_.factor_form().reindex(row=np.arange(self.n_features_in_))
+        covariance, form = self.covariance_, self.tracker_.factor_form().reindex(row=self._names)
         alive, among = np.isfinite(covariance.diagonal()), form["factor_covariance"].values
         loadings = np.where(alive[:, None], form["loadings"], np.nan)
         # The form is that of one ordering and one date, so it may claim a little more than a mean of several has.
@@ -122,7 +122,7 @@ class DynamicCovariance(Tracking, BaseCovariance):
         specific = covariance - loadings @ among @ loadings.T
         is_linked = np.nanmax(np.abs(specific - np.diag(specific.diagonal()))) > 1e-9 * np.nanmin(specific.diagonal())
         return FactorModel(
-            observations=np.arange(self.tracker_.time + 1),
+            observations=np.arange(self.tracker_._origin.dates),
             asset_names=getattr(self, "feature_names_in_", np.array([f"x{at}" for at in range(len(alive))])),
             factor_names=np.array([f"factor {number}" for number in form["factor"].values]),
             loading_matrix=loadings,
@@ -147,6 +147,11 @@ class DynamicPrior(EmpiricalPrior):
         >>> prior.return_distribution_.factor_model.loading_matrix.shape
         (8, 1)
     """
+
+    def get_metadata_routing(self) -> Any:
+        """skfolio's own knows nothing of a default estimator, so that could not be sent `active_mask`."""
+        estimator = self.covariance_estimator or DynamicCovariance()
+        return EmpiricalPrior(self.mu_estimator, estimator).get_metadata_routing()
 
     def _initialize(self) -> None:
         super()._initialize()

@@ -35,7 +35,7 @@ class DynamicCovariance(Tracking, EmpiricalCovariance):
         tune: As for `tvchol.fit`.
         orderings: As for `tvchol.fit`.
         particles: As for `Fit.track`.
-        random_state: The seed.
+        random_state: The seed. With None it is drawn from NumPy's global generator.
         holding: As for `Fit.track`: the dates for which a portfolio is kept.
 
     Examples:

@@ -82,6 +82,7 @@ def assembled(
         borrows,
         basis.tuning,
         shared_tail,
+        basis.copied,
     )
     shared = design, common_columns(design.kinds, columns), model, of_paths
     has_path = np.reshape(in_groups(basis.run, _has_path, shared, evidence), (*slots.position.shape, -1))

@@ -14,6 +14,7 @@ from tvchol.design.dated import Dated, as_dated, fitted_innovations
 from tvchol.errors import InputError, listing
 from tvchol.model import Model
 from tvchol.panel import checks
+from tvchol.panel.copies import copied_spells, warn_of_copies, without_copies
 from tvchol.panel.schedule import Schedule
 from tvchol.terms.factors import Factors
 from tvchol.terms.known import Known, choose_features
@@ -39,6 +40,7 @@ class Basis(NamedTuple):
     is_priced: bool = False  # whether the user has been told that these look like prices
     is_ordered: bool = False  # whether the user gave the order
     run: Run = in_turn
+    copied: NDArray = np.zeros((0, 4), int)
 
     def dated(self, factors: Factors) -> tuple[Dated, NDArray]:
         """With the scale."""
@@ -92,6 +94,8 @@ def make_basis(
     run: Run = in_turn,
 ) -> Basis:
     check_memory(48.0 * orderings * panel.size, "Use fewer orderings.")
+    warn_of_copies(copied := copied_spells(panel.to_numpy()), whole := panel)
+    panel = pd.DataFrame(without_copies(panel.to_numpy(), copied), panel.index, panel.columns) if len(copied) else panel
     known = choose_features(schedule, panel.to_numpy(), exog.to_numpy(), model, orderings, run)
     anomalies = panel - known.means((features := known.features(schedule)).values)
     is_priced, stale = not model.lags and checks.warn_of_prices(anomalies), checks.stale_series(panel, run)
@@ -99,4 +103,6 @@ def make_basis(
     lags = choose_lags(anomalies, centre, exog, schedule.starts, model, run)
     found = fitted_innovations(lags, anomalies.to_numpy() - centre, exog, features, model, FOR_NEW_FITS)
     orders, settled = _orders(panel.to_numpy(), stale, order, orderings, seed), (FOR_NEW_FITS, centre, known, lags)
-    return Basis(panel, exog, schedule, model, *settled, *found, stale, orders, is_priced, order is not None, run)
+    return Basis(
+        whole, exog, schedule, model, *settled, *found, stale, orders, is_priced, order is not None, run, copied
+    )

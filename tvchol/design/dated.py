@@ -1,6 +1,6 @@
 """Some dates, as the rows see them: each kind's columns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.design.jumps import Jumps, find_jumps, guards, unexplained, usual_sizes
 from tvchol.model import Model
+from tvchol.panel.copies import without_copies
 from tvchol.panel.schedule import Schedule
 from tvchol.pilot.factor_analysis import smoothed
 from tvchol.terms import lags
@@ -78,9 +79,17 @@ def fitted_innovations(
 
 
 def fitted_inputs(
-    design: Design, panel: pd.DataFrame, exog: pd.DataFrame, schedule: Schedule, model: Model, says: Says = 1.0
+    design: Design,
+    panel: pd.DataFrame,
+    exog: pd.DataFrame,
+    schedule: Schedule,
+    model: Model,
+    says: Says = 1.0,
+    copied: Any = (),
 ) -> Dated:
-    centred = panel.to_numpy() - design.centres((known := design.known.features(schedule)).values)
+    centred = without_copies(panel.to_numpy(), copied) - design.centres(
+        (known := design.known.features(schedule)).values
+    )
     return guarded(
         design, model, *fitted_innovations(design.lags, centred, exog, known, model, design.tuning), None, says
     )

@@ -46,6 +46,7 @@ class Design:
     borrows: NDArray = stored("row")  # whether its priors are centred on the pilot: a short series, or a basket
     tuning: Tuning = stored("constant")
     shared_tail: NDArray = stored("one")  # 1 / the degrees of freedom of a t weight that all errors share on a date
+    copied: NDArray = stored("spell spell_part")  # fitted values that count as gaps: see `copied_spells`
 
     @classmethod
     def of(cls, variables: Mapping[str, NDArray]) -> "Design":
@@ -55,6 +56,7 @@ class Design:
         lacking = {
             "borrows": np.zeros(len(scale), bool),
             "shared_tail": np.zeros(1),
+            "copied": np.zeros((0, 4), int),
             "market_weight": np.zeros(len(scale)),
             "has_path": slots.regressor >= 0,
         }

@@ -15,6 +15,7 @@ from tvchol.design.basis import Basis
 from tvchol.design.blocks import FACTORS, SERIES, Block, model_of
 from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
 from tvchol.design.design import SHORT_HISTORY, Design
+from tvchol.design.strangers import strangers, strangers_problem
 from tvchol.errors import InputError, warn
 from tvchol.model import DEFAULT_MODEL
 from tvchol.panel.checks import check_left
@@ -39,7 +40,7 @@ _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than
 
 def _block(name: str, basis: Basis, design: Design) -> Block:
     data = basis.panel, basis.exog, basis.schedule
-    return Block(name, *data, design, fitted_inputs(design, *data, basis.model))
+    return Block(name, *data, design, fitted_inputs(design, *data, basis.model, copied=design.copied))
 
 
 def _checked_regressors(pilot: tuple[NDArray, NDArray], place: int) -> NDArray:
@@ -76,7 +77,8 @@ class Pilot:
         basis, design = self.basis, self.design()
         checked = basis.innovations, basis.panel, basis.model, basis.run
         persistent = None if basis.is_priced else misfit.autocorrelation_problem(*checked)
-        for problem in filter(None, (persistent, misfit.shortfall_problem(design, basis.model))):
+        untied = strangers_problem(strangers(design, basis.innovations), basis.panel.columns)
+        for problem in filter(None, (persistent, misfit.shortfall_problem(design, basis.model), untied)):
             warn(problem)
         return [_block(SERIES, basis, design)]
 

@@ -13,7 +13,7 @@ from tvchol.base.settings import QUANTILES
 from tvchol.base.types import Dates, Groups, Name, Names, Weights
 from tvchol.errors import InputError
 from tvchol.panel import activity
-from tvchol.panel.weights import annual_factor, fixed_weights, named_numbers
+from tvchol.panel.weights import fixed_weights, named_numbers
 from tvchol.results import factor_form, views
 from tvchol.results.lagged import draws_of
 from tvchol.results.meanings import with_meaning
@@ -154,15 +154,16 @@ class Covariances:
             >>> fit.volatility(annualize=True).dims
             ('chain', 'draw', 'time', 'row')
         """
-        draws = draws_of(Selection(self._stored, time, series).by_groups(groups, "volatility"), "volatility", of)
-        return draws if annualize is None else draws * annual_factor(annualize, self._stored.times)
+        selection = Selection(self._stored, time, series).by_groups(groups, "volatility")
+        draws = draws_of(selection, "volatility", of)
+        return draws if annualize is None else draws * selection.annual_factors(annualize)
 
     @with_meaning
     def beta(self, on: Name | Weights, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """Each series' covariance with a benchmark, over the benchmark's variance.
 
         Args:
-            on: The benchmark: a series' name, or a portfolio's weights.
+            on: The benchmark: a series' name, a portfolio's weights, or coordinates for a region's mean by area.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             series: Names of series, or coordinates. By default all.
 
@@ -174,6 +175,8 @@ class Covariances:
             ('chain', 'draw', 'time', 'row')
         """
         names = self._stored.names
+        if (region := self._stored.geometry.region_weights(names, on)) is not None:
+            on = region
         weights = fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, names)
         wanted = Selection(self._stored, time, series).chosen
         chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
@@ -285,10 +288,12 @@ class Covariances:
             ('time',)
         """
         chosen, values = named_numbers(weights, self._stored.names)
-        values = values * annual_factor(annualize, self._stored.times)
         selection = Selection(self._stored, time, self._stored.names[chosen])
         activity.warn_of_inactive(values, selection.active(), self._stored.names[chosen])
-        return selection.summary("portfolio", quantiles, values).assign_attrs(what="portfolio")
+        summary = selection.summary("portfolio", quantiles, values)
+        return (summary if annualize is None else summary * selection.annual_factors(annualize)).assign_attrs(
+            what="portfolio"
+        )
 
     @with_meaning
     def minimum_variance(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:

@@ -7,14 +7,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_random_state, validate_data
 
 from tvchol.base.limits import LEAST_DATES
 from tvchol.base.types import Table
 from tvchol.errors import InputError
 from tvchol.model import Model
 from tvchol.objects import fitting
-from tvchol.panel.frame import calendar_dates
+from tvchol.panel.calendar import with_following
+from tvchol.panel.frame import as_panel, calendar_dates
 
 _WAITING_DATES = 1000  # kept of a series that has too few values to be fitted
 
@@ -65,7 +66,11 @@ class Tracking:
             order = order if last is None else order[dates[order] > last]
             last = dates[order[-1]] if len(order) else last
         if afresh or len(order):
-            self._learn((values if mask is None else np.where(mask, values, np.nan))[order], afresh)
+            if afresh:
+                self._names = _names_of(X)
+            rows = (values if mask is None else np.where(mask, values, np.nan))[order]
+            times = self._times(None if dates is None else dates[order], len(order), afresh)
+            self._learn(pd.DataFrame(rows, times, self._names, copy=True), afresh)
             self._active = None if mask is None else mask[order[-1]].copy()
         self._predict(self._active)  # even with no new date, as the caller may have changed the last one in place
         self.last_date_ = last
@@ -76,11 +81,22 @@ class Tracking:
         tags.input_tags.allow_nan = True
         return tags
 
-    def _learn(self: Any, X: NDArray, afresh: bool) -> None:
-        """Fit, or advance the tracker. Its series are named by their columns, and its dates are numbered."""
-        if afresh and len(X) < LEAST_DATES:
-            raise InputError(f"The first call needs at least {LEAST_DATES} dates, and got n_samples={len(X)}.")
-        table = pd.DataFrame(X, np.arange(len(X)) + (0 if afresh else self.tracker_.time + 1), copy=True)
+    def _times(self: Any, dates: pd.Index | None, count: int, afresh: bool) -> pd.Index:
+        """The rows' own dates, if they and the earlier rows have any. Otherwise they follow on."""
+        is_dated = dates is not None and dates.is_unique
+        if afresh:
+            return dates if is_dated else pd.RangeIndex(count)
+        if (seen := self.tracker_._seen.index).dtype.kind == "i":
+            return pd.RangeIndex(count) + seen[-1] + 1
+        if is_dated:
+            return dates
+        later = with_following(seen, count)[len(seen) :]
+        return later.to_period(seen.freq) if isinstance(seen, pd.PeriodIndex) else later.tz_localize(seen.tz)
+
+    def _learn(self: Any, table: pd.DataFrame, afresh: bool) -> None:
+        """Fit, or advance the tracker. Cross-validation skips dates on purpose, so doubts are only warned of."""
+        if afresh and len(table) < LEAST_DATES:
+            raise InputError(f"The first call needs at least {LEAST_DATES} dates, and got n_samples={len(table)}.")
         history = table if afresh else pd.concat([self._waiting, table[self._waiting.columns]])
         ready = history.columns[((history.count() >= LEAST_DATES) & (history.nunique() > 1)) | (not self._takes_gaps)]
         if afresh:
@@ -97,14 +113,23 @@ class Tracking:
 
     def _predict(self: Any, active: NDArray | None) -> None:
         """The mean and covariance of a coming date, averaged over the horizon. NaN marks a series that is not alive."""
-        every, ahead = np.arange(self.n_features_in_), self.tracker_.forecast(self.horizon)
+        every, ahead = self._names, self.tracker_.forecast(self.horizon)
         if self._takes_gaps:
             known = ahead.indexes["row"]
-            alive = known[self.tracker_.active.values if active is None else active[known]]
+            alive = known[self.tracker_.active.values if active is None else active[every.get_indexer(known)]]
             ahead = ahead.sel(row=alive, col=alive).reindex(row=every, col=every)
         self.location_ = ahead["mean"].values.mean(axis=0)
         self._set_covariance(ahead["total_covariance"].values / self.horizon)
 
 
+def _names_of(X: Any) -> pd.Index:
+    """A frame's own, as a fit has them; or else numbers."""
+    if isinstance(X, pd.DataFrame) and X.columns.astype(object).map(str).is_unique:
+        return as_panel(pd.DataFrame(0.0, [0], X.columns)).columns
+    return pd.RangeIndex(np.asarray(X).shape[1])
+
+
 def _seed(random_state: Any) -> Any:
-    return int(random_state.randint(2**31)) if isinstance(random_state, np.random.RandomState) else random_state
+    """With None, from NumPy's global generator, as in scikit-learn."""
+    is_drawn = random_state is None or isinstance(random_state, np.random.RandomState)
+    return int(check_random_state(random_state).randint(2**31)) if is_drawn else random_state

@@ -107,13 +107,15 @@ class Fit(Covariances, ConditionalMeans, Patterns):
 
     @property
     def tree(self) -> xr.DataTree:
-        """The whole store, read on demand. ArviZ takes it as it is."""
+        """The whole store, read on demand, for ArviZ or NetCDF. Pooled orderings get the dimension `ordering`."""
         return views.labelled_tree(self._stored)
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The draws of the parameters: the group of that name in `tree`."""
-        return self.tree["posterior"].to_dataset()
+        """The draws of the parameters, as the store's group of that name has them."""
+        self._stored.require_finished()
+        self._stored.check_current()
+        return views.labelled_group(self._stored.dataset("posterior"))
 
     @property
     def plot(self) -> Plots:

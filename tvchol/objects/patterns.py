@@ -29,7 +29,8 @@ class Patterns:
     ) -> xr.Dataset:
         """The leading eigenvalues and eigenvectors of each date's matrix: its principal components, or EOFs.
 
-        A mode keeps the number and the sign of the whole sample's mode that it is most like. So shares may cross.
+        Mode k is the one that is most like the whole sample's mode k, and has its sign. So shares may cross, and no
+        mode depends on `count`.
         Above 40 series modes come from products with the factor form, and a weak one's share can be a little low.
 
         Args:

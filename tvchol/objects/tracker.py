@@ -20,6 +20,7 @@ from tvchol.objects.journal import KEPT_DATES, Journal
 from tvchol.objects.tracker_core import Core, Days, Members, Origin
 from tvchol.objects.tracker_explain import Explaining
 from tvchol.panel.activity import is_alive
+from tvchol.panel.copies import copied_spells, warn_of_copies
 from tvchol.panel.frame import as_panel
 from tvchol.panel.schedule import Given, Schedule, Timetable
 from tvchol.predict.filter import panel
@@ -103,6 +104,8 @@ class Tracker(Explaining):
         if new.shape[1] and self._state.design.lags.width:
             raise InputError("With lags or outside regressors a series enters the others' means. Fit them all again.")
         new = newcomers_on(self._seen.index, new, self._core.retired)
+        both = pd.concat([self._seen, new], axis=1)
+        warn_of_copies(copied_spells(both.to_numpy(), self._seen.shape[1]), both)
         self._change(Members(new.columns.tolist(), new.to_numpy(), back))
 
     def drop(self, names: Names) -> None:

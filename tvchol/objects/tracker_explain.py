@@ -17,7 +17,7 @@ from tvchol.errors import InputError, listing
 from tvchol.objects.tracker_forecasts import Forecasts
 from tvchol.panel.activity import warn_of_inactive
 from tvchol.panel.schedule import Given
-from tvchol.panel.weights import annual_factor, dated_weights, fixed_weights
+from tvchol.panel.weights import annual_factors, dated_weights, fixed_weights
 from tvchol.predict.forecast import total_covariance
 from tvchol.predict.risk.calibration import resembles
 from tvchol.predict.risk.splits import CAUSES, by_cause, by_factor
@@ -84,7 +84,7 @@ class Explaining(Forecasts):
             np.array([fixed_weights(self._named(own), names) for own in factors.values()]).reshape(-1, len(names)).T
         )
         rows = np.flatnonzero((held != 0) | columns.any(axis=1) | names.isin([] if earlier is None else earlier.index))
-        unit = annual_factor(annualize, self._seen.index) ** 2 / (horizon if annualize else 1)
+        unit = annual_factors(annualize, self._seen.index)[-1] ** 2 / (horizon if annualize else 1)
         covariance = unit * total_covariance(*self._ahead(horizon, Given(exog, covariates)), rows)
         warn_of_inactive(held, self._alive(), names)
         volatility, shares = np.sqrt(held[rows] @ covariance @ held[rows]), np.zeros(len(names))

@@ -21,7 +21,7 @@ from tvchol.panel.activity import warn_of_inactive
 from tvchol.panel.schedule import Given
 from tvchol.panel.weights import (
     active_weights,
-    annual_factor,
+    annual_factors,
     dated_weights,
     fixed_weights,
     labelled_matrix,
@@ -79,7 +79,7 @@ class Forecasts(TrackerState):
         self = self._holding_also(weights)
         names, tails, paths = self._seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
         held, record = self._next_weights(weights), self._record(weights)
-        factor = annual_factor(annualize, self._seen.index)
+        factor = annual_factors(annualize, self._seen.index)[-1]
         chosen, (stepped, future) = (
             self._drift(drift),
             self._ahead(horizon, Given(exog, covariates), paths * (horizon != 1)),

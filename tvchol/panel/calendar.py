@@ -13,6 +13,7 @@ from tvchol.errors import InputError
 _HOLIDAYS, HOLIDAY_WEEKDAYS = 2, 7  # weekdays in a row: always allowed for, and at most if the past had as many
 _YEAR = 365.25  # days
 _CONVENTIONS = (365, 252, 52, 26, 12, 4, 2, 1)  # each stands for the counts within 5% of it
+_PACE_STEPS, _OTHER_PACE = 13, np.log(1.3)  # that tell how often dates come, and the least change of that
 _CYCLE_DAYS = {"day": 1.0, "week": 7.0, "year": _YEAR}
 _HOLE, _HOLIDAY_DAYS = 3.5, 14  # usual steps that make a hole; and days, where the dates are daily
 
@@ -70,6 +71,33 @@ def dates_in_a_year(times: pd.Index) -> float | None:
         # Holidays take a few dates from a year. If many are gone, it is a season that is left out.
         count = by_year if by_year > 0.75 * by_week else by_week
     return next((usual for usual in _CONVENTIONS if abs(count / usual - 1) < 0.05), count)
+
+
+def _paces(days: NDArray) -> pd.Series:
+    """For each step, the log of the days that a date stands for around it; NaN where the dates are not regular."""
+    steps = pd.Series(np.diff(days))
+    usual = steps.rolling(_PACE_STEPS, center=True).median()
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(steps, _PACE_STEPS // 2, "edge"), _PACE_STEPS)
+    is_regular = np.mean(np.abs(near / usual.to_numpy()[:, None] - 1) < 0.15, axis=1) > 2 / 3
+    # Daily dates with two days' rest within every seven steps are weekdays. With one in 13 steps or none, they are not.
+    rests = np.sum((near >= 2.9) & (near < 6), axis=1)
+    is_daily = usual.round() == 1
+    return np.log(usual * np.where(is_daily & (rests > 1), 7 / 5, 1)).where(is_regular & ~(is_daily & (rests == 1)))
+
+
+def even_spans(times: pd.Index) -> list[slice]:
+    """The dates, cut wherever they turn from one regular step to another, as from weekly to daily."""
+    if (stamps := _stamps(times)) is None or len(times) <= 2 * _PACE_STEPS:
+        return [slice(0, len(times))]
+    days = elapsed_days(stamps)
+    paces, cuts = _paces(days).dropna(), [0]
+    # A pace counts once it has lasted, so that a few holidays in a row are no change.
+    lasting = paces.groupby((paces.diff().abs() > _OTHER_PACE).cumsum()).filter(lambda own: len(own) >= _PACE_STEPS)
+    for at in np.flatnonzero(np.abs(np.diff(lasting)) > _OTHER_PACE):
+        (first, last), both = lasting.index[at : at + 2], lasting.to_numpy()[at : at + 2, None]
+        before, after = np.abs(np.log(np.diff(days[first : last + 1])) - both)
+        cuts.append(first + 2 + int(np.argmin(np.cumsum(before - after))))
+    return list(map(slice, cuts, [*cuts[1:], len(times)]))
 
 
 def _stamps(times: pd.Index) -> pd.Index | None:

@@ -1,6 +1,7 @@
 """Where a panel's series lie, and their units: what an xarray input has beside its table, and a result gets back."""
 
 import json
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,6 +19,7 @@ from tvchol.files.dates import time_dimension
 
 VARIABLE = "variable"  # the dimension along which a Dataset's variables lie
 ATTRIBUTE = "tvchol_geometry"  # of a frame that was read from a file
+_EAST, _LATITUDE = r"degrees?_?(east|E)", r"(nav_|[a-z]_?)?lat(itude)?s?"
 
 
 def _coordinate_as_json(coordinate: xr.DataArray) -> dict[str, Any]:
@@ -107,27 +109,66 @@ class Geometry:
         found = pd.Series(array.transpose(*cells.dims).values.ravel(), cells.values.ravel()).drop(-1, errors="ignore")
         return found[~found.index.duplicated()].reindex(self._places(names)).set_axis(names)
 
+    def _is_longitude(self, name: str) -> bool:
+        own = self.cells[name]
+        if own.dtype.kind not in "iuf":
+            return False
+        is_named = re.fullmatch(r"(nav_|[a-z]_?)?lon(g|gitude)?s?", name, re.IGNORECASE)
+        is_marked = own.attrs.get("standard_name") == "longitude" or re.fullmatch(_EAST, own.attrs.get("units", ""))
+        return bool(is_named or is_marked)
+
+    def _nearest(self, name: str, wanted: NDArray) -> NDArray:
+        """On the grid, though it be masked. A point must lie within the cells."""
+        grid = np.unique(self.cells[name].values[np.isfinite(self.cells[name].values)])
+        gaps, steps = grid - wanted[:, None].astype(float), np.diff(grid.astype(float))
+        if self._is_longitude(name):  # the widest step around the globe lies outside the grid
+            gaps, steps = (gaps + 180) % 360 - 180, np.sort(np.append(steps, 360 - steps.sum()))[:-1]
+        outside = ~(np.abs(gaps).min(axis=1) <= steps.max(initial=0) / 2 + 1e-5 * np.abs(grid).max())
+        if outside.any():
+            span = f"from {grid[0]:g} to {grid[-1]:g}"
+            raise InputError(f"{name}={wanted[outside][0]:g} lies outside the grid, whose {name} runs {span}.")
+        return grid[np.abs(gaps).argmin(axis=1)]
+
+    def _longitudes_within(self, values: pd.Series, start: float, stop: float) -> NDArray:
+        """Eastwards from the start. Ends that descend are the other way round if they bound less that way."""
+        if stop < start and start - stop <= 180:
+            start, stop = stop, start
+        return ((values - start) % 360 <= (stop - start if stop >= start else (stop - start) % 360)).to_numpy()
+
     def _matches(self, name: str, wanted: Any, names: pd.Index) -> NDArray:
         values = pd.Series(self.coordinate(name, names))
         if isinstance(wanted, slice):
-            ends = (
-                sorted([wanted.start, wanted.stop])
-                if None not in (wanted.start, wanted.stop)
-                else [wanted.start, wanted.stop]
-            )
-            low, high = (values if end is None else end for end in ends)
+            ends = [wanted.start, wanted.stop]
+            if self._is_longitude(name):
+                if None not in ends:
+                    return self._longitudes_within(values, *ends)
+                middle = (values.min() + values.max()) / 2
+                ends = [None if end is None else middle + (end - middle + 180) % 360 - 180 for end in ends]
+            low, high = (values if end is None else end for end in (ends if None in ends else sorted(ends)))
             return ((values >= low) & (values <= high)).to_numpy()
         wanted = np.ravel(wanted)
-        if values.dtype.kind == "f" and wanted.dtype.kind in "iuf":  # the nearest on the grid, though it be masked
-            grid = np.unique(self.cells[name].values[np.isfinite(self.cells[name].values)])
-            wanted = grid[np.abs(grid - wanted[:, None]).argmin(axis=1)]
+        if (values.dtype.kind == "f" or self._is_longitude(name)) and wanted.dtype.kind in "iuf":
+            wanted = self._nearest(name, wanted)
         return values.isin(wanted).to_numpy()
+
+    def region_weights(self, names: pd.Index, region: Any) -> pd.Series | None:
+        """Of a region's mean, by the cells' areas if they have latitudes. None if this names series, and no region."""
+        if not (self._is_region(names, region) or (isinstance(region, xr.DataArray) and region.dtype == bool)):
+            return None
+        chosen = names[self.positions(names, region)]
+        latitude = next((name for name in self.coordinates if re.fullmatch(_LATITUDE, name, re.IGNORECASE)), None)
+        area = np.cos(np.radians(self.coordinate(latitude, chosen).astype(float))) if latitude else 1.0
+        weights = pd.Series(area, chosen).fillna(1.0)
+        return weights / weights.sum()
+
+    def _is_region(self, names: pd.Index, series: Any) -> bool:
+        return isinstance(series, Mapping) and not set(map(str, series)) & set(map(str, names)) and bool(self.names)
 
     def positions(self, names: pd.Index, series: Any) -> NDArray:
         """Of names, of a mapping from coordinates to values or slices, or of a mask on the grid."""
         if isinstance(series, xr.DataArray) and series.dtype == bool:
             found = self.by_series(series, names).eq(True).to_numpy()
-        elif isinstance(series, Mapping) and not set(map(str, series)) & set(map(str, names)) and self.names:
+        elif self._is_region(names, series):
             found = np.all([self._matches(name, wanted, names) for name, wanted in series.items()], axis=0)
         else:
             return series_positions(names, series.values if isinstance(series, xr.DataArray) else series)

@@ -117,6 +117,11 @@ def given_starts(times: pd.Index, breaks: Any) -> NDArray:
     return starts
 
 
+def harmonics(phase: NDArray) -> NDArray:
+    angles = 2 * np.pi * phase[:, None] * np.arange(1, HARMONICS + 1)
+    return np.sqrt(2) * np.stack([np.cos(angles), np.sin(angles)], 2).reshape(len(phase), 2 * HARMONICS)
+
+
 def _schedule(
     table: Timetable, model: Model, times: pd.Index, covariates: NDArray, given: NDArray, holes: NDArray, first: int
 ) -> Schedule:
@@ -125,8 +130,7 @@ def _schedule(
     columns = [(covariates - table.centre) / table.scale]
     for period in model.cycles:
         phase = calendar.phases(times, period) if isinstance(period, str) else position % period / period
-        angles = 2 * np.pi * phase[:, None] * np.arange(1, HARMONICS + 1)
-        columns.append(np.sqrt(2) * np.stack([np.cos(angles), np.sin(angles)], 2).reshape(len(given), 2 * HARMONICS))
+        columns.append(harmonics(phase))
     return Schedule(np.hstack(columns), given | holes, position)
 
 

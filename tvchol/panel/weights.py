@@ -15,7 +15,7 @@ from tvchol.errors import InputError, listing
 from tvchol.files.cells import decimal_mark, filled, is_number, parse_numbers
 from tvchol.files.dates import is_date
 from tvchol.files.text import decoded, text_grid, unpacked
-from tvchol.panel.calendar import dates_in_a_year
+from tvchol.panel.calendar import dates_in_a_year, even_spans
 from tvchol.panel.frame import as_panel
 
 _MONEY = 10.0  # a sum of weights beyond which they are no fractions
@@ -134,17 +134,21 @@ def tail_levels(levels: Any) -> NDArray:
     return found
 
 
-def annual_factor(annualize: Any, times: pd.Index) -> float:
-    """What multiplies a period's volatility. `annualize` is the periods in a year, or True to tell from the dates."""
-    if annualize is None or annualize is False:
-        return 1.0
+def annual_factors(annualize: Any, times: pd.Index) -> NDArray:
+    """What multiplies each date's volatility. `annualize` is the periods in a year, or True to tell from the dates."""
+    counts = np.ones(len(times))
     if annualize is True:
-        annualize = dates_in_a_year(times)
-        if annualize is None:
-            raise InputError("These dates do not tell how many periods make a year. Give the number: annualize=252.")
-    if not isinstance(annualize, int | float | np.number) or not 0 < annualize < np.inf:
-        raise InputError(f"annualize must be True or the number of periods in a year, not {annualize!r}.")
-    return float(np.sqrt(annualize))
+        for span in even_spans(times):
+            if (count := dates_in_a_year(times[span])) is None:
+                raise InputError(
+                    "These dates do not tell how many periods make a year. Give the number: annualize=252."
+                )
+            counts[span] = count
+    elif annualize is not None and annualize is not False:
+        if not isinstance(annualize, int | float | np.number) or not 0 < annualize < np.inf:
+            raise InputError(f"annualize must be True or the number of periods in a year, not {annualize!r}.")
+        counts[:] = annualize
+    return np.sqrt(counts)
 
 
 def listed_weights(path: Path) -> dict[str, float] | None:

@@ -90,13 +90,12 @@ def spread_by_volatility(fit: Subject) -> list[Any]:
 
 def _existing(fit: Subject, row: Any) -> NDArray:
     """(N, N): where there is a coefficient, in one row or in all."""
-    columns, slots = fit.data.columns, np.asarray(fit.tree["constant_data/regressor"])
+    columns, slots = fit.data.columns, fit._stored.design.slots.regressor
     chain, rows, slot = np.nonzero(slots >= 0)
     exists = np.zeros((len(columns), len(columns)), bool)
     exists[rows, slots[chain, rows, slot]] = True
-    given = fit.tree.attrs["settings"]["order"]
-    place = np.arange(len(columns)) if given is None else series_positions(columns, given).argsort()
-    if np.any(fit.tree["constant_data/position"].values != place):  # they are then derived, in the user's order
+    place = fit._stored.order.argsort()
+    if np.any(fit._stored.design.slots.position != place):  # they are then derived, in the user's order
         exists = place[:, None] > place
     if row is not None:
         exists[np.arange(len(columns)) != series_positions(columns, [row])[0]] = False

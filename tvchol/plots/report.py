@@ -97,12 +97,11 @@ def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
     plot, series = Plots(fit), fit.data.shape[1]
     panels = min(series, choices.LINES)
     figures = []
-    if "exog" not in fit.tree["observed_data"] and not fit.tree.attrs.get("timetable", {}).get(
-        "columns"
-    ):  # whose future values only the user has
+    stored = fit._stored
+    if not (stored.exog.size or stored.header.timetable.columns):  # whose future values only the user has
         caption = f"The next {_HORIZON} periods of {panels} series: the mean, and 50%, 90% and 99% bands."
         figures.append(("Forecast", caption, picture(partial(plot.forecast, _HORIZON), 8, 1 + 1.4 * panels, panels)))
-    if fit.tree.attrs["model"].get("lags"):
+    if stored.model.lags:
         count, first = min(series, 6), fit.data.columns[0]
         caption = f"How a shock to {first} spreads, at the last date. It assumes no order of the series."
         figures.append(
@@ -120,8 +119,7 @@ def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
                 picture(plot.network, 7, 7),
             ),
         ]
-    if "factors" in fit.tree:
-        count = min(fit.tree["constant_data"].sizes["factor"], MOST_FACTORS)
+    if count := min(stored.design.factors.width, MOST_FACTORS):
         caption = "What the series share. The first factor is the strongest."
         figures += [
             ("Factors", caption, picture(plot.factor_volatility, 8, 1 + 1.2 * count, count)),
@@ -155,7 +153,7 @@ def report_page(fit: Subject, facts: dict[str, str]) -> str:
         "report.html",
         facts=facts,
         findings=as_records([Finding(*line) for line in fit.check().itertuples(index=False)]),
-        has_mean="predictor_source" in fit.tree["constant_data"],
+        has_mean=fit._stored.design.lags.width > 0,
         converged=(fit.diagnostics()["rhat"] <= RHAT_LIMIT).all(),
         limit=RHAT_LIMIT,
         series=len(rows),

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from tvchol.panel.geometry import Geometry
+from tvchol.store.read import Stored
 
 
 class Subject(Protocol):
@@ -23,7 +24,7 @@ class Subject(Protocol):
     @property
     def data(self) -> pd.DataFrame: ...
     @property
-    def tree(self) -> xr.DataTree: ...
+    def _stored(self) -> Stored: ...
     @property
     def posterior(self) -> xr.Dataset: ...
     @property

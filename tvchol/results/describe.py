@@ -7,6 +7,7 @@ import numpy as np
 from tvchol.base.labels import span_text
 from tvchol.design.design import Design
 from tvchol.design.misfit import autocorrelation_problem, shortfall_problem
+from tvchol.design.strangers import strangers_problem
 from tvchol.errors import listing, printable
 from tvchol.panel import activity
 from tvchol.results import findings
@@ -84,6 +85,8 @@ def _universe(stored: Stored) -> dict[str, str]:
             f"Their covariance rests on {ties}the series that both are tied to, "
             "and not on dates of their own"
         )
+    if untied := strangers_problem(stored.strangers, names):
+        text += f". {untied}"
     return {"Alive": text}
 
 

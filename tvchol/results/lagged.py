@@ -1,7 +1,7 @@
 """Lazy, labelled results about the conditional mean."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import dask
@@ -15,7 +15,7 @@ from tvchol.base.labels import even_grid, label_text, merged, pieces
 from tvchol.base.limits import BLOCK_BYTES, check_memory, checked_horizon
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.errors import InputError, one_of, warn
-from tvchol.results import dynamics
+from tvchol.results import dynamics, seasons
 from tvchol.results.dynamics import System
 from tvchol.results.lazy import date_groups
 from tvchol.results.quantities import Quantity, make_quantity
@@ -31,26 +31,41 @@ _MEASURES = {
     "net": ("row",),
     "pairwise": ("row", "col"),
 }
+_OF_A_SYSTEM = "alpha", "beta", "loading", "variance"
 _MANY_EXPLOSIVE, _JUDGED_DRAWS, _MOST_JUDGED_STATES = 0.2, 100, 200
 Arrays = dict[str, NDArray]
 
 
 def _systems(stored: Stored, dates: NDArray, horizon: int, draws: range) -> Iterator[tuple[int, Iterator[System]]]:
     """For each date, its position in the panel and these of its draws, counted across the chains, in batches."""
-    rows, settings, every = np.arange(len(stored.names)), stored.settings, slice(None)
-    quantity = make_quantity("covariance", stored.design, rows)
-    drawn = stored.read_dates("alpha", rows, every, every, dates), *stored.form_arrays(rows, every, every, dates)
-    size = dynamics.batch_size(len(rows), stored.model.lags, horizon)
+    settings, every, lengths = stored.settings, slice(None), seasons.cycle_lengths(stored)
+    quantity = make_quantity("covariance", stored.design, np.arange(len(stored.names)))
+    drawn = [
+        {name: block.read_dates(name, np.arange(len(block.names)), every, every, dates) for name in _OF_A_SYSTEM}
+        for block in stored.blocks
+    ]
+    size, has_seasons = dynamics.batch_size(len(stored.names), stored.model.lags, horizon), stored.design.known.count
+    effects = cache(lambda ordering: [seasons.Effects.of(block, ordering) for block in stored.blocks])
+
+    def system(ordering: int, at: int, part: slice, offset: int = 0) -> System:
+        chains, place = settings.chains_of(ordering), stored.kept_places[dates[at]]
+        arrays = [{name: merged(own[chains, :, at], 2)[part] for name, own in block.items()} for block in drawn]
+        if offset:
+            change = seasons.feature_change(stored, lengths, place, offset)
+            arrays = [effect.moved(own, part, change) for effect, own in zip(effects(ordering), arrays, strict=True)]
+        (own, *later), common = arrays, np.zeros((len(arrays[0]["variance"]), 0, 0))
+        for factors in later:
+            common = stored.factor_covariance(factors["beta"], factors["variance"], place)
+        form = quantity.form(ordering, own["beta"], own["variance"], own["loading"], common)
+        return dynamics.system(stored.design, form, own["alpha"])
 
     def batches(at: int) -> Iterator[System]:
         for ordering in range(settings.orderings):
-            alpha, *own = (merged(array[settings.chains_of(ordering), :, at], 2) for array in drawn)
-            count = len(own[0])
+            count = settings.chains * settings.draws
             start, stop = np.clip(np.array([draws.start, draws.stop]) - ordering * count, 0, count)
             for part in (slice(first, min(first + size, stop)) for first in range(start, stop, size)):
-                yield dynamics.system(
-                    stored.design, quantity.form(ordering, *(array[part] for array in own)), alpha[part]
-                )
+                found, moved = system(ordering, at, part), partial(system, ordering, at, part)
+                yield found._replace(period=round(max(lengths)), moved=moved) if lengths and has_seasons else found
 
     for at, place in enumerate(stored.kept_places[dates]):
         yield place, batches(at)
@@ -143,7 +158,7 @@ def explosive_problem(stored: Stored, date: int) -> str | None:
         return None
     with one_blas_thread():
         ((_, systems),) = _systems(stored, np.array([date]), 1, range(_JUDGED_DRAWS))
-        share = np.concatenate([dynamics.moving_average(each.phi, stored.model.lags, 1)[1] for each in systems]).mean()
+        share = np.concatenate([dynamics.moving_average(each, stored.model.lags, 1)[1] for each in systems]).mean()
     if share < _MANY_EXPLOSIVE:
         return None
     return (
@@ -166,7 +181,7 @@ class Shocks(NamedTuple):
 
 
 def _responses(stored: Stored, _: int, found: System, steps: slice, shocks: Shocks, chosen: NDArray) -> Arrays:
-    psi, explosive = dynamics.moving_average(found.phi, stored.model.lags, steps.stop)
+    psi, explosive = dynamics.moving_average(found, stored.model.lags, steps.stop)
     psi = (psi.cumsum(axis=1) if shocks.cumulative else psi)[:, steps, chosen]
     return {
         "response": psi @ dynamics.impacts(found.covariance, *shocks[:2])[:, None, :, chosen],
@@ -226,17 +241,17 @@ def draws_of(selection: Selection, name: str, of: str) -> xr.DataArray:
     steps = partial(_of_series, quantity=quantity), partial(_split_chains, shape=shape)
     found = _lazy(selection, {"values": (*shape, *quantity.shape), "explosive": shape}, 0, *steps)
     _warn_of_explosive(selection)
-    draws = _by_chain(selection, found["values"], *quantity.dims)
+    draws = selection.where_known(_by_chain(selection, found["values"], *quantity.dims), name)
     return draws.assign_coords(explosive=_by_chain(selection, found["explosive"] > 0)).rename(name)
 
 
 def _measures(stored: Stored, _: int, found: System, horizon: int) -> Arrays:
-    psi, explosive = dynamics.moving_average(found.phi, stored.model.lags, horizon)
+    psi, explosive = dynamics.moving_average(found, stored.model.lags, horizon)
     return dynamics.connectedness(found, psi) | {"explosive": explosive}
 
 
 def _with_system(stored: Stored, place: int, found: System, horizon: int) -> Arrays:
-    return _measures(stored, place, found, horizon) | found._asdict()
+    return _measures(stored, place, found, horizon) | {"covariance": found.covariance, "phi": found.phi}
 
 
 def _summarised(draws: Arrays, levels: NDArray, lags: int, horizon: int) -> Arrays:
@@ -246,7 +261,7 @@ def _summarised(draws: Arrays, levels: NDArray, lags: int, horizon: int) -> Arra
     mean, floor = System((found.covariance / size[:, None] / size[..., None]).mean(0), found.phi.mean(0)), []
     for part in pieces(len(size), dynamics.batch_size(size.shape[1], lags, horizon)):
         apart = dynamics.without_ties(System(found.covariance[part], found.phi[part]), mean)
-        floor.append(dynamics.connectedness(apart, dynamics.moving_average(apart.phi, lags, horizon)[0])["total"])
+        floor.append(dynamics.connectedness(apart, dynamics.moving_average(apart, lags, horizon)[0])["total"])
     draws["floor"] = np.concatenate(floor)
     banded = (*_MEASURES, "floor") if len(levels) else ()
     bands = {f"{name}_quantiles": np.quantile(draws[name], levels, axis=0) for name in banded}

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from tvchol.errors import InputError, listing
 from tvchol.panel.geometry import Geometry
@@ -107,21 +106,32 @@ class Modes:
     def shape(self) -> tuple[int, ...]:
         return self.reference.shape[1], len(self.reference) + 1
 
-    def _matched(self, values: NDArray, vectors: NDArray, trace: NDArray) -> NDArray:
-        count = self.reference.shape[1]
-        values, vectors = values[:, -count:], vectors[..., -count:]
-        cosines = self.reference.T @ vectors
-        order = np.array([linear_sum_assignment(own**2, maximize=True)[1] for own in cosines])
-        signs = np.where(np.take_along_axis(cosines, order[..., None], 2) < 0, -1, 1)
-        patterns = signs * np.take_along_axis(vectors.mT, order[..., None], 1)
-        return np.concatenate([patterns, (np.take_along_axis(values, order, 1) / trace[:, None])[..., None]], axis=2)
+    def _chosen(self, values: NDArray, cosines: NDArray) -> NDArray:
+        """(n, modes): for each reference in turn, the most similar eigenvector that is left.
+
+        So no mode depends on those after it, or on how many there are. Size breaks near ties, as among weak modes.
+        """
+        held, chosen = cosines**4 * values.clip(0)[:, None], []
+        for at in range(self.reference.shape[1]):
+            chosen.append(held[:, at].argmax(axis=1))
+            held[np.arange(len(held)), :, chosen[-1]] = -1
+        return np.column_stack(chosen)
+
+    def _labelled(self, values: NDArray, vectors: NDArray, trace: NDArray) -> NDArray:
+        signs = np.where(np.sum(self.reference * vectors, axis=1, keepdims=True) < 0, -1, 1)
+        return np.concatenate([(signs * vectors).mT, (values / trace[:, None])[..., None]], axis=2)
+
+    def _eigenpairs(self, matrices: NDArray, reference: NDArray) -> tuple[NDArray, NDArray]:
+        values, vectors = np.linalg.eigh(matrices)
+        chosen = self._chosen(values, reference.mT @ vectors)
+        return np.take_along_axis(values, chosen, 1), np.take_along_axis(vectors, chosen[:, None], 2)
 
     def of_values(self, values: NDArray) -> NDArray:
-        return self._matched(*np.linalg.eigh(values), values.trace(axis1=1, axis2=2))
+        return self._labelled(*self._eigenpairs(values, self.reference), values.trace(axis1=1, axis2=2))
 
     def of_products(self, times: Times, diagonal: NDArray) -> NDArray:
         """By block Lanczos. Random columns beside the reference find a mode that is there on some dates only."""
-        (series, count), generator = self.reference.shape, np.random.default_rng(0)
+        series, generator = len(self.reference), np.random.default_rng(0)
         start = np.linalg.qr(np.hstack([self.reference, generator.normal(size=(series, _SPARE_COLUMNS))]))[0]
         if (most := min(_CHECKED_STEPS[-1], series // start.shape[1])) < _CHECKED_STEPS[0]:
             return self.of_values(times(np.eye(series)))
@@ -133,8 +143,8 @@ class Modes:
             basis, newest = np.concatenate([basis, newest], axis=2), times(newest)
             images = np.concatenate([images, newest], axis=2)
             if step in (*_CHECKED_STEPS, most):
-                values, turn = (own[..., -count:] for own in np.linalg.eigh(basis.mT @ images))
+                values, turn = self._eigenpairs(basis.mT @ images, basis.mT @ self.reference)
                 left = np.linalg.norm(images @ turn - basis @ turn * values[:, None], axis=1)
                 if (left < _TOLERANCE * values).all():
                     break
-        return self._matched(values, basis @ turn, diagonal.sum(axis=1))
+        return self._labelled(values, basis @ turn, diagonal.sum(axis=1))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tvchol.base.labels import is_mask, time_coordinate, time_positions
 from tvchol.errors import InputError
 from tvchol.panel import activity
+from tvchol.panel.weights import annual_factors
 from tvchol.results.blocks import Source
 from tvchol.results.lazy import Draws, lazy_draws, lazy_inclusion, lazy_summary
 from tvchol.results.quantities import make_quantity
@@ -84,6 +85,17 @@ class Selection:
             xr.DataArray(values, labels, dims).assign_coords(time_coordinate(self.labels["time"])).isel(self._squeeze)
         )
 
+    def annual_factors(self, annualize: Any) -> xr.DataArray:
+        factors = annual_factors(annualize, self.stored.times)[self.stored.kept_places[self.dates]]
+        return self.labelled(factors, "time")
+
+    def where_known(self, result: xr.DataArray, name: str, is_band: bool = False) -> xr.DataArray:
+        """NaN for pairs that nothing ties. Their covariance stays 0, so that a draw is still a matrix to work with."""
+        is_hidden = name.endswith("correlation") or (is_band and name == "covariance")
+        if not is_hidden or self.reduction or (pairs := self.stored.strangers) is None:
+            return result
+        return result.where(xr.DataArray(~pairs[np.ix_(self.chosen, self.chosen)], dims=("row", "col")))
+
     def with_orderings(self, draws: xr.DataArray) -> xr.DataArray:
         return draws.assign_coords(ordering=("chain", self.labels["chain"] // self.stored.settings.chains))
 
@@ -94,7 +106,8 @@ class Selection:
         def quantiles(levels: NDArray) -> Any:
             return lazy_summary(source, self.dates, levels)[1][:, self._squeeze.get("time", slice(None))]
 
-        return self.with_orderings(draws.copy(deep=False, data=Draws.of(draws.data, quantiles))).rename(name)
+        draws = self.with_orderings(draws.copy(deep=False, data=Draws.of(draws.data, quantiles)))
+        return self.where_known(draws, name).rename(name)
 
     def summary(self, name: str, quantiles: Sequence[float], parameter: NDArray | None = None) -> xr.Dataset:
         levels = quantile_levels(quantiles)
@@ -103,7 +116,7 @@ class Selection:
         summary = xr.Dataset({"mean": self.labelled(moments[0], *dims), "sd": self.labelled(moments[1], *dims)})
         if len(levels):
             summary["quantiles"] = self.labelled(bands, "quantile", *dims).assign_coords(quantile=levels)
-        return summary
+        return summary.assign({key: self.where_known(own, name, key != "mean") for key, own in summary.items()})
 
     def inclusion(self) -> xr.DataArray:
         shares = lazy_inclusion(

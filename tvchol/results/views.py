@@ -1,13 +1,18 @@
 """Other views of a posterior: trees for ArviZ, summaries of any draws, and the effect of the order."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import BLOCK_BYTES, check_memory
+from tvchol.base.settings import Settings
 from tvchol.errors import InputError
 from tvchol.results.lagged import predictor_names
 from tvchol.results.selection import Selection, quantile_levels
@@ -16,13 +21,58 @@ from tvchol.store.read import Stored
 from tvchol.terms.drivers import driver_names
 
 
+def labelled_group(group: xr.Dataset) -> xr.Dataset:
+    """With time zones and periods restored."""
+    return group.assign_coords(time_coordinate(decode_labels(group["time"]))) if "time" in group.dims else group
+
+
+def _by_ordering(group: xr.Dataset, settings: Settings) -> xr.Dataset:
+    """Each ordering has other parameters, so its chains must not be compared with another's."""
+    if settings.orderings == 1 or "chain" not in group.dims:
+        return group
+    lazy = group.drop_vars(["ordering", "chain"]).chunk({"chain": settings.chains})
+    parts = [lazy.isel(chain=settings.chains_of(at)) for at in range(settings.orderings)]
+    found = xr.concat(
+        parts,
+        pd.RangeIndex(len(parts), name="ordering"),
+        data_vars=[name for name, own in lazy.items() if "chain" in own.dims],
+        coords="minimal",
+        compat="override",
+    )
+    return found.assign_coords(chain=np.arange(settings.chains)).transpose("chain", "draw", ..., missing_dims="ignore")
+
+
+class _OnDemand(BackendArray):
+    """A Dask array that poses as one in a file, since ArviZ takes none that is chunked."""
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, lambda at: np.asarray(self.array[at]))
+
+
+def _portable(group: xr.Dataset) -> xr.Dataset:
+    """NetCDF has no half precision, no nested attributes and none of Zarr's encodings."""
+    halves = {name: own.chunk().astype(np.float32) for name, own in group.items() if own.dtype == np.float16}
+    plain = {
+        name: own if isinstance(own, str | float) or (type(own) is int and own < 2**63) else json.dumps(own)
+        for name, own in group.attrs.items()
+    }
+    group = group.assign(halves)
+    unchunked = {
+        name: xr.Variable(own.dims, indexing.LazilyIndexedArray(_OnDemand(own.data)), own.attrs)
+        for name, own in group.items()
+        if own.chunks
+    }
+    return group.assign(unchunked).drop_encoding().assign_attrs(plain)
+
+
 def labelled_tree(stored: Stored) -> xr.DataTree:
-    """The store's tree, with time zones and periods restored."""
     stored.require_finished()
     return stored.tree().map_over_datasets(
-        lambda group: (
-            group.assign_coords(time_coordinate(decode_labels(group["time"]))) if "time" in group.dims else group
-        )
+        lambda group: _portable(_by_ordering(labelled_group(group), stored.settings))
     )
 
 

@@ -14,6 +14,7 @@ from tvchol.design.blocks import BLOCKS, SERIES, Block, prefix_of
 from tvchol.design.dated import Dated, fitted_inputs
 from tvchol.design.design import STORED, Design
 from tvchol.design.form import Form, graph_of, less_noise
+from tvchol.design.strangers import strangers
 from tvchol.errors import TvcholError, listing
 from tvchol.panel.frame import fingerprint
 from tvchol.panel.geometry import Geometry
@@ -177,13 +178,17 @@ class Stored(CheckedFiles):
 
     @cached_property
     def inputs(self) -> Dated:
-        return fitted_inputs(self.design, self.panel, self.exog, self.schedule, self.model)
+        return fitted_inputs(self.design, self.panel, self.exog, self.schedule, self.model, copied=self.design.copied)
 
     @property
     def innovations(self) -> NDArray:
         """(T, N) the series less the pilot's mean, where the rows used them."""
         centres = self.design.centres(self.inputs.known.values)
         return self.panel.to_numpy() - centres - self.inputs.lagged.mean + 0 * self.inputs.values
+
+    @cached_property
+    def strangers(self) -> NDArray | None:
+        return strangers(self.design, self.innovations) if self.panel.isna().any(axis=None) else None
 
     @cached_property
     def order(self) -> NDArray:
@@ -240,10 +245,15 @@ class Stored(CheckedFiles):
         if not self._later:
             return *own, np.zeros((*own[1].shape[:3], 0, 0))
         (factors,) = self._later
-        beta, variance = (merged(array, 3) for array in factors.form_arrays(np.arange(len(factors.names)), *where)[:2])
+        beta, variance = factors.form_arrays(np.arange(len(factors.names)), *where)[:2]
+        return *own, self.factor_covariance(beta, variance, self.kept_places[where[-1]])
+
+    def factor_covariance(self, beta: NDArray, variance: NDArray, places: Any) -> NDArray:
+        """From the draws (..., time, ...) of the factors' own rows, on the dates at these places."""
+        (factors,), leading = self._later, variance.shape[:-1]
         graph = graph_of(factors.design.slots.regressor[0], factors.design.order(0))  # alike in all orderings
-        scores = Form.plain(graph, beta, variance).block().reshape(*own[1].shape[:3], *self.score_noise.shape[1:])
-        return *own, less_noise(scores, self.score_noise[self.kept_places[where[-1]]])
+        scores = Form.plain(graph, *(merged(own, len(leading)) for own in (beta, variance))).block()
+        return less_noise(scores.reshape(*leading, *self.score_noise.shape[1:]), self.score_noise[places])
 
     def _assembled(self, group: str, name: str, rows: NDArray, where: dict[str, slice]) -> NDArray:
         """One kind's coefficients from format 3, as the other formats hold them; or of a kind that the fit lacks."""

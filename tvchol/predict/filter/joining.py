@@ -15,6 +15,7 @@ from tvchol.design.newcomer import with_newcomer
 from tvchol.design.row import BlockData, Row
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import absences, is_alive
+from tvchol.panel.copies import copied_spells, without_copies
 from tvchol.panel.schedule import Schedule
 from tvchol.predict.filter.panel import BlockState
 from tvchol.predict.filter.start import Posterior, init_row
@@ -46,6 +47,8 @@ def _sampled(row: Row, data: BlockData, own: NDArray, seed: int) -> Posterior:
 def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particles: int | None) -> BlockState:
     """`seen` (T, N) are the last dates that the state has taken, and `own` the newcomer's values on them."""
     assert isinstance(state.rows, dict)
+    both = np.column_stack([seen, own])
+    own = without_copies(both, copied_spells(both, seen.shape[1]))[:, -1]
     first = min(max(np.flatnonzero(~np.isnan(own))[0] - _WARM_UP, 0), len(own) - LEAST_DATES)
     panel, model, alive = pd.DataFrame(np.column_stack([seen, own])[first:]), state.model, is_alive(state.absent)
     others, own, none = panel.iloc[:, :-1], own[first:], panel.iloc[:, :0]
