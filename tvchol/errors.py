@@ -1,6 +1,7 @@
 """What tvchol raises and warns, and the small checks that every entry point shares."""
 
 import re
+import shlex
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -94,6 +95,14 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return printable(", ".join(texts[:most]), lines=False) + rest
+
+
+def redo_advice(rows: list[str]) -> str | None:
+    """The argument and the flag that name these rows, ready to paste; None if a name could not be typed."""
+    if not all(name.isprintable() and name == name.strip() != "" for name in rows):
+        return None
+    cells = ('"' + name.replace('"', '""') + '"' if re.search(r'^-|[,"]', name) else name for name in rows)
+    return f"redo={rows} (--redo {shlex.quote(','.join(cells))})"
 
 
 def size_text(size: float) -> str:

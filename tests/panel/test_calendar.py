@@ -4,7 +4,7 @@ import pytest
 
 from tvchol import TvcholError
 from tvchol.panel.calendar import steps_between
-from tvchol.panel.weights import annual_factor
+from tvchol.panel.weights import annual_factors
 
 
 def week(days, count):
@@ -17,7 +17,7 @@ def week(days, count):
     [("1111100", 252), ("1111001", 252), ("1110011", 252), ("1111110", 313), ("1111111", 365), ("1010100", 156)],
 )
 def test_a_year_has_as_many_dates_as_its_weeks_give(days, year, count):
-    assert annual_factor(True, week(days, count)) ** 2 == pytest.approx(year, rel=0.01)
+    assert annual_factors(True, week(days, count)) ** 2 == pytest.approx(year, rel=0.01)
 
 
 def test_holidays_seasons_zones_and_longer_periods():
@@ -31,10 +31,10 @@ def test_holidays_seasons_zones_and_longer_periods():
         *((pd.date_range("2001", periods=20, freq=f), n) for f, n in [("W", 52), ("2W", 26), ("BME", 12), ("QS", 4)]),
         (pd.period_range("2001", periods=20, freq="Y"), 1),
     ]:
-        assert annual_factor(True, times) ** 2 == pytest.approx(year)
+        assert annual_factors(True, times) ** 2 == pytest.approx(year)
     for times in (pd.RangeIndex(50), pd.date_range("2001", periods=50, freq="h")):
         with pytest.raises(TvcholError, match="Give the number"):
-            annual_factor(True, times)
+            annual_factors(True, times)
 
 
 @pytest.mark.parametrize("days", ["1111001", "1110011"])

@@ -59,11 +59,11 @@ def test_a_regions_beta_is_on_its_mean_by_area():
 
 
 @pytest.mark.parametrize("with_a_third", [False, True])
-def test_series_that_nothing_ties_have_no_correlation_to_report(with_a_third):
+def test_series_that_nothing_ties_have_no_correlation_to_report(with_a_third, capsys):
     data = pair(np.full(200, 0.6)).assign(**{"c": normals(200, 1, 5)[:, 0]} if with_a_third else {})
     data.iloc[:100, 0] = data.iloc[100:, 1] = np.nan
-    with pytest.warns(TvcholWarning, match="share no date.*: a and b"):
-        fit = short_fit(data, dates=50)
+    fit = short_fit(data, dates=50, progress=True)
+    assert "ties them together: a and b" in capsys.readouterr().err and "ties them together: a and b" in repr(fit)
     unknown = np.pad(1 - np.eye(2), (0, int(with_a_third))) > 0
     for result in (fit.correlation(), fit.summary("correlation")["mean"], fit.summary()["quantiles"]):
         assert (np.isnan(result.values) == unknown).all()

@@ -44,7 +44,7 @@ def test_zarr_reads_the_same_however_it_is_packed(tmp_path, small_packs, expecte
     fit(tmp_path)
     tree = xr.open_datatree(tmp_path, engine="zarr", chunks=None)
     for group in ("posterior", "posterior_mean", "last_state", "factors/posterior"):
-        xr.testing.assert_equal(tree[group].to_dataset(), expected.tree[group].to_dataset())
+        xr.testing.assert_equal(tree[group].to_dataset(), expected._stored.tree()[group].to_dataset())
     assert not list(tmp_path.glob("tvchol.*")) and main(["verify", str(tmp_path)]) == 0
 
 
@@ -111,7 +111,7 @@ def test_reading_a_row_does_not_walk_through_the_others(expected, monkeypatch):
     overlaps, walked = chunks.overlaps, []
     monkeypatch.setattr(chunks, "overlaps", lambda *given: walked.append(found := overlaps(*given)) or found)
     found = expected._stored.read("posterior/dof", np.array([3]))
-    np.testing.assert_array_equal(found, expected.tree["posterior"]["dof"][..., [3]])
+    np.testing.assert_array_equal(found, expected._stored.tree()["posterior"]["dof"][..., [3]])
     assert sum(map(len, walked)) == 3  # a chunk for each ordering's chains, and one of draws
 
 

@@ -15,7 +15,6 @@ from tvchol.design.basis import Basis
 from tvchol.design.blocks import FACTORS, SERIES, Block, model_of
 from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
 from tvchol.design.design import SHORT_HISTORY, Design
-from tvchol.design.strangers import strangers, strangers_problem
 from tvchol.errors import InputError, warn
 from tvchol.model import DEFAULT_MODEL
 from tvchol.panel.checks import check_left
@@ -77,8 +76,7 @@ class Pilot:
         basis, design = self.basis, self.design()
         checked = basis.innovations, basis.panel, basis.model, basis.run
         persistent = None if basis.is_priced else misfit.autocorrelation_problem(*checked)
-        untied = strangers_problem(strangers(design, basis.innovations), basis.panel.columns)
-        for problem in filter(None, (persistent, misfit.shortfall_problem(design, basis.model), untied)):
+        for problem in filter(None, (persistent, misfit.shortfall_problem(design, basis.model))):
             warn(problem)
         return [_block(SERIES, basis, design)]
 

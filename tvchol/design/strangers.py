@@ -14,10 +14,11 @@ _CLEAR = 3.0  # standard errors of a correlation that ties two series
 
 
 def _are_tied_by_the_model(design: Design) -> NDArray:
-    tied = np.ones((len(design.scale),) * 2, bool)
-    for at, regressor in enumerate(() if design.factors.width else design.slots.regressor):
-        links = (regressor[None] >= 0) / (1.0 + regressor.shape[1])
-        tied &= Form.plain(graph_of(regressor, design.order(at)), links, np.ones((1, len(links[0])))).block()[0] > 0
+    """Whether their covariance can be other than zero, in every ordering."""
+    tied, loadings = np.ones((len(design.scale),) * 2, bool), np.ones((1, *design.factors.pilot_loading.shape))
+    for at, regressor in enumerate(design.slots.regressor):
+        links, graph = (regressor[None] >= 0) / (1.0 + regressor.shape[1]), graph_of(regressor, design.order(at))
+        tied &= Form(graph, links, np.ones(links.shape[:2]), loadings, np.eye(loadings.shape[2])[None]).block()[0] > 0
     return tied
 
 

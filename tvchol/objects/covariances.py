@@ -156,7 +156,7 @@ class Covariances:
         """
         selection = Selection(self._stored, time, series).by_groups(groups, "volatility")
         draws = draws_of(selection, "volatility", of)
-        return draws if annualize is None else draws * selection.annual_factors(annualize)
+        return draws if annualize is None else (draws * selection.annual_factors(annualize)).rename("volatility")
 
     @with_meaning
     def beta(self, on: Name | Weights, time: Dates = None, series: Names | None = None) -> xr.DataArray:

@@ -15,6 +15,7 @@ from tvchol.base.settings import CHAINS, DRAWS, Settings, seed_or_new
 from tvchol.base.types import Cluster, Dates, Names, Table
 from tvchol.design.basis import given_order
 from tvchol.design.jumps import warn_of_jumps
+from tvchol.design.strangers import strangers_problem
 from tvchol.engine.dispatch import connected, one_blas_thread
 from tvchol.engine.plan import time_text
 from tvchol.engine.run import Remaining, Request, announce_plan, remaining, sample_blocks
@@ -189,13 +190,18 @@ def _stages(request: Request, client: Any) -> Stored | None:
         _repeat_warnings(stored)
     if stored and not (left.tasks or left.lost_labels):
         request.tell(f"{request.location} already holds this fit, finished.")
-    else:
-        stored = _sampled(request, left, client)
-    if stored is None or request.dry_run:
+        return None if request.dry_run else stored
+    if (stored := _sampled(request, left, client)) is None:
         return None
+    if note := strangers_problem(stored.strangers, stored.names):
+        request.tell(note)
+    warn_of_findings(stored, client)
+    return stored
+
+
+def warn_of_findings(stored: Stored, client: Any) -> None:
     if found := fit_findings(stored, client):
         warn(f"The model misses something in these data. {findings.as_text(found, 'fit')}")
-    return stored
 
 
 def _sampled(request: Request, left: Remaining, client: Any) -> Stored | None:

@@ -198,7 +198,8 @@ def _fit_one(folder: Path | None, call: dict[str, Any], client: Any = None) -> _
     with collecting() as messages:
         call = call | {"data": without_padding(call["data"], call.get("time_dim"))}
         stored = fitting.fit(**call, client=client, progress=False)._stored
-    return _Fitted(stored.location.memory, stored.digest, messages)
+        fitting.warn_of_findings(stored, client)  # which a store that was finished before does not
+    return _Fitted(stored.location.memory, stored.digest, list(dict.fromkeys(messages)))
 
 
 def _store_name(name: Any) -> str:

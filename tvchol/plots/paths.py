@@ -29,6 +29,9 @@ from tvchol.plots.style import (
     time_axis,
 )
 from tvchol.plots.subject import Figures, Subject
+from tvchol.results.meanings import dressed
+from tvchol.results.patterns import modes
+from tvchol.results.selection import Selection
 
 _MAP_LINES = 30
 
@@ -263,9 +266,9 @@ class PathPlots(Figures):
             >>> ax = fit.plot.eigenvalue_share()
         """
         size = self._fit.data.shape[1] if series is None else len(choices.names(self._fit, series))
-        found = self._fit.modes(
-            1, choices.dates(self._fit, choices.affordable_dates(size), time), series, quantiles=BAND
-        )
+        dates = choices.dates(self._fit, choices.affordable_dates(size), time)
+        found = modes(Selection(self._fit._stored, dates, series), 1, "correlation", BAND, by_size=True)
+        found = dressed(found, self._fit._geometry, self._fit.data.columns)
         found = found[["share", "share_quantiles"]].isel(mode=0).compute()
         band = np.vstack([found["share"], found["share_quantiles"]])
         return draw_bands(

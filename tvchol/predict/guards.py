@@ -69,7 +69,8 @@ def _odd_date(seen: pd.DataFrame, new: pd.DataFrame) -> tuple[str, float] | None
     calmer, wilder = _usual_sizes(sizes)
     over, under = pd.DataFrame(sizes / wilder), pd.DataFrame(sizes / calmer).mean(axis=1)
     count, most, largest = over.count(axis=1), over.median(axis=1), over.max(axis=1)
-    is_large = (most > _TOO_LARGE) & (2 * (over > _NOT_USUAL).sum(axis=1) > count)
+    quorum = np.maximum(count, np.sum(~np.isnan(values), axis=1).clip(max=2))  # a zero beside a jump has a vote
+    is_large = (most > _TOO_LARGE) & (2 * (over > _NOT_USUAL).sum(axis=1) > quorum)
     # Two values are both small by chance more often than three. Some panels have such dates on every holiday.
     is_quiet = (count > 1) & (under < _TOO_QUIET * (count / _FEW_VALUES).clip(upper=1))
     is_quiet &= is_quiet[:first].sum() < 2

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tvchol.base.settings import Settings
-from tvchol.errors import listing
+from tvchol.errors import listing, redo_advice
 from tvchol.sampler.convergence import LEAST_DRAWS, RHAT_LIMIT, remedy
 from tvchol.store.read import Stored
 
@@ -45,7 +45,7 @@ def convergence_problem(table: pd.DataFrame, settings: Settings) -> str | None:
     advice = remedy(thin, tune, settings.draws)
     if settings.may_extend:
         names = list(map(str, poor.index))
-        flags = f"redo={names} (--redo {','.join(names)})" if len(names) <= _MOST_NAMED else "redo set to their names"
+        flags = (len(names) <= _MOST_NAMED and redo_advice(names)) or "redo set to their names"
         advice = f"To run only these longer, repeat the call on its store with {flags}."
     return (
         f"{len(poor)} of {len(table)} rows have not converged, with R-hat above {RHAT_LIMIT}: "

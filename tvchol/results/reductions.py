@@ -100,6 +100,7 @@ class Modes:
     """Each mode's pattern, and then its share. A draw's modes take the order and signs that best match `reference`."""
 
     reference: NDArray  # (N, modes)
+    by_size: bool = False  # whether they go in the order of their shares instead
     dims: tuple[str, ...] = ("mode", "entry")
 
     @property
@@ -111,7 +112,7 @@ class Modes:
 
         So no mode depends on those after it, or on how many there are. Size breaks near ties, as among weak modes.
         """
-        held, chosen = cosines**4 * values.clip(0)[:, None], []
+        held, chosen = cosines ** (0 if self.by_size else 4) * values.clip(0)[:, None], []
         for at in range(self.reference.shape[1]):
             chosen.append(held[:, at].argmax(axis=1))
             held[np.arange(len(held)), :, chosen[-1]] = -1

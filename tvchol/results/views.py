@@ -28,7 +28,7 @@ def labelled_group(group: xr.Dataset) -> xr.Dataset:
 
 def _by_ordering(group: xr.Dataset, settings: Settings) -> xr.Dataset:
     """Each ordering has other parameters, so its chains must not be compared with another's."""
-    if settings.orderings == 1 or "chain" not in group.dims:
+    if settings.orderings == 1 or "draw" not in group.dims:
         return group
     lazy = group.drop_vars(["ordering", "chain"]).chunk({"chain": settings.chains})
     parts = [lazy.isel(chain=settings.chains_of(at)) for at in range(settings.orderings)]

@@ -2,8 +2,6 @@
 
 import hashlib
 import json
-import re
-import shlex
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -15,7 +13,7 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from tvchol.errors import TvcholError, listing
+from tvchol.errors import TvcholError, listing, redo_advice
 from tvchol.store import checksums, chunks
 from tvchol.store.chunks import Cut
 from tvchol.store.header import ROOT
@@ -41,16 +39,10 @@ def cuts_of(root: dict[str, Any]) -> dict[str, Cut]:
     return {path: Cut.of(path, node) for path, node in nodes.items() if node["node_type"] == "array"}
 
 
-def _shell_word(names: list[str]) -> str:
-    """As `--redo` reads it, whatever the names hold."""
-    cells = ('"' + name.replace('"', '""') + '"' if re.search(r'^-|[,"]', name) else name for name in names)
-    return shlex.quote(",".join(cells))
-
-
 def damage_message(location: Location, what: str, rows: list[str]) -> str:
     found = f"{location} is damaged: {what}" + f" in row {listing(rows)}" * bool(rows)
-    if 0 < len(rows) <= _MOST_NAMED and all(name.isprintable() and name == name.strip() != "" for name in rows):
-        return f"{found}. To sample only that again, repeat the fit with redo={rows} (--redo {_shell_word(rows)})."
+    if 0 < len(rows) <= _MOST_NAMED and (advice := redo_advice(rows)):
+        return f"{found}. To sample only that again, repeat the fit with {advice}."
     otherwise = "" if rows else " If that is refused, use overwrite=True in its place."
     return f"{found}. To mend all that is damaged, repeat the fit with redo=True (--redo).{otherwise}"
 
