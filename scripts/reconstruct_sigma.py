@@ -1,3 +1,4 @@
+#!/usr/bin/env python
 """Rebuild covariance draws from a tvchol store with xarray and NumPy alone: the format's worked example."""
 
 import argparse
@@ -5,76 +6,71 @@ import argparse
 import numpy as np
 import xarray as xr
 
-
-def _at(tree: xr.DataTree, dates: list[str] | None) -> xr.Dataset:
-    """The draws at the given dates or else at the last one, with dense coefficients."""
-    if not tree["sample_stats"]["done"].all():
-        raise ValueError("the store is unfinished")
-    posterior, constants = tree["posterior"].to_dataset(), tree["constant_data"]
-    posterior = (
-        posterior.sel(time=np.array(dates).astype(posterior["time"].dtype)) if dates else posterior.isel(time=[-1])
-    )
-    if "coefficient" in posterior:  # format 3 keeps a mean over the dates, and a path only for what moves
-        dense = posterior["coefficient"].values[:, :, None].repeat(posterior.sizes["time"], axis=2)
-        if "movement" in posterior:
-            moves = posterior["movement"].values * constants["path_unit"].values[:, None, None]
-            dense[..., constants["path_row"].values, constants["path_column"].values] += moves
-        for name, dim in (("beta", "slot"), ("alpha", "predictor"), ("loading", "factor")):
-            posterior[name] = ("chain", "draw", "time", "row", dim), dense[..., posterior["column"].values == name]
-    if any(posterior[name].isnull().any() for name in ("beta", "variance", "alpha", "loading") if name in posterior):
-        raise ValueError("the store has lost a file")
-    return posterior
+_SHOWN = 5  # series
 
 
-def _open(store: str) -> xr.DataTree:
-    tree = xr.open_datatree(store, engine="zarr", chunks=None)
-    if tree.attrs.get("format_version") not in (1, 2, 3):
-        raise ValueError("this is not a tvchol store of format version 1, 2 or 3")
-    return tree
-
-
-def _mixing(posterior: xr.Dataset, constants: xr.DataTree) -> np.ndarray:
-    """(I - B)^-1. Each slot goes into the column of the series that it multiplies; -1 marks an unused slot."""
-    beta, regressor = posterior["beta"].values, constants["regressor"].values  # (chain, draw, time, row, slot)
-    b = np.zeros((*beta.shape[:4], beta.shape[3]))
+def sigma_at(tree, date):
+    """Draws of the covariance, as (chain, draw, row, col). For a list or a slice of dates, time follows draw."""
+    assert tree["sample_stats/done"].all()
+    draws, known = tree["posterior"].dataset.sel(time=date), tree["constant_data"].dataset
+    movement = draws["movement"].astype(float).where(draws["path"] < known["path_count"], 0)
+    theta = draws["coefficient"] + xr.dot(movement, known["path_weight"], dim="path")
+    theta = theta.transpose("chain", "draw", ..., "row", "column").values
+    d, regressor = theta[..., -1] * np.exp(movement.isel(path=0).values), known["regressor"].values
+    B = np.zeros((*d.shape, d.shape[-1]))
     for chain, row, slot in np.argwhere(regressor >= 0):
-        b[chain, :, :, row, regressor[chain, row, slot]] = beta[chain, :, :, row, slot]
-    return np.linalg.inv(np.eye(beta.shape[3]) - b)
-
-
-def _sigma(tree: xr.DataTree, posterior: xr.Dataset, dates: list[str] | None) -> np.ndarray:
-    constants = tree["constant_data"]
-    mixing = _mixing(posterior, constants)
-    sigma = (mixing * posterior["variance"].values[..., None, :]) @ mixing.mT
-    if "factors" in tree:  # their rows are a small store of their own, whose covariance holds some noise
-        root = np.linalg.cholesky(_sigma(tree["factors"], _at(tree["factors"], dates), dates))
-        inverse, noise = np.linalg.inv(root), constants["score_noise"].sel(time=posterior["time"]).values
-        share, vectors = np.linalg.eigh(inverse @ noise @ inverse.mT)
-        pilot = constants["pilot_loading"].values
-        common = (pilot + mixing @ (posterior["loading"].values - pilot)) @ root @ vectors
-        sigma += (common * (1 - share).clip(0.1)[..., None, :]) @ common.mT
+        B[chain, ..., row, regressor[chain, row, slot]] = theta[chain, ..., row, slot]
+    M = np.linalg.inv(np.eye(d.shape[-1]) - B)
+    sigma = (M * d[..., None, :]) @ M.mT
+    if "factors" in tree:
+        L, R = known["pilot_loading"].values, np.linalg.cholesky(sigma_at(tree["factors"], date))
+        noise = known["score_noise"].sel(time=draws["time"]).values
+        s, V = np.linalg.eigh(np.linalg.inv(R) @ noise @ np.linalg.inv(R).mT)
+        root = (L + M @ (theta[..., -1 - L.shape[1] : -1] - L)) @ R @ V
+        sigma += (root * np.maximum(1 - s, 0.1)[..., None, :]) @ root.mT
     return sigma
 
 
-def reconstruct(store: str, dates: list[str] | None = None) -> xr.DataArray:
-    """Sigma = (I - B)^-1 diag(d) (I - B)^-T, plus Phi F Phi' with factors, as (chain, draw, time, row, col)."""
-    posterior = _at(tree := _open(store), dates)
-    labels = {"time": posterior["time"].values, "row": posterior["row"].values, "col": posterior["row"].values}
-    dims = "chain", "draw", "time", "row", "col"
-    return xr.DataArray(_sigma(tree, posterior, dates), labels, dims, name="covariance")
+def _open(store, dates):
+    """The tree, and its labels for these dates. Without any, that is the last date with draws."""
+    tree = xr.open_datatree(store, engine="zarr", chunks=None)
+    if tree.attrs.get("format_version") != 4:
+        raise ValueError("it is no tvchol store of format 4. tvchol.open(old).save(new) converts an earlier one")
+    if "sample_stats" not in tree or not tree["sample_stats/done"].all():
+        raise ValueError("the store is unfinished")
+    times = tree["posterior/time"]
+    return tree, (times.sel(time=np.array(dates).astype(times.dtype)) if dates else times[-1:]).values
 
 
-def reconstruct_phi(store: str, dates: list[str] | None = None) -> xr.DataArray:
+def _labelled(values, tree, times, last_dim, name):
+    if np.isnan(values).any():
+        raise ValueError("the store has lost a file")
+    names = tree["posterior/row"].values
+    labels = {"time": times, "row": names} | ({"col": names} if last_dim == "col" else {})
+    return xr.DataArray(values, labels, ("chain", "draw", "time", "row", last_dim), name=name)
+
+
+def reconstruct(store, dates=None):
+    """The covariance, as (chain, draw, time, row, col)."""
+    tree, times = _open(store, dates)
+    return _labelled(sigma_at(tree, times), tree, times, "col", "covariance")
+
+
+def reconstruct_phi(store, dates=None):
     """With lags, the mean's coefficients Phi = P + (I - B)^-1 (A - P), as (chain, draw, time, row, candidate)."""
-    posterior, constants = _at(tree := _open(store), dates), tree["constant_data"]
-    alpha, source = posterior["alpha"].values, constants["predictor_source"].values
-    own = np.zeros((*alpha.shape[:4], constants.sizes["candidate"]))
-    pilot, (rows, places) = np.zeros(own.shape[3:]), np.nonzero(source >= 0)
-    own[..., rows, source[rows, places]] = alpha[..., rows, places]
-    pilot[rows, source[rows, places]] = constants["pilot_alpha"].values[rows, places]
-    labels = {"time": posterior["time"].values, "row": posterior["row"].values}
-    phi = pilot + _mixing(posterior, constants) @ (own - pilot)
-    return xr.DataArray(phi, labels, ("chain", "draw", "time", "row", "candidate"), name="phi")
+    tree, times = _open(store, dates)
+    draws, known = tree["posterior"].dataset.sel(time=times), tree["constant_data"].dataset
+    movement = draws["movement"].astype(float).where(draws["path"] < known["path_count"], 0)
+    theta = draws["coefficient"] + xr.dot(movement, known["path_weight"], dim="path")
+    theta = theta.transpose("chain", "draw", "time", "row", "column").values
+    regressor, source = known["regressor"].values, known["predictor_source"].values
+    B, moved = (np.zeros((*theta.shape[:4], known.sizes[dim])) for dim in ("row", "candidate"))
+    for chain, row, slot in np.argwhere(regressor >= 0):
+        B[chain, ..., row, regressor[chain, row, slot]] = theta[chain, ..., row, slot]
+    P, (rows, places) = np.zeros(moved.shape[3:]), np.nonzero(source >= 0)
+    P[rows, source[rows, places]] = known["pilot_alpha"].values[rows, places]
+    moved[..., rows, source[rows, places]] = theta[..., rows, known.sizes["slot"] + places]
+    return _labelled(P + np.linalg.solve(np.eye(len(P)) - B, moved - P), tree, times, "candidate", "phi")
 
 
 if __name__ == "__main__":
@@ -84,10 +80,11 @@ if __name__ == "__main__":
     parser.add_argument("--out", help="save all the draws to this NetCDF file")
     arguments = parser.parse_args()
     try:
-        draws = reconstruct(arguments.store, arguments.dates)
-    except (OSError, KeyError, ValueError) as error:
+        sigma = reconstruct(arguments.store, arguments.dates)
+        if arguments.out:
+            sigma.to_netcdf(arguments.out)
+    except (OSError, KeyError, IndexError, ValueError) as error:
         parser.exit(1, f"Cannot rebuild from {arguments.store}: {error}\n")
-    for mean in draws.mean(("chain", "draw")):
-        print(f"Posterior mean at {mean['time'].values}\n{mean.to_pandas().to_string()}\n")
-    if arguments.out:
-        draws.to_netcdf(arguments.out)
+    corner = sigma[:, :, -1, :_SHOWN, :_SHOWN].mean(("chain", "draw")).to_pandas().rename(index=repr, columns=repr)
+    print(f"Rebuilt {dict(sigma.sizes)}. The mean at {sigma.indexes['time'][-1]} begins:")
+    print(corner.rename_axis(index=None, columns=None).to_string(float_format="{:.4g}".format))

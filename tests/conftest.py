@@ -54,7 +54,7 @@ def fitted(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def fitted_path(fitted):
-    return fitted._stored.location.folder
+    return fitted._stored.store.location.folder
 
 
 @pytest.fixture(scope="module")

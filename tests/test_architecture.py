@@ -9,7 +9,7 @@ import tvchol
 
 # The data's path. A part may import itself and what stands before it.
 PATH = "errors base model compiled sampler files panel pilot terms design store engine predict results plots"
-PATH += " data simulate objects api sklearn skfolio cli __init__ __main__"
+PATH += " data simulate stages tracking objects api sklearn skfolio cli __init__ __main__"
 
 
 def imports(path):

@@ -4,7 +4,9 @@ import ast
 import re
 import runpy
 import shlex
+import shutil
 import sys
+import sysconfig
 from dataclasses import fields
 
 import nbclient
@@ -32,6 +34,9 @@ def run_command(line, runs, monkeypatch):
     if program == "tvchol":
         parser.build_parser().parse_args(arguments)
         assert not runs or main(arguments) == 0, line
+    elif program.endswith(".py"):  # which is installed as a command
+        monkeypatch.setattr(sys, "argv", [program, *arguments])
+        runpy.run_path(shutil.which(program, path=sysconfig.get_path("scripts")), run_name="__main__")
     elif program == "python" and runs:
         monkeypatch.setattr(sys, "argv", arguments)
         runpy.run_path(ROOT / arguments[0], run_name="__main__")

@@ -49,7 +49,18 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
     [
         *(
             f"benchmark_{part}"
-            for part in ("accuracy", "cluster", "members", "paths", "patterns", "persistent", "risk", "scale", "speed")
+            for part in (
+                "accuracy",
+                "cluster",
+                "members",
+                "paths",
+                "patterns",
+                "persistent",
+                "risk",
+                "scale",
+                "speed",
+                "store",
+            )
         ),
         "check_sampler",
     ],

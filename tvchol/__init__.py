@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from tvchol.objects.fitted import Fit
     from tvchol.objects.regression import regress
     from tvchol.objects.subjects import Fits, fit_each
-    from tvchol.objects.tracker import Tracker
     from tvchol.panel.reading import read_table
     from tvchol.plots.dynamics import plot_regression
+    from tvchol.tracking.tracker import Tracker
 
 __all__ = [
     "Backtest",
@@ -44,7 +44,7 @@ __all__ = [
 # Imported on first use: numba, Dask and xarray take seconds, and `tvchol --help` needs none of them.
 _HOMES = {
     "Backtest": "objects.backtest",
-    "Tracker": "objects.tracker",
+    "Tracker": "tracking.tracker",
     "backtest": "objects.backtest",
     "Fit": "objects.fitted",
     "demo_data": "data",

@@ -35,6 +35,14 @@ class InputError(TvcholError, ValueError):
     """A fault in the data or the arguments."""
 
 
+class TooLargeError(TvcholError):
+    """Work that would not fit in memory or on the disk is refused before it begins."""
+
+
+class DiskFullError(TvcholError):
+    """No other task would fare better, so this ends a run."""
+
+
 class TvcholWarning(UserWarning):
     """Any warning by tvchol."""
 

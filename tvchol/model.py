@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import Field, dataclass, field, fields, replace
-from functools import partial
-from inspect import cleandoc, signature
+from dataclasses import Field, dataclass, field, fields
+from inspect import cleandoc
 from numbers import Real
 from types import UnionType
 from typing import Any
@@ -25,8 +24,8 @@ _PUBLISHED: dict[int | str, dict[str, Any]] = {
     },
 }
 
-# What release 0.1 did, wherever today's default differs. Its stores lack the newer fields, and get these values.
-FIRST_RELEASE: dict[str, Any] = {
+# The paper's priors, and none of the terms that it lacks.
+AS_IN_THE_PAPER: dict[str, Any] = {
     "spike_ratio": 0.005,
     "gamma_shape": 0.5,
     "scale_prior": (2.0, 0.01),
@@ -110,12 +109,6 @@ class Model:
         (), "periods that means, variances and coefficients repeat with: in dates, or day, week or year", words=CYCLES
     )
 
-    def __new__(cls, *positional: Any, **named: Any) -> "Model":
-        """Note which fields were given, so that a call still finds a store that it made under other defaults."""
-        model, names = super().__new__(cls), [setting.name for setting in fields(cls)]
-        object.__setattr__(model, "_given", frozenset([*names[: len(positional)], *named]))
-        return model
-
     def __post_init__(self) -> None:
         for setting in fields(self):
             checked = _checked(setting, getattr(self, setting.name))
@@ -149,11 +142,10 @@ class Model:
             "max_regressors": None,
             "standardize": False,
         }
-        return cls(prior=prior, **{**FIRST_RELEASE, **switches, **_PUBLISHED[example], **changes})
+        return cls(prior=prior, **{**AS_IN_THE_PAPER, **switches, **_PUBLISHED[example], **changes})
 
     def __repr__(self) -> str:
-        changed = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
-        return f"Model({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
+        return f"Model({', '.join(f'{name}={getattr(self, name)!r}' for name in changed_fields(self))})"
 
 
 def _checked(setting: Field, value: Any) -> Any:
@@ -212,12 +204,8 @@ def unused_outputs(model: Model) -> set[str]:
     return unused
 
 
-def under_first_release(model: Model) -> Model:
-    """The model that the same call gave in release 0.1."""
-    given = vars(model)["_given"]
-    if len(given) == len(fields(model)):  # `dataclasses.replace` passes every field
-        given = {setting.name for setting in fields(model) if getattr(model, setting.name) != setting.default}
-    return replace(model, **{name: value for name, value in FIRST_RELEASE.items() if name not in given})
+def changed_fields(model: Model) -> list[str]:
+    return [each.name for each in fields(model) if getattr(model, each.name) != each.default]
 
 
 def spike_loading(model: Model) -> float:
@@ -231,7 +219,6 @@ def check_model(model: Any) -> None:
 
 
 DEFAULT_MODEL = Model()
-# For `help()`, which would show the arguments of `__new__` and none of their meanings.
-Model.__signature__ = signature(partial(Model.__init__, DEFAULT_MODEL))  # type: ignore[attr-defined]
+# For `help()`, which would show none of the fields' meanings.
 _ARGUMENTS = "".join(f"    {each.name}: {each.metadata['help']}\n" for each in fields(Model))
 Model.__doc__ = cleandoc(Model.__doc__ or "").replace("Examples:", f"Args:\n{_ARGUMENTS}\nExamples:")

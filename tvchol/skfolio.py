@@ -109,7 +109,7 @@ class DynamicCovariance(Tracking, BaseCovariance):
     @property
     def factor_model_(self) -> FactorModel | None:
         """`covariance_` as skfolio's `FactorModel`, whose specific part holds the links. None without factors."""
-        if len(self.fit_._stored.blocks) == 1:
+        if len(self.fit_._stored.store.blocks) == 1:
             return None
         covariance, form = self.covariance_, self.tracker_.factor_form().reindex(row=self._names)
         alive, among = np.isfinite(covariance.diagonal()), form["factor_covariance"].values
@@ -122,7 +122,7 @@ class DynamicCovariance(Tracking, BaseCovariance):
         specific = covariance - loadings @ among @ loadings.T
         is_linked = np.nanmax(np.abs(specific - np.diag(specific.diagonal()))) > 1e-9 * np.nanmin(specific.diagonal())
         return FactorModel(
-            observations=np.arange(self.tracker_._origin.dates),
+            observations=np.arange(self.tracker_._track.origin.dates),
             asset_names=getattr(self, "feature_names_in_", np.array([f"x{at}" for at in range(len(alive))])),
             factor_names=np.array([f"factor {number}" for number in form["factor"].values]),
             loading_matrix=loadings,

@@ -15,11 +15,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import tvchol
-from tvchol.engine import run
 from tvchol.engine.dispatch import local_threads
 from tvchol.sampler.convergence import RHAT_LIMIT, rhat_and_ess
 from tvchol.sampler.monitor import Monitor
-from tvchol.store.write import RowWriter
+from tvchol.stages import run
+from tvchol.store.write import Shards, Writer
 
 _FIT_AND_FILTER = """
 import time, pandas, tvchol
@@ -69,8 +69,8 @@ def _numpy_mean(fit: tvchol.Fit, dates: pd.Index) -> tuple[np.ndarray, float]:
 
 def report_fit(panel: pd.DataFrame) -> None:
     threads, spent, grid = local_threads(), [], panel.index[:: max(len(panel) // 20, 1)]
-    # Creating the store leaves every core idle.
-    overheads = [(run, "create_store", threads), *((RowWriter, name, 1) for name in ("__init__", "write"))]
+    # Laying out the store leaves every core idle.
+    overheads = [(run, "lay_out", threads), (Shards, "add", 1), (Writer, "write", 1)]
     overheads += [(Monitor, name, 1) for name in ("add", "verdict")]
     with tempfile.TemporaryDirectory() as folder, ExitStack() as patches:
         for owner, name, weight in overheads:

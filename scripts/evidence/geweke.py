@@ -15,7 +15,7 @@ from tvchol import Model
 from tvchol.compiled.jit import entry_point
 from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import new_streams
-from tvchol.model import FIRST_RELEASE, PRIORS, spike_loading
+from tvchol.model import AS_IN_THE_PAPER, PRIORS, spike_loading
 from tvchol.sampler.chains import advance
 from tvchol.sampler.prior_draws import draw_coefficients, draw_driver_weights, draw_noise
 from tvchol.sampler.record import new_sums
@@ -49,9 +49,9 @@ _DEFAULT = Model(
     coefficient_limit=1.5,
     driver_scale=0.6,
 )
-_FIRST_RELEASE = replace(
+_AS_IN_THE_PAPER = replace(
     _DEFAULT,
-    **{name: value for name, value in FIRST_RELEASE.items() if name not in _LIVELY and "volatility" not in name},
+    **{name: value for name, value in AS_IN_THE_PAPER.items() if name not in _LIVELY and "volatility" not in name},
 )
 
 
@@ -87,7 +87,7 @@ CASES = {
     "default, priors not shared": Case(replace(_DEFAULT, shared_priors=False)),
     "default, constant coefficients": Case(replace(_DEFAULT, coefficients="constant"), static=2),
     "default, lags": Case(_DEFAULT, lagged=True),
-    "first release": Case(_FIRST_RELEASE),
+    "first release": Case(_AS_IN_THE_PAPER),
 }
 _PATH_FIELDS = (
     "deviation",

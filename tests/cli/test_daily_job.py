@@ -30,7 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def seen(state):
-    return tvchol.Tracker.open(state)._seen
+    return tvchol.Tracker.open(state)._track.seen
 
 
 @pytest.mark.slow
@@ -163,7 +163,12 @@ def test_nothing_removes_a_users_files(tmp_path):
         tracker.save(tmp_path / "desk")
     tracker.save(tmp_path / "state")
     (group,) = (tmp_path / "state").glob("state-*")
-    mine = ["state/state-street/a.csv", group / "notes.txt", "fit/posterior/notes.txt", "fit/posterior/beta/c/plot.png"]
+    mine = [
+        "state/state-street/a.csv",
+        group / "notes.txt",
+        "fit/posterior/notes.txt",
+        "fit/posterior/movement/c/plot.png",
+    ]
     mine = [tmp_path / name for name in [*mine, "fit/posterior/mine/zarr.json", "fit/tvchol.drafts/a.txt"]]
     for path in mine:
         path.parent.mkdir(exist_ok=True)
@@ -172,7 +177,7 @@ def test_nothing_removes_a_users_files(tmp_path):
     short_fit(DATA[["a", "b"]], tmp_path / "fit", overwrite=True)
     short_fit(DATA[["a"]]).save(tmp_path / "fit", overwrite=True)
     assert all(path.read_text() == "mine" for path in mine) and len(files(group)) == 1
-    assert main(["verify", str(tmp_path / "fit")]) == 0 and not (tmp_path / "fit/posterior/beta/c/0/0/0/1").exists()
+    assert main(["verify", str(tmp_path / "fit")]) == 0 and not (tmp_path / "fit/posterior/movement/c/0/0/0/1").exists()
 
 
 def test_update_follows_the_files_columns_and_writes_what_a_program_can_read(run, tmp_path):

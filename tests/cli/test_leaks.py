@@ -71,7 +71,7 @@ def test_no_command_prints_a_names_control_characters(capsys):
 def test_the_advice_for_damage_can_be_pasted_and_mends_it(tmp_path, capsys, names):
     data = returns(40, 2).set_axis(names, axis=1)
     whole = short_fit(data, "fit").covariance().values
-    for path in (tmp_path / "fit/posterior/variance/c").rglob("*"):
+    for path in (tmp_path / "fit/posterior/movement/c").rglob("*"):
         if path.is_file():
             path.write_bytes(b"x" + path.read_bytes()[1:])
     assert main(["verify", "fit"]) == 1
@@ -83,8 +83,8 @@ def test_the_advice_for_damage_can_be_pasted_and_mends_it(tmp_path, capsys, name
 @pytest.mark.parametrize("is_cut", [True, False])
 def test_more_damaged_rows_than_can_be_named_are_mended_too(tmp_path, monkeypatch, is_cut):
     monkeypatch.setattr(checked, "_MOST_NAMED", 2)
-    whole = files(short_fit(returns(), "fit")._stored.location.folder / "posterior")
-    for path in (tmp_path / "fit/posterior/variance/c").rglob("*"):
+    whole = files(short_fit(returns(), "fit")._stored.store.location.folder / "posterior")
+    for path in (tmp_path / "fit/posterior/movement/c").rglob("*"):
         if path.is_file():
             path.write_bytes(path.read_bytes()[:100] if is_cut else b"x" + path.read_bytes()[1:])
     with pytest.raises(tvchol.TvcholError, match=r"redo=True \(--redo\)"):

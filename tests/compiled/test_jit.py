@@ -6,7 +6,7 @@ import pytest
 from support import ROOT, returns, run_python, short_fit
 
 from tvchol.compiled import cache
-from tvchol.objects import compiling
+from tvchol.stages import compiling
 
 _EXP_OF_ONE = """
 import numpy as np

@@ -102,4 +102,4 @@ def test_nor_does_it_stop_the_job_of_an_earlier_release(tmp_path, monkeypatch):
     zarr.open_group(unpacked("0.4_plain", tmp_path), mode="r+").attrs["owner"] = "risk desk"
     job = ["all.csv", "--state", "state", "--start", "2020-09-02"]
     assert main(["update", str(unpacked("0.4_lags", tmp_path)), *job]) == 1
-    assert main(["update", "0.4_plain", *job]) == 0 and Tracker.open("state")._origin.order == list("bacd")
+    assert main(["update", "0.4_plain", *job]) == 0 and Tracker.open("state")._track.origin.order == list("bacd")

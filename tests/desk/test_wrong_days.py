@@ -136,4 +136,4 @@ def test_since_looks_back_over_refits_at_the_figures_of_that_day(job):
     assert job(DATA[:113], "--refit --since 3")["previous_volatility"] == pytest.approx(then, rel=1e-6)
     assert job(DATA[:115], "--since 5")["previous_volatility"] == pytest.approx(then, rel=1e-6)
     job(DATA[:137])
-    assert not Tracker.open("state")._journal.recalled
+    assert not Tracker.open("state")._track.journal.recalled

@@ -12,7 +12,7 @@ import tvchol
 from tvchol import Model, Tracker, TvcholError, TvcholWarning
 from tvchol.cli.main import main
 from tvchol.design import pilots
-from tvchol.objects import fitting
+from tvchol.tracking import advancing
 
 DATA, TRUTH = factor_returns(300, 12)
 WEIGHTS = {"a": 0.45, "b": 0.45, "c": 0.1}
@@ -104,12 +104,12 @@ def test_a_correction_and_a_refit_from_the_shell(tmp_path, monkeypatch, capsys):
 
     saved = files("state")
     with monkeypatch.context() as patch:
-        patch.setattr(fitting, "fit_findings", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(advancing, "fit_findings", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         assert main(job.format("right.csv", "state", "--refit new").split()) == 130
     assert files("state") == saved
     assert not main(job.format("right.csv", "state", "--refit new").split())
     assert "Refit: calibrated value at risk 1" in capsys.readouterr().out
-    assert not main(job.format("right.csv", "state", "").split()) and Tracker.open("state")._origin.earlier_stores
+    assert not main(job.format("right.csv", "state", "").split()) and Tracker.open("state")._track.origin.earlier_stores
 
 
 @pytest.mark.parametrize("factors", [2, 0])
@@ -119,7 +119,11 @@ def test_a_dropped_series_is_freed_and_can_return(factors, tmp_path):
     tracker.drop(["l", "b"])  # d depends on b
     ours = tracker.update(DATA[200:230], weights={"a": 1, "l": 0})["covariance"][-1]
     theirs = whole.update(DATA[200:230].assign(l=np.nan, b=np.nan))["covariance"][-1]
-    assert tracker._origin.freed == ["l"] and tracker._origin.dropped == ["b"] and len(tracker._state.rows) == 11
+    assert (
+        tracker._track.origin.freed == ["l"]
+        and tracker._track.origin.dropped == ["b"]
+        and len(tracker._track.series.rows) == 11
+    )
     np.testing.assert_allclose(ours, theirs.sel(row=ours["row"], col=ours["col"]), rtol=0.1, atol=0.1)
     tracker.save(tmp_path)
     tracker = Tracker.open(tmp_path)

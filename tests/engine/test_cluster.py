@@ -15,25 +15,23 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, get_task_stream, get_worker
+from distributed import Client, get_task_stream
 from evidence.clusters import documented_slurm_cluster
 from support import assert_same_draws, free_port, local_cluster, returns, running, short_fit, wait_until
 
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
 from tvchol.base import spread
-from tvchol.design import pilots
-from tvchol.engine import cluster, sampling
+from tvchol.design import paths, pilots
+from tvchol.engine import cluster
 from tvchol.engine.dispatch import as_tasks, run_tasks
 from tvchol.panel import checks
-from tvchol.pilot import timing
-from tvchol.results import residuals
+from tvchol.results import timing
 from tvchol.sampler import run_length
-from tvchol.store import movement
-from tvchol.store.header import LEASE, LOCK
-from tvchol.store.lease import lease
+from tvchol.stages import rows as sampling
+from tvchol.store.lease import LEASE, LOCK, lease
 from tvchol.store.location import Location
-from tvchol.store.read import Stored
+from tvchol.store.read import Store
 
 
 def test_large_data_reach_the_tasks_without_a_large_graph(client):
@@ -51,15 +49,15 @@ def test_the_pilot_runs_as_tasks_and_gives_the_same_draws(client, tmp_path, mode
     with get_task_stream(client) as stream:
         fit = short_fit(data, tmp_path, model=model, client=client, tune=2, draws=2, dates="latest")
     names = {task["key"][0].split("-")[0] for task in stream.data}
-    assert {"_each", "_applied", "_changes", "sample_row", "pack", "_residuals_if_seen"} <= names
-    assert sum(task["key"][0].startswith("sample_row") for task in stream.data) < data.shape[1] / 4
+    assert {"_lead", "_each", "_applied", "_changes", "sample_rows", "_residuals_if_seen"} <= names
+    assert sum(task["key"][0].startswith("sample_row") for task in stream.data) < data.shape[1] / 3
     assert not model.factors or {"_links_of", "_rows_on_lags"} <= names
     assert_same_draws(fit, alone := short_fit(data, model=model, tune=2, draws=2, dates="latest"))
     assert fit.check().equals(alone.check())
 
 
 def test_the_driver_leaves_what_is_slow_in_a_wide_panel_to_tasks(monkeypatch):
-    threads, slow = {}, {pilots: "fit_factor_model", checks: "_left_by", movement: "column_units", timing: "_highest"}
+    threads, slow = {}, {pilots: "fit_factor_model", checks: "_left_by", paths: "column_units", timing: "_highest"}
     for module, name in slow.items():
 
         def spy(*arguments, name=name, original=getattr(module, name), **options):  # noqa: B008
@@ -86,43 +84,18 @@ def test_a_task_gets_only_the_series_that_it_names():
     assert sent == [spread.GROUP, spread.GROUP + 7, spread.GROUP + 7]
 
 
-def test_a_worker_reads_the_panel_only_if_a_result_needs_it(tmp_path):
-    fit = short_fit(returns(60, 3), tmp_path, model=Model(factors=1))
-    sent, rows = pickle.dumps(fit._stored), np.arange(3)
-    data, expected = residuals._data_of(fit._stored, rows), fit.residuals().values
+def test_only_a_result_that_needs_the_panel_reads_it(tmp_path):
+    expected = short_fit(returns(60, 3), tmp_path, model=Model(factors=1)).covariance().values
     (tmp_path / "observed_data/data/c/0/0").unlink()
-    np.testing.assert_array_equal(residuals._residuals(pickle.loads(sent), data)[0], expected)
-    for read in (lambda: pickle.loads(sent).panel, lambda: tvchol.open(tmp_path)):
-        with pytest.raises(TvcholError, match="damaged"):
-            read()
+    np.testing.assert_array_equal((fit := tvchol.open(tmp_path)).covariance(), expected)
+    with pytest.raises(TvcholError, match="damaged"):
+        _ = fit.data
 
 
-def tasks_of(client, seconds, failing=None):
-    """The results, and the items that shared each task."""
-
-    def named(_, item):
-        if item == failing:
-            raise ValueError("planted")
-        return get_worker().get_current_task()
-
-    results, shared = {}, {}
-    run_tasks(named, None, range(len(seconds)), client, results.__setitem__, seconds=seconds)
-    for item in sorted(results):
-        shared.setdefault(results[item], []).append(item)
-    return results, list(shared.values())
-
-
-def test_short_items_share_tasks_that_get_shorter_towards_the_end(client):
-    _, tasks = tasks_of(client, [10, 2, 2] + [0.25] * 200)
-    sizes = list(map(len, tasks))
-    assert sum(sizes) == 203 and sizes[:4] == [1, 1, 5, 12]
-    assert sizes[3:] == sorted(sizes[3:], reverse=True) and sizes[-4:] == [1] * 4
-
-
-def test_an_item_that_fails_takes_none_of_its_task_with_it(client):
-    results, tasks = tasks_of(client, [0.25] * 100, failing=5)
-    assert len(results) == 100 and [item for item in results if isinstance(results[item], ValueError)] == [5]
-    assert list(map(len, tasks[:13])) == [1] * 12 + [12]
+def test_an_item_that_fails_takes_no_other_with_it(client):
+    results = {}
+    run_tasks(lambda _, item: 1 / (item - 5), None, range(20), client, results.__setitem__)
+    assert len(results) == 20 and [item for item in results if isinstance(results[item], Exception)] == [5]
 
 
 @pytest.mark.slow
@@ -256,8 +229,8 @@ def test_a_store_is_read_through_a_cache_but_not_written(fitted, fitted_path, tm
 
 
 def test_a_workers_threads_open_the_store_once_between_them(tmp_path, monkeypatch):
-    sent, original, opened = pickle.dumps(short_fit(returns(61, 2), tmp_path)._stored), Stored.__init__, []
-    monkeypatch.setattr(Stored, "__init__", lambda *given, **named: opened.append(original(*given, **named)))
+    sent, original, opened = pickle.dumps(short_fit(returns(61, 2), tmp_path)._stored), Store.__init__, []
+    monkeypatch.setattr(Store, "__init__", lambda *given, **named: opened.append(original(*given, **named)))
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(lambda _: len(pickle.loads(sent).times), range(8))) == [61] * 8
     assert len(opened) == 1

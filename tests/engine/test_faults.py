@@ -114,7 +114,7 @@ def test_a_full_disk_stops_the_run_and_it_resumes(tmp_path):
     code = """
 import resource, sys, support, tvchol
 support.short_fit(support.returns())
-resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
+resource.setrlimit(resource.RLIMIT_FSIZE, (120_000, 120_000))
 try:
     support.short_fit(support.returns(200, 8), sys.argv[1], draws=30)
 except tvchol.TvcholError as error:

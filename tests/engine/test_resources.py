@@ -4,6 +4,7 @@ import errno
 import pickle
 import re
 import tracemalloc
+from dataclasses import replace
 from types import SimpleNamespace
 
 import dask
@@ -13,8 +14,8 @@ import xarray as xr
 from support import assert_same_draws, files, local_cluster, returns, run_python, short_fit
 
 from tvchol import Model, TvcholError
-from tvchol.engine import plan
 from tvchol.results import blocks, export, lazy
+from tvchol.stages import plan
 from tvchol.store import layout
 from tvchol.store.location import Location
 
@@ -56,14 +57,14 @@ def test_a_worker_with_too_little_memory_is_refused(tmp_path, monkeypatch):
 def test_a_worker_is_refused_if_its_own_settings_would_pause_it(fitted):
     with local_cluster(1, processes=False, set_as_default=False) as client:
         (worker,) = client.cluster.workers.values()
-        needed = plan.make_plan([fitted._stored.layout], 1, client).worker_bytes
+        needed = plan.make_plan([fitted._stored.layout(150)], None, client, False).worker_bytes
         client.run(lambda dask_worker: dask_worker.periodic_callbacks["memory_monitor"].stop())
         worker.memory_manager.memory_limit = needed / 0.5
         worker.memory_manager.memory_pause_fraction = 0.51
-        plan.check_plan(plan.make_plan([fitted._stored.layout], 1, client), Location(), None)
+        plan.check_plan(plan.make_plan([fitted._stored.layout(150)], None, client, False), Location(), None)
         worker.memory_manager.memory_pause_fraction = 0.49
         with pytest.raises(TvcholError, match="A worker needs about"):
-            plan.check_plan(plan.make_plan([fitted._stored.layout], 1, client), Location(), None)
+            plan.check_plan(plan.make_plan([fitted._stored.layout(150)], None, client, False), Location(), None)
 
 
 @pytest.mark.parametrize(("free", "code"), [(0, errno.ENOSPC), (10**12, errno.EDQUOT)])
@@ -80,15 +81,15 @@ def test_a_fit_is_not_overwritten_by_one_that_has_no_room(tmp_path, monkeypatch,
     assert files(tmp_path) == before
 
 
-def test_a_row_is_sent_only_its_own_data(monkeypatch):
-    def measure(function, job, tasks, client, on_result, stop, sent, seconds):
-        common = [block.common for block in job.blocks]
-        raise TvcholError(len(pickle.dumps(common)), max(len(pickle.dumps(sent(task))) for task in tasks))
+def test_a_task_is_sent_no_data(tmp_path, monkeypatch):
+    def measure(function, job, batches, client, on_result, stop, sent):
+        job = replace(job, stop=None, on_sweeps=None)
+        raise TvcholError(len(pickle.dumps(job)), max(len(pickle.dumps(sent(batch))) for batch in batches))
 
-    monkeypatch.setattr("tvchol.engine.sampling.run_tasks", measure)
+    monkeypatch.setattr("tvchol.stages.rows.run_tasks", measure)
     with pytest.raises(TvcholError) as sizes:
-        short_fit(returns(600, 60), dates="latest", model=Model(factors=1))
-    assert max(sizes.value.args) < 11 * 600 * 8  # a few columns of the sixty
+        short_fit(returns(600, 60), tmp_path, dates="latest", model=Model(factors=1))
+    assert max(sizes.value.args) < 600 * 8  # less than one series
 
 
 def test_dates_limits_the_draws_and_nothing_else():
@@ -126,7 +127,7 @@ def test_memory_does_not_grow_with_the_store(tmp_path, monkeypatch):
     monkeypatch.setattr(lazy, "READ_BYTES", 8e6)
     monkeypatch.setattr(export, "_BATCH_LINES", 5000)
     fit = short_fit(data, tmp_path / "800", draws=800, thin=1)
-    size = sum(path.stat().st_size for path in (tmp_path / "800").rglob("*"))
+    size = fit.posterior["beta"].nbytes + fit.posterior["variance"].nbytes
     assert peak_bytes(lambda: export.write_table(fit.summary(), tmp_path / "bands.parquet")) < size / 4
     assert peak_bytes(fit.diagnostics) < size / 100
 
@@ -176,10 +177,10 @@ def test_the_quantile_of_draws_is_that_of_the_summary_and_gathers_no_draws(fitte
 
 
 def test_the_plans_time_follows_the_timed_sweeps(fitted, monkeypatch):
-    made = plan.make_plan([fitted._stored.layout], 5, None)
-    assert "timed sweeps" in plan.time_text(made, None, True)
+    made = plan.make_plan([fitted._stored.layout(150)], None, None, False)
+    assert "timed sweeps" in plan.time_text(made, fitted.model, None, True)
     minutes = []
     for seconds in (1e-3, 3e-3):
         monkeypatch.setattr(plan, "_unit_seconds", lambda *_, own=seconds: own)
-        minutes.append(float(re.search(r"roughly (\d+) min", plan.time_text(made, None, True))[1]))
+        minutes.append(float(re.search(r"roughly (\d+) min", plan.time_text(made, fitted.model, None, True))[1]))
     assert minutes[1] == pytest.approx(3 * minutes[0], abs=2)

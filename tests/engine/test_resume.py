@@ -4,7 +4,7 @@ from support import assert_same_draws, files, returns, short_fit
 
 import tvchol
 from tvchol import TvcholError, TvcholWarning
-from tvchol.engine import task
+from tvchol.stages import task
 from tvchol.store import layout
 
 DATA = returns()
@@ -17,11 +17,11 @@ def sampled(monkeypatch):
     class Rows(list):
         failing = ()
 
-    def sample(job, which, *others):
+    def sample(job, stored, which, *others):
         if which.task.row in rows.failing:
             raise ZeroDivisionError("planted")
         rows.append(which.task.row)
-        return original(job, which, *others)
+        return original(job, stored, which, *others)
 
     rows, original = Rows(), task._sample
     monkeypatch.setattr(task, "_sample", sample)
@@ -88,9 +88,9 @@ def test_overwrite_deletes_only_a_tvchol_store(tmp_path):
     assert notes.read_text() == "mine"
 
 
-@pytest.mark.slow(but="variance/c/0/0/0/2-altered")
+@pytest.mark.slow(but="coefficient/c/0/0/2/0-altered")
 @pytest.mark.parametrize("damage", ["truncated", "missing", "emptied", "altered"])
-@pytest.mark.parametrize("shard", ["beta/c/0/1/0/2/0", "variance/c/0/0/0/2"])
+@pytest.mark.parametrize("shard", ["movement/c/0/1/0/2/0", "coefficient/c/0/0/2/0"])
 def test_a_damaged_shard_names_its_row_and_only_that_row_is_redone(tmp_path, sampled, monkeypatch, damage, shard):
     monkeypatch.setattr(layout, "_MOST_BLOCK_DRAWS", 4)
     expected = short_fit(DATA, tmp_path).covariance().values

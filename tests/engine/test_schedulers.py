@@ -47,7 +47,7 @@ def test_an_active_client_runs_the_fit_the_summary_and_the_filter(expected, tmp_
     with client.as_current(), get_task_stream(client) as stream:
         fit = short_fit(DATA, tmp_path)
         summary, filtered = fit.summary().compute(), fit.filter(new)
-    assert {"sample_row", "filter_row"} <= {str(task["key"][0]).split("-")[0] for task in stream.data}
+    assert {"sample_rows", "filter_row"} <= {str(task["key"][0]).split("-")[0] for task in stream.data}
     assert any("quantiles" in str(task["key"]) for task in stream.data)
     xr.testing.assert_identical(summary, expected.summary().compute())
     xr.testing.assert_identical(filtered, expected.filter(new))
@@ -163,7 +163,7 @@ def test_the_rows_of_a_late_worker_that_cannot_see_the_store_run_elsewhere(tmp_p
 
         Location.read = lambda *_: None
 
-    monkeypatch.setattr("tvchol.engine.run.check_access", lambda *_: None)  # it joins after the check
+    monkeypatch.setattr("tvchol.stages.run.check_access", lambda *_: None)  # it joins after the check
     with local_cluster(2, set_as_default=False) as cluster:
         blind = next(iter(cluster.nthreads()))
         cluster.run(see_another_disk, workers=[blind])

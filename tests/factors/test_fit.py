@@ -2,14 +2,13 @@
 
 import json
 import warnings
-from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from benchmarks.accuracy import kullback_leibler
+from benchmark_accuracy import kullback_leibler
 from benchmarks.truths import simulate
 from reconstruct_sigma import reconstruct, reconstruct_phi
 from support import assert_positive_definite, assert_same_draws, factor_returns, normals, returns, short_fit, sound_fit
@@ -17,7 +16,6 @@ from support import assert_positive_definite, assert_same_draws, factor_returns,
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
 from tvchol.cli.main import main
-from tvchol.store import layout
 
 TWO = Model(factors=2)
 DATA, _ = factor_returns(300, 16)
@@ -30,8 +28,7 @@ CALL = {"model": Model(factors=2, lags=1), "exog": EXOG, "orderings": 2, "dates"
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     folder = tmp_path_factory.mktemp("factors") / "fit"
-    with patch.dict(layout._MOST_PACKED, path=16):  # so that no one file holds every row's paths
-        short_fit(AWKWARD, folder, **CALL)
+    short_fit(AWKWARD, folder, **CALL)
     return folder
 
 
@@ -72,7 +69,7 @@ def test_auto_takes_factors_where_they_are_true_and_the_default_warns():
 
 def test_auto_leaves_a_small_panel_whose_pairs_move_on_their_own():
     fit = short_fit(simulate("wishart10", 5)[0], model=Model(factors="auto"), dates="latest")
-    assert fit.tree.attrs["format_version"] == 1
+    assert "factors" not in fit.tree
 
 
 def test_every_result_follows_from_the_covariance(store):
@@ -128,9 +125,9 @@ def test_lost_rows_of_series_and_of_factors_are_named_and_resumed(store, tmp_pat
     expected = tvchol.open(store)
     expected.save(tmp_path)
     assert main(["verify", str(tmp_path)]) == 0
-    (tmp_path / "posterior/movement/c/1/0/0/0").unlink()  # it is packed with the paths of three rows
-    (tmp_path / "factors/posterior/variance/c/0/0/0/1").write_bytes(b"cut")
-    assert main(["verify", str(tmp_path)]) == 1 and "row a, b, c, factor 2" in capsys.readouterr().err
+    (tmp_path / "posterior/movement/c/1/0/0/0/0").unlink()
+    (tmp_path / "factors/posterior/movement/c/0/0/0/1/0").write_bytes(b"cut")
+    assert main(["verify", str(tmp_path)]) == 1 and "row a, factor 2" in capsys.readouterr().err
     with pytest.raises(TvcholError, match=r"in row (a|factor 2)"):
         tvchol.open(tmp_path).covariance().compute()
     (tmp_path / "factors/sample_stats/done/c/1/0").unlink()
@@ -169,7 +166,7 @@ def test_the_commands_and_the_plots(tmp_path, monkeypatch):
     ):
         assert main(line.split()) == 0, line
     fit = tvchol.open("fit")
-    assert json.loads((tmp_path / "fit/zarr.json").read_text())["attributes"]["format_version"] == 3
+    assert json.loads((tmp_path / "fit/zarr.json").read_text())["attributes"]["format_version"] == 4
     mean = fit.factor_form()["loadings"].mean(("chain", "draw"))
     np.testing.assert_allclose(pd.read_csv("loadings.csv")["mean"], mean.values.ravel())
     np.testing.assert_allclose(fit.plot.loadings(2, ["c"]).lines[0].get_ydata(), mean.sel(row="c", factor=2))

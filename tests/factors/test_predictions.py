@@ -26,7 +26,7 @@ def fit():
 @pytest.mark.parametrize("missing", [False, True])
 def test_the_density_integrates_to_one(missing):
     data = returns(300, 4) * np.sqrt(5 / np.random.default_rng(0).chisquare(5, (300, 4)))
-    (step,) = coming(*sound_fit(data, model=Model(factors=1), dates="latest").track()._ahead(1, Given()))
+    (step,) = coming(*sound_fit(data, model=Model(factors=1), dates="latest").track()._track.ahead(1, Given()))
     seen = [0, 2] if missing else [0, 1, 2, 3]
     proposal = stats.multivariate_t(step.mean[0, seen], step.form.block(np.array(seen))[0] * 0.7, df=4, seed=0)
     values = np.full((2000, 4), np.nan)

@@ -215,7 +215,7 @@ def test_an_old_stores_later_files_are_read_as_its_first_was(case, tmp_path, mon
     short_fit(old, "fit")
     (tmp_path / "later.csv").write_text(text)
     assert not main(["update", "fit", "later.csv", "--state", "state", "--particles", "8"])
-    seen = Tracker.open("state")._seen
+    seen = Tracker.open("state")._track.seen
     assert (
         seen.shape == (45, old.shape[1]) and list(seen.iloc[-1, :2]) == list(VALUES[44]) and seen.notna().all(axis=None)
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from benchmarks.cycles import correlated
+from benchmark_cycles import correlated
 from hypothesis import given
 from hypothesis import strategies as st
 from reconstruct_sigma import reconstruct

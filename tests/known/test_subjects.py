@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from benchmarks.cycles import correlated
+from benchmark_cycles import correlated
 from scipy.stats import permutation_test, ttest_ind
 from support import (
     ROOT,

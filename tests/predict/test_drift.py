@@ -10,8 +10,8 @@ from support import SHORT, autoregression, normals, returns, short_fit
 
 import tvchol
 from tvchol.cli.main import main
+from tvchol.panel.levels import series_with_level
 from tvchol.panel.memory import Reading
-from tvchol.predict.risk.drift import series_with_level
 
 DATA = returns(130, 3)
 DATA["c"] = DATA["c"].where(np.arange(130) >= 65) + 0.7 * DATA["c"].std() - DATA["c"][65:120].mean()  # a run-up

@@ -134,7 +134,7 @@ def test_a_field_that_a_saved_state_lacks_takes_its_default(fit, tmp_path, monke
 
     fit.track(particles=16).save(tmp_path)
     monkeypatch.setattr("tvchol.predict.filter.packing.Recent", Later)
-    recent = Tracker.open(tmp_path)._state.recent
+    recent = Tracker.open(tmp_path)._track.series.recent
     assert recent.added == 7 and recent.values.shape == (0, 4)
 
 

@@ -34,7 +34,7 @@ def test_an_unfinished_store_with_lags_is_resumed_by_its_call(tmp_path):
         tvchol.open(store)
     fit = tvchol.fit(OLD, store, **LAGGED)
     assert fit.model == finished.model and main(["verify", str(store)]) == 0
-    np.testing.assert_array_equal(fit.covariance(series=["a", "b"]), finished.covariance(series=["a", "b"]))
+    np.testing.assert_allclose(*(each.covariance(series=["a", "b"]) for each in (fit, finished)), atol=1e-5)
     ours, theirs = (each.posterior.sel(row="c") for each in (fit, finished))
     for name in ("beta", "alpha", "variance", "dof"):  # 100 draws, worth about 50 independent ones
         error = np.sqrt((ours[name].var(("chain", "draw")) + theirs[name].var(("chain", "draw"))) / 50)

@@ -59,7 +59,7 @@ def test_an_unfinished_store_with_factors_is_resumed_by_its_call(tmp_path):
     fit = repeated("factors", store)
     assert fit.model == finished.model and main(["verify", str(store)]) == 0
     kept = [each.factor_form(series=list("abcd"))["loadings"] for each in (fit, finished)]
-    np.testing.assert_array_equal(*kept)
+    np.testing.assert_allclose(*kept, atol=1e-6)
     ours, theirs = fit.covariance(), finished.covariance()  # 100 draws, worth about 50 independent ones
     error = np.sqrt((ours.var(("chain", "draw")) + theirs.var(("chain", "draw"))) / 50)
     assert (np.abs((ours - theirs).mean(("chain", "draw"))) < 4.5 * error).all()

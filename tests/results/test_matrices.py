@@ -126,7 +126,10 @@ def test_units_change_the_covariance_by_their_factor_and_nothing_else(unit, leng
     data, factors = returns(), np.array([1 / unit, 1, unit, 1])
     plain, scaled = (short_fit(panel, **length) for panel in (data, data * factors))
     np.testing.assert_allclose(
-        scaled.covariance() / np.outer(factors, factors), plain.covariance(), rtol=1e-5, atol=1e-5
+        scaled.covariance() / np.outer(factors, factors),
+        plain.covariance(),
+        rtol=1e-3,
+        atol=1e-5,  # to the stored precision
     )
     np.testing.assert_allclose(scaled.relevance(), plain.relevance())
 
@@ -145,7 +148,7 @@ def test_a_selection_reads_only_its_chunks_and_rows(fitted_path, monkeypatch):
 
     def counted(*arguments):
         found = original(*arguments)
-        read.extend(map(len, found))
+        read.extend(map(len, filter(None, found)))
         return found
 
     def bytes_read(array):

@@ -1,11 +1,11 @@
 """Questions about the whole matrix, against NumPy on the draws and against known truths."""
 
+import benchmark_patterns as patterns
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from benchmarks import patterns
 from scipy.linalg import solve_discrete_lyapunov
 from scipy.signal import lfilter
 from support import factor_returns, normals, returns, short_fit, sound_fit

@@ -46,8 +46,8 @@ def test_order_sensitivity():
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the unused slots are constant
 def test_arviz_reads_the_store_and_the_view_without_unused_slots(tmp_path):
     fit = short_fit(returns(12, 3), tmp_path, dates=6)
-    for tree in (xr.open_datatree(tmp_path, engine="zarr"), fit.tree):
-        assert np.isfinite(arviz_stats.summary(tree).loc["dof[a]", "r_hat"].astype(float))
+    for tree, name in ((xr.open_datatree(tmp_path, engine="zarr"), "error_parameter[a, dof]"), (fit.tree, "dof[a]")):
+        assert np.isfinite(arviz_stats.summary(tree).loc[name, "r_hat"].astype(float))
     compact = fit.compact()
     assert list(compact["posterior/coefficient"].values) == ["b on a", "c on a", "c on b"]
     np.testing.assert_array_equal(compact["posterior/beta"][..., 2], fit.coefficients().sel(row="c", col="b"))

@@ -28,7 +28,7 @@ def slices(size):
 @pytest.mark.slow
 @settings(max_examples=40)
 @given(
-    st.sampled_from(["beta", "variance", "level"]),
+    st.sampled_from(["movement", "term_parameter"]),
     slices(4),
     slices(8),
     slices(150),
@@ -36,16 +36,23 @@ def slices(size):
 )
 def test_it_reads_what_zarr_reads(store, name, chain, draw, time, rows):
     rows, array = np.array(sorted(rows)), zarr.open_array(store / "posterior" / name, mode="r")
-    found = tvchol.open(store)._stored.read(f"posterior/{name}", rows, chain=chain, draw=draw, time=time)
-    expected = array.oindex[chain, draw, rows] if name == "level" else array.oindex[chain, draw, time, rows]
-    np.testing.assert_array_equal(found, expected, strict=True)
+    where = {"chain": chain, "draw": draw} | ({"time": time} if name == "movement" else {}) | {"row": rows}
+    found = tvchol.open(store)._stored.store.array(f"posterior/{name}", **where)
+    expected = array.oindex[tuple(where.values())]
+    is_held = ~np.isnan(expected)
+    np.testing.assert_array_equal(found[is_held], expected[is_held])
+    assert not np.nan_to_num(found[~is_held]).any()
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_an_array_in_another_encoding_is_left_to_zarr(tmp_path):
-    expected, old = short_fit(returns(), tmp_path).covariance().values, zarr.open_array(tmp_path / "posterior/variance")
+    expected, old = short_fit(returns(), tmp_path).covariance().values, zarr.open_array(tmp_path / "posterior/movement")
     zarr.create_array(
-        tmp_path / "posterior/variance", data=old[:], dimension_names=old.metadata.dimension_names, overwrite=True
+        tmp_path / "posterior/movement",
+        data=old[:],
+        fill_value=np.nan,
+        dimension_names=old.metadata.dimension_names,
+        overwrite=True,
     )
     zarr.consolidate_metadata(tmp_path)
     np.testing.assert_array_equal(tvchol.open(tmp_path).covariance(), expected)
@@ -83,7 +90,7 @@ def test_it_writes_the_bytes_that_zarr_writes(tmp_path_factory, draws, dates, sl
     paths = np.random.default_rng(0).normal(size=(2, draws, dates, 1, *slots)).astype("f4")
     for block, first in enumerate(range(0, draws, 3)):
         key = cut.key((ordering, block, 0, row, 0)[: paths.ndim])
-        Location(ours).write({key: chunks.encoded(cut, paths[:, first : first + 3])})
+        Location(ours).write({key: chunks.as_file(cut, chunks.encoded_chunks(cut, paths[:, first : first + 3]), b"")})
     reference[2 * ordering : 2 * ordering + 2, :, :, row : row + 1] = paths
     assert files(ours) == files(theirs)
 

@@ -9,7 +9,7 @@ from support import assert_same_draws, files, returns, short_fit
 
 import tvchol
 from tvchol import TvcholError
-from tvchol.model import FIRST_RELEASE
+from tvchol.model import AS_IN_THE_PAPER
 
 HERE = Path(__file__).parent
 
@@ -30,14 +30,14 @@ def edit_root(store, change):
 def test_a_version_1_store_opens_whole(version_1):
     fit = tvchol.open(version_1)
     np.testing.assert_allclose(fit.covariance(), np.load(HERE / "version1_covariance.npy"), rtol=1e-12)
-    assert (fit.seed, list(fit.data.columns), fit.model) == (1, ["a", "b", "c"], tvchol.Model(**FIRST_RELEASE))
+    assert (fit.seed, list(fit.data.columns), fit.model) == (1, ["a", "b", "c"], tvchol.Model(**AS_IN_THE_PAPER))
     assert all(np.isfinite(value).all() for group in fit.tree.leaves for name, value in group.items() if name != "data")
     assert np.isfinite(fit.forecast(2)["covariance"]).all()
 
 
 def test_a_newer_format_is_refused(version_1):
-    edit_root(version_1, lambda root: root["attributes"].update(format_version=4, tvchol_version="9.0"))
-    with pytest.raises(TvcholError, match=r"format version 4, written by tvchol 9\.0.*Upgrade"):
+    edit_root(version_1, lambda root: root["attributes"].update(format_version=5, tvchol_version="9.0"))
+    with pytest.raises(TvcholError, match=r"format version 5, written by tvchol 9\.0.*Upgrade"):
         tvchol.open(version_1)
 
 
@@ -64,29 +64,21 @@ def test_what_is_not_a_store_is_refused(tmp_path):
         tvchol.open(tmp_path)
 
 
-def test_xarray_reads_the_layout_without_tvchol(fitted_path):
-    tree = xr.open_datatree(fitted_path, engine="zarr", chunks=None)
-    assert {
-        "format_version",
-        "tvchol_version",
-        "model",
-        "settings",
-        "seed",
-        "fingerprint",
-        "identity",
-        "reading",
-        "timetable",
-        "warnings",
-        "constants",
-        "checksums",
-    } == set(tree.attrs)
-    assert (tree["posterior/beta"].dims, tree["posterior/beta"].dtype) == (
-        ("chain", "draw", "time", "row", "slot"),
-        "f4",
-    )
-    assert tree["constant_data/regressor"].values[0, 2].tolist() == [0, 1, -1, -1]
-    assert {"beta", "variance", "inclusion"} == set(tree["posterior_mean"].data_vars)
-    assert tree["sample_stats/done"].all()
+@pytest.mark.parametrize("model", [tvchol.Model(factors=0), tvchol.Model(factors=1, lags=1, cycles=[5])])
+def test_a_store_explains_itself_to_xarray(tmp_path, model):
+    grid = {"lat": ("lat", [-5.0, 5.0], {"units": "degrees_north"}), "lon": [10.0, 20.0]}
+    data = returns()
+    array = xr.DataArray(data.to_numpy().reshape(-1, 2, 2), {"time": data.index, **grid}, attrs={"units": "K"})
+    short_fit(array, tmp_path, model=model)
+    tree = xr.open_datatree(tmp_path, engine="zarr", chunks=None)
+    assert tree.attrs["format_version"] == 4 and "Sigma = " in tree.attrs["formula"]
+    for group in tree.leaves:
+        assert group.attrs["title"]
+        assert all({"long_name", "units"} <= array.attrs.keys() for array in group.data_vars.values()), group.path
+    draws = tree["posterior"].dataset
+    assert draws["lat"].values.tolist() == [-5, -5, 5, 5] and draws["lat"].attrs["units"] == "degrees_north"
+    assert draws["movement"].sel(time=slice("2020-02", "2020-02")).shape[:4] == (2, 8, 20, 4)
+    assert tree["observed_data/data"].attrs["units"] == "K" and tree["sample_stats/done"].all()
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from tvchol import TvcholError
 from tvchol.cli.main import main
 from tvchol.store.lease import lease
 from tvchol.store.location import Location
-from tvchol.store.write import RowWriter, Target
+from tvchol.store.write import Writer
 
 DATA = returns(130, 3)
 READS = {
@@ -55,7 +55,7 @@ def test_every_read_notices_a_refit(tmp_path, change):
 @pytest.mark.slow
 def test_every_read_notices_a_lost_file_and_the_call_mends_it(tmp_path):
     expected = short_fit(DATA, tmp_path / "fit").covariance().values
-    (tmp_path / "fit/posterior/variance/c/0/0/0/1").unlink()
+    (tmp_path / "fit/posterior/movement/c/0/0/0/1/0").unlink()
     for read in [*READS.values(), lambda fit: fit.save(tmp_path / "copy")]:
         with pytest.raises(TvcholError, match=r"in row b\..*--redo b"):
             read(tvchol.open(tmp_path / "fit"))
@@ -74,12 +74,12 @@ def test_verify_finds_a_change_to_any_kind_of_file(tmp_path, capsys):
         path.write_bytes(bytes([content[0] ^ 1]) + content[1:])
         assert main(["verify", str(tmp_path)]) == 1, name
         said = capsys.readouterr().err
-        assert ("--redo" in said) if name == "posterior/beta" else ("damaged" in said or "unfinished" in said), said
+        assert ("--redo" in said) if name == "posterior/movement" else ("damaged" in said or "unfinished" in said), said
         path.write_bytes(content)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lost", [["sample_stats"], ["posterior_mean", "sample_stats"], ["last_state"]])
+@pytest.mark.parametrize("lost", [["sample_stats"], ["posterior_mean", "sample_stats"], ["observed_data"]])
 def test_half_a_copy_is_resumed_whole(tmp_path, lost):
     good = short_fit(DATA, tmp_path / "good")
     shutil.copytree(tmp_path / "good", tmp_path / "half", ignore=shutil.ignore_patterns(*lost))
@@ -91,19 +91,19 @@ def test_half_a_copy_is_resumed_whole(tmp_path, lost):
 def test_a_task_that_stalled_after_its_check_cannot_write_into_a_later_fit(tmp_path, monkeypatch):
     old = short_fit(100 * DATA, tmp_path)
     with lease(Location(tmp_path)) as token:
-        stalled = RowWriter(Target.of(old._stored, Location(tmp_path), token), 0, 0)
+        stalled = Writer(Location(tmp_path), token, old._stored.store.identity)
     short_fit(DATA, tmp_path, overwrite=True)
     before = files(tmp_path)
     monkeypatch.setattr("tvchol.store.write.check_lease", lambda *_: None)
-    with pytest.raises(FileNotFoundError):
-        stalled.write({"posterior": {"variance": np.ones((2, 8, 130))}}, 0)
+    with pytest.raises(TvcholError, match="FileNotFoundError"):
+        stalled.write({"posterior/movement/c/0/0/0/0/0": b"late"})
     assert files(tmp_path) == before
 
 
 def test_a_rows_files_and_folders_are_synced_before_its_flag(tmp_path, monkeypatch):
     synced, fsync, unsynced = set(), os.fsync, []
     monkeypatch.setattr(os, "fsync", lambda handle: (fsync(handle), synced.add(os.fstat(handle).st_ino)))
-    write = Target.write
+    write = Writer.write
 
     def checked(target, written):
         if "sample_stats/done/c/0/0" in written:
@@ -111,7 +111,7 @@ def test_a_rows_files_and_folders_are_synced_before_its_flag(tmp_path, monkeypat
             unsynced.append([path for path in paths if path.stat().st_ino not in synced])
         write(target, written)
 
-    monkeypatch.setattr(Target, "write", checked)
+    monkeypatch.setattr(Writer, "write", checked)
     short_fit(DATA, tmp_path)
     assert unsynced[-1] == []
 
@@ -175,7 +175,7 @@ def test_a_copy_that_fails_leaves_the_target_as_it_was(tmp_path):
     short_fit(DATA, tmp_path / "mine", seed=2)
     before = files(tmp_path / "mine")
     with (
-        web_server(tmp_path, True, failing=["last_slab/c/0/0/0"]) as url,
+        web_server(tmp_path, True, failing=["term_parameter/c/0/0/0"]) as url,
         pytest.raises(TvcholError, match="503") as caught,
     ):
         tvchol.open(url).save(tmp_path / "mine", overwrite=True)
@@ -229,7 +229,7 @@ def test_a_mount_that_reports_no_free_space_is_tried(tmp_path, monkeypatch):
 
 def test_overwriting_makes_room_on_a_full_disk(tmp_path, monkeypatch):
     short_fit(DATA, tmp_path)
-    write, old = Location._write_file, tmp_path / "posterior/beta/c/0/0/0/2"
+    write, old = Location._write_file, tmp_path / "posterior/movement/c/0/0/0/2/0"
 
     def full_until_cleared(*arguments):
         if old.exists():
@@ -252,7 +252,7 @@ def copied(other, store, part):
 MIXTURES = {
     "another fit's draws": lambda store, other: copied(other, store, "posterior"),
     "another fit's design": lambda store, other: copied(other, store, "constant_data/scale"),
-    "another row's draws": lambda store, _: shutil.copy(*(store / f"posterior/variance/c/0/0/0/{r}" for r in (0, 1))),
+    "another row's draws": lambda store, _: shutil.copy(*(store / f"posterior/movement/c/0/0/0/{r}/0" for r in (0, 1))),
     "a changed setting": lambda store, _: edited(store / "zarr.json", '"common_power": 0.8', '"common_power": 0.9'),
     "a short root": lambda store, _: os.truncate(store / "zarr.json", 2000),
 }
@@ -266,7 +266,9 @@ def test_a_mixture_fails_verify_and_every_read_and_can_be_replaced(tmp_path, cap
     short_fit(DATA * [1, 5, 10], other)
     MIXTURES[mixture](store, other)
     assert main(["verify", str(store)]) == 1 and "damaged" in capsys.readouterr().err
-    for read in READS.values():
+    for name, read in READS.items():
+        if (name, mixture) == ("posterior", "another fit's design"):  # which needs no scale
+            continue
         with pytest.raises(TvcholError, match="damaged"):
             read(tvchol.open(store))
     short_fit(DATA, store, overwrite=True)
@@ -275,10 +277,12 @@ def test_a_mixture_fails_verify_and_every_read_and_can_be_replaced(tmp_path, cap
 
 def test_metadata_that_is_cut_short_is_found_and_mended(tmp_path):
     short_fit(DATA, tmp_path)
-    os.truncate(tmp_path / "posterior/beta/zarr.json", 20)
+    os.truncate(tmp_path / "posterior/movement/zarr.json", 20)
     assert main(["verify", str(tmp_path)]) == 1
     short_fit(DATA, tmp_path)
-    assert main(["verify", str(tmp_path)]) == 0 and "beta" in xr.open_zarr(tmp_path / "posterior", consolidated=False)
+    assert main(["verify", str(tmp_path)]) == 0 and "movement" in xr.open_zarr(
+        tmp_path / "posterior", consolidated=False
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -16,8 +16,9 @@ from support import assert_same_draws, free_port, returns, running, short_fit, w
 import tvchol
 from tvchol import TvcholError
 from tvchol.cli.main import main
+from tvchol.stages import task
 from tvchol.store.location import Location
-from tvchol.store.write import RowWriter, Target
+from tvchol.store.write import Writer
 
 KEY, SECRET = "made-up-key", "made-up-secret"
 DATA = returns(30, 2)
@@ -70,14 +71,14 @@ def test_resume_overwrite_and_save(options, url, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_second_driver_takes_over_and_the_store_stays_right(options, url, monkeypatch):
-    finish, second = RowWriter.write, []
+    finish, second = task._sample, []
 
     def finish_and_meet_a_rival(*arguments):
         monkeypatch.undo()
-        finish(*arguments)
         second.append(short_fit(DATA, url, storage_options=options))
+        return finish(*arguments)
 
-    monkeypatch.setattr(RowWriter, "write", finish_and_meet_a_rival)
+    monkeypatch.setattr(task, "_sample", finish_and_meet_a_rival)
     with dask.config.set(num_workers=1), pytest.raises(TvcholError, match="another took it over"):
         short_fit(DATA, url, storage_options=options)
     assert_same_draws(second[0], short_fit(DATA))
@@ -102,11 +103,11 @@ def test_a_url_is_never_a_pattern(options, url):
 @pytest.mark.slow
 def test_a_write_that_lands_in_a_later_fit_is_taken_back(options, url, monkeypatch):
     location = Location(url, options)
-    stalled = RowWriter(Target.of(short_fit(100 * DATA, url, storage_options=options)._stored, location, "old"), 0, 0)
+    stalled = Writer(location, "old", short_fit(100 * DATA, url, storage_options=options)._stored.store.identity)
     short_fit(DATA, url, storage_options=options, overwrite=True)
     with monkeypatch.context() as patch:
         patch.setattr("tvchol.store.write.check_lease", lambda *_: None)
-        stalled.write({"posterior": {"variance": np.ones((2, 8, 30))}}, 0)
+        stalled.write({"posterior/movement/c/0/0/0/0/0": b"late"})
     with pytest.raises(TvcholError, match="in row a"):
         tvchol.open(url, storage_options=options).covariance().compute()
     assert_same_draws(short_fit(DATA, url, storage_options=options), short_fit(DATA))

@@ -24,12 +24,22 @@ def assert_the_listing_is_right(store):
     tree, expected = xr.open_datatree(store, engine="zarr", chunks=None), tvchol.open(store).covariance().compute()
     for date in expected.indexes["time"]:
         np.testing.assert_allclose(names["sigma_at"](tree, date), expected.sel(time=date), rtol=1e-5, atol=1e-5)
+    first, second, *_ = [*expected.indexes["time"]] * 2
+    for dates in ([second, first], slice(first, second)):
+        np.testing.assert_allclose(names["sigma_at"](tree, dates), expected.sel(time=dates), rtol=1e-5, atol=1e-5)
     return tree, names["sigma_at"]
 
 
 @pytest.mark.parametrize("name", ["finished", "lags_finished", "0.3_factors", "0.3_factors_lags"])
-def test_a_store_of_each_release(name, tmp_path):
-    assert_the_listing_is_right(unpacked(name, tmp_path))
+def test_a_store_of_each_release_once_it_is_saved(name, tmp_path):
+    tvchol.open(unpacked(name, tmp_path)).save(tmp_path / "new")
+    assert_the_listing_is_right(tmp_path / "new")
+
+
+def test_the_installed_script_has_the_listing():
+    page = (ROOT / "docs/stored-draws.md").read_text(encoding="utf-8")
+    listing = re.search(r"def sigma_at.*?    return sigma\n", page, re.DOTALL)[0]
+    assert listing in (ROOT / "scripts/reconstruct_sigma.py").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("name", FRESH)

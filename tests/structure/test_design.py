@@ -1,10 +1,10 @@
 """Structure that the averages over all dates miss, against its truth."""
 
+import benchmark_structure as structure
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from benchmarks import structure
 from store.test_recipe import assert_the_listing_is_right
 from support import assert_same_draws, normals, returns, short_fit, sound_fit
 

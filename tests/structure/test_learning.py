@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from benchmarks.structure import Panel
+from benchmark_structure import Panel
 from scipy import stats
 from support import assert_mean, normals, short_fit
 
@@ -54,7 +54,7 @@ def test_the_covariance_the_paths_and_the_risk_agree_on_it(fit):
 def test_the_density_with_a_learnt_factor_integrates_to_one():
     tracker = short_fit(DATA[:300], model=Model(factors=1), dates="latest").track(particles=32)
     tracker.update(DATA[300:])
-    (step,), values = coming(*tracker._ahead(1, Given())), np.full((1000, 16), np.nan)
+    (step,), values = coming(*tracker._track.ahead(1, Given())), np.full((1000, 16), np.nan)
     proposal = stats.multivariate_t(step.mean[0, :2], step.form.block()[0, :2, :2], df=5, seed=0)
     values[:, :2] = proposal.rvs(1000)
     assert step.form.loadings[..., 1:].any()

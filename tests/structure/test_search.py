@@ -8,8 +8,10 @@ from support import assert_mean, normals
 
 from tvchol.base.spread import in_turn
 from tvchol.engine.dispatch import as_tasks
-from tvchol.pilot import search, timing
+from tvchol.pilot import search
 from tvchol.pilot.baskets import find_baskets
+from tvchol.pilot.tails import shared_inverse_dof
+from tvchol.results import timing
 
 SECTOR, NO_SCORES = 1.0 * (np.arange(30) < 10), np.zeros((500, 0))
 
@@ -83,9 +85,9 @@ def test_tasks_find_the_pair_that_one_thread_finds_across_blocks(monkeypatch, cl
 @pytest.mark.parametrize("dof", [4, 8])
 def test_a_shared_weights_degrees_of_freedom_are_recovered(dof):
     weights = np.random.default_rng(0).chisquare(dof, (20, 1000, 1))
-    found = [timing.shared_inverse_dof(normals(1000, 30, seed) / np.sqrt(own)) for seed, own in enumerate(weights)]
+    found = [shared_inverse_dof(normals(1000, 30, seed) / np.sqrt(own)) for seed, own in enumerate(weights)]
     assert_mean(found, 1 / dof)
-    assert timing.shared_inverse_dof(np.random.default_rng(0).standard_t(dof, (1000, 30))) == 0
+    assert shared_inverse_dof(np.random.default_rng(0).standard_t(dof, (1000, 30))) == 0
 
 
 @settings(max_examples=10)

@@ -33,9 +33,9 @@ def is_model_calendar(times: pd.Index) -> bool:
 def in_calendar(times: Any, calendar: str) -> pd.Index:
     """From dates of any kind, or their text, by their year, month, day and time."""
     fields = (re.findall(r"^-\d+|\d+", str(label)) for label in times)
-    parts = ([*own[:6], own[6].ljust(6, "0")[:6]] if len(own) > 6 else own for own in fields)
+    parts = ([*field[:6], field[6].ljust(6, "0")[:6]] if len(field) > 6 else field for field in fields)
     kind = type(xr.date_range("2000", periods=1, calendar=calendar, use_cftime=True)[0])
-    return xr.CFTimeIndex([kind(*map(int, own)) for own in parts])
+    return xr.CFTimeIndex([kind(*map(int, part)) for part in parts])
 
 
 def like(times: pd.Index, others: pd.Index) -> pd.Index:
@@ -103,8 +103,8 @@ def is_mask(wanted: Any) -> bool:
 def _masked(times: pd.Index, mask: Any, which: str) -> NDArray:
     """One that has dates of its own is matched by them."""
     mask = mask.to_series() if isinstance(mask, xr.DataArray) and mask.ndim == 1 and mask.indexes else mask
-    if isinstance(mask, pd.Series) and (own := like(mask.index, times)).isin(times).any():
-        mask = times.isin(own[mask.to_numpy()])
+    if isinstance(mask, pd.Series) and (dates := like(mask.index, times)).isin(times).any():
+        mask = times.isin(dates[mask.to_numpy()])
     if np.shape(mask) != times.shape:
         raise InputError(f"The mask has the shape {np.shape(mask)}, and there are {len(times)} {which}.")
     if not np.any(mask):

@@ -1,6 +1,6 @@
 """The sizes that tvchol accepts. docs/inputs.md states them."""
 
-from tvchol.errors import InputError, TvcholError, size_text, whole_number
+from tvchol.errors import InputError, TooLargeError, size_text, whole_number
 
 LEAST_DATES = 10
 MOST_DATES = 200_000
@@ -73,4 +73,4 @@ def local_memory() -> float:
 
 def check_memory(needed: float, remedy: str) -> None:
     if needed > _TRIFLE and needed > (room := local_memory()):
-        raise TvcholError(f"This needs {size_text(needed)} of memory, and {size_text(room)} is available. {remedy}")
+        raise TooLargeError(f"This needs {size_text(needed)} of memory, and {size_text(room)} is available. {remedy}")

@@ -8,7 +8,6 @@ from tvchol.errors import whole_number
 CHAINS, DRAWS = 4, 100
 LEAST_TUNE, LEAST_THIN, MOST_THIN = 70, 2, 32  # where a row chooses. The last keeps one row from holding up the rest
 LONGER = 4  # times as far as before, that `redo` lets a row run if it has not converged
-FIRST_RELEASE_THIN, FIRST_RELEASE_TUNE = 10, 500
 LEVELS = (0.01, 0.025, 0.05)
 QUANTILES = (0.05, 0.5, 0.95)
 QUANTITIES = ("covariance", "correlation", "precision", "partial_correlation", "coefficients", "volatility")

@@ -34,14 +34,17 @@ def in_groups(run: Run, function: Callable[[Any, Any], Any], shared: Any, items:
 
 def _on_members(function: Callable[[NDArray], Any], item: tuple[NDArray, list[NDArray]]) -> list[Any]:
     values, members = item
-    return [function(values[:, own]) for own in members]
+    return [function(values[:, columns]) for columns in members]
 
 
 def by_members(run: Run, function: Callable[[NDArray], Any], values: NDArray, members: Sequence[NDArray]) -> list[Any]:
     """Of a few series each, with the series along the last axis. A task gets only those that it names."""
     groups = [members[part] for part in pieces(len(members), GROUP)]
     named = (np.unique(np.concatenate(group)) for group in groups)
-    items = [(values[:, own], list(map(own.searchsorted, group))) for own, group in zip(named, groups, strict=True)]
+    items = [
+        (values[:, columns], list(map(columns.searchsorted, group)))
+        for columns, group in zip(named, groups, strict=True)
+    ]
     return [result for group in if_several(run, _on_members, function, items) for result in group]
 
 

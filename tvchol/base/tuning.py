@@ -29,9 +29,9 @@ class Tuning(NamedTuple):
     own_draw: float = 0.7  # how far a particle's states start from the posterior mean towards its own draw
     most_long_run: float = 1.5  # a far forecast's variance, over the series' own
     least_ceiling: float = 9.0  # of a variance, for a series that is too short to have shown its largest move
-    # How the filter goes on learning structure. At 0, as for a store of 0.3, it does not.
-    say_ratio: float = 0.0  # a series' variance may rise so far beyond the others' before its say in the factors falls
-    new_factor_excess: float = 0.0  # an eigenvalue of 30 dates' errors, over that of noise, from which it is taken up
+    # How the filter goes on learning structure.
+    say_ratio: float = 3.0  # a series' variance may rise so far beyond the others' before its say in the factors falls
+    new_factor_excess: float = 1.3  # an eigenvalue of 30 dates' errors, over that of noise, from which it is taken up
     say_rate: float = 0.06  # this and the next: one outlier costs a series none of its say, and a lasting rise does
     say_cap: float = 25.0
     remembered_errors: float = 250  # dates
@@ -49,10 +49,16 @@ class Tuning(NamedTuple):
     watched_chance: float = 1.5  # standard errors by which a watched portfolio's variance must be too large
     watched_clip: float = 4.0  # in its standard deviations
     most_predictor: float = 10.0  # times a lag's usual size, where it meets a simulated path's own coefficients
+    learns_structure: float = 1  # at 0 the filter keeps the fit's factors, and every series its weight in them
 
     @property
     def windows(self) -> list[int]:
         return [int(self.shortest_window) * 2**at for at in range(int(self.window_count))]
 
+    def for_spike(self, spike: str) -> "Tuning":
+        """A scaled spike keeps some of its level, which needs other steps of the filter."""
+        drifts = {"level_drift": 0.008, "moving_drift": 0.0, "static_drift": 0.004, "log_variance_drift": 0.01}
+        return self._replace(**drifts, leap=1.0, renewal=0.002, own_draw=0.0) if spike == "scaled" else self
 
-FOR_NEW_FITS = Tuning(say_ratio=3.0, new_factor_excess=1.3)  # retune here, by keyword
+
+FOR_NEW_FITS = Tuning()  # retune here, by keyword

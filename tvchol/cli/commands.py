@@ -34,10 +34,12 @@ from tvchol.panel.following import following
 from tvchol.results.describe import as_text
 from tvchol.results.export import check_output, write_table
 from tvchol.results.views import draw_summary
+from tvchol.store.lease import running_message
 from tvchol.store.location import Location
-from tvchol.store.read import Stored
+from tvchol.store.migrate import UnfinishedError, open_store
 from tvchol.store.snapshot import holds_snapshot
 from tvchol.store.verify import find_damage
+from tvchol.tracking import checking
 
 _PRINTED_SERIES = 12
 _OF_A_PORTFOLIO = "weights", "drift", "benchmark", "groups", "on", "since", "stress", "replay"
@@ -47,10 +49,10 @@ def _fit_each(options: Namespace, arguments: dict[str, Any]) -> None:
     if options.dry_run or options.redo:
         raise InputError("--dry-run and --redo are for one fit. Give them one file, without --each.")
     paths = map(Path, options.file)
-    files = [own for path in paths for own in (sorted(path.glob("[!._~]*.*")) if path.is_dir() else [path])]
+    files = [file for path in paths for file in (sorted(path.glob("[!._~]*.*")) if path.is_dir() else [path])]
     panels, unread = dict[Any, Any](), dict[Any, str]()
     for file in files:
-        name = file.stem if [own.stem for own in files].count(file.stem) == 1 else str(file)
+        name = file.stem if [file.stem for file in files].count(file.stem) == 1 else str(file)
         try:
             panels[name] = tvchol.read_table(file, **reading_of(options))
         except TvcholError as error:
@@ -107,7 +109,7 @@ def update(options: Namespace) -> None:
 
 def compile(_: Namespace) -> None:
     from tvchol.compiled.cache import cache_folder, is_writable
-    from tvchol.objects.compiling import ALL, compile_kernels
+    from tvchol.stages.compiling import ALL, compile_kernels
 
     def begin(message: str) -> None:
         if not is_writable():
@@ -119,12 +121,12 @@ def compile(_: Namespace) -> None:
 
 
 def verify(options: Namespace) -> None:
-    stored = Stored(Location(options.store, dict(options.storage_option)))
-    damage = find_damage(stored, thorough=True)
-    finished_damage = damage._replace(rows=damage.rows & stored.done)
-    if problems := list(filter(None, (stored.unfinished_message(), finished_damage.message(stored)))):
+    store = open_store(Location(options.store, dict(options.storage_option)))
+    damage = find_damage(store, thorough=True)
+    finished_damage = damage._replace(rows=damage.rows & store.done)
+    if problems := list(filter(None, (store.unfinished_message(), finished_damage.message(store)))):
         raise TvcholError(" ".join(problems))
-    print(f"{stored.location} is whole: all {damage.checked} files are there, and every checksum matches.")
+    print(f"{store.location} is whole: all {damage.checked} files are there, and every checksum matches.")
 
 
 def demo(options: Namespace) -> None:
@@ -151,10 +153,15 @@ def demo(options: Namespace) -> None:
 def info(options: Namespace) -> None:
     access = dict(options.storage_option)
     if holds_snapshot(location := Location(options.store, access)):
-        facts = tvchol.Tracker.open(options.store, storage_options=access)._facts()
+        facts = checking.facts(tvchol.Tracker.open(options.store, storage_options=access)._track)
         print(as_text(facts, f"tvchol tracker in {location}"))
-    else:
+        return
+    try:
         print(opened(options))
+    except UnfinishedError as error:
+        if not running_message(location):
+            raise
+        print(error)
 
 
 def _exported(result: Fit, options: Namespace) -> xr.Dataset:
@@ -172,8 +179,8 @@ def _exported(result: Fit, options: Namespace) -> xr.Dataset:
         return found.sel({dim: chosen for dim in ("row", "col") if dim in found.dims})
     if what == "beta" and options.on is None:
         raise InputError("--what beta needs the benchmark: --on NAME.")
-    own = {"beta": ("on",), "impulse_response": ("horizon", "kind", "size", "cumulative")}.get(what, ())
-    return result.summary(what, options.quantiles, **selection, **given(options, own))
+    flags = {"beta": ("on",), "impulse_response": ("horizon", "kind", "size", "cumulative")}.get(what, ())
+    return result.summary(what, options.quantiles, **selection, **given(options, flags))
 
 
 @contextmanager

@@ -7,5 +7,5 @@
   package or that mentions it. A damaged cache file compiles everything again too.
 - A `@helper` is optimised only inside the kernel that calls it. That and the cache's folder override parts of numba
   that are not public, so check jit.py and cache.py first when a new numba fails.
-- objects/compiling.py compiles independent kernels in separate processes.
+- stages/compiling.py compiles independent kernels in separate processes.
 """

@@ -14,7 +14,7 @@ from tvchol.model import Model
 from tvchol.pilot.covariance import first_component
 from tvchol.pilot.factor_analysis import fit_factor_model
 from tvchol.pilot.search import moving_pairs, prepared
-from tvchol.pilot.timing import shared_inverse_dof
+from tvchol.pilot.tails import shared_inverse_dof
 from tvchol.terms.composites import Composites, choose_composites
 from tvchol.terms.drivers import choose_drivers
 from tvchol.terms.factors import Factors
@@ -50,7 +50,7 @@ def assembled(
     residuals = [slots.residuals(dated.values, ordering) for ordering in range(len(basis.orders))]
     left = np.nanmean(np.square(residuals), axis=1) * scale**2 / np.nanmean(basis.innovations**2, axis=0)
     is_tight = (left < _TIGHT) & model.level & (model.max_paths is not None)
-    columns, by_row = dated.columns, [np.nan_to_num(own.T, copy=True) for own in residuals]
+    columns, by_row = dated.columns, [np.nan_to_num(left.T, copy=True) for left in residuals]
     evidence = [
         (
             task,
@@ -63,26 +63,26 @@ def assembled(
     )
     features = basis.features.values
     known = with_variance_effects(basis.known, features, residuals, model, basis.run)
-    residuals = [own / known.sizes(features, at) for at, own in enumerate(residuals)]
+    residuals = [left / known.sizes(features, at) for at, left in enumerate(residuals)]
     moves, drivers = (
         choose_lag_moves(basis.lags, dated.lagged.predictors, evidence, model, basis.run),
         choose_drivers(dated.values, residuals, market, basis.stale),
     )
     design = Design(
-        drivers,
-        slots,
-        composites,
-        basis.lags,
-        factors,
-        moves,
-        known,
-        basis.centre,
-        scale,
-        np.zeros(0),
-        borrows,
-        basis.tuning,
-        shared_tail,
-        basis.copied,
+        drivers=drivers,
+        slots=slots,
+        composites=composites,
+        lags=basis.lags,
+        factors=factors,
+        lag_moves=moves,
+        known=known,
+        centre=basis.centre,
+        scale=scale,
+        has_path=np.zeros(0),
+        borrows=borrows,
+        tuning=basis.tuning,
+        shared_tail=shared_tail,
+        copied=basis.copied,
     )
     shared = design, common_columns(design.kinds, columns), model, of_paths
     has_path = np.reshape(in_groups(basis.run, _has_path, shared, evidence), (*slots.position.shape, -1))

@@ -101,8 +101,26 @@ def make_basis(
     is_priced, stale = not model.lags and checks.warn_of_prices(anomalies), checks.stale_series(panel, run)
     centre = np.nanmean(anomalies.to_numpy(), axis=0) * model.standardize
     lags = choose_lags(anomalies, centre, exog, schedule.starts, model, run)
-    found = fitted_innovations(lags, anomalies.to_numpy() - centre, exog, features, model, FOR_NEW_FITS)
-    orders, settled = _orders(panel.to_numpy(), stale, order, orderings, seed), (FOR_NEW_FITS, centre, known, lags)
+    tuning = FOR_NEW_FITS.for_spike(model.spike)
+    innovations, lagged, features = fitted_innovations(
+        lags, anomalies.to_numpy() - centre, exog, features, model, tuning
+    )
     return Basis(
-        whole, exog, schedule, model, *settled, *found, stale, orders, is_priced, order is not None, run, copied
+        panel=whole,
+        exog=exog,
+        schedule=schedule,
+        model=model,
+        tuning=tuning,
+        centre=centre,
+        known=known,
+        lags=lags,
+        innovations=innovations,
+        lagged=lagged,
+        features=features,
+        stale=stale,
+        orders=_orders(panel.to_numpy(), stale, order, orderings, seed),
+        is_priced=is_priced,
+        is_ordered=order is not None,
+        run=run,
+        copied=copied,
     )

@@ -39,6 +39,11 @@ class Dated(NamedTuple):
         return self.values - self.jumps.unshared
 
     @property
+    def own_jumps(self) -> NDArray:
+        """The part of a jump that only its own row's variance learns from."""
+        return self.jumps.unshared - self.jumps.extreme
+
+    @property
     def columns(self) -> dict[str, NDArray]:
         return {Slots.DIM: self.cleaned, Lags.DIM: self.lagged.predictors, Factors.DIM: self.scores}
 

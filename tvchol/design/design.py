@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import Field, dataclass, fields
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from tvchol.base.tuning import Tuning
 from tvchol.terms.composites import Composites
 from tvchol.terms.drivers import Drivers
 from tvchol.terms.factors import Factors
-from tvchol.terms.kind import Inputs, Kind, Task, stored, stored_fields, used
+from tvchol.terms.kind import MIXED, Inputs, Kind, Task, stored, stored_fields, used
 from tvchol.terms.known import Known
 from tvchol.terms.lag_moves import LagMoves
 from tvchol.terms.lags import Lags
@@ -40,32 +39,25 @@ class Design:
     factors: Factors
     lag_moves: LagMoves
     known: Known
-    centre: NDArray = stored("row")
-    scale: NDArray = stored("row")  # of the innovations: the series less its pilot mean and factors
-    has_path: NDArray = stored("chain row any_term")
-    borrows: NDArray = stored("row")  # whether its priors are centred on the pilot: a short series, or a basket
-    tuning: Tuning = stored("constant")
-    shared_tail: NDArray = stored("one")  # 1 / the degrees of freedom of a t weight that all errors share on a date
-    copied: NDArray = stored("spell spell_part")  # fitted values that count as gaps: see `copied_spells`
+    centre: NDArray = stored("row", "mean of the series", "{}")
+    scale: NDArray = stored("row", "standard deviation of the series less its pilot mean and factors", "{}")
+    has_path: NDArray = stored("chain row term", "whether a term's coefficient moves")
+    borrows: NDArray = stored("row", "whether the priors are centred on the pilot, as for a short series or a basket")
+    tuning: Tuning = stored("constant", "tuned constants by which this fit's inputs and forecasts are computed", MIXED)
+    shared_tail: NDArray = stored("one", "1 / the degrees of freedom of a t weight that all errors share on a date")
+    copied: NDArray = stored(
+        "spell spell_part", "values that count as gaps: row, first date, end, and the row repeated"
+    )
 
     @classmethod
     def of(cls, variables: Mapping[str, NDArray]) -> "Design":
-        """From its stored fields, by name. A store lacks those that are empty, and 0.1 knew fewer."""
+        """From its stored fields, by name. Those that are empty may be left out."""
         variables = dict.fromkeys(("pilot_covariance", "pilot_block"), np.zeros((0, 0))) | dict(variables)
         slots, scale = Slots(**{each.name: variables[each.name] for each in stored_fields(Slots)}), variables["scale"]
-        lacking = {
-            "borrows": np.zeros(len(scale), bool),
-            "shared_tail": np.zeros(1),
-            "copied": np.zeros((0, 4), int),
-            "market_weight": np.zeros(len(scale)),
-            "has_path": slots.regressor >= 0,
-        }
-        known: dict[str, Any] = lacking | vars(Composites.none(slots)) | vars(Lags.none(scale**2))
-        known |= vars(Factors.none(len(scale))) | vars(LagMoves.none(len(scale)))
+        known: dict[str, Any] = {"copied": np.zeros((0, 4), int)} | vars(Composites.none(slots))
+        known |= vars(Lags.none(scale**2)) | vars(Factors.none(len(scale))) | vars(LagMoves.none(len(scale)))
         known |= vars(Known.none(*slots.position.shape)) | dict(variables)
-        known["tuning"] = Tuning(*map(float, variables.get("tuning", ())))
-        if known["predictor_weight"].shape != known["predictor"].shape:
-            known["predictor_weight"] = np.ones(known["predictor"].shape)
+        known["tuning"] = Tuning(*map(float, variables["tuning"]))
         parts = {part.name: part.type(*(known[each.name] for each in fields(part.type))) for part in _parts()}
         return cls(**{each.name: known[each.name] for each in stored_fields(cls)}, **parts)
 
@@ -124,23 +116,6 @@ class Design:
         """Where each kind's stored coefficients lie among a row's."""
         return spans({kind.COEFFICIENT: kind.width for kind in self.kinds if kind.COEFFICIENT})
 
-    @cached_property
-    def moving_columns(self) -> NDArray:
-        """(N, columns): which have a path in any ordering."""
-        columns, places = self.columns(), spans({kind.DIM: kind.width for kind in self.kinds})
-        moving = np.zeros((len(self.scale), max(span.stop for span in columns.values())), bool)
-        of_inputs = {kind.DIM: columns[kind.COEFFICIENT] for kind in self.kinds if kind.COEFFICIENT}
-        for task in map(Task._make, np.argwhere(self.known.product_weight.any(axis=(2, 3))).tolist()):
-            column = self.input_columns(task)
-            moving[task.row, column] |= self.known.products(task, len(column))[1].any(axis=0)
-        for kind in self.kinds:
-            has_path = self.has_path[..., places[kind.DIM]]
-            for task in map(Task._make, np.argwhere(has_path.any(axis=2)).tolist()):
-                weights = kind.weights(self, task)
-                moves = weights[has_path[task][: len(weights)]].any(axis=0)
-                moving[task.row, of_inputs[kind.ON]][: len(moves)] |= moves
-        return moving
-
     def sweep_sizes(self) -> tuple[NDArray, NDArray]:
         """(O, N): about how many terms each row has, and how many of them have a path."""
         terms = np.sum(self.slots.regressor >= 0, axis=2) + self.has_path.shape[2] - self.slots.width
@@ -148,18 +123,18 @@ class Design:
 
     def input_columns(self, task: Task) -> NDArray:
         owns = zip(self.columns().values(), self.inputs(task).values(), strict=True)
-        return np.concatenate([span.start + np.arange(len(own.source)) for span, own in owns])
+        return np.concatenate([span.start + np.arange(len(inputs.source)) for span, inputs in owns])
 
     def input_values(self, task: Task, columns: Mapping[str, NDArray]) -> NDArray:
         """(T, inputs), from each kind's columns on some dates. The slots come first."""
-        return np.hstack([columns[dim][:, own.source] for dim, own in self.inputs(task).items()])
+        return np.hstack([columns[dim][:, inputs.source] for dim, inputs in self.inputs(task).items()])
 
     def terms(self, task: Task) -> Terms:
-        inputs = spans({dim: len(own.source) for dim, own in self.all_inputs(task).items()})
+        inputs = spans({dim: len(inputs.source) for dim, inputs in self.all_inputs(task).items()})
         weights = np.zeros((self.has_path.shape[2], max(span.stop for span in inputs.values())))
         for kind, places in zip(self.kinds, spans({kind.DIM: kind.width for kind in self.kinds}).values(), strict=True):
-            own = kind.weights(self, task)
-            weights[places][: len(own), inputs[kind.ON]] = own
+            of_kind = kind.weights(self, task)
+            weights[places][: len(of_kind), inputs[kind.ON]] = of_kind
         place = np.flatnonzero(weights.any(axis=1))
         has_path = self.has_path[task][place]
         place = place[np.argsort(~has_path, kind="stable")]

@@ -78,9 +78,9 @@ class Form(NamedTuple):
         """(I - B) x"""
         return self._substituted(x, inverse=False, transpose=False)
 
-    def effective(self, own: NDArray, pilot: NDArray) -> NDArray:
+    def effective(self, row_loadings: NDArray, pilot: NDArray) -> NDArray:
         """The series' coefficients on factors or lags, from the rows' own:  pilot + (I - B)^-1 (own - pilot)."""
-        found = np.subtract(own, pilot, dtype=float, order="C")
+        found = np.subtract(row_loadings, pilot, dtype=float, order="C")
         substitution.substitute(self.links, self.graph, found, True, False)
         return np.add(found, pilot, out=found)
 
@@ -91,9 +91,9 @@ class Form(NamedTuple):
 
     def variance_of(self, weights: NDArray) -> NDArray:
         """(n,): w' Sigma w, for one w (N,)."""
-        own, common = self.gather(weights[:, None])[..., 0], np.einsum("i,nik->nk", weights, self.loadings)
+        specific, common = self.gather(weights[:, None])[..., 0], np.einsum("i,nik->nk", weights, self.loadings)
         shared = np.einsum("nk,nkl,nl->n", common, self.factor_covariance, common)
-        return np.einsum("ni,ni->n", np.square(own, out=own), self.variance) + shared
+        return np.einsum("ni,ni->n", np.square(specific, out=specific), self.variance) + shared
 
     def _own_precision_times(self, x: NDArray) -> NDArray:
         return self._substituted(self.unlink(x) / self.variance[..., None], inverse=False, transpose=True)

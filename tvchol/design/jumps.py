@@ -69,8 +69,10 @@ def find_jumps(both: NDArray, recent: NDArray, checked: NDArray, tuning: Tuning)
     for date in range(both.shape[1]):
         today, spread = both[:, date], recent / _MEAN_SIZE
         ratio, seen = np.abs(today) / spread, ~np.isnan(today[0])
-        own = np.where(seen, np.minimum(ratio[0], tuning.size_cap), 0) / _MEAN_SIZE
-        wildness = np.maximum((own.sum() - own + tuning.calm_series) / (seen.sum() - seen + tuning.calm_series), 1)
+        capped = np.where(seen, np.minimum(ratio[0], tuning.size_cap), 0) / _MEAN_SIZE
+        wildness = np.maximum(
+            (capped.sum() - capped + tuning.calm_series) / (seen.sum() - seen + tuning.calm_series), 1
+        )
         is_large = (ratio[0] > tuning.jump_alone) & (ratio[1] > tuning.jump_given_others * wildness)
         if (found := checked & is_large & (today[0] * today[1] > 0)).any():
             excess = today - np.sign(today) * spread * wildness * np.array(

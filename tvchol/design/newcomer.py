@@ -32,20 +32,22 @@ class _Pilot(NamedTuple):
     noise: float
 
 
-def _centre_and_size(design: Design, others: NDArray, alive: NDArray, own: NDArray) -> tuple[float, float]:
+def _centre_and_size(design: Design, others: NDArray, alive: NDArray, history: NDArray) -> tuple[float, float]:
     """Posterior means under priors from the others, which are vague where their units differ. `own` has no gaps."""
-    centres, count = design.centre[alive], len(own)
+    centres, count = design.centre[alive], len(history)
     with np.errstate(invalid="ignore"):
         now = np.sqrt(np.nansum((others - centres) ** 2, axis=0) / np.sum(~np.isnan(others), axis=0))
     sizes = np.log(_sizes(design)[alive])
     typical, prior_variance = np.median(sizes), sizes.var() + _LEAST_SPREAD**2
     spread = centres.var() + (0.02 * np.exp(typical)) ** 2
-    centre = np.median(centres) + (own.mean() - np.median(centres)) * spread / (spread + np.exp(2 * typical) / count)
+    centre = np.median(centres) + (history.mean() - np.median(centres)) * spread / (
+        spread + np.exp(2 * typical) / count
+    )
     if count >= SHORT_HISTORY:
-        return own.mean() * centres.any(), own.std()
+        return history.mean() * centres.any(), history.std()
     # Its few dates may have been calm or wild for all.
     lately = np.mean(ratios) if len(ratios := (now / np.exp(sizes))[now > 0]) else 1.0
-    seen = np.log(max(np.sqrt(np.mean((own - centre) ** 2)) / lately, 0.05 * np.exp(typical))) + 0.5 / count
+    seen = np.log(max(np.sqrt(np.mean((history - centre) ** 2)) / lately, 0.05 * np.exp(typical))) + 0.5 / count
     return centre * centres.any(), np.exp(typical + (seen - typical) * prior_variance / (prior_variance + 0.7 / count))
 
 
@@ -98,7 +100,7 @@ def _pilot(design: Design, values: NDArray, scores: NDArray, y: NDArray, alive: 
     return _Pilot(alive[chosen], slopes, np.zeros(0), noise)
 
 
-def _appended(design: Design, own: dict[str, NDArray], slots: int) -> Design:
+def _appended(design: Design, newcomer: dict[str, NDArray], slots: int) -> Design:
     """Each stored field gains a row, and is widened where that row needs it. What `own` does not name is zero."""
     variables, more = design.variables(), slots - design.slots.width
     variables["has_path"] = np.insert(variables["has_path"], [design.slots.width] * more, False, axis=2)
@@ -108,20 +110,22 @@ def _appended(design: Design, own: dict[str, NDArray], slots: int) -> Design:
         if "row" in dims and old.shape[dims.index("row")] and old.ndim == len(dims):
             widths = [(0, growth.get(dim, 0) * bool(size)) for dim, size in zip(dims, old.shape, strict=True)]
             new = variables[entry.name] = np.pad(old, widths, constant_values=-1 * (entry.name == "regressor"))
-            if entry.name in own and new.size:
+            if entry.name in newcomer and new.size:
                 line = np.moveaxis(new, dims.index("row"), 0)[-1:]
-                part: Any = (..., *map(slice, np.shape(own[entry.name])))
-                line[part] = own[entry.name]
+                part: Any = (..., *map(slice, np.shape(newcomer[entry.name])))
+                line[part] = newcomer[entry.name]
     if (covariance := variables["pilot_covariance"]).size:
         covariance[:, -1] = covariance[-1]
     return Design.of(variables)
 
 
-def with_newcomer(design: Design, model: Model, seen: NDArray, dated: Dated, alive: NDArray, own: NDArray) -> Design:
+def with_newcomer(
+    design: Design, model: Model, seen: NDArray, dated: Dated, alive: NDArray, history: NDArray
+) -> Design:
     """`seen` and `dated` are the others on some dates, and `own` the newcomer on the same."""
-    when, alive = ~np.isnan(own), np.flatnonzero(alive)
-    centre, size = _centre_and_size(design, seen[when][:, alive], alive, own[when])
-    y, values, is_short = (own[when] - centre) / size, dated.values[when], when.sum() < SHORT_HISTORY
+    when, alive = ~np.isnan(history), np.flatnonzero(alive)
+    centre, size = _centre_and_size(design, seen[when][:, alive], alive, history[when])
+    y, values, is_short = (history[when] - centre) / size, dated.values[when], when.sum() < SHORT_HISTORY
     links, slopes, loadings, noise = _pilot(design, values, dated.scores[when], y, alive, model)
     unexplained = noise
     scale = size * np.sqrt(noise if design.factors.width else 1) if model.standardize else 1.0
@@ -160,6 +164,6 @@ def with_newcomer(design: Design, model: Model, seen: NDArray, dated: Dated, ali
             for name in ("variance_effect", "driver_unit")
         },
         "pilot_loading": size * loadings,
-        "score_weight": (design.tuning.say_ratio > 0) / (size**2 * max(unexplained, LEAST_NOISE)),
+        "score_weight": (design.tuning.learns_structure > 0) / (size**2 * max(unexplained, LEAST_NOISE)),
     }
     return _appended(design, fields, slots)

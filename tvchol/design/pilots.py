@@ -143,7 +143,10 @@ class FactorPilot(Pilot):
         static, weight = self.factors.pilot_loading, self.factors.score_weight
         if static.shape[1] > 1 and (strength := static[:, -1] ** 2 @ weight) < _WEAK:
             found = self.brief_loadings(static.shape[1] - 1)
-            if any((own * weight @ static[:, -1]) ** 2 > _ALIKE * strength * (own**2 @ weight) for own in found):
+            if any(
+                (loadings * weight @ static[:, -1]) ** 2 > _ALIKE * strength * (loadings**2 @ weight)
+                for loadings in found
+            ):
                 return np.column_stack([static[:, :-1], *found])
         return np.column_stack([static, *self.brief_loadings(static.shape[1])])
 
@@ -188,11 +191,11 @@ class FactorPilot(Pilot):
             row: weights * scale / scale[row]
             for row, weights in zip(factors.basket_row, factors.basket_weight, strict=True)
         }
-        for own, order in zip(links, basis.orders, strict=True):
+        for regressors, order in zip(links, basis.orders, strict=True):
             for row in {*moving, *baskets}:
                 partners = earlier_partners(moving, row, order.argsort())
-                wanted = list(dict.fromkeys([*partners, *own[row]]))[: model.max_regressors]
-                own[row] = order[np.isin(order, np.flatnonzero(baskets[row]) if row in baskets else wanted)]
+                wanted = list(dict.fromkeys([*partners, *regressors[row]]))[: model.max_regressors]
+                regressors[row] = order[np.isin(order, np.flatnonzero(baskets[row]) if row in baskets else wanted)]
         slots = linked_slots(dated.values, links, basis.orders, baskets, basis.run)
         # Beside factors, no row is small enough to give every term a path.
         of_paths = model if model.max_paths is None else replace(model, max_paths=0)
@@ -211,9 +214,21 @@ class FactorPilot(Pilot):
         values, exog, orders = panel.to_numpy(), panel.iloc[:, :0], [np.arange(count)] * len(self.basis.orders)
         lags, schedule, tuning = Lags.none(np.nanvar(values, axis=0)), self.basis.schedule, self.basis.tuning
         known = self.basis.known.without_effects(len(orders), count)
-        found = fitted_innovations(lags, values, exog, self.basis.features, model, tuning)
+        innovations, lagged, features = fitted_innovations(lags, values, exog, self.basis.features, model, tuning)
         basis = Basis(
-            panel, exog, schedule, model, tuning, np.zeros(count), known, lags, *found, np.zeros(count, bool), orders
+            panel=panel,
+            exog=exog,
+            schedule=schedule,
+            model=model,
+            tuning=tuning,
+            centre=np.zeros(count),
+            known=known,
+            lags=lags,
+            innovations=innovations,
+            lagged=lagged,
+            features=features,
+            stale=np.zeros(count, bool),
+            orders=orders,
         )
         return _block(FACTORS, basis, plain_design(basis, pilot_covariance(values), np.eye(count)[0]))
 

@@ -14,7 +14,7 @@ from tvchol.pilot import gaps
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws
 from tvchol.sampler.start import Regression
-from tvchol.terms.drivers import Driving, active_drivers, row_drivers
+from tvchol.terms.drivers import Driving, Indices, active_drivers, row_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task, common_columns, own_columns
 from tvchol.terms.slots import Slots
@@ -34,43 +34,25 @@ def _borrowing(model: Model, noise: float, terms: int) -> Model:
     )
 
 
-class Common(NamedTuple):
-    """The data that all the rows of a block read. They do not grow with the series."""
-
-    columns: dict[str, NDArray]
-    driving: list[Driving]  # by ordering, without the series' own indices
-    features: NDArray
-
-
 class RowData(NamedTuple):
-    """The data that one row alone reads, by date."""
+    """All the data that one row reads, by date."""
 
     values: NDArray
     mean: NDArray  # the pilot's, from the lags
-    columns: dict[str, NDArray]
-    driver: NDArray  # the index of its own past moves
+    columns: dict[str, NDArray]  # its inputs of each kind
+    indices: Indices  # with its own series' alone
+    driver_mean: NDArray
+    features: NDArray
     tied: NDArray
 
-
-class BlockData:
-    """A block's data, which it cuts up for its rows."""
-
-    def __init__(self, design: Design, dated: Dated, driving: list[Driving], panel: NDArray) -> None:
-        self.kinds, self.dated, self.columns, self.driving, self.panel = (
-            design.kinds,
-            dated,
-            dated.columns,
-            driving,
-            panel,
-        )
-        shared = [own._replace(indices=own.indices._replace(own=np.zeros(0))) for own in driving]
-        self.common = Common(common_columns(self.kinds, self.columns), shared, dated.known.values)
-
-    def of(self, task: Task) -> RowData:
-        by_series = self.dated.values, self.dated.lagged.mean, self.driving[task.ordering].indices.own, self.panel
+    @classmethod
+    def of(cls, design: Design, task: Task, dated: Dated, driving: Driving, panel: NDArray) -> "RowData":
+        """From the data of all the series."""
+        by_series = dated.values, dated.lagged.mean, driving.indices.own, panel
         values, mean, index, raw = (array[:, task.row].copy() for array in by_series)
-        columns = own_columns(self.kinds, task, self.columns)
-        return RowData(values, mean, columns, index, ties(raw))
+        columns = common_columns(design.kinds, every := dated.columns) | own_columns(design.kinds, task, every)
+        indices = driving.indices._replace(own=index[:, None])
+        return cls(values, mean, columns, indices, driving.prior_mean, dated.known.values, ties(raw))
 
 
 class Row:
@@ -81,7 +63,7 @@ class Row:
         # The store has a column for each place of each kind of input, in the user's units.
         self.columns = design.columns()
         column = design.input_columns(task)
-        units = scale / np.concatenate([own.size for own in self.inputs.values()])
+        units = scale / np.concatenate([kind.size for kind in self.inputs.values()])
         self.matrix = np.zeros((len(self.terms.place), max(span.stop for span in self.columns.values())))
         self.matrix[:, column] = self.terms.weights[:, : len(units)] * units
         # What each product with a known feature adds to the columns, for a feature of 1.
@@ -93,7 +75,7 @@ class Row:
         self.folding[:, column] = on_inputs * units
         self.driven = np.append(active_drivers(model), design.known.driver_unit[task] > 0)
         # Where each input's coefficient has the centre of its prior, in the sampler's units and in the store's columns.
-        self.pilot = np.concatenate([own.pilot for own in self.inputs.values()]) / scale
+        self.pilot = np.concatenate([kind.pilot for kind in self.inputs.values()]) / scale
         self.centre, self.offset = 0 * self.pilot, np.zeros(self.matrix.shape[1])
         if design.borrows[task.row]:
             self.centre = self.pilot.copy()
@@ -107,21 +89,20 @@ class Row:
         self.term_units = np.ones(len(is_slot))
         self.term_units[is_slot] = units[self.terms.place[is_slot]]
 
-    def regression(self, data: RowData, common: Common, seed: np.random.SeedSequence) -> Regression:
-        design, row, columns = self.design, self.task.row, common.columns | data.columns
+    def regression(self, data: RowData, seed: np.random.SeedSequence) -> Regression:
+        design, row, columns = self.design, self.task.row, data.columns
         filled = gaps.filled_regressors(columns[Slots.DIM], self.inputs[Slots.DIM].moments)
         values = np.hstack([filled.values if dim == Slots.DIM else columns[dim] for dim in self.inputs])
         seen, slopes = ~np.isnan(data.values), design.slots.pilot_slopes[self.task][: len(self.regressors)]
-        noise, driving = design.slots.noise(self.task), common.driving[self.task.ordering]
+        noise = design.slots.noise(self.task)
         explained = data.mean + columns[Factors.DIM] @ design.factors.pilot_loading[row]
-        indices = driving.indices._replace(own=data.driver[:, None])
         regression = Regression(
             response=data.values + explained / design.scale[row] - values @ self.centre,
-            regressors=self.terms.weights @ design.known.with_products(self.task, values, common.features).T,
+            regressors=self.terms.weights @ design.known.with_products(self.task, values, data.features).T,
             inverse_scale=gaps.inverse_scale(filled, seen, np.tile(slopes, (len(seen), 1)), np.full(len(seen), noise)),
             moving=self.terms.moving,
-            drivers=row_drivers(design, self.task, indices, common.features, self.model, 0)[:, self.driven].T,
-            driver_mean=np.append(driving.prior_mean, np.zeros(design.known.count))[self.driven],
+            drivers=row_drivers(design, self.task, data.indices, data.features, self.model, 0)[:, self.driven].T,
+            driver_mean=np.append(data.driver_mean, np.zeros(design.known.count))[self.driven],
             tied=data.tied,
             limits=np.array([kind.LIMIT or np.nan for kind in design.kinds for _ in range(kind.width)])[
                 self.terms.place
@@ -133,32 +114,30 @@ class Row:
         trial.tune(_TRIAL_SWEEPS)
         trial.sample(_TRIAL_SWEEPS)
         means = trial.means(self.terms.weights, 1.0)
-        beta = design.known.maps(self.task, values.shape[1], common.features) @ means["beta"].mean(axis=0)[..., None]
+        beta = design.known.maps(self.task, values.shape[1], data.features) @ means["beta"].mean(axis=0)[..., None]
         beta, variance = beta[..., 0] + self.centre, means["variance"].mean(axis=0)
         return regression._replace(inverse_scale=gaps.inverse_scale(filled, seen, beta, variance))
 
-    def folded(self, beta: NDArray, levels: NDArray, features: NDArray) -> NDArray:
-        """Coefficients (..., T, columns), with what the products add to them. `levels` are (..., terms)."""
-        if not len(self.feature):
-            return beta
-        effects = np.eye(features.shape[1])[self.feature].T * levels[..., None, self.products] @ self.folding
-        return beta + features.astype(beta.dtype) @ effects.astype(beta.dtype)
+    def coefficients(self, beta: NDArray, levels: NDArray, features: NDArray) -> NDArray:
+        """The sampler's (..., T, columns), with what the products and the prior's centre add. `levels` are by term."""
+        if len(self.feature):
+            effects = np.eye(features.shape[1])[self.feature].T * levels[..., None, self.products] @ self.folding
+            beta = beta + features.astype(beta.dtype) @ effects.astype(beta.dtype)
+        return beta + self.offset.astype(np.float32) if self.offset.any() else beta
 
     def means(self, chains: Chains, features: NDArray) -> dict[str, NDArray]:
-        means = chains.means(self.matrix, self.variance_unit)
-        return self.split(means | {"beta": self.folded(means["beta"], chains.mean_levels(), features)})
+        """What a store holds of the chains' running sums, by its names."""
+        means, rates = chains.means(self.matrix, self.variance_unit), chains.acceptance()
+        return rates | {
+            "coefficients": self.coefficients(means["beta"], chains.mean_levels(), features),
+            "variance": means["variance"],
+            "inclusion": means["inclusion"][..., : len(self.regressors)],
+            "scale_acceptance": self.by_place(rates["scale_acceptance"])[:, : self.slots],
+        }
 
-    def split(self, named: dict[str, NDArray]) -> dict[str, NDArray]:
-        """Part the columns into each kind's coefficients."""
-        if self.offset.any():
-            named = named | {"beta": named["beta"] + self.offset.astype(np.float32)}
-        inclusion = {name: named[name][..., : self.slots] for name in named.keys() & {"inclusion"}}
-        return (
-            named
-            | inclusion
-            | {"columns": named["beta"]}
-            | {name: named["beta"][..., span] for name, span in self.columns.items()}
-        )
+    def directions(self) -> NDArray:
+        """(n, columns): its coefficients move only along these."""
+        return np.vstack([self.matrix[: self.terms.moving], self.folding])
 
     def by_place(self, values: NDArray) -> NDArray:
         """From (..., terms) to (..., all the kinds' places), with zeros where there is no term."""
@@ -173,7 +152,8 @@ class Row:
         weights = np.zeros((*block.variance.shape[:2], len(self.driven)))
         weights[..., self.driven] = block.driver_weight
         return {
-            **self.split({"beta": self.folded(block.beta, terms["level"], features), "variance": block.variance}),
+            "coefficients": self.coefficients(block.beta, terms["level"], features),
+            "variance": block.variance,
             **{name: values[..., : self.slots] for name, values in per_term.items()},
             **block.row_parameters(),
             "term_state": np.stack([values[..., self.slots :] for values in per_term.values()], axis=-1),
@@ -186,14 +166,3 @@ def ties(values: NDArray) -> NDArray:
     tied = values == 0
     tied[1:] |= values[1:] == values[:-1]
     return tied
-
-
-def column_units(design: Design, task: Task) -> NDArray:
-    """(columns,): the coefficient, in the user's units, at which an input explains as much as the row's variance."""
-    units, size = (
-        np.ones(max(span.stop for span in design.columns().values())),
-        design.scale[task.row] * np.sqrt(design.slots.block(task)[-1, -1]),
-    )
-    for span, own in zip(design.columns().values(), design.inputs(task).values(), strict=True):
-        units[span][: len(own.source)] = size / (own.size * np.sqrt(own.moments.diagonal()))
-    return units

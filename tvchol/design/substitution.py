@@ -29,20 +29,20 @@ def substitute(beta: Array, graph: Graph, x: Array, inverse: bool, transpose: bo
     """x (draws, n, m) <- (I - B) x, with the matrix inverted or transposed."""
     count, sign, columns = len(graph.source), 1.0 if inverse else -1.0, x.shape[2]
     for draw in range(len(x) if columns else 0):
-        own = x[draw]
+        vector = x[draw]
         for step in range(count):
             i = count - 1 - step if inverse == transpose else step
             row, parents = np.uintp(graph.source[i]), graph.parents[i]
             if columns == 1 and transpose:  # a portfolio's exposures, for which a loop would cost more than its work
-                exposure = sign * own[row, 0]
+                exposure = sign * vector[row, 0]
                 for slot in range(graph.counts[i]):
-                    own[np.uintp(graph.source[np.uintp(parents[slot])]), 0] += exposure * beta[draw, row, slot]
+                    vector[np.uintp(graph.source[np.uintp(parents[slot])]), 0] += exposure * beta[draw, row, slot]
                 continue
             for slot in range(graph.counts[i]):
                 parent, slope = np.uintp(graph.source[np.uintp(parents[slot])]), sign * beta[draw, row, slot]
                 target, given = (parent, row) if transpose else (row, parent)
                 for column in range(columns):
-                    own[target, column] += slope * own[given, column]
+                    vector[target, column] += slope * vector[given, column]
 
 
 @helper
@@ -101,21 +101,21 @@ def _from_factor_rows(kind: int, beta: Array, variance: Array, graph: Graph, out
     """B itself, or the precision as a sum of outer products of the rows of I - B."""
     out[:] = 0.0
     for i in range(len(graph.source)):
-        slopes, parents, own = beta[graph.source[i]], graph.parents[i], output[i]
+        slopes, parents, solved = beta[graph.source[i]], graph.parents[i], output[i]
         weight = 1 / np.float64(variance[graph.source[i]])
-        if kind == PRECISION and own >= 0:
-            out[own, own] += weight
+        if kind == PRECISION and solved >= 0:
+            out[solved, solved] += weight
         for slot in range(graph.counts[i]):
             a = output[parents[slot]] if parents[slot] >= 0 else -1
             if a < 0:
                 continue
             if kind == COEFFICIENTS:
-                if own >= 0:
-                    out[own, a] = slopes[slot]
+                if solved >= 0:
+                    out[solved, a] = slopes[slot]
                 continue
             scaled = weight * slopes[slot]
-            if own >= 0:
-                out[own, a] = out[a, own] = out[own, a] - scaled
+            if solved >= 0:
+                out[solved, a] = out[a, solved] = out[solved, a] - scaled
             for other in range(slot + 1):
                 if parents[other] >= 0 and output[np.uintp(parents[other])] >= 0:
                     first, second = np.uintp(a), np.uintp(output[np.uintp(parents[other])])
@@ -165,10 +165,10 @@ def fill_variances(beta: Array, variance: Array, graph: Graph, chosen: Array, ou
         for draw in range(len(out)):
             weight[chosen[a]], total = 1.0, 0.0
             for i in reached[:count]:
-                own, row, weight[i] = weight[i], graph.source[i], 0.0
-                total += own * own * variance[draw, row]
+                row_weight, row, weight[i] = weight[i], graph.source[i], 0.0
+                total += row_weight * row_weight * variance[draw, row]
                 for slot in range(graph.counts[i]):
-                    weight[graph.parents[i, slot]] += own * beta[draw, row, slot]
+                    weight[graph.parents[i, slot]] += row_weight * beta[draw, row, slot]
             out[draw, a] = total
 
 

@@ -1,1 +1,1 @@
-"""Plans the tasks, runs them on Dask, resumes a run and reports progress."""
+"""Runs any tasks on Dask, through whatever befalls a cluster, and reports progress."""

@@ -1,15 +1,14 @@
 """Running one set of tasks on a Dask cluster, through whatever befalls its workers and its scheduler."""
 
-import math
 import pickle
 import queue
 import sys
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import nullcontext, suppress
-from itertools import accumulate, count, islice, takewhile
+from contextlib import contextmanager, suppress
+from itertools import count
 from typing import Any
 
 from tvchol.engine.progress import duration_text, repeating, say
@@ -17,8 +16,8 @@ from tvchol.engine.workers import silent_workers
 from tvchol.errors import TvcholError, listing, warn
 
 _PIECE_BYTES = 4_000_000  # of one message, so that none keeps the scheduler from answering
-_LEAST_AHEAD = 500  # items that the scheduler holds, so that workers who join find some, and an adaptive cluster grows
-_TASK_SECONDS = 3.0  # of short items that go as one task, since each task costs the driver and the scheduler some 5 ms
+_LEAST_AHEAD = 500  # tasks that the scheduler holds, so that workers who join find some, and an adaptive cluster grows
+_NEAR_BYTES = 50_000  # beyond which a worker that hands out tasks keeps their data, and the scheduler never sees it
 _MOST_SETBACKS = 6  # of one task. Dask itself lets it outlive three workers each time
 _FIRST_PAUSE, _LOOK_SECONDS, _SIZING_SECONDS = 0.25, 0.5, 5.0
 _STALL_SECONDS, _SILENT_SECONDS, _LONG_TASK_SECONDS = 60.0, 30.0, 600.0
@@ -55,12 +54,27 @@ def cancellation_check() -> Callable[[], bool]:
     return lambda: (task := worker.state.tasks.get(key)) is None or task.state == "cancelled"
 
 
+@contextmanager
+def _without_a_thread() -> Iterator[None]:
+    """A task that waits for others must give up its thread."""
+    import distributed
+
+    if not worker_address():
+        yield
+        return
+    distributed.secede()
+    try:
+        yield
+    finally:
+        distributed.rejoin()
+
+
 def _unpickled(*pieces: bytes) -> Any:
     return pickle.loads(b"".join(pieces))
 
 
-def _call(function: Callable[[Any], Any], *pieces: bytes) -> list[Any]:
-    return list(map(function, _unpickled(*pieces)))
+def _call(function: Callable[[Any], Any], *pieces: bytes) -> Any:
+    return function(_unpickled(*pieces))
 
 
 def stall_reason(client: Any) -> str | None:
@@ -70,7 +84,7 @@ def stall_reason(client: Any) -> str | None:
     workers = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=_SILENT_SECONDS)["workers"]
     if not workers:
         return "the cluster has no workers"
-    if paused := [name for name, own in workers.items() if own["status"] == "paused"]:
+    if paused := [name for name, worker in workers.items() if worker["status"] == "paused"]:
         return f"Dask has paused {listing(paused)} for lack of memory. Use fewer threads a worker, or more memory"
     if silent := [name for name, is_silent in silent_workers(client).items() if is_silent]:
         return f"{listing(silent)} no longer answers. Dask gives its tasks to others once its worker-ttl has passed"
@@ -78,7 +92,7 @@ def stall_reason(client: Any) -> str | None:
 
 
 class ClusterRun:
-    """Items whose `seconds` are known and short share a task. If it fails, each is tried alone."""
+    """Each item is a task. It may be run from the driver, or from a task that has work to share out."""
 
     def __init__(
         self,
@@ -87,11 +101,9 @@ class ClusterRun:
         function: Callable[[Any], Any],
         items: Sequence[Any],
         sent: Callable[[Any], Any],
-        seconds: Sequence[float],
     ) -> None:
         self.client, self.name, self.function, self.items, self.sent = client, name, function, items, sent
-        self.waiting, self.futures, self.numbers = deque(range(len(items))), dict[Any, list[int]](), count()
-        self.seconds, self.unsent_seconds = dict(enumerate(seconds)), sum(seconds)  # of those that are yet to be tried
+        self.waiting, self.futures, self.numbers = deque(range(len(items))), dict[Any, int](), count()
         self.ended, self.setbacks = queue.SimpleQueue[Any](), Counter[int]()
         self.unfit, self.common = dict[str, UnfitWorkerError](), list[Any]()
         self.moved, self.patience = time.monotonic(), _STALL_SECONDS
@@ -103,7 +115,9 @@ class ClusterRun:
         """As tasks, not as scattered data: the scheduler can then make them again if the worker with them dies."""
         from distributed.protocol.pickle import dumps
 
-        if len(content := dumps(value)) <= _PIECE_BYTES:
+        if len(content := dumps(value)) > _NEAR_BYTES and worker_address():  # if that worker dies, so does this run
+            return self.client.scatter([content], hash=False, **self.where)
+        if len(content) <= _PIECE_BYTES:
             return [content]
         parts = (content[start : start + _PIECE_BYTES] for start in range(0, len(content), _PIECE_BYTES))
         return [
@@ -113,36 +127,30 @@ class ClusterRun:
     def _key(self, prefix: str = "") -> tuple[str, int]:
         return prefix + self.name, next(self.numbers)
 
-    def _submit(self, indices: list[int], **where: Any) -> None:
+    def _submit(self, index: int, **where: Any) -> None:
         if not self.common or self.common[0].status in ("error", "cancelled"):
             self.common = [
                 self.client.submit(_unpickled, *self._pieces(self.function, 1), key=self._key("shared-"), **self.where)
             ]
-        pieces = self._pieces([self.sent(self.items[index]) for index in indices], -indices[0])
+        pieces = self._pieces(self.sent(self.items[index]), -index)
         future = self.client.submit(
-            _call, *self.common, *pieces, key=self._key(), priority=-indices[0], **where or self.where
+            _call, *self.common, *pieces, key=self._key(), priority=-index, **where or self.where
         )
-        self.futures[future] = indices
+        self.futures[future] = index
         future.add_done_callback(self.ended.put)
 
-    def _next_task(self) -> list[int]:
-        """Tasks get shorter as the work runs out, so that all threads end together."""
-        room = min(_TASK_SECONDS, self.unsent_seconds / (2 * self.threads)) if self.threads else 0
-        totals = accumulate(self.seconds.get(index, math.inf) for index in self.waiting)
-        return list(islice(self.waiting, max(len(list(takewhile(lambda total: total <= room, totals))), 1)))
-
     def _submit_ahead(self) -> None:
-        if self.waiting and time.monotonic() - self.sized > _SIZING_SECONDS:
+        if (self.waiting or self.where) and time.monotonic() - self.sized > _SIZING_SECONDS:
             self.threads, self.sized = sum(self.client.nthreads().values()), time.monotonic()
             workers = silent_workers(self.client)
             answering = [name for name, is_silent in workers.items() if not is_silent]
             is_all = len(answering) in (0, len(workers))
-            self.where = {} if is_all else {"workers": answering, "allow_other_workers": True}
-        held = sum(map(len, self.futures.values()))
-        while self.waiting and (held < _LEAST_AHEAD or len(self.futures) < 3 * self.threads):
-            self._submit(indices := self._next_task())
-            self.unsent_seconds -= sum(self.seconds.pop(self.waiting.popleft(), 0) for _ in indices)
-            held += len(indices)
+            if self.where and not {*self.where["workers"]} & {*answering}:  # or their tasks would wait for ever
+                self.client.cancel([*self.common, *self.futures])
+            self.where = {} if is_all else {"workers": answering}  # strictly, or an idle silent one would steal them
+        while self.waiting and len(self.futures) < max(_LEAST_AHEAD, 3 * self.threads):
+            self._submit(self.waiting[0])
+            self.waiting.popleft()
 
     def _watch(self) -> None:
         if (still := time.monotonic() - self.moved) < self.patience:
@@ -189,7 +197,7 @@ class ClusterRun:
         if isinstance(result, UnfitWorkerError):
             self.unfit[result.args[1]] = result
             if others := [worker for worker in self.client.nthreads() if worker not in self.unfit]:
-                self._submit([index], workers=others, allow_other_workers=True)  # or it would hang if they died
+                self._submit(index, workers=others, allow_other_workers=True)  # or it would hang if they died
             return bool(others)
         if not isinstance(result, KilledWorker | CancelledError | CommClosedError):
             return False
@@ -207,30 +215,26 @@ class ClusterRun:
             self._submit_ahead()
         repeats = 0
         for future, result in self._results():
-            indices, has_failed = self.futures.pop(future), isinstance(result, BaseException)
+            index = self.futures.pop(future)
             future.release()
-            if has_failed and len(indices) > 1:
-                self.waiting.extendleft(reversed(indices))
-                continue
-            if self._is_tried_again(indices[0], result):
-                repeats = max(repeats, self.setbacks[indices[0]])
+            if self._is_tried_again(index, result):
+                repeats = max(repeats, self.setbacks[index])
                 continue
             if isinstance(result, KilledWorker):
                 result = TvcholError(
                     "Every worker that began it died. It may need more memory or wall time than they have."
                 )
             self.moved, self.patience = time.monotonic(), _STALL_SECONDS
-            for index, own in zip(indices, [result] if has_failed else result, strict=True):
-                on_result(self.items[index], own)
+            on_result(self.items[index], result)
         time.sleep(_FIRST_PAUSE * (2**repeats - 1))
 
     def run(self, on_result: Callable[[Any, Any], None]) -> None:
-        from distributed import worker_client
-
+        is_unwanted = cancellation_check() if worker_address() else bool
         try:
-            # A task that waits for others must give up its thread.
-            with worker_client() if worker_address() else nullcontext(), repeating(self._watch, _STALL_SECONDS / 10):
+            with _without_a_thread(), repeating(self._watch, _STALL_SECONDS / 10):
                 while self.waiting or self.futures:
+                    if is_unwanted():
+                        raise TvcholError("The run was stopped.")
                     self._step(on_result)
         finally:
             if self.client.status == "running":

@@ -41,15 +41,15 @@ def one_blas_thread() -> Iterator[None]:
     so what the first holder found is restored only when the last one leaves.
     """
     with _blas_lock:
-        own = _blas().limit(limits=1)
-        _blas_holders.append(_blas_holders[0] if _blas_holders else own)
+        limiter = _blas().limit(limits=1)
+        _blas_holders.append(_blas_holders[0] if _blas_holders else limiter)
     try:
         yield
     finally:
         with _blas_lock:
             first = _blas_holders.pop()
-            if own is not first:
-                own.restore_original_limits()
+            if limiter is not first:
+                limiter.restore_original_limits()
             if not _blas_holders:
                 first.restore_original_limits()
 
@@ -111,17 +111,15 @@ def run_tasks(
     on_result: Callable[[Any, Any], None],
     stop: threading.Event | None = None,
     sent: Callable[[Any], Any] = _as_it_is,
-    seconds: Sequence[float] = (),
 ) -> None:
     """Call `function(shared, sent(item))` for each item, earlier items first, and pass on each result as it comes.
 
     A task that fails gives its exception as its result, and the others go on. `stop` is set on the
     way out, so that threads which watch it end soon after Ctrl-C. `sent` is called when an item's turn is near.
-    `seconds` are rough times of the items, by which a cluster joins short ones in a task.
     """
     name = f"{function.__name__}-{uuid.uuid4().hex}"
     if client is not None:
-        ClusterRun(client, name, partial(_attempt, function, shared), items, sent, seconds).run(on_result)
+        ClusterRun(client, name, partial(_attempt, function, shared), items, sent).run(on_result)
         return
 
     def guarded(index: int) -> tuple[int, Any]:
@@ -203,3 +201,17 @@ def results_of(
 
 def as_tasks(client: Any) -> Run:
     return partial(results_of, client=client)
+
+
+def _lead(function: Callable[[Any, Any], Any], item: Any) -> Any:
+    import distributed
+
+    worker = distributed.get_worker()
+    options = {"set_as_default": False, "direct_to_workers": True, "security": worker.security}
+    with distributed.Client(worker.scheduler.address, **options) as client:
+        return function(item, client)
+
+
+def led_by_a_worker(function: Callable[[Any, Any], Any], item: Any, client: Any) -> Any:
+    """`function(item, client)` as one task, which hands out further tasks. No data then pass through the driver."""
+    return results_of(_lead, function, [item], client)[0]

@@ -59,9 +59,13 @@ class Progress:
                 return
             now, share = time.monotonic(), self.done / max(self.total, 1)
             if self.shown and share > 0 and (int(10 * share) > self.tenths or now - self.last_line > _LINE_SECONDS):
-                self.tenths, self.last_line, gone = int(10 * share), now, now - self.started
-                left = f", about {duration_text(gone / share - gone)} left" if share < 1 else ""
-                say(f"Sampling: {share:.0%} after {duration_text(gone)}{left}")
+                self.tenths, self.last_line = int(10 * share), now
+                say(f"Sampling: {self.text()}")
+
+    def text(self) -> str:
+        share, gone = self.done / max(self.total, 1), time.monotonic() - self.started
+        left = f", about {duration_text(gone / share - gone)} left" if 0 < share < 1 else ""
+        return f"{share:.0%} after {duration_text(gone)}{left}"
 
     def close(self) -> None:
         if self.bar is not None:

@@ -21,7 +21,7 @@ def silent_workers(client: Any) -> dict[str, bool]:
     """For each worker, whether the scheduler has long heard nothing of it."""
 
     def silences(dask_scheduler: Any) -> dict[str, float]:
-        return {name: time.time() - own.last_seen for name, own in dask_scheduler.workers.items()}
+        return {name: time.time() - worker.last_seen for name, worker in dask_scheduler.workers.items()}
 
     found = client.run_on_scheduler(silences)
     return {name: seconds > _patience(len(found)) for name, seconds in found.items()}
@@ -33,10 +33,15 @@ def _ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> 
 
     async def ask_each() -> list[Any]:
         asked = (client.run(question, *arguments, workers=[name], asynchronous=True) for name in workers)
-        timed = (asyncio.wait_for(own, _patience(len(workers))) for own in asked)
+        timed = (asyncio.wait_for(request, _patience(len(workers))) for request in asked)
         return await asyncio.gather(*timed, return_exceptions=True)
 
-    return {name: answer for own in client.sync(ask_each) if isinstance(own, dict) for name, answer in own.items()}
+    return {
+        name: answer
+        for answers in client.sync(ask_each)
+        if isinstance(answers, dict)
+        for name, answer in answers.items()
+    }
 
 
 def usable_memory(client: Any) -> list[float]:

@@ -48,7 +48,7 @@ def _of_parts(places: dict[str, int]) -> Axis:
 def _order(stamps: list[Any], longest: float = np.inf) -> float:
     """The share of the steps that go one way, and no further than that. In long format some stand still."""
     steps = (steps := np.diff(rough_days(stamps)))[steps != 0]
-    return float(max(np.mean((own > 0) & (own <= longest)) for own in (steps, -steps))) if len(steps) else 0.0
+    return float(max(np.mean((signed > 0) & (signed <= longest)) for signed in (steps, -steps))) if len(steps) else 0.0
 
 
 def _single(rows: Rows, at: int, name: str, options: Options) -> Iterator[Axis]:
@@ -74,7 +74,7 @@ def _in_parts(rows: Rows, names: list[str]) -> Iterator[Axis]:
         if set(parts) <= set(named):
             yield _of_parts({part: named[part] for part in parts})
     years = [at for at in range(_MOST_COLUMNS) if re.fullmatch(r"[12]\d{3}", _digits(_cells(rows, at)[-1]))]
-    for at, (order, longest) in ((at, own) for at in years for own in _ORDERS.items() if len(rows) > 4):
+    for at, (order, longest) in ((at, positions) for at in years for positions in _ORDERS.items() if len(rows) > 4):
         first = at - order.split().index("year")
         stamps = (axis := _of_parts({part: first + k for k, part in enumerate(order.split())})).read(rows)
         is_steady = _order(stamps[:_SAMPLE], longest) > 0.8 or ("day" in order and len(set(stamps[:_SAMPLE])) == 1)
@@ -106,11 +106,11 @@ def _minutes(cells: list[Any], name: str, span: int, is_sure: bool) -> Callable[
 
 def _with_clock(axis: Axis, rows: Rows, names: list[str]) -> Axis:
     """With the columns after it that hold the time of day. Bare numbers count only where they tell lines apart."""
-    rows = [row for row, own in zip(rows, axis.read(rows), strict=True) if is_date(own)] or rows
+    rows = [row for row, time in zip(rows, axis.read(rows), strict=True) if is_date(time)] or rows
     stamps, counts = axis.read(rows), dict[int, Callable[[Any], Any]]()
     for span in (_DAY, 60) if not (rough_days(stamps) % 1).any() else ():
         after = max([*axis.places, *counts]) + 1
-        at = next((k for k, own in enumerate(names) if time_part(own) == "hour" and not counts), after)
+        at = next((k for k, name in enumerate(names) if time_part(name) == "hour" and not counts), after)
         name, cells = names[at], _cells(rows, at)
         lines = list(zip(stamps, *(_cells(rows, place) for place in counts), strict=True))
         is_finer = len({*zip(lines, cells, strict=True)}) > len(set(lines)) < 0.9 * len(lines)
@@ -156,7 +156,7 @@ def _rewritten(grid: Grid, axis: Axis, names: list[str], options: Options) -> Gr
             rows[at] = []  # units, which spaces do not put under their columns
         elif is_line or (others and len(filled(rows[at])) > 1 and (at < top or rows[at] in grid.rows[:top])):
             row = [*rows[at], *[""] * (width - len(rows[at]))] if wanted else rows[at]
-            rows[at] = ["" if k in others else stamp if is_line and k == first else own for k, own in enumerate(row)]
+            rows[at] = ["" if k in others else stamp if is_line and k == first else cell for k, cell in enumerate(row)]
             rows[at] += [row[k] for k in wanted]
     if others:
         options.notes.append(f"joined {listing(names[at] or f'column {at + 1}' for at in axis.places)} into dates")
@@ -164,7 +164,11 @@ def _rewritten(grid: Grid, axis: Axis, names: list[str], options: Options) -> Gr
 
 
 def _header_signs(row: list[str]) -> tuple[int, ...]:
-    return sum(bool(is_time_name(own) or time_part(own)) for own in row), not any(map(is_number, row)), len(filled(row))
+    return (
+        sum(bool(is_time_name(cell) or time_part(cell)) for cell in row),
+        not any(map(is_number, row)),
+        len(filled(row)),
+    )
 
 
 def with_time_axis(grid: Grid, options: Options) -> Grid:
@@ -182,14 +186,18 @@ def with_time_axis(grid: Grid, options: Options) -> Grid:
     rows = every[:_SAMPLE] + every[_SAMPLE :: len(every) // _SAMPLE + 1]
     found = [axis for at in places if rows for axis in _single(rows, at, names[at], options)]
     if rows and not options.date_format:
-        found += [own for own in _in_parts(rows, names) if set(places) & set(own.places)]
-    found = [axis for axis in (_with_clock(own, rows, names) for own in found) if _worth(axis.read(rows))]
-    found = [own for own in found if not any(set(own.places) < set(other.places) for other in found)]
-    found = [own for own in found if stated is not None or not options.kept & {names[at] for at in own.places} - {""}]
+        found += [in_parts for in_parts in _in_parts(rows, names) if set(places) & set(in_parts.places)]
+    found = [axis for axis in (_with_clock(candidate, rows, names) for candidate in found) if _worth(axis.read(rows))]
+    found = [candidate for candidate in found if not any(set(candidate.places) < set(other.places) for other in found)]
+    found = [
+        candidate
+        for candidate in found
+        if stated is not None or not options.kept & {names[at] for at in candidate.places} - {""}
+    ]
     if not found and (stated is not None or options.date_format):
         where = "No column holds dates" if stated is None else f"Column {stated} holds no dates"
         how = f"the format {options.date_format}" if options.date_format else "any known format"
         raise InputError(f"{where} of {how}. Set date_format= (--date-format), such as %d.%m.%Y.")
-    worths = [_worth(own.read(rows)) for own in found]
-    best = [own for own, worth in zip(found, worths, strict=True) if worth > 0.75 * max(worths)]
+    worths = [_worth(candidate.read(rows)) for candidate in found]
+    best = [candidate for candidate, worth in zip(found, worths, strict=True) if worth > 0.75 * max(worths)]
     return _rewritten(grid, best[0], names, options) if best else grid

@@ -49,9 +49,9 @@ def dataset_array(path: Path, field: str | None, notes: list[str]) -> Any:
     with opened(create_default_indexes=False, decode_cf=False) as unloaded:
         check_cells(max(unloaded.sizes.values(), default=0))
     with ignoring("Variable.* not in variables"), opened(decode_coords="all") as dataset:  # bounds are no data
-        every = {str(name): own for name, own in dataset.data_vars.items() if own.ndim > 1}
-        every = {name: own for name, own in every.items() if time_dimension(own) or name == field} or every
-        ranks = {name: sum(size > 1 for size in own.shape) for name, own in every.items()}
+        every = {str(name): array for name, array in dataset.data_vars.items() if array.ndim > 1}
+        every = {name: array for name, array in every.items() if time_dimension(array) or name == field} or every
+        ranks = {name: sum(size > 1 for size in array.shape) for name, array in every.items()}
         tables = [name for name in every if ranks[name] == 2] or [name for name in every if ranks[name] > 2]
         if not tables and (field or len(every) == 1):
             tables = list(every)

@@ -18,7 +18,7 @@ class Line(NamedTuple):
     cells: list[Any]
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     """One table. Its rows all have the same width."""
 
     header: list[Line]
@@ -68,7 +68,7 @@ def _header(above: list[Line], body: list[Line], column: int | None, is_spaced: 
         if all(len(texts[at]) == 1 for at in used) and not any(
             _names_columns(line, used, 1) for line in above[-count:]
         ):
-            return [Line(above[-1].number, [own[-1] if own else "" for own in texts])]
+            return [Line(above[-1].number, [text[-1] if text else "" for text in texts])]
     for line in reversed(above):
         if header and len(filled(line.cells)) > len(filled(header[0].cells)) and is_spaced:
             break  # a sentence
@@ -85,7 +85,7 @@ def _header(above: list[Line], body: list[Line], column: int | None, is_spaced: 
     return header
 
 
-def find_blocks(grid: Grid) -> tuple[list[Block], list[Line]]:
+def find_blocks(grid: Grid) -> tuple[list[TextBlock], list[Line]]:
     """The tables of a sheet, and all its lines that are not blank."""
     lines = [
         Line(number, row) for number, row in zip(grid.lines, grid.rows, strict=True) if any(cell != "" for cell in row)
@@ -107,14 +107,14 @@ def find_blocks(grid: Grid) -> tuple[list[Block], list[Line]]:
             raise InputError("It has numbers, but no column of dates and no line that is mostly numbers.")
         raise InputError("It holds no rows of numbers.")
 
-    blocks: list[Block] = []
+    blocks: list[TextBlock] = []
     between: list[Line] = []
     for line, data in zip(lines, is_data, strict=True):
         if not data:
             between.append(line)
             continue
         if not blocks or (between and _starts_table(blocks[-1], between, column)):
-            blocks.append(Block(between, [], column))
+            blocks.append(TextBlock(between, [], column))
         elif between:
             blocks[-1].body.extend(other for other in between if _belongs(blocks[-1], other))
         blocks[-1].body.append(line)
@@ -126,7 +126,8 @@ def find_blocks(grid: Grid) -> tuple[list[Block], list[Line]]:
         while len(block.header) > 1 and _is_stray_row(block.header[-1], column):
             block.body.insert(0, block.header.pop())
     return [
-        Block(_header(block.header, block.body, column, grid.delimiter == " "), block.body, column) for block in blocks
+        TextBlock(_header(block.header, block.body, column, grid.delimiter == " "), block.body, column)
+        for block in blocks
     ], lines
 
 
@@ -159,11 +160,11 @@ def _is_stray_row(line: Line, column: int | None) -> bool:
     return is_date(label) or (bool(re.match(r"\d\w*[-/.]?\d", as_text(label))) and any(map(is_number, others)))
 
 
-def _is_repeated_header(block: Block, line: Line) -> bool:
+def _is_repeated_header(block: TextBlock, line: Line) -> bool:
     return any(line.cells == known.cells for known in block.header)
 
 
-def _starts_table(block: Block, between: list[Line], column: int | None) -> bool:
+def _starts_table(block: TextBlock, between: list[Line], column: int | None) -> bool:
     """A header starts a new table. The same header alone is only a page break, or two files joined."""
     last = between[-1]
     titled = any(not _is_repeated_header(block, line) for line in between)
@@ -174,7 +175,7 @@ def _starts_table(block: Block, between: list[Line], column: int | None) -> bool
     return spans and not has_values and titled and (stands_apart or not block.is_table)
 
 
-def _belongs(block: Block, line: Line) -> bool:
+def _belongs(block: TextBlock, line: Line) -> bool:
     """Whether an odd line inside a table is one of its rows, to be read or reported, and not a remark."""
     if _is_repeated_header(block, line) or (
         as_text(filled(line.cells)[0]).startswith(("#", "//")) and not is_missing(filled(line.cells)[0])

@@ -10,7 +10,7 @@ import pandas as pd
 from tvchol.base.labels import series_positions
 from tvchol.base.limits import check_shape
 from tvchol.errors import InputError, listing, warn
-from tvchol.files.blocks import Block
+from tvchol.files.blocks import TextBlock
 from tvchol.files.cells import as_text, filled, is_missing, is_number
 from tvchol.files.dates import in_zone, looks_like_date, months_spanned, parse_dates, rough_days
 from tvchol.files.headers import header_names
@@ -50,25 +50,39 @@ def _is_no_series(column: Column, times: pd.Index) -> bool:
         and np.mean(steps == steps[0]) > (0.9 if times.is_unique else 0.999)
     ):
         return True
-    if not isinstance(own := times[::every], pd.DatetimeIndex):
+    if not isinstance(sampled := times[::every], pd.DatetimeIndex):
         return False
     if values.min() > 1e7 and len(days := rough_days(cells)) == len(cells):
-        return bool(np.ptp(days - own.as_unit("s").asi8 / 86_400) < 4)
-    parts = [own.year, own.quarter, own.month, own.day, own.day_of_year, own.hour, own.minute, own.isocalendar().week]
-    parts += [own.day_of_week, own.day_of_week + 1, (own.day_of_week + 1) % 7, (own - pd.Timedelta("1s")).day_of_year]
-    parts += [own.as_unit("s").asi8, own.as_unit("ms").asi8]
-    is_year = (np.abs(values - own.year.to_numpy() - own.day_of_year.to_numpy() / 366) < 0.1).all()
+        return bool(np.ptp(days - sampled.as_unit("s").asi8 / 86_400) < 4)
+    parts = [
+        sampled.year,
+        sampled.quarter,
+        sampled.month,
+        sampled.day,
+        sampled.day_of_year,
+        sampled.hour,
+        sampled.minute,
+        sampled.isocalendar().week,
+    ]
+    parts += [
+        sampled.day_of_week,
+        sampled.day_of_week + 1,
+        (sampled.day_of_week + 1) % 7,
+        (sampled - pd.Timedelta("1s")).day_of_year,
+    ]
+    parts += [sampled.as_unit("s").asi8, sampled.as_unit("ms").asi8]
+    is_year = (np.abs(values - sampled.year.to_numpy() - sampled.day_of_year.to_numpy() / 366) < 0.1).all()
     is_part = is_year or any(np.array_equal(values, np.asarray(part, float)) for part in parts)
     return bool(is_part and (is_sure or is_time_name(column.name) or time_part(column.name)))
 
 
-def _named_columns(block: Block, options: Options) -> tuple[list[Column], pd.Index | None]:
+def _named_columns(block: TextBlock, options: Options) -> tuple[list[Column], pd.Index | None]:
     """The columns of values and the dates, if there are any."""
     cells = [list(column) for column in zip(*(line.cells for line in block.body), strict=True)]
     top = [[as_text(cell) for cell in line.cells] for line in block.header]
     times: pd.Index | None = None
     places = [
-        at for at, own in enumerate(cells) if at != block.time_column and filled([*own, *(row[at] for row in top)])
+        at for at, cell in enumerate(cells) if at != block.time_column and filled([*cell, *(row[at] for row in top)])
     ]
     if block.time_column is not None:
         times = parse_dates(cells[block.time_column], [f"line {line.number}" for line in block.body], options.dayfirst)
@@ -110,7 +124,7 @@ def _without_text(columns: list[Column], options: Options) -> list[Column]:
     return [column for column in columns if column not in text]
 
 
-def _finest_periods(block: Block, notes: list[str]) -> Block:
+def _finest_periods(block: TextBlock, notes: list[str]) -> TextBlock:
     """Where years, quarters and months share a column."""
     if block.time_column is None:
         return block
@@ -137,8 +151,10 @@ def _has_other_dates(column: Column, times: pd.Index) -> bool:
     """Unlike an interval's end, the same time in another zone, or one date for the whole file."""
     if not (column.holds_dates and isinstance(times, pd.DatetimeIndex)):
         return False
-    days, own = rough_days(column.cells[:200]), times[:200].as_unit("s").asi8 / 86_400
-    return len(set(days)) > 1 and (len(days) != len(own) or (np.ptp(days - own) > 0.1 and any(days != own // 1)))
+    days, axis_days = rough_days(column.cells[:200]), times[:200].as_unit("s").asi8 / 86_400
+    return len(set(days)) > 1 and (
+        len(days) != len(axis_days) or (np.ptp(days - axis_days) > 0.1 and any(days != axis_days // 1))
+    )
 
 
 def _without_copies(columns: list[Column], notes: list[str]) -> list[Column]:
@@ -150,7 +166,7 @@ def _without_copies(columns: list[Column], notes: list[str]) -> list[Column]:
     return [each for each in columns if each not in copies]
 
 
-def block_frame(block: Block, delimiter: str | None, options: Options) -> pd.DataFrame:
+def block_frame(block: TextBlock, delimiter: str | None, options: Options) -> pd.DataFrame:
     block = _finest_periods(block, options.notes)
     every, times = _named_columns(block, options)
     if times is None:
@@ -163,13 +179,15 @@ def block_frame(block: Block, delimiter: str | None, options: Options) -> pd.Dat
         every = [replace(column, cells=[column.cells[at] for at in kept]) for column in every]
     every = _without_copies(every, options.notes)
     others = [
-        own for own in every if times is not None and not options.asks_for(own.name) and _is_no_series(own, times)
+        candidate
+        for candidate in every
+        if times is not None and not options.asks_for(candidate.name) and _is_no_series(candidate, times)
     ]
-    if others and any(own not in others and not own.is_text for own in every):
+    if others and any(candidate not in others and not candidate.is_text for candidate in every):
         options.notes.append(
-            f"left out {listing(own.name for own in others)}, as codes, counters or parts of the time (--columns)"
+            f"left out {listing(column.name for column in others)}, as codes, counters or parts of the time (--columns)"
         )
-        every = [own for own in every if own not in others]
+        every = [candidate for candidate in every if candidate not in others]
     if times is not None and (key := series_key(every, times, options.notes)):
         return long_frame(key, every, block, times, delimiter, options)
     check_shape(len(block.body), len(every))

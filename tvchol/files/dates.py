@@ -132,9 +132,12 @@ def is_date(cell: Any) -> bool:
 def rough_days(cells: list[Any]) -> np.ndarray:
     """Of those that are dates, as days. Day or month first is settled by the smaller steps."""
     readings = [found for cell in cells if (found := _readings(cell)[0])]
-    both = ([own.get(order) or next(iter(own.values())) for own in readings] for order in ("day first", "month first"))
-    days = (np.array([(stamp - datetime(1970, 1, 1)) / timedelta(1) for stamp in own]) for own in both)
-    return min(days, key=lambda own: np.abs(np.diff(own)).sum())
+    both = (
+        [reading.get(order) or next(iter(reading.values())) for reading in readings]
+        for order in ("day first", "month first")
+    )
+    days = (np.array([(stamp - datetime(1970, 1, 1)) / timedelta(1) for stamp in reading]) for reading in both)
+    return min(days, key=lambda values: np.abs(np.diff(values)).sum())
 
 
 def as_clock(cell: Any) -> float | None:
@@ -174,7 +177,7 @@ def counted_dates(name: str, cells: list[Any], is_first: bool) -> Callable[[list
     if not np.isfinite(values).all() or not (is_named or (is_first and not name)):
         return None
     if is_named and (stamp := year_dot_period(cells)):
-        return lambda own: list(map(stamp, own))
+        return lambda values: list(map(stamp, values))
     steps = np.diff(values)[np.diff(values) != 0]
     step, origin = np.median(np.abs(steps)) if len(steps) else 0, "unix"
     # Near 1970 the values are small in any unit, but the steps are not.
@@ -188,13 +191,13 @@ def counted_dates(name: str, cells: list[Any], is_first: bool) -> Callable[[list
     elif not (is_plain or (is_named and (values.min() > 1e8 or (step >= _SHORTEST_DAY and not (values % 1).any())))):
         return None
 
-    def read(own: list[Any]) -> list[Any]:
+    def read(labels: list[Any]) -> list[Any]:
         times = pd.to_datetime(
-            pd.to_numeric(pd.Series(own), errors="coerce"), errors="coerce", unit=unit, origin=origin
+            pd.to_numeric(pd.Series(labels), errors="coerce"), errors="coerce", unit=unit, origin=origin
         )
         return [
             cell if pd.isna(at) else at.isoformat()
-            for cell, at in zip(own, times.dt.round("s" if unit == "D" else "us"), strict=True)
+            for cell, at in zip(labels, times.dt.round("s" if unit == "D" else "us"), strict=True)
         ]
 
     return read
@@ -298,14 +301,20 @@ def time_dimension(array: Any) -> Any:
     """Of a DataArray: the one named time, or else the one whose coordinate is most clearly time. None if none is."""
 
     def evidence(dim: Any) -> tuple[bool, ...]:
-        along = [own for own in array.coords.values() if own.dims == (dim,)]
+        along = [coordinate for coordinate in array.coords.values() if coordinate.dims == (dim,)]
         index = array.indexes.get(dim, pd.Index([]))
         return (
             dim == "time",
             holds_dates(index),
-            any(own.attrs.get("axis") == "T" or own.attrs.get("standard_name") == "time" for own in along),
+            any(
+                coordinate.attrs.get("axis") == "T" or coordinate.attrs.get("standard_name") == "time"
+                for coordinate in along
+            ),
             index.dtype.kind == "m" or bool(re.search(r"(?i)(^|_)(time|date)s?($|_)", str(dim))),
-            any(own.dtype.kind == "M" and (own.values[1:] > own.values[:-1]).all() for own in along),
+            any(
+                coordinate.dtype.kind == "M" and (coordinate.values[1:] > coordinate.values[:-1]).all()
+                for coordinate in along
+            ),
         )
 
     best = max(array.dims, key=evidence)

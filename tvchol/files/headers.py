@@ -53,10 +53,12 @@ def header_names(levels: list[list[str]], options: Options, labels: Sequence[str
         fields = list(dict.fromkeys(level))
         if len(varied) > 1 and (chosen := asked_for(fields, options)) is not None:
             names = list(map(" ".join, zip(*(other for other in varied if other is not level), strict=True)))
-            if 4 * len({name for name, own in zip(names, level, strict=True) if own == chosen}) < 3 * len(set(names)):
+            if 4 * len({name for name, label in zip(names, level, strict=True) if label == chosen}) < 3 * len(
+                set(names)
+            ):
                 return _unwrapped(levels)  # most series would lack the field, so it is only a word
             pick_field(fields, options)
-            return [name if own == chosen else None for name, own in zip(names, level, strict=True)]
+            return [name if label == chosen else None for name, label in zip(names, level, strict=True)]
     if len({*zip(*varied, strict=True)}) < len(varied[0]):
         return list(varied[0])  # true duplicates, which are reported by name
     return [" ".join(parts).strip() for parts in zip(*varied, strict=True)]

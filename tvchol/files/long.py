@@ -11,7 +11,7 @@ import pandas as pd
 
 from tvchol.base.limits import check_shape
 from tvchol.errors import InputError, listing
-from tvchol.files.blocks import Block, Line
+from tvchol.files.blocks import Line, TextBlock
 from tvchol.files.cells import as_text, is_missing
 from tvchol.files.fields import field_values
 from tvchol.files.options import Options
@@ -34,7 +34,7 @@ def _check_spellings(names: list[str], times: pd.Index, body: list[Line]) -> Non
 
 
 def long_frame(
-    key: list[Column], columns: list[Column], block: Block, times: pd.Index, delimiter: str | None, options: Options
+    key: list[Column], columns: list[Column], block: TextBlock, times: pd.Index, delimiter: str | None, options: Options
 ) -> pd.DataFrame:
     names = [" ".join(map(as_text, parts)) for parts in zip(*(column.cells for column in key), strict=True)]
     keys = pd.MultiIndex.from_arrays([times := unique_times(times, names, block.body, options), names])
@@ -53,8 +53,8 @@ def long_frame(
     options.notes.append(f"long format, with the series named by {listing(column.name for column in key)}")
 
     def read(name: str) -> pd.DataFrame:
-        own = options if name == options.found.field else replace(options, notes=[])
-        values = numbers([fields[name]], [], block.body, times, delimiter, own)
+        field_options = options if name == options.found.field else replace(options, notes=[])
+        values = numbers([fields[name]], [], block.body, times, delimiter, field_options)
         return pd.Series(values[:, 0], keys).unstack()[list(dict.fromkeys(names))]
 
     longest = Counter(names).most_common(1)[0][0]

@@ -42,25 +42,29 @@ def _labelled(labels: list[Any], rows: list[list[Any]]) -> list[list[Any]]:
 
 def _nested(parts: list[Any], keys: list[str]) -> list[list[Any]]:
     """In long format, if each part is one series with its own points. Its key names it, or else one of its texts."""
-    if len(parts) < 2 or not all(isinstance(own, dict | list) for own in parts) or len(_rows(parts[0])) < 3:
+    if len(parts) < 2 or not all(isinstance(part, dict | list) for part in parts) or len(_rows(parts[0])) < 3:
         return []
-    flat = [_flat(own) if isinstance(own, dict) else {} for own in parts]
-    texts = [key for key in flat[0] if len({own[key] for own in flat if isinstance(own.get(key), str)}) == len(parts)]
+    flat = [_flat(part) if isinstance(part, dict) else {} for part in parts]
+    texts = [
+        key
+        for key in flat[0]
+        if len({record[key] for record in flat if isinstance(record.get(key), str)}) == len(parts)
+    ]
     key = min(texts, key=lambda key: (not re.search("(?i)name|label|title", key), key.count(".")), default=None)
     tables = [
-        [["date", "value"]] * (not isinstance(own[0][-1], str) or is_number(own[0][-1])) + own if own else own
-        for own in map(_rows, parts)
+        [["date", "value"]] * (not isinstance(rows[0][-1], str) or is_number(rows[0][-1])) + rows if rows else rows
+        for rows in map(_rows, parts)
     ]
     if (
         not (keys or key)
-        or len({tuple(map(str, own[0])) for own in tables if own}) > 1
+        or len({tuple(map(str, table[0])) for table in tables if table}) > 1
         or len(tables[0][0]) != len(tables[0][1])
     ):
         return []
-    names = keys or [own[key or ""] for own in flat]
+    names = keys or [record[key or ""] for record in flat]
     return [
         ["series", *tables[0][0]],
-        *([name, *row] for name, own in zip(names, tables, strict=True) for row in own[1:]),
+        *([name, *row] for name, table in zip(names, tables, strict=True) for row in table[1:]),
     ]
 
 

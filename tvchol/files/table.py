@@ -15,7 +15,7 @@ from tvchol.base.labels import series_positions
 from tvchol.errors import InputError, collecting, listing
 from tvchol.files import arrange, binary
 from tvchol.files.axis import with_time_axis
-from tvchol.files.blocks import Block, Line, find_blocks
+from tvchol.files.blocks import Line, TextBlock, find_blocks
 from tvchol.files.cells import as_text
 from tvchol.files.columns import block_frame
 from tvchol.files.fields import pick_field, with_one_field
@@ -118,7 +118,7 @@ def _declared_codes(remarks: list[Line]) -> set[str]:
 def _joined_tables(tables: list[tuple[list[str], Grid]], options: Options) -> pd.DataFrame:
     """Where their columns have the same names, those are fields, and a text above each table names it."""
     each = [replace(options, columns=None, notes=[], found=Findings()) for _ in tables]
-    frames = [_table(grid, own) for (_, grid), own in zip(tables, each, strict=True)]
+    frames = [_table(grid, table_options) for (_, grid), table_options in zip(tables, each, strict=True)]
     if len({name for frame in frames for name in frame.columns}) < sum(frame.shape[1] for frame in frames):
         counts = Counter(text for above, _ in tables for text in set(above))
         titles = [next((text for text in above if counts[text] == 1), None) for above, _ in tables]
@@ -126,11 +126,12 @@ def _joined_tables(tables: list[tuple[list[str], Grid]], options: Options) -> pd
             raise InputError("It has several columns of dates, but nothing above them names their series.")
         named = zip(frames, titles, each, strict=True)
         frames = [
-            frame[[pick_field(list(frame.columns), own)]].set_axis([title], axis=1) for frame, title, own in named
+            frame[[pick_field(list(frame.columns), table_options)]].set_axis([title], axis=1)
+            for frame, title, table_options in named
         ]
         options.found.field = each[0].found.field
     options.notes.append(f"joined {len(tables)} tables that stand side by side on their dates")
-    options.notes.extend(dict.fromkeys(note for own in each for note in own.notes))
+    options.notes.extend(dict.fromkeys(note for table_options in each for note in table_options.notes))
     return joined(frames, [f"table {number + 1}" for number in range(len(frames))])
 
 
@@ -151,7 +152,7 @@ def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
 
 def _table(grid: Grid, options: Options) -> pd.DataFrame:
     (blocks, lines), number = find_blocks(with_time_axis(grid, options)), options.table
-    tables: list[Block] = [block for block in blocks if block.is_table] or blocks
+    tables: list[TextBlock] = [block for block in blocks if block.is_table] or blocks
     if len(tables) == 1 and "table" in options.remembered:
         number = 1
     if number > len(tables):

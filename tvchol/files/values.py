@@ -36,8 +36,8 @@ class Column:
 
 def _gap_mark(columns: list[Column], options: Options) -> set[str]:
     """The one short mark that recurs among numbers, if there is just one."""
-    texts = [own for own in (set(column.cells) for column in columns) if any(map(is_number, own))]
-    odd = {cell for own in texts for cell in own if not is_value(cell)} - options.missing
+    texts = [texts for texts in (set(column.cells) for column in columns) if any(map(is_number, texts))]
+    odd = {cell for distinct in texts for cell in distinct if not is_value(cell)} - options.missing
     is_one = len({re.sub(r"(.)\1+", r"\1", str(cell)) for cell in odd}) == 1 and all(
         _MARK.fullmatch(str(cell)) for cell in odd
     )

@@ -15,17 +15,18 @@ from tvchol.base.settings import LEVELS, seed_or_new
 from tvchol.base.types import Cluster, DatedWeights, Dates, Means, Table
 from tvchol.errors import InputError, whole_number
 from tvchol.model import DEFAULT_MODEL, Model, check_model
-from tvchol.objects.windows import Job, Window, run_windows
+from tvchol.objects.windows import BacktestJob, Window, run_windows
 from tvchol.panel.activity import active, warn_of_inactive
 from tvchol.panel.checks import warn_if_turned
 from tvchol.panel.exog import fitted_exog, on_dates
 from tvchol.panel.frame import as_panel
 from tvchol.panel.geometry import described
+from tvchol.panel.levels import series_with_level
 from tvchol.panel.memory import Reading
 from tvchol.panel.schedule import coded, given_starts
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.predict.risk import scores
-from tvchol.predict.risk.drift import chosen_drift, series_with_level
+from tvchol.predict.risk.drift import chosen_drift
 from tvchol.results.meanings import dressed
 from tvchol.store.location import Location
 from tvchol.store.windows import Windows
@@ -127,9 +128,9 @@ def backtest(
         raise InputError(
             f"backtest takes {', '.join(_FIT_OPTIONS)} for its fits, but not {', '.join(sorted(unknown))}."
         )
-    table, geometry, _ = described(data)
+    table, geometry = described(data)
     panel, train = as_panel(table), whole_number("train", train, LEAST_DATES)
-    warn_if_turned(table if isinstance(data, xr.Dataset) else data, panel)
+    warn_if_turned(table if isinstance(data, xr.Dataset) else data, panel.index, panel.shape[1])
     if len(panel) < train + 2:
         raise InputError(f"The data has {len(panel)} dates, which leaves too few to test after train={train}.")
     step, held = len(panel) if refit is None else whole_number("refit", refit, 1), None
@@ -146,7 +147,7 @@ def backtest(
     chosen = chosen_drift(drift, panel.columns, with_level)
     numbers = None if covariates is None else on_dates(coded(covariates)[0], panel.index, "covariates")
     starts = None if breaks is None else given_starts(panel.index, breaks)
-    job = Job(
+    job = BacktestJob(
         panel,
         outside,
         numbers,

@@ -86,7 +86,7 @@ class Tracking:
         is_dated = dates is not None and dates.is_unique
         if afresh:
             return dates if is_dated else pd.RangeIndex(count)
-        if (seen := self.tracker_._seen.index).dtype.kind == "i":
+        if (seen := self.tracker_._track.seen.index).dtype.kind == "i":
             return pd.RangeIndex(count) + seen[-1] + 1
         if is_dated:
             return dates

@@ -20,7 +20,6 @@ from tvchol.model import Model
 from tvchol.objects.covariances import Covariances
 from tvchol.objects.means import ConditionalMeans
 from tvchol.objects.patterns import Patterns
-from tvchol.objects.tracker import Tracker, fitted_levels, start_tracker
 from tvchol.panel import activity
 from tvchol.panel.geometry import Geometry
 from tvchol.panel.schedule import Given, Schedule
@@ -38,6 +37,8 @@ from tvchol.results.selection import Selection
 from tvchol.store.copy import copy_store
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
+from tvchol.tracking.advancing import fitted_levels, started
+from tvchol.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     from tvchol.plots.accessor import Plots
@@ -76,7 +77,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         return describe.facts(self._stored)
 
     def __repr__(self) -> str:
-        return describe.as_text(self._facts(), f"tvchol fit in {self._stored.location}")
+        return describe.as_text(self._facts(), f"tvchol fit in {self._stored.store.location}")
 
     def _repr_html_(self) -> str:
         return describe.as_html(self._facts())
@@ -107,14 +108,14 @@ class Fit(Covariances, ConditionalMeans, Patterns):
 
     @property
     def tree(self) -> xr.DataTree:
-        """The whole store, read on demand, for ArviZ or NetCDF. Pooled orderings get the dimension `ordering`."""
+        """The results and the design, on demand, for ArviZ or NetCDF. Pooled orderings get the dimension `ordering`."""
         return views.labelled_tree(self._stored)
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The draws of the parameters, as the store's group of that name has them."""
-        self._stored.require_finished()
-        self._stored.check_current()
+        """The draws of the coefficients, variances and other parameters, read on demand."""
+        self._stored.store.require_finished()
+        self._stored.store.check_current()
         return views.labelled_group(self._stored.dataset("posterior"))
 
     @property
@@ -427,7 +428,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             >>> fit.track()
             tvchol tracker of 4 series, after 2007-12-31
         """
-        return start_tracker(self._stored, adapt, seed, particles, client, holding)
+        return Tracker(started(self._stored, adapt, seed, particles, client, holding))
 
     def save(
         self,
@@ -436,7 +437,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         overwrite: bool = False,
         storage_options: Mapping[str, object] | None = None,
     ) -> None:
-        """Copy the fit to a Zarr store.
+        """Copy the fit to a Zarr store, in today's format.
 
         Args:
             store: A path or an fsspec URL.
@@ -446,4 +447,4 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         Examples:
             >>> fit.save("copy.zarr")
         """
-        copy_store(self._stored, Location("" if store is None else store, storage_options), overwrite)
+        copy_store(self._stored.store, Location("" if store is None else store, storage_options), overwrite)

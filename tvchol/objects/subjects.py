@@ -26,10 +26,10 @@ from tvchol.panel.schedule import Given
 from tvchol.panel.subjects import by_subject, own_parts, without_padding
 from tvchol.results.contrast import contrast
 from tvchol.results.selection import quantile_levels
-from tvchol.store.checked import digest_of
-from tvchol.store.header import ROOT
+from tvchol.stages.run import warn_of_findings
 from tvchol.store.location import Location
-from tvchol.store.read import Stored
+from tvchol.store.migrate import open_store
+from tvchol.store.replace import holds_a_store
 
 _USUAL_LEVEL = 0.05
 _LONGEST_NAME = 250  # bytes, which leaves room for .zarr
@@ -76,11 +76,11 @@ class Fits(Mapping[Hashable, Fit]):
     def _stacked(self, parts: list[xr.Dataset], names: list[Any]) -> xr.Dataset:
         """Series keep their order, and one that a subject lacks is NaN."""
         every = {
-            dim: list(dict.fromkeys(name for own in parts for name in own.indexes[dim]))
+            dim: list(dict.fromkeys(name for part in parts for name in part.indexes[dim]))
             for dim in ("row", "col")
             if dim in parts[0].indexes
         }
-        parts = [own.reindex(every) for own in parts]
+        parts = [part.reindex(every) for part in parts]
         found = xr.concat(parts, pd.Index(names, name=self._dim), join="outer", coords="different", compat="equals")
         return found.assign_coords(self._labels.sel({self._dim: names}).coords)
 
@@ -126,9 +126,9 @@ class Fits(Mapping[Hashable, Fit]):
                     raise InputError(f"There is no subject named {name}. There are {listing(self)}.")
                 if name in self and not pd.isna(label):
                     found.setdefault(label, []).append(name)
-        members = [name for own in found.values() for name in own]
+        members = [name for result in found.values() for name in result]
         if len(found) != 2 or min(map(len, found.values())) < 2 or len(set(members)) < len(members):
-            sizes = listing(f"{len(own)} in {label}" for label, own in found.items())
+            sizes = listing(f"{len(result)} in {label}" for label, result in found.items())
             raise InputError(f"contrast needs two separate groups of at least two fitted subjects, not {sizes}.")
         return found
 
@@ -161,11 +161,11 @@ class Fits(Mapping[Hashable, Fit]):
         """
         (first, before), (second, after) = self._groups(groups).items()
         levels, names = quantile_levels(quantiles), [*before, *after]
-        means = (own[["mean"]] for own in self._each(names, what, (), time, options))
+        means = (result[["mean"]] for result in self._each(names, what, (), time, options))
         over_dates = [
-            own.mean("time", keep_attrs=True) if "time" in own.dims else own.drop_vars("time") for own in means
+            mean.mean("time", keep_attrs=True) if "time" in mean.dims else mean.drop_vars("time") for mean in means
         ]
-        values = self._stacked([own.compute() for own in over_dates], names)["mean"]
+        values = self._stacked([result.compute() for result in over_dates], names)["mean"]
         is_second, one = np.arange(len(names)) >= len(before), values.isel({self._dim: 0}, drop=True)
         difference, bands, p_value, least = contrast(values.values.reshape(len(names), -1), is_second, levels)
         if least > _USUAL_LEVEL:
@@ -188,7 +188,7 @@ class Fits(Mapping[Hashable, Fit]):
 
 class _Fitted(NamedTuple):
     files: dict[str, bytes] | None  # if it has no store
-    digest: bytes
+    identity: str
     messages: list[str]  # its warnings, as a worker's would reach only its log
 
 
@@ -198,8 +198,8 @@ def _fit_one(folder: Path | None, call: dict[str, Any], client: Any = None) -> _
     with collecting() as messages:
         call = call | {"data": without_padding(call["data"], call.get("time_dim"))}
         stored = fitting.fit(**call, client=client, progress=False)._stored
-        fitting.warn_of_findings(stored, client)  # which a store that was finished before does not
-    return _Fitted(stored.location.memory, stored.digest, list(dict.fromkeys(messages)))
+        warn_of_findings(stored, client)  # which a store without a check does not
+    return _Fitted(stored.store.location.memory, stored.store.identity, list(dict.fromkeys(messages)))
 
 
 def _store_name(name: Any) -> str:
@@ -257,19 +257,24 @@ def fit_each(
         return base and f"{base}/{_store_name(name)}"
 
     def call(name: Any) -> dict[str, Any]:
-        own = {key: by_name[name] for key, by_name in parts.items()}
+        subject = {key: by_name[name] for key, by_name in parts.items()}
         if seed is not None:
-            own["seed"] = int(hashlib.sha256(f"{whole_number('seed', seed, 0)} {name}".encode()).hexdigest()[:12], 16)
-        return options | own | {"data": panels[name], "store": place(name)}
+            subject["seed"] = int(
+                hashlib.sha256(f"{whole_number('seed', seed, 0)} {name}".encode()).hexdigest()[:12], 16
+            )
+        return options | subject | {"data": panels[name], "store": place(name)}
 
     def on_result(name: Any, result: Any) -> None:
         if isinstance(result, Exception):
             failed[name] = str(result) if isinstance(result, TvcholError) else type(result).__name__
         else:
             (location := Location(place(name), access)).write(result.files or {})  # type: ignore[arg-type]
-            if digest_of(location.read(ROOT) or b"") != result.digest:
+            if (
+                not (result.files or holds_a_store(location))
+                or (found := open_store(location)).identity != result.identity
+            ):
                 raise TvcholError(f"A worker's {location} is not the one that is seen here. Use a shared file system.")
-            fits[name] = Fit(Stored(location))
+            fits[name] = Fit(found.series)
             for message in result.messages:
                 said.setdefault(message, []).append(name)
         if progress:
@@ -288,5 +293,7 @@ def fit_each(
         warn(f"{name} could not be fitted, and the others are kept. {reason}")
     labels = xr.Dataset(coords={dim: pd.Index(names)})
     if isinstance(data, xr.DataArray | xr.Dataset):
-        labels = labels.assign_coords({key: own.variable for key, own in data.coords.items() if own.dims == (over,)})
+        labels = labels.assign_coords(
+            {key: coordinate.variable for key, coordinate in data.coords.items() if coordinate.dims == (over,)}
+        )
     return Fits({name: fits[name] for name in names if name in fits}, failed, dim, labels)

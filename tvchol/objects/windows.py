@@ -32,7 +32,7 @@ from tvchol.terms.lags import complete_dates
 
 
 @dataclass(frozen=True, repr=False)
-class Job:
+class BacktestJob:
     panel: pd.DataFrame
     exog: pd.DataFrame | None
     covariates: pd.DataFrame | None  # as numbers
@@ -61,7 +61,7 @@ class _Data(NamedTuple):
     drift: Drift
 
 
-def _data(job: Job, window: Window) -> _Data:
+def _data(job: BacktestJob, window: Window) -> _Data:
     """A window has the series that can be fitted on its past, and that are alive or held on one of its new dates."""
     past, dates, model = job.panel.iloc[window.first : window.split], slice(*window[1:]), job.options["model"]
     needed = LEAST_DATES + model.lags + (0 if job.exog is None else job.exog.shape[1])
@@ -86,7 +86,7 @@ def _data(job: Job, window: Window) -> _Data:
     return _Data(past.loc[:, has], job.panel.iloc[dates].loc[:, has], held, weights, options, untested, drift)
 
 
-def _check(job: Job, window: Window) -> None:
+def _check(job: BacktestJob, window: Window) -> None:
     past, options = (data := _data(job, window)).past, data.options
     check_panel(past)
     exog, order = fitted_exog(options.get("exog"), past.index), given_order(past.columns, options.get("order"))
@@ -95,12 +95,12 @@ def _check(job: Job, window: Window) -> None:
         choose_pilot(make_basis(past, exog, schedule, options["model"], order, 1, options["seed"])).design()
 
 
-def _name(job: Job, window: Window) -> str:
+def _name(job: BacktestJob, window: Window) -> str:
     data, tables = (
         _data(job, window),
         (job.exog, job.covariates, None if job.starts is None else pd.DataFrame(1.0 * job.starts)),
     )
-    given = [own is not None and fingerprint(own.iloc[window.first : window.stop]) for own in tables]
+    given = [table is not None and fingerprint(table.iloc[window.first : window.stop]) for table in tables]
     known = (
         fingerprint(data.past),
         fingerprint(data.new),
@@ -114,7 +114,7 @@ def _name(job: Job, window: Window) -> str:
     return hashlib.sha256(repr([*known, list(job.panel.columns)]).encode() + arrays).hexdigest()[:32]
 
 
-def _window(job: Job, window: Window, client: Any) -> xr.Dataset:
+def _window(job: BacktestJob, window: Window, client: Any) -> xr.Dataset:
     past, new, held, weights, options, untested, drift = _data(job, window)
     # Which dates keep their draws has no bearing on a forecast.
     fit = fitting.fit(past, dates="latest", progress=False, client=client, **options)
@@ -133,19 +133,19 @@ def _window(job: Job, window: Window, client: Any) -> xr.Dataset:
     return both.assign(both[of_portfolio].where(xr.DataArray(~untested, dims="time"))).drop_vars(list(both.coords))
 
 
-def backtest_window(job: Job, window: Window, client: Any = None) -> tuple[xr.Dataset, list[str]]:
+def backtest_window(job: BacktestJob, window: Window, client: Any = None) -> tuple[xr.Dataset, list[str]]:
     """Without labels. The warnings are returned, as a worker's would reach only its log."""
     with collecting() as messages:
         return _window(job, window, client), messages
 
 
-def _failure(job: Job, window: Window, error: Exception, what: str) -> TvcholError:
+def _failure(job: BacktestJob, window: Window, error: Exception, what: str) -> TvcholError:
     kind = InputError if isinstance(error, InputError) else TvcholError
     return kind(f"The window that predicts from {label_text(job.panel.index[window.split])} {what}. {error}")
 
 
 def run_windows(
-    job: Job, windows: list[Window], store: Windows | None, client: Any, progress: bool
+    job: BacktestJob, windows: list[Window], store: Windows | None, client: Any, progress: bool
 ) -> list[xr.Dataset]:
     """Each window is a task if there are enough of them to fill a cluster. Otherwise each one's rows are."""
     results = dict[Window, tuple[xr.Dataset, list[str]]]()

@@ -92,7 +92,7 @@ def even_spans(times: pd.Index) -> list[slice]:
     days = elapsed_days(stamps)
     paces, cuts = _paces(days).dropna(), [0]
     # A pace counts once it has lasted, so that a few holidays in a row are no change.
-    lasting = paces.groupby((paces.diff().abs() > _OTHER_PACE).cumsum()).filter(lambda own: len(own) >= _PACE_STEPS)
+    lasting = paces.groupby((paces.diff().abs() > _OTHER_PACE).cumsum()).filter(lambda steps: len(steps) >= _PACE_STEPS)
     for at in np.flatnonzero(np.abs(np.diff(lasting)) > _OTHER_PACE):
         (first, last), both = lasting.index[at : at + 2], lasting.to_numpy()[at : at + 2, None]
         before, after = np.abs(np.log(np.diff(days[first : last + 1])) - both)

@@ -60,7 +60,7 @@ def _is_like_a_price(name: object, values: NDArray) -> bool:
 def prices_doubt(panel: pd.DataFrame) -> str | None:
     columns = zip(panel.columns, panel.to_numpy().T, panel.min() > 0, strict=True)
     priced = np.array(
-        [is_positive and _is_like_a_price(name, own[~np.isnan(own)]) for name, own, is_positive in columns]
+        [is_positive and _is_like_a_price(name, column[~np.isnan(column)]) for name, column, is_positive in columns]
     )
     if 2 * priced.sum() < len(priced):
         return None
@@ -84,14 +84,14 @@ def warn_of_fields(panel: pd.DataFrame) -> None:
         )
 
 
-def warn_if_turned(data: Any, panel: pd.DataFrame) -> None:
+def warn_if_turned(data: Any, times: pd.Index, series: int) -> None:
     """Where no label says which way time runs."""
-    if holds_dates(panel.index) or (hasattr(data, "dims") and time_dimension(data) is not None):
+    if holds_dates(times) or (hasattr(data, "dims") and time_dimension(data) is not None):
         return
-    is_wide = not hasattr(data, "columns") and panel.shape[1] > 2 * len(panel)
+    is_wide = not hasattr(data, "columns") and series > 2 * len(times)
     if is_wide or isinstance(getattr(data, "columns", None), pd.DatetimeIndex | pd.PeriodIndex):
         warn(
-            f"The data is taken as {len(panel)} dates of {panel.shape[1]} series, with time along the first axis. "
+            f"The data is taken as {len(times)} dates of {series} series, with time along the first axis. "
             "If time runs along the second, pass data.T. If not, give it an index of dates to avoid this warning."
         )
 
@@ -149,10 +149,10 @@ def check_dependence(values: NDArray, names: pd.Index, candidates: dict[int, NDA
     """Look for a series that its candidates, best first, explain exactly on the dates they share."""
     members = [np.append(row, others) for row, others in candidates.items()]
     close = []
-    for own, found in zip(members, by_members(run, _left_by, values, members), strict=True):
+    for involved, found in zip(members, by_members(run, _left_by, values, members), strict=True):
         if found:
-            weights = np.bincount(own, found[0], len(names))
-            close.append(f"{names[own[0]]} (of {check_left(names, own[0], weights, found[1])})")
+            weights = np.bincount(involved, found[0], len(names))
+            close.append(f"{names[involved[0]]} (of {check_left(names, involved[0], weights, found[1])})")
     if close:
         warn(
             f"These series are almost exact combinations of others: {listing(close)}. "

@@ -41,8 +41,8 @@ def _copied(first: NDArray, second: NDArray, window: slice) -> NDArray:
     differs = left > 2 * _ROUNDING
     run = differs.cumsum()
     is_copied = ~differs & (np.bincount(run, left >= 0)[run] > _WINDOW) & (place < place[differs].max(initial=0))
-    own = left[~is_copied & (left >= 0)]
-    return is_copied & (len(own) >= LEAST_DATES and np.median(own) > _APART)
+    remainder = left[~is_copied & (left >= 0)]
+    return is_copied & (len(remainder) >= LEAST_DATES and np.median(remainder) > _APART)
 
 
 def copied_spells(values: NDArray, fixed: int = 0) -> NDArray:

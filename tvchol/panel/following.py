@@ -23,7 +23,6 @@ from tvchol.panel.reading import ARE_RETURNS, read_values, warn_of_codes, what_w
 
 _SWITCHES = ("prices", "differences", "common_dates")
 _LARGEST_CHANGE = 20  # times the usual size
-_MISREAD_DIGITS = ("%Y%m%d%H", "s"), ("%Y%m%d%H%M", "ms")
 _SHORT_WHILE = 60  # dates
 Values = tuple[str, pd.DataFrame, list[str]]
 
@@ -141,18 +140,20 @@ def _with_universe(
     if added:
         series_positions(table.columns, added)
     taken = [
-        str(own) in names or str(own) in added or _is_newcomer(column, seen.index, known)
-        for own, column in table.items()
+        str(label) in names or str(label) in added or _is_newcomer(column, seen.index, known)
+        for label, column in table.items()
     ]
     if not all(taken):
         notes.append(f"left out {listing(table.columns[~np.array(taken)], 4)} (--add)")
-    table = table.loc[:, taken].rename(columns=lambda own: names.get(str(own), own))
+    table = table.loc[:, taken].rename(columns=lambda label: names.get(str(label), label))
     warn_of_codes(table)
     return name, table, notes
 
 
-def _as_first(seen: pd.DataFrame, read: Callable[[list[Any] | None], Values], columns: list[Any] | None) -> Values:
-    """As an earlier release read the fit's file: with columns numbered or named by a unit, or digits as Unix time."""
+def _as_fitted(
+    seen: pd.DataFrame, known: Reading, read: Callable[[list[Any] | None], Values], columns: list[Any] | None
+) -> Values:
+    """With the fit's labels, where its columns are numbered or named by a unit, or its dates were digits."""
     names = list(map(str, seen.columns))
     if are_units(names) or names == list(map(str, range(len(names)))):
         with suppress(InputError), collecting():
@@ -161,7 +162,7 @@ def _as_first(seen: pd.DataFrame, read: Callable[[list[Any] | None], Values], co
                 return name, table.set_axis(seen.columns, axis=1), notes
     name, table, notes = read(columns)
     for form, unit in (
-        _MISREAD_DIGITS
+        known.unix_times
         if table.index.dtype.kind == seen.index.dtype.kind == "M" and not (table.index.tz or seen.index.tz)
         else ()
     ):
@@ -189,8 +190,9 @@ def following(
     }
     hints = {name: value for name, value in remembered.items() if name not in _SWITCHES}
     read = partial(
-        _as_first,
+        _as_fitted,
         seen,
+        known,
         partial(read_values, files, given=given | {"prices": switches["prices"]}, remembered=hints, kept=seen.columns),
     )
     name, table, notes = read(list(seen.columns)) if added is None else _with_universe(read, seen, known, added)

@@ -44,7 +44,7 @@ class Geometry:
     def as_json(self) -> str:
         if not self.names:
             return ""
-        grid = {str(name): _coordinate_as_json(own) for name, own in self.cells.coords.items()}
+        grid = {str(name): _coordinate_as_json(coordinate) for name, coordinate in self.cells.coords.items()}
         plain = {name: getattr(self, name) for name in ("names", "units", "long_name", "time_dim")}
         return json.dumps([plain, list(map(str, self.cells.dims)), self.cells.values.tolist(), grid])
 
@@ -54,7 +54,8 @@ class Geometry:
             return cls()
         plain, dims, cells, grid = json.loads(text)
         coordinates = {
-            name: (own["dims"], np.array(own["values"], own["type"]), own["attrs"]) for name, own in grid.items()
+            name: (coordinate["dims"], np.array(coordinate["values"], coordinate["type"]), coordinate["attrs"])
+            for name, coordinate in grid.items()
         }
         return cls(cells=xr.DataArray(cells, coordinates, dims), **plain)
 
@@ -66,8 +67,12 @@ class Geometry:
         flat, found = self.cells.values.ravel(), dict[str, xr.Variable]()
         for name in {**self.cells.coords, **dict.fromkeys(self.cells.dims)}:
             by_cell = pd.Series(self.cells[name].broadcast_like(self.cells).transpose(*self.cells.dims).values.ravel())
-            own = by_cell[flat >= 0].groupby(flat[flat >= 0])
-            values = own.first().where(own.nunique(dropna=False) == 1) if own.size().max() > 1 else own.first()
+            grouped = by_cell[flat >= 0].groupby(flat[flat >= 0])
+            values = (
+                grouped.first().where(grouped.nunique(dropna=False) == 1)
+                if grouped.size().max() > 1
+                else grouped.first()
+            )
             found[str(name)] = xr.Variable("row", values.to_numpy(), self.cells[name].attrs)
         return found
 
@@ -89,9 +94,12 @@ class Geometry:
         if not (self._places(names) >= 0).any():
             return {}
         only, prefix = self.cells.dims if self.cells.ndim == 1 else (), f"{dim}_" * (dim != "row")
-        wanted = {name: own for name, own in self.coordinates.items() if name not in only}  # that one is the labels
+        wanted = {
+            name: coordinate for name, coordinate in self.coordinates.items() if name not in only
+        }  # that one is the labels
         found = {
-            prefix + name: xr.Variable(dim, self.coordinate(name, names), own.attrs) for name, own in wanted.items()
+            prefix + name: xr.Variable(dim, self.coordinate(name, names), selection.attrs)
+            for name, selection in wanted.items()
         }
         if len(set(units := self.units_of(names))) > 1:
             found[f"{dim}_units"] = xr.Variable(dim, np.array([each or "" for each in units], object))
@@ -110,11 +118,13 @@ class Geometry:
         return found[~found.index.duplicated()].reindex(self._places(names)).set_axis(names)
 
     def _is_longitude(self, name: str) -> bool:
-        own = self.cells[name]
-        if own.dtype.kind not in "iuf":
+        coordinate = self.cells[name]
+        if coordinate.dtype.kind not in "iuf":
             return False
         is_named = re.fullmatch(r"(nav_|[a-z]_?)?lon(g|gitude)?s?", name, re.IGNORECASE)
-        is_marked = own.attrs.get("standard_name") == "longitude" or re.fullmatch(_EAST, own.attrs.get("units", ""))
+        is_marked = coordinate.attrs.get("standard_name") == "longitude" or re.fullmatch(
+            _EAST, coordinate.attrs.get("units", "")
+        )
         return bool(is_named or is_marked)
 
     def _nearest(self, name: str, wanted: NDArray) -> NDArray:
@@ -190,8 +200,8 @@ class Geometry:
         cells = self.cells.copy(data=where[self.cells.values])
         if (dim != "row" and "row" in result.dims) or set(cells.dims) & (set(result.dims) - {dim}):
             cells = cells.rename({name: f"{dim}_{name}" for name in {*cells.dims, *cells.coords}})
-        own = [name for name, each in result.coords.items() if dim in each.dims or name in cells.coords]
-        found = result.drop_vars(own).isel({dim: cells.clip(0)})
+        along = [name for name, each in result.coords.items() if dim in each.dims or name in cells.coords]
+        found = result.drop_vars(along).isel({dim: cells.clip(0)})
 
         def masked(array: xr.DataArray) -> xr.DataArray:
             return array.where(cells >= 0) if set(cells.dims) <= set(array.dims) else array
@@ -227,63 +237,78 @@ def _grid(array: xr.DataArray, time_dim: Any) -> xr.DataArray:
     """Each cell's number, with the coordinates that do not depend on time. A stacked dimension is unstacked."""
     dims = [dim for dim in array.dims if dim != time_dim]
     shape = [array.sizes[dim] for dim in dims]
-    others = [name for name, own in array.coords.items() if time_dim in own.dims or not own.dims]
+    others = [name for name, coordinate in array.coords.items() if time_dim in coordinate.dims or not coordinate.dims]
     grid = xr.DataArray(np.arange(np.prod(shape, dtype=int)).reshape(shape), array.drop_vars(others).coords, dims)
     return grid.unstack(fill_value=-1).compute()
 
 
-def _cells(array: xr.DataArray, time_dim: Any, prefix: tuple, kept: set[str]) -> tuple[pd.DataFrame, xr.DataArray]:
-    """Those with a value and those `kept`, and each one's place among them on the grid. Only they are loaded."""
+def _cells(array: xr.DataArray, time_dim: Any, prefix: tuple, kept: set[str]) -> tuple[Any, list[Any], xr.DataArray]:
+    """The values and names of those with a value and those `kept`, and each one's place among them on the grid."""
     array = array.transpose(time_dim, ...)
     indexes = [array.indexes.get(dim, pd.RangeIndex(array.sizes[dim])) for dim in array.dims]
-    places = pd.MultiIndex.from_product([pd.RangeIndex(len(own)) for own in indexes[1:]]) if array.ndim > 1 else [()]
-    labels = [own.tolist() for own in indexes[1:]]
-    parts = ([*prefix, *(own[at] for own, at in zip(labels, place, strict=True))] for place in places)
-    flat = [tuple(each for part in own for each in (part if isinstance(part, tuple) else [part])) for own in parts]
-    names = [own[0] if len(own) == 1 else cell_name(own) if own else 0 for own in flat]
+    places = (
+        pd.MultiIndex.from_product([pd.RangeIndex(len(index)) for index in indexes[1:]]) if array.ndim > 1 else [()]
+    )
+    labels = [index.tolist() for index in indexes[1:]]
+    parts = ([*prefix, *(axis_labels[at] for axis_labels, at in zip(labels, place, strict=True))] for place in places)
+    flat = [
+        tuple(each for part in name_parts for each in (part if isinstance(part, tuple) else [part]))
+        for name_parts in parts
+    ]
+    names = [part[0] if len(part) == 1 else cell_name(part) if part else 0 for part in flat]
     is_kept = array.notnull().any(time_dim).values.ravel() | np.array([str(name) in kept for name in names], bool)
     check_shape(array.shape[0], int(is_kept.sum()))
-    values = np.asarray(array.data.reshape(array.shape[0], -1)[:, is_kept] if array.size else np.zeros((len(array), 0)))
+    values = array.data.reshape(array.shape[0], -1) if array.size else np.zeros((len(array), len(names)))
     grid, place = _grid(array, time_dim), np.append(np.where(is_kept, is_kept.cumsum() - 1, -1), -1)
-    columns = [name for name, own in zip(names, is_kept, strict=True) if own]
-    return pd.DataFrame(values, indexes[0], pd.Index(columns, object)), grid.copy(data=place[grid.values])
+    columns = [name for name, is_present in zip(names, is_kept, strict=True) if is_present]
+    return values if is_kept.all() else values[:, is_kept], columns, grid.copy(data=place[grid.values])
+
+
+def stacked_parts(
+    data: xr.DataArray | xr.Dataset, time_dim: Any = None, kept: Collection[Any] = ()
+) -> tuple[list[Any], pd.Index, pd.Index, Geometry]:
+    """Each variable as dates by cells, lazy if it was; then the dates and the names. Empty cells are left out."""
+    arrays: dict[Any, xr.DataArray] = (
+        {(): data} if isinstance(data, xr.DataArray) else {(name,): array for name, array in data.items()}
+    )
+    if not (arrays := {name: array for name, array in arrays.items() if array.ndim}):
+        raise InputError("The data have no variable with a dimension.")
+    time_dim = _time_dim(
+        max(arrays.values(), key=lambda array: (time_dim in array.dims, time_dimension(array) is not None)), time_dim
+    )
+    parts, names, grids, units = list[Any](), list[Any](), dict[Any, xr.DataArray](), list[str | None]()
+    for prefix, array in arrays.items():
+        if time_dim in array.dims and not (prefix and array.dtype.kind not in "iuf"):
+            values, columns, grid = _cells(array, time_dim, prefix, set(map(str, kept)))
+            parts, names = [*parts, values], names + columns
+            grids[prefix] = grid.where(grid < 0, grid + len(units))
+            units += [array.attrs["units"] if isinstance(array.attrs.get("units"), str) else None] * len(columns)
+    if not parts:
+        raise InputError(f"No variable has numbers along {time_dim}.")
+    times, cells = data.indexes.get(time_dim, pd.RangeIndex(data.sizes[time_dim])), grids.get(())
+    if cells is None:
+        variables = pd.Index([str(name) for (name,) in grids], name=VARIABLE, dtype=object)
+        cells = xr.concat(xr.broadcast(*grids.values()), variables, coords="minimal", compat="override", join="outer")
+    title = data.attrs.get("long_name") if isinstance(data, xr.DataArray) else None
+    geometry = Geometry(list(map(str, names)), units, cells, title and str(title), str(time_dim))
+    return parts, times, pd.Index(names, object), geometry
 
 
 def stacked(
     data: xr.DataArray | xr.Dataset, time_dim: Any = None, kept: Collection[Any] = ()
 ) -> tuple[pd.DataFrame, Geometry]:
-    """A frame of dates by cells, without those that are always missing."""
-    arrays: dict[Any, xr.DataArray] = (
-        {(): data} if isinstance(data, xr.DataArray) else {(name,): own for name, own in data.items()}
-    )
-    if not (arrays := {name: own for name, own in arrays.items() if own.ndim}):
-        raise InputError("The data have no variable with a dimension.")
-    time_dim = _time_dim(
-        max(arrays.values(), key=lambda own: (time_dim in own.dims, time_dimension(own) is not None)), time_dim
-    )
-    frames, grids, units = list[pd.DataFrame](), dict[Any, xr.DataArray](), list[str | None]()
-    for prefix, array in arrays.items():
-        if time_dim in array.dims and not (prefix and array.dtype.kind not in "iuf"):
-            frame, grid = _cells(array, time_dim, prefix, set(map(str, kept)))
-            frames.append(frame)
-            grids[prefix] = grid.where(grid < 0, grid + len(units))
-            units += [array.attrs["units"] if isinstance(array.attrs.get("units"), str) else None] * frame.shape[1]
-    if not frames:
-        raise InputError(f"No variable has numbers along {time_dim}.")
-    frame, cells = pd.concat(frames, axis=1), grids.get(())
-    if cells is None:
-        variables = pd.Index([str(name) for (name,) in grids], name=VARIABLE, dtype=object)
-        cells = xr.concat(xr.broadcast(*grids.values()), variables, coords="minimal", compat="override", join="outer")
-    title = data.attrs.get("long_name") if isinstance(data, xr.DataArray) else None
-    return frame, Geometry(list(map(str, frame.columns)), units, cells, title and str(title), str(time_dim))
+    """The same as one frame."""
+    parts, times, names, geometry = stacked_parts(data, time_dim, kept)
+    frame = pd.concat([pd.DataFrame(np.asarray(values), times) for values in parts], axis=1)
+    return frame.set_axis(names, axis=1), geometry
 
 
-def described(data: Any, time_dim: Any = None) -> tuple[Any, Geometry, int]:
-    """Any input as a table, with its geometry and the number of cells that were left out."""
+def described(data: Any, time_dim: Any = None) -> tuple[Any, Geometry]:
+    """Any input as a table, with its geometry."""
     if isinstance(data, xr.DataArray | xr.Dataset):
         frame, geometry = stacked(data, time_dim)
         frame.attrs = {name: text for name, text in data.attrs.items() if name == "tvchol"}
-        return frame.rename_axis(frame.index.name or "time"), geometry, int((geometry.cells < 0).sum())
+        return frame.rename_axis(frame.index.name or "time"), geometry
     if time_dim is not None:
         raise InputError("time_dim is for xarray data. A frame or an array has its dates down the rows.")
-    return data, Geometry.from_json(data.attrs.get(ATTRIBUTE, "") if isinstance(data, pd.DataFrame) else ""), 0
+    return data, Geometry.from_json(data.attrs.get(ATTRIBUTE, "") if isinstance(data, pd.DataFrame) else "")

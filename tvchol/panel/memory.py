@@ -33,11 +33,14 @@ class Reading:
     options: dict[str, Any] = field(default_factory=dict)  # the others of `read_table` that were given
     took_all: bool | None = None  # whether the panel has every series of its file; None if that is not known
     altered: bool = False  # whether the panel was changed after it was read, which voids all but the levels
+    unix_times: list[list[str]] = field(
+        default_factory=list
+    )  # forms of digits, and the unit that the fit may have read them in
 
     def given(self) -> dict[str, Any]:
         """As arguments of `read_table`."""
-        own = {"prices": self.prices, "differences": self.differences, "common_dates": self.common_dates}
-        return {name: value for name, value in (own | {"field": self.field_name}).items() if value} | self.options
+        switches = {"prices": self.prices, "differences": self.differences, "common_dates": self.common_dates}
+        return {name: value for name, value in (switches | {"field": self.field_name}).items() if value} | self.options
 
     def flags(self) -> str:
         def flag(name: str, value: Any) -> str:
@@ -52,7 +55,11 @@ class Reading:
         probe = {
             "dates": dict(zip(map(str, frame.index[places]), places.tolist(), strict=True)),
             "series": dict(
-                zip(map(str, frame.columns), (own.tobytes().hex() for own in _bytes(frame.iloc[places]).T), strict=True)
+                zip(
+                    map(str, frame.columns),
+                    (hashes.tobytes().hex() for hashes in _bytes(frame.iloc[places]).T),
+                    strict=True,
+                )
             ),
         }
         frame.attrs[_ATTRIBUTE] = json.dumps([asdict(self), probe])  # text, which any file format can hold

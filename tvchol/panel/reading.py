@@ -251,14 +251,17 @@ def _from_files(files: list[Path], options: Options) -> pd.DataFrame:
             f"There are {len(files):,} files, and the limit is {MOST_SERIES:,} series. Choose with --columns."
         )
     frames, cells, each = [], 0, [replace(options, columns=None, notes=[], found=Findings()) for _ in files]
-    for file, own in zip(files, each, strict=True):
-        frame = _panel_in(file, own, one_series=True)
+    for file, file_options in zip(files, each, strict=True):
+        frame = _panel_in(file, file_options, one_series=True)
         check_cells(cells := cells + frame.size)
         frames.append(frame.set_axis([stem(file)], axis=1) if frame.shape[1] == 1 else frame)
-    options.found.are_returns = all(own.found.are_returns for own in each)
+    options.found.are_returns = all(file_options.found.are_returns for file_options in each)
     if not options.found.are_returns:  # beside prices, returns become an index
-        frames = [np.exp(one.cumsum()) if own.found.are_returns else one for one, own in zip(frames, each, strict=True)]
-    notes = Counter(note for own in each for note in own.notes)
+        frames = [
+            np.exp(one.cumsum()) if file_options.found.are_returns else one
+            for one, file_options in zip(frames, each, strict=True)
+        ]
+    notes = Counter(note for file_options in each for note in file_options.notes)
     options.notes.extend(f"{note} in {count} of them" for note, count in notes.most_common(5))
     return as_panel(joined(frames, [file.name for file in files]))
 

@@ -31,7 +31,7 @@ class Schedule(NamedTuple):
         return cls(np.zeros((dates, 0)), np.zeros(dates, bool), np.arange(dates))
 
     def part(self, dates: slice) -> "Schedule":
-        return Schedule(*(own[dates] for own in self))
+        return Schedule(*(array[dates] for array in self))
 
     def then(self, later: "Schedule") -> "Schedule":
         if not (len(self.starts) and len(later.starts)):
@@ -79,12 +79,12 @@ def coded(
     frame, columns, found = _frame(covariates), dict[str, Any](), dict[str, list[str]]()
     if len(names) == frame.shape[1] and list(frame.columns) == list(map(str, range(len(names)))):
         frame = frame.set_axis(list(names), axis=1)
-    for name, own in frame.items():
-        is_number = pd.api.types.is_numeric_dtype(own) and not isinstance(own.dtype, pd.CategoricalDtype)
+    for name, column in frame.items():
+        is_number = pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, pd.CategoricalDtype)
         if is_number if categories is None else name not in categories:
-            columns |= {name: own.to_numpy(float, na_value=np.nan)} if is_number else {}
+            columns |= {name: column.to_numpy(float, na_value=np.nan)} if is_number else {}
             continue
-        texts = own.astype(str).where(own.notna())
+        texts = column.astype(str).where(column.notna())
         values = found[name] = sorted(texts.dropna().unique()) if categories is None else categories[name]
         if len(values) > _MOST_CATEGORIES:
             raise InputError(f"The covariate {name} has {len(values)} categories. Merge them into {_MOST_CATEGORIES}.")
@@ -161,7 +161,9 @@ def fitted_schedule(times: pd.Index, model: Model, covariates: Any, breaks: Any)
             raise InputError(f"The covariates {listing(_frame(covariates).columns)} are constant on the data's dates.")
     if (model.cycles or frame.size) and not (model.level and model.drivers):
         raise InputError("Cycles and covariates need a model with level=True and drivers=True, as the default has.")
-    categories = {name: [each for each in own if frame[f"{name}={each}"].any()] for name, own in categories.items()}
+    categories = {
+        name: [each for each in levels if frame[f"{name}={each}"].any()] for name, levels in categories.items()
+    }
     if len(constant := frame.columns[frame.nunique() < 2]):
         if plain := [name for name in constant if name.partition("=")[0] not in categories]:
             warn(f"The covariates {listing(plain)} are constant on the data's dates, and are left out.")
@@ -187,7 +189,7 @@ def _later_values(table: Any, name: str, columns: pd.Index, seen: pd.Index, new:
     """On the new dates and then the coming ones. Rows without dates count from the first new date."""
     first = table[: len(new)] if horizon and isinstance(table, np.ndarray) else table
     if horizon and type(table) is dict:
-        first = {column: own[: len(new)] for column, own in table.items()}
+        first = {column: values[: len(new)] for column, values in table.items()}
     values, every = new_exog(first, columns, new, name), seen.append(new) if len(new) else seen
     return np.vstack([values, future_exog(table, columns, every, horizon, len(new), name)]) if horizon else values
 
@@ -218,6 +220,6 @@ class Given(NamedTuple):
         if horizon and any(isinstance(period, str) for period in model.cycles):
             times = calendar.with_following(every, horizon)[len(seen) :]
         holes = calendar.holes(every[len(seen) - 1 :], table.hole)[1:]
-        given, holes = (np.append(own, np.zeros(horizon, bool)) for own in (given_starts(new, self.breaks), holes))
+        given, holes = (np.append(mask, np.zeros(horizon, bool)) for mask in (given_starts(new, self.breaks), holes))
         schedule = _schedule(table, model, times, values, given, holes, int(past.position[-1:].sum()) + 1)
         return _later_values(self.exog, "exog", outside, seen, new, horizon), schedule

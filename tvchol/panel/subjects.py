@@ -17,9 +17,9 @@ def _split(data: Any, over: str | None) -> dict[Any, Any] | None:
     if isinstance(data, xr.DataArray | xr.Dataset) and over in data.dims:
         return {name: data.isel({over: at}, drop=True) for at, name in enumerate(data[over].values.tolist())}
     if isinstance(data, pd.DataFrame | pd.Series) and over is not None and over in data.index.names:
-        return {name: own.droplevel(over) for name, own in data.groupby(level=over, sort=False, observed=True)}
+        return {name: subject.droplevel(over) for name, subject in data.groupby(level=over, sort=False, observed=True)}
     if isinstance(data, pd.DataFrame) and over in data.columns:
-        return {name: own.drop(columns=over) for name, own in data.groupby(over, sort=False, observed=True)}
+        return {name: subject.drop(columns=over) for name, subject in data.groupby(over, sort=False, observed=True)}
     return None
 
 
@@ -50,7 +50,7 @@ def without_padding(data: Any, time_dim: str | None) -> Any:
     """xarray fills up the shorter subjects with empty dates."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         return data
-    table, geometry, _ = described(data := data.compute(), time_dim)
+    table, geometry = described(data := data.compute(), time_dim)
     dim = geometry.time_dim or next(iter(data.dims))
     filled = np.flatnonzero(as_panel(table).notna().any(axis=1))
     is_sorted = dim not in data.indexes or data.indexes[dim].is_monotonic_increasing

@@ -79,11 +79,11 @@ def _as_frame(weights: Any, names: pd.Index, known: pd.Index) -> pd.DataFrame | 
 def active_weights(weights: Any, benchmark: Any, names: pd.Index, known: pd.Index) -> pd.DataFrame | pd.Series:
     """The portfolio less the benchmark. Beside positions in money, a benchmark in fractions is scaled to their sum."""
     benchmark = benchmark if pd.api.types.is_list_like(benchmark) else {benchmark: 1}
-    both = [_as_frame(own, names, known) for own in (weights, benchmark)]
-    dated = [own.index for own in both if own.ndim == 2]
+    both = [_as_frame(given, names, known) for given in (weights, benchmark)]
+    dated = [given.index for given in both if given.ndim == 2]
     dates = dated[0].union(dated[-1]) if dated else pd.RangeIndex(1)
-    dates = dates[dates >= max(own[0] for own in dated)] if dated else dates
-    held, other = (dated_weights(own, known, dates) for own in both)
+    dates = dates[dates >= max(frame[0] for frame in dated)] if dated else dates
+    held, other = (dated_weights(given, known, dates) for given in both)
     total, whole = held.sum(axis=1, keepdims=True), other.sum(axis=1, keepdims=True)
     is_fractions = (np.abs(whole - 1) < 0.1) & (np.abs(total) > _MONEY)
     active = pd.DataFrame(

@@ -85,11 +85,15 @@ def _improved(data: _Data, model: FactorModel) -> FactorModel:
     moments = mean.T @ mean + len(mean) * spread.mean(axis=0)
     loadings = np.linalg.solve(moments, cross.T).T
     if gappy.any():
-        own = (data.seen[:, gappy].T @ (_outer(mean) + spread.reshape(len(spread), -1))).reshape(-1, count, count)
+        seen_moments = (data.seen[:, gappy].T @ (_outer(mean) + spread.reshape(len(spread), -1))).reshape(
+            -1, count, count
+        )
         # A short series leans on what is usual for the others, or it would be fitted exactly.
         usual, ridge = np.median(model.loadings, axis=0), 1 / (model.loadings.var(axis=0) + 0.01)
-        loadings[gappy] = np.linalg.solve(own + np.diag(ridge), (cross[gappy] + ridge * usual)[..., None])[..., 0]
-        cross[gappy] = 2 * cross[gappy] - (own @ loadings[gappy, :, None])[..., 0]
+        loadings[gappy] = np.linalg.solve(seen_moments + np.diag(ridge), (cross[gappy] + ridge * usual)[..., None])[
+            ..., 0
+        ]
+        cross[gappy] = 2 * cross[gappy] - (seen_moments @ loadings[gappy, :, None])[..., 0]
     noise = (1 - np.sum(loadings * cross, axis=1) / dates).clip(data.least_noise)
     return FactorModel(loadings @ np.linalg.cholesky(moments / len(mean)), noise)
 

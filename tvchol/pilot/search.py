@@ -226,19 +226,19 @@ def _twice_fisher_z(correlation: NDArray) -> NDArray:
 
 def _changes(values: NDArray, rows: slice) -> NDArray:
     """(5, rows): each row's most changed pair with an earlier one: z, partner, first date, length, correlation."""
-    earlier, own, dates = values[:, : rows.stop], np.arange(rows.start, rows.stop), len(values)
+    earlier, places, dates = values[:, : rows.stop], np.arange(rows.start, rows.stop), len(values)
     seen, filled = (~np.isnan(earlier)).astype(np.float32), np.nan_to_num(earlier)
     shared, squares = seen[:, rows].T @ seen, (filled[:, rows].T ** 2 @ seen) * (seen[:, rows].T @ filled**2)
     usual = (filled[:, rows].T @ filled / np.sqrt(squares + 1e-12)).clip(-0.99, 0.99)
-    best, usual_z, at = np.zeros((5, len(own))), _twice_fisher_z(usual), np.arange(len(own))
+    best, usual_z, at = np.zeros((5, len(places))), _twice_fisher_z(usual), np.arange(len(places))
     for length in sorted({length for length in (*WINDOWS[1:], dates // 2) if WINDOWS[1] <= length <= dates // 2}):
         weight = np.sqrt(length / (4 - 4 * length / np.maximum(shared, 2 * length))) * (
-            np.arange(rows.stop) < own[:, None]
+            np.arange(rows.stop) < places[:, None]
         )
         for span in (span for spans in _spans(dates, [length], rows.stop) for span in spans):
-            window, (z, partner, change, now) = unit_columns(earlier[span], least=0.8), np.zeros((4, len(own)))
+            window, (z, partner, change, now) = unit_columns(earlier[span], least=0.8), np.zeros((4, len(places)))
             products = window[:, rows].T @ window
-            for part in pieces(len(own), _CACHED_VALUES / rows.stop):
+            for part in pieces(len(places), _CACHED_VALUES / rows.stop):
                 some = products[part].clip(-0.99, 0.99)
                 sizes = np.abs(_twice_fisher_z(some) - usual_z[part]) * weight[part] * (some != 0)
                 worst = at[: len(some)], sizes.argmax(axis=1)

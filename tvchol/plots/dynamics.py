@@ -124,9 +124,9 @@ class DynamicsPlots(Figures):
             series is None
         )
         grid = draw_bands(steps, paths, title, Look(ax, panels=True, zero=True), axis_label(summary["mean"]))
-        for own, name in zip(grid, names, strict=True):
+        for panel, name in zip(grid, names, strict=True):
             later = (band_of(summary.isel(time=at), row=name, shock=shock) for at in range(1, len(dates)))
-            lines = [own.lines[0], *(draw_band(own, steps, band, at) for at, band in enumerate(later, 1))]
+            lines = [panel.lines[0], *(draw_band(panel, steps, band, at) for at, band in enumerate(later, 1))]
         if len(dates) > 1:
             grid[0].legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         grid[-1].set_xlabel(f"periods after a shock of one {'unit' if size == 'unit' else 'standard deviation'}")
@@ -214,11 +214,15 @@ class DynamicsPlots(Figures):
         title += _damped_text(found["explosive"])
         if what == "total":
             drawn = draw_bands(dates, {"": band_of(summary)}, title, Look(ax, panels), axis_label(summary["mean"]))
-            own = np.ravel(drawn)[0]
-            own.plot(
-                own.lines[0].get_xdata(), found["floor"], "--", color="grey", label="what uncertainty alone would give"
+            first_panel = np.ravel(drawn)[0]
+            first_panel.plot(
+                first_panel.lines[0].get_xdata(),
+                found["floor"],
+                "--",
+                color="grey",
+                label="what uncertainty alone would give",
             )
-            own.legend(frameon=False, fontsize="small")
+            first_panel.legend(frameon=False, fontsize="small")
             return drawn
         largest = abs(summary["mean"]).mean("time").to_series().nlargest(choices.LINES).index
         names = list(largest) if series is None else choices.names(self._fit, series)
@@ -242,11 +246,13 @@ class DynamicsPlots(Figures):
         values, grid = self._fit.residuals(series=series).values, panel_grid(ax, 2, sharey=True)
         lags = np.arange(1, min(_LAGS, len(values) // 3) + 1)
         titles = "Autocorrelation of the residuals: is the mean right?", "Of their sizes: is the volatility right?"
-        for own, each, title in zip(grid, (values, np.abs(values)), titles, strict=True):
-            own.axhspan(*(sign * 1.96 / np.sqrt(len(values)) for sign in (-1, 1)), color="grey", alpha=0.2, linewidth=0)
+        for panel, each, title in zip(grid, (values, np.abs(values)), titles, strict=True):
+            panel.axhspan(
+                *(sign * 1.96 / np.sqrt(len(values)) for sign in (-1, 1)), color="grey", alpha=0.2, linewidth=0
+            )
             spread = lags[:, None] + np.linspace(-0.25, 0.25, values.shape[1] + 2)[1:-1]
-            own.scatter(spread, autocorrelations(each, len(lags)), s=10, color=COLOURS[0], alpha=0.7, linewidths=0)
-            zero_line(finish(own, title))
-            own.set_xticks(lags)
+            panel.scatter(spread, autocorrelations(each, len(lags)), s=10, color=COLOURS[0], alpha=0.7, linewidths=0)
+            zero_line(finish(panel, title))
+            panel.set_xticks(lags)
         grid[-1].set_xlabel("lag; by chance, 95% of the dots lie in the grey")
         return grid

@@ -21,8 +21,10 @@ _MOST_NAMED = 34
 
 def map_axes(geometry: Geometry) -> tuple[str, str] | None:
     """The coordinates for x and y, if they tell all the series apart."""
-    numeric = [name for name, own in geometry.coordinates.items() if own.dtype.kind in "iuf"]
-    named = [next((name for name in numeric if name.lower() in own), None) for own in (_EASTWARD, _NORTHWARD)]
+    numeric = [name for name, coordinate in geometry.coordinates.items() if coordinate.dtype.kind in "iuf"]
+    named = [
+        next((name for name in numeric if name.lower() in spellings), None) for spellings in (_EASTWARD, _NORTHWARD)
+    ]
     both = named if all(named) else [str(dim) for dim in geometry.cells.dims[::-1] if dim in numeric]
     if (
         len(both) != 2
@@ -40,7 +42,7 @@ def _label_axes(ax: Axes, geometry: Geometry, names: Sequence[str]) -> None:
 def on_positions(ax: Axes, geometry: Geometry, names: pd.Index, positions: Any) -> NDArray:
     """Draw the series there, and return their places as complex numbers."""
     if isinstance(positions, list | tuple) and all(isinstance(each, str) for each in positions):
-        table = pd.DataFrame({own: geometry.coordinate(own, names) for own in positions})
+        table = pd.DataFrame({axis: geometry.coordinate(axis, names) for axis in positions})
         _label_axes(ax, geometry, positions[:1] + positions[-1:])  # type: ignore[operator]
     elif isinstance(positions, Mapping | pd.DataFrame):
         table = pd.DataFrame(positions).T if isinstance(positions, Mapping) else positions

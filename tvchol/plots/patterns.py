@@ -77,12 +77,16 @@ class PatternPlots(Figures):
             ax = plt.subplots(count + 1, figsize=(8, 2.4 * (count + 1)), layout="constrained")[1]
         if len(grid := np.ravel(np.array(ax, object))) != count + 1:
             raise InputError(f"ax must hold {count + 1} axes: one for each mode, and one for their shares.")
-        for own, mode in zip(grid, found["mode"].values, strict=False):
+        for panel, mode in zip(grid, found["mode"].values, strict=False):
             one, dots = found.sel(mode=mode), _DOTS * bool(map_axes(fit._geometry))
             draw_field(
-                own, fit._geometry, one["pattern"], one["pattern_quantiles"].values, float(abs(found["pattern"]).max())
+                panel,
+                fit._geometry,
+                one["pattern"],
+                one["pattern_quantiles"].values,
+                float(abs(found["pattern"]).max()),
             )
-            own.set_title(
+            panel.set_title(
                 f"Mode {mode} on {plain(label_text(date))}: {float(one['share']):.0%}{dots}",
                 loc="left",
                 fontsize="medium",
@@ -108,7 +112,7 @@ class PatternPlots(Figures):
         """
         found, ax = self._fit.states(count), axes(ax, height=2.8)
         means = found["correlation"].values[:, ~np.eye(found.sizes["row"], dtype=bool)]
-        labels = [f"state {at + 1}: mean correlation {np.nanmean(own):.2f}" for at, own in enumerate(means)]
+        labels = [f"state {at + 1}: mean correlation {np.nanmean(mean):.2f}" for at, mean in enumerate(means)]
         x = time_axis(ax, found.indexes["time"])
         ax.stackplot(x, found["probability"].values.T, labels=labels, colors=COLOURS, linewidth=0)
         ax.set(ylim=(0, 1), ylabel="probability")

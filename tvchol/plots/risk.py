@@ -55,16 +55,16 @@ class ForecastPlots(Figures):
             self._fit.data.iloc[-max(2 * horizon, 20) :],
         )
         grid = panel_grid(ax, len(names), sharey=False)
-        for own, name in zip(grid, names, strict=True):
+        for panel, name in zip(grid, names, strict=True):
             paths, steps = ahead["paths"].sel(row=name).values, ahead["horizon"].values
-            own.plot(np.arange(1 - len(past), 1), past[name], color="black", linewidth=0.9)
+            panel.plot(np.arange(1 - len(past), 1), past[name], color="black", linewidth=0.9)
             for edge in _FAN_EDGES:
-                own.fill_between(
+                panel.fill_between(
                     steps, *np.quantile(paths, (edge, 1 - edge), axis=0), color=COLOURS[0], alpha=0.2, linewidth=0
                 )
-            own.plot(steps, ahead["mean"].sel(row=name), color=COLOURS[0], marker="o" if horizon == 1 else None)
-            finish(own, plain(name)).margins(x=0)
-            own.set_ylabel(self._fit._geometry.units_of([name])[0] or "")
+            panel.plot(steps, ahead["mean"].sel(row=name), color=COLOURS[0], marker="o" if horizon == 1 else None)
+            finish(panel, plain(name)).margins(x=0)
+            panel.set_ylabel(self._fit._geometry.units_of([name])[0] or "")
         grid[-1].set_xlabel(f"periods after {plain(label_text(past.index[-1]))}")
         if ax is None:
             part = part_text(len(names), past.shape[1], "series") * (series is None)
@@ -91,28 +91,29 @@ class BacktestPlots:
         Examples:
             >>> ax = result.plot.exceedances(0.05)
         """
-        own, ax = _ours(self._daily), axes(ax)
-        level = float(own["level"][0]) if level is None else level
-        if level not in own["level"]:
-            raise InputError(f"level must be one of {own['level'].values.tolist()}, not {level!r}.")
+        ours, ax = _ours(self._daily), axes(ax)
+        level = float(ours["level"][0]) if level is None else level
+        if level not in ours["level"]:
+            raise InputError(f"level must be one of {ours['level'].values.tolist()}, not {level!r}.")
         x, earned, limit = (
-            time_axis(ax, own.indexes["time"]),
-            own["portfolio_return"].values,
-            -own["value_at_risk"].sel(level=level).values,
+            time_axis(ax, ours.indexes["time"]),
+            ours["portfolio_return"].values,
+            -ours["value_at_risk"].sel(level=level).values,
         )
         beyond = earned < limit
         ax.scatter(x, earned, s=5, color="grey", linewidths=0, label="return")
         ax.plot(x, limit, color=COLOURS[0], linewidth=1.2, label=f"{100 * level:g}% value-at-risk")
-        if "calibrated_value_at_risk" in own:
+        if "calibrated_value_at_risk" in ours:
             ax.plot(
-                x, -own["calibrated_value_at_risk"].sel(level=level), color=COLOURS[2], linewidth=1, label="calibrated"
+                x, -ours["calibrated_value_at_risk"].sel(level=level), color=COLOURS[2], linewidth=1, label="calibrated"
             )
         ax.scatter(x[beyond], earned[beyond], s=24, color=COLOURS[1], zorder=3, label="beyond it")
         ax.legend(loc="upper left", ncols=4, frameon=False, fontsize="small")
         zero_line(ax)
         return finish(
             ax,
-            f"{beyond.sum()} days beyond the value-at-risk, where {level * int(is_tested(own).sum()):.1f} are expected",
+            f"{beyond.sum()} days beyond the value-at-risk, where {level * is_tested(ours).values.sum():.1f} "
+            "are expected",
         )
 
     def risk(self, *, ax: Axes | None = None) -> Axes:
@@ -127,13 +128,13 @@ class BacktestPlots:
         Examples:
             >>> ax = result.plot.risk()
         """
-        own, ax = _ours(self._daily), axes(ax)
-        x = time_axis(ax, own.indexes["time"])
-        ax.vlines(x, 0, np.abs(own["portfolio_return"]), color="lightgrey", linewidth=0.8, label="size of the return")
+        ours, ax = _ours(self._daily), axes(ax)
+        x = time_axis(ax, ours.indexes["time"])
+        ax.vlines(x, 0, np.abs(ours["portfolio_return"]), color="lightgrey", linewidth=0.8, label="size of the return")
         methods = (
             {name: self._daily.sel(model=name) for name in self._daily["model"].values}
             if "model" in self._daily.dims
-            else {"tvchol": own}
+            else {"tvchol": ours}
         )
         for colour, (name, method) in zip(COLOURS, methods.items(), strict=False):
             ax.plot(x, method["portfolio_volatility"], color=colour, linewidth=1.2, label=name)

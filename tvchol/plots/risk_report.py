@@ -36,11 +36,12 @@ def _past(daily: xr.Dataset) -> list[Section]:
 
 
 def backtest_page(daily: xr.Dataset, summary: xr.Dataset) -> str:
-    own = summary.sel(model="tvchol").isel(level=0)
+    ours = summary.sel(model="tvchol").isel(level=0)
     verdict = (
-        f"From {span_text(daily.indexes['time'])}, the loss passed the {100 * float(own['level']):g}% value-at-risk on "
-        f"{float(own['exceedances']):.1%} of {int(own['dates_tested'])} dates tested, and the calibrated one on "
-        f"{float(own['calibrated_exceedances']):.1%}. Drift: {daily.attrs['drift']}."
+        f"From {span_text(daily.indexes['time'])}, the loss passed the {100 * float(ours['level']):g}% "
+        "value-at-risk on "
+        f"{float(ours['exceedances']):.1%} of {int(ours['dates_tested'])} dates tested, and the calibrated one on "
+        f"{float(ours['calibrated_exceedances']):.1%}. Drift: {daily.attrs['drift']}."
     )
     totals = Section(
         "Totals", "Beside an exponentially weighted average. A small p counts against a model.", summary_table(summary)
@@ -59,7 +60,7 @@ def _recorded(record: Record) -> xr.Dataset:
     return found.assign({name: found[name].isel(level=0, drop=True) for name in found if "portfolio" in str(name)})
 
 
-class Units(NamedTuple):
+class Display(NamedTuple):
     """How a portfolio's figures are shown."""
 
     factor: float
@@ -67,7 +68,7 @@ class Units(NamedTuple):
     text: str
 
     @classmethod
-    def of(cls, is_money: bool, of_data: str | None) -> "Units":
+    def of(cls, is_money: bool, of_data: str | None) -> "Display":
         """`of_data` is "fractions" or "percent", if that is known."""
         if of_data is None:
             return cls(1, "", "the data's units" + " times the positions'" * is_money)
@@ -88,7 +89,7 @@ class Desk(NamedTuple):
     explained: xr.Dataset
     scenarios: pd.DataFrame
     record: Record
-    units: Units
+    units: Display
     is_active: bool  # whether it is taken less a benchmark
 
     def parts(self, contributions: pd.Series) -> pd.DataFrame:
@@ -102,12 +103,12 @@ def _headline(desk: Desk) -> pd.DataFrame:
         span = "1 date" if risk.attrs["horizon"] == 1 else f"{risk.attrs['horizon']} dates"
         for prefix, title in (("", span), ("calibrated_", f"{span}, calibrated")):
             columns[title] = {"Tracking error" if desk.is_active else "Volatility": risk[f"{prefix}volatility"]} | {
-                f"{name.replace('_', ' ').capitalize()}, {100 * float(own['level']):g}%": own
+                f"{name.replace('_', ' ').capitalize()}, {100 * float(figure['level']):g}%": figure
                 for name in LOSSES
-                for own in risk[prefix + name]
+                for figure in risk[prefix + name]
             }
     return pd.DataFrame(
-        {title: {name: desk.units(own) for name, own in lines.items()} for title, lines in columns.items()}
+        {title: {name: desk.units(line) for name, line in lines.items()} for title, lines in columns.items()}
     )
 
 

@@ -63,12 +63,12 @@ def log_density(found: Predictive, values: NDArray) -> NDArray:
     for row, parents in form.linked():
         unseen = form.links[:, row, : len(parents)] ** 2 * form.variance[:, parents] * ~seen[:, parents]
         square[:, row] += unseen.sum(axis=1)
-    own = form.unlink(
+    specific = form.unlink(
         np.concatenate([np.nan_to_num(values - found.mean)[..., None], form.loadings], 2) * seen[..., None]
     )
     prior, scores = np.pad(np.linalg.inv(found.factor_root), ((0, 0), (0, 0), (1, 0))), np.zeros(len(values))
     for date in np.flatnonzero(seen.any(axis=1)):
         taken = np.append(seen[date], loaded := form.loadings[date].any(axis=0))
-        lines = np.vstack([own[date], prior[date]])[np.ix_(taken, np.append(True, loaded))]
+        lines = np.vstack([specific[date], prior[date]])[np.ix_(taken, np.append(True, loaded))]
         scores[date] = _integral(lines[:, 0], lines[:, 1:], square[date, taken], dof[date, taken])
     return scores

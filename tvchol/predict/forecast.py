@@ -54,7 +54,9 @@ def coming(stepped: Stepped, exog: NDArray) -> list[Predictive]:
 def to_optimise_on(stepped: Stepped, exog: NDArray) -> list[Predictive]:
     """By ordering, for the next date: its prediction, or with a holding period the average that ends with it."""
     state, first = stepped[0].state, [each.part(slice(1)) for each in coming(stepped, exog)]
-    return [averaged(own, part, state.holding)[1] for own, part in zip(state.held, first, strict=False)] or first
+    return [
+        averaged(average, part, state.holding)[1] for average, part in zip(state.held, first, strict=False)
+    ] or first
 
 
 def block_of(parts: list[Predictive], chosen: NDArray | None = None) -> NDArray:

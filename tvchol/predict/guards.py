@@ -39,7 +39,7 @@ def calendar_doubt(seen: pd.Index, new: pd.Index, starts: NDArray) -> str | None
 
 def _usual_sizes(sizes: NDArray) -> NDArray:
     """(2, T, N): the calmer and the wilder of all earlier dates and the recent ones."""
-    sums, counts = (np.pad(own.cumsum(axis=0), ((1, 0), (0, 0))) for own in (np.nan_to_num(sizes), sizes > 0))
+    sums, counts = (np.pad(values.cumsum(axis=0), ((1, 0), (0, 0))) for values in (np.nan_to_num(sizes), sizes > 0))
     ends = np.arange(len(sizes))
     with np.errstate(invalid="ignore"):
         spans = [

@@ -30,7 +30,9 @@ class Held(NamedTuple):
     def of(self, rows: NDArray) -> "Held":
         """Of these series, where -1 is a new one."""
         arrays = self.root, self.links, self.variance
-        root, links, variance = (np.concatenate([own, np.full((1, *own.shape[1:]), np.nan)])[rows] for own in arrays)
+        root, links, variance = (
+            np.concatenate([array, np.full((1, *array.shape[1:]), np.nan)])[rows] for array in arrays
+        )
         return Held(root, links, variance, self.dates)
 
     def _after(self, root: NDArray, links: NDArray, variance: NDArray, holding: float) -> "Held":
@@ -41,10 +43,10 @@ class Held(NamedTuple):
         both = np.hstack([np.sqrt(1 - rate) * old, np.sqrt(rate) * root])
         both = both @ np.linalg.eigh((both / size).T @ (both / size))[1][:, ::-1]
         kept, rest = np.hsplit(both * np.where(np.sum(both / size, axis=0) < 0, -1, 1), [old.shape[1]])
-        own = np.where(np.isnan(self.variance), 1, rate)
+        weight = np.where(np.isnan(self.variance), 1, rate)
         before = np.pad(np.nan_to_num(self.links), ((0, 0), (0, links.shape[1] - self.links.shape[1])))
-        variance = own * variance + (1 - own) * np.nan_to_num(self.variance) + np.sum(rest**2, axis=1)
-        return Held(kept, before + own[:, None] * (links - before), variance, self.dates + 1)
+        variance = weight * variance + (1 - weight) * np.nan_to_num(self.variance) + np.sum(rest**2, axis=1)
+        return Held(kept, before + weight[:, None] * (links - before), variance, self.dates + 1)
 
 
 def averaged(held: Held, found: Predictive, holding: float) -> tuple[Held, Predictive]:
@@ -54,6 +56,6 @@ def averaged(held: Held, found: Predictive, holding: float) -> tuple[Held, Predi
         by_date.append(held := held._after(root, form.links[date], form.variance[date], holding))
     if not by_date:
         return held, found
-    root, links, variance = (np.array([own[at] for own in by_date]) for at in range(3))
+    root, links, variance = (np.array([average[at] for average in by_date]) for at in range(3))
     unit = np.tile(np.eye(root.shape[2]), (len(root), 1, 1))
     return held, found._replace(form=Form(form.graph, links, variance, root, unit))

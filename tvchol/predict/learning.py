@@ -38,7 +38,7 @@ class Memory(NamedTuple):
 
     def with_newcomer(self) -> "Memory":
         errors, left = (
-            np.pad(own, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan) for own in (self.errors, self.left)
+            np.pad(array, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan) for array in (self.errors, self.left)
         )
         return Memory(errors, self.watched, left)
 

@@ -98,9 +98,9 @@ def _log_scores(stepped: Stepped, parts: list[Predictive], values: NDArray) -> N
     for task, predicted in stepped[0].seen.items():
         observed = ~np.isnan(stepped[0].new.dated.values[:, task.row])
         joint[task.ordering] += predicted.log_density - observed * np.log(stepped[0].state.design.scale[task.row])
-    for own, part in zip(joint, parts, strict=True):  # the rows' densities know nothing of a factor that was learnt
+    for scores, part in zip(joint, parts, strict=True):  # the rows' densities know nothing of a factor that was learnt
         if len(dates := np.flatnonzero(part.form.loadings.any(axis=(1, 2)))):
-            own[dates] = log_density(part.part(dates), values[dates])
+            scores[dates] = log_density(part.part(dates), values[dates])
     return joint
 
 

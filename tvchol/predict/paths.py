@@ -194,9 +194,9 @@ def simulate_paths(stepped: Stepped, exog: NDArray, count: int, summed: bool = F
     simulated = np.zeros((count, 1 if summed else len(exog), series))
     with one_blas_thread():
         for ordering in range(orderings):
-            own = simulated[ordering::orderings]
-            for batch in range(-(-len(own) // BATCH)):
-                part = own[batch * BATCH : (batch + 1) * BATCH]
+            of_ordering = simulated[ordering::orderings]
+            for batch in range(-(-len(of_ordering) // BATCH)):
+                part = of_ordering[batch * BATCH : (batch + 1) * BATCH]
                 for step, (values, _, _) in enumerate(steps(stepped, ordering, exog, batch)):
                     part[:, 0 if summed else step] += values[: len(part)]
     return simulated

@@ -58,15 +58,15 @@ class Predictive(NamedTuple):
         (dates, _, count), form = learnt.loadings.shape, self.form
         loadings = np.concatenate([form.loadings, form.spread(learnt.loadings * np.sqrt(form.variance)[..., None])], 2)
         covariance, root = (
-            np.pad(own, ((0, 0), (0, count), (0, count))) for own in (form.factor_covariance, self.factor_root)
+            np.pad(array, ((0, 0), (0, count), (0, count))) for array in (form.factor_covariance, self.factor_root)
         )
         covariance[:, -count:, -count:] = root[:, -count:, -count:] = np.eye(count)
-        own = self.errors.scaled(np.hstack([learnt.kept, np.ones((dates, self.factor_root.shape[1]))]))
+        specific = self.errors.scaled(np.hstack([learnt.kept, np.ones((dates, self.factor_root.shape[1]))]))
         added = 1.0, np.log(1 - 2 / learnt.dof), 0.0, 1 / learnt.dof, 0.0
         errors = Errors(
             *(
                 np.pad(array, ((0, 0), (0, count)), constant_values=value)
-                for array, value in zip(own, added, strict=True)
+                for array, value in zip(specific, added, strict=True)
             )
         )
         form = Form(form.graph, form.links, form.variance * learnt.kept, loadings, covariance)
@@ -79,8 +79,8 @@ class Predictive(NamedTuple):
 
     def effects(self, errors: NDArray) -> NDArray:
         """(T, N, m): of errors (T, N + K, m) on the series."""
-        own, common = np.split(errors, [self.mean.shape[1]], axis=1)
-        return self.form.spread(own) + self.form.loadings @ (self.factor_root @ common)
+        specific, common = np.split(errors, [self.mean.shape[1]], axis=1)
+        return self.form.spread(specific) + self.form.loadings @ (self.factor_root @ common)
 
 
 class OrderingForecast(NamedTuple):
@@ -108,11 +108,11 @@ class OrderingForecast(NamedTuple):
         """(T, N, width) each: the links, and how far those on the lags and on the factors lie from the pilot's."""
         design = self.design
         found = [np.zeros((*self.counted.shape, kind.width)) for kind in (design.slots, design.lags, design.factors)]
-        for row, own in enumerate(self.rows):
+        for row, forecast in enumerate(self.rows):
             links = len(design.regressors(self.ordering, row))
-            ends = [0, links, links + len(design.predictors(row)), own.beta_mean.shape[1]]
+            ends = [0, links, links + len(design.predictors(row)), forecast.beta_mean.shape[1]]
             for values, (first, last) in zip(found, pairwise(ends), strict=True):
-                values[:, row, : last - first] = own.beta_mean[:, first:last]
+                values[:, row, : last - first] = forecast.beta_mean[:, first:last]
         return found
 
     def _whole_variance(self) -> NDArray:
@@ -134,14 +134,14 @@ class OrderingForecast(NamedTuple):
         """
         found, links = self._stacked("loading_variance"), dict(form.linked())
         whole = self._whole_variance() if self.later else None
-        for row, own in enumerate(self.rows):
+        for row, forecast in enumerate(self.rows):
             parents = links.get(row, form.graph.source[:0])
             if predictors.shape[1]:
                 inputs = np.hstack([mean[:, parents] * (whole is None), predictors[:, self.design.predictors(row)]])
-                found[:, row] += row_dots(row_dots(own.beta_covariance, inputs[:, None]), inputs)
+                found[:, row] += row_dots(row_dots(forecast.beta_covariance, inputs[:, None]), inputs)
             if whole is not None:
                 found[:, row] += row_dots(
-                    own.beta_covariance.diagonal(axis1=1, axis2=2)[:, : len(parents)], whole[:, parents]
+                    forecast.beta_covariance.diagonal(axis1=1, axis2=2)[:, : len(parents)], whole[:, parents]
                 )
         slots = form.links.shape[2]
         for dates in pieces(len(found), BLOCK_BYTES // (4 * len(self.rows) * slots**2)) if whole is None else ():
@@ -169,8 +169,10 @@ class OrderingForecast(NamedTuple):
             form = form._replace(loadings=loadings, factor_covariance=self.factor_covariances()[1])
             root = np.linalg.cholesky(form.factor_covariance)
             size = root.diagonal(axis1=1, axis2=2)
-            own = Errors._make([*map(factors._stacked, Errors._fields[:-1]), 0 * size])
-            errors = Errors(*map(np.hstack, zip(errors, own.scaled(size**2 / own.variance), strict=True)))
+            factor_errors = Errors._make([*map(factors._stacked, Errors._fields[:-1]), 0 * size])
+            errors = Errors(
+                *map(np.hstack, zip(errors, factor_errors.scaled(size**2 / factor_errors.variance), strict=True))
+            )
             root = root / size[:, None]
         mean = self.centres + pilot_mean + scale * mean
         return Predictive(mean, form, errors, root, float(design.shared_tail[0])).with_learnt(self.learnt)

@@ -136,8 +136,8 @@ def band_quantiles(source: Source, drawn: Drawn, volatility: NDArray, rows: slic
     shape = rows.stop - rows.start, rows.stop if quantity.symmetric else len(quantity.chosen)
     room = np.empty((len(volatility), *shape), np.float32)
     for form in _forms(source, drawn, quantity.batch):
-        own = slice(filled, filled := filled + len(form.variance))
-        room[own] = quantity.band(form, rows, volatility[own]) if quantity.symmetric else quantity.of(form)[:, rows]
+        span = slice(filled, filled := filled + len(form.variance))
+        room[span] = quantity.band(form, rows, volatility[span]) if quantity.symmetric else quantity.of(form)[:, rows]
     return _quantiles_of(room.reshape(len(room), -1), levels).reshape(len(levels), *shape)
 
 

@@ -28,7 +28,9 @@ def _scores(values: NDArray, second: NDArray) -> NDArray:
 def _relabellings(second: NDArray) -> NDArray:
     """All of them if they are few. The observed one is among them."""
     if comb(len(second), int(second.sum())) <= _SHUFFLES:
-        return np.array([np.isin(range(len(second)), own) for own in combinations(range(len(second)), second.sum())])
+        return np.array(
+            [np.isin(range(len(second)), chosen) for chosen in combinations(range(len(second)), second.sum())]
+        )
     return np.vstack([second, np.random.default_rng(0).permuted(np.tile(second, (_SHUFFLES - 1, 1)), axis=1)])
 
 
@@ -44,7 +46,7 @@ def contrast(values: NDArray, second: NDArray, levels: NDArray) -> tuple[NDArray
     size[size < 1e-6 * np.abs(centre)] = 0  # such as a correlation's diagonal
     centred, labels = centred / np.where(size > 0, size, np.inf), _relabellings(second)
     batches = np.array_split(labels, min(1 + len(labels) * values.shape[1] // _BATCH_VALUES, len(labels)))
-    largest = np.sort(np.concatenate([_scores(centred, own).max(axis=1) for own in batches]))
+    largest = np.sort(np.concatenate([_scores(centred, batch).max(axis=1) for batch in batches]))
     (difference,), (error,) = _welch(centred, second[None])
     p_value = 1 - np.searchsorted(largest, _scores(centred, second[None])[0] * (1 - 1e-9)) / len(largest)
     reach = np.sign(levels - 0.5) * np.quantile(largest, np.abs(2 * levels - 1), method="inverted_cdf")

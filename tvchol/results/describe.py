@@ -35,7 +35,7 @@ def regressors_text(stored: Stored) -> str:
 
 def verdict(stored: Stored) -> str:
     """What the check of convergence found, and no more."""
-    if message := stored.unfinished_message():
+    if message := stored.store.unfinished_message():
         return message
     table = diagnostics_table(stored)
     return convergence_problem(table, stored.settings) or (
@@ -45,18 +45,13 @@ def verdict(stored: Stored) -> str:
     )
 
 
-def misfit_problems(stored: Stored) -> list[str]:
-    persistent = autocorrelation_problem(stored.innovations, stored.panel, stored.model)
-    return list(filter(None, (persistent, shortfall_problem(stored.design, stored.model))))
-
-
 def _model_checks(stored: Stored) -> str:
     persistent = autocorrelation_problem(stored.innovations, stored.panel, stored.model)
     left_out = stored.design.lags.left_out(stored.model.lags)
     found = [
         persistent or "No marked autocorrelation in the residuals.",
         shortfall_problem(stored.design, stored.model),
-        explosive_problem(stored, len(stored.kept_times) - 1) if stored.done.all() else None,
+        explosive_problem(stored, len(stored.kept_times) - 1) if stored.store.done.all() else None,
         f"{left_out} coefficients on other series' lags are held at zero." if left_out else None,
     ]
     return " ".join(filter(None, found))
@@ -64,7 +59,7 @@ def _model_checks(stored: Stored) -> str:
 
 def _run_text(stored: Stored) -> str:
     def used(name: str) -> str:
-        if (given := getattr(stored.settings, name)) is not None or not stored.done.all():
+        if (given := getattr(stored.settings, name)) is not None or not stored.store.done.all():
             return f"{name} {'by row' if given is None else given}"
         values = diagnostics_table(stored)[name]
         return f"{name} {values.min()}" + (f" to {values.max()}" if values.max() > values.min() else "")
@@ -140,7 +135,7 @@ def facts(stored: Stored) -> dict[str, str]:
         "Draws": f"{settings.chains} chains of {settings.draws} at {kept} dates; {_run_text(stored)}",
         "Seed": str(stored.header.seed),
         "Checks": _model_checks(stored),
-        **({"Missed": missed(fit_findings(stored), "fit")} if stored.done.all() else {}),
+        **({"Missed": missed(fit_findings(stored), "fit")} if stored.store.done.all() else {}),
         "Status": verdict(stored),
     }
 

@@ -13,8 +13,8 @@ _MOST_NAMED = 25  # rows
 
 def diagnostics_table(stored: Stored) -> pd.DataFrame:
     """Pooled orderings are judged apart, and the worst is shown. Any factors' rows follow the series'."""
-    stored.require_finished()
-    return pd.concat(map(_block_table, stored.blocks))
+    stored.store.require_finished()
+    return pd.concat(map(_block_table, stored.store.blocks))
 
 
 def _block_table(stored: Stored) -> pd.DataFrame:
@@ -26,11 +26,9 @@ def _block_table(stored: Stored) -> pd.DataFrame:
         "ess": read("ess").min(axis=0),
         "dates_used": read("dates_used").min(axis=0).astype(int),
         "dates_filled": read("dates_filled").max(axis=0).astype(int),
-        "regressors": (stored.design.slots.regressor[0] >= 0).sum(axis=1),
+        "regressors": (stored.by_ordering("regressor")[0] >= 0).sum(axis=1),
+        **{name: read(name).max(axis=0).astype(int) for name in ("thin", "tune")},
     }
-    for name in ("thin", "tune"):
-        recorded = f"sample_stats/{name}" in stored.layout.variables
-        columns[name] = read(name).max(axis=0).astype(int) if recorded else getattr(stored.settings, name)
     return pd.DataFrame(columns, stored.names.rename("row"))
 
 

@@ -115,8 +115,8 @@ def connectedness(found: System, psi: NDArray) -> dict[str, NDArray]:
     """
     shares = np.sum((psi @ impacts(found.covariance)[:, None]) ** 2, axis=1)
     table = 100 * shares / shares.sum(axis=2, keepdims=True)
-    own = np.diagonal(table, axis1=1, axis2=2)
-    given, taken = table.sum(axis=1) - own, 100 - own
+    diagonal = np.diagonal(table, axis1=1, axis2=2)
+    given, taken = table.sum(axis=1) - diagonal, 100 - diagonal
     return {
         "table": table,
         "total": taken.mean(axis=1),
@@ -139,5 +139,5 @@ def stationary_covariance(found: System, lags: int) -> tuple[NDArray, NDArray]:
             :, :series
         ].all() and doubling > np.log2(lags):
             break
-    own = total[:, :series, :series]
-    return (own + own.mT) / 2, is_explosive
+    block = total[:, :series, :series]
+    return (block + block.mT) / 2, is_explosive

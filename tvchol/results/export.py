@@ -87,12 +87,12 @@ def _batches(dataset: xr.Dataset, dims: tuple[str, ...], workers: int) -> Iterat
         held = (stop - start) * lines
         if (held >= _BATCH_LINES and (chunks >= workers or held >= _MOST_LINES)) or stop == size:
             batch, step = dataset.isel({dims[0]: slice(start, stop)}).compute(), max(_BATCH_LINES // lines, 1)
-            for part in (batch.isel({dims[0]: own}) for own in pieces(stop - start, step)):
+            for part in (batch.isel({dims[0]: part}) for part in pieces(stop - start, step)):
                 if lines <= _BATCH_LINES:
                     yield part
                 else:  # one wide matrix
                     rows = dataset.sizes[dims[1]]
-                    yield from (part.isel({dims[1]: own}) for own in pieces(rows, _BATCH_LINES * rows / lines))
+                    yield from (part.isel({dims[1]: band}) for band in pieces(rows, _BATCH_LINES * rows / lines))
             start, chunks = stop, 0
 
 

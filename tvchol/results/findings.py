@@ -14,9 +14,11 @@ from tvchol.design.form import Form
 from tvchol.errors import listing
 from tvchol.model import Model
 from tvchol.panel import calendar
-from tvchol.pilot import search, timing
+from tvchol.pilot import search
 from tvchol.pilot.baskets import DATES_A_SERIES, find_baskets
 from tvchol.pilot.search import Found
+from tvchol.pilot.tails import shared_inverse_dof
+from tvchol.results import timing
 from tvchol.terms.factors import SURE_PATHS
 
 _MOST_OF_A_KIND, _MOST_FACTORS, _MOST_TOLD = 10, 3, 3
@@ -35,6 +37,27 @@ class Finding(NamedTuple):
     end: Any
     ratio: float
     advice: str
+
+
+def as_positions(found: Sequence[Finding], times: pd.Index, names: pd.Index) -> list[list[Any]]:
+    """For JSON, which has neither their labels nor NaN."""
+    return [
+        [
+            each.kind,
+            [names.get_loc(name) for name in each.series],
+            *(int(times.get_loc(date)) for date in (each.start, each.end)),
+            float(each.ratio) if np.isfinite(each.ratio) else None,
+            each.advice,
+        ]
+        for each in found
+    ]
+
+
+def from_positions(stored: Sequence[Any], times: pd.Index, names: pd.Index) -> list[Finding]:
+    return [
+        Finding(kind, tuple(names[series]), times[start], times[end], np.nan if ratio is None else ratio, advice)
+        for kind, series, start, end, ratio, advice in stored
+    ]
 
 
 class Checked(NamedTuple):
@@ -107,9 +130,9 @@ def _hedges(checked: Checked) -> Iterator[Finding]:
                 "order, or with max_regressors=None; or leave it out, and give its weights as a portfolio."
             )
             yield checked.finding("portfolio", Found(np.append(basket.row, members), every, ratio), values, advice)
-    own = checked.form.variance[0] / whole
+    specific = checked.form.variance[0] / whole
     if enough.sum() > len(values) / DATES_A_SERIES and len(
-        rows := np.flatnonzero(enough & (own < min(_HIDDEN_BASKET, np.median(own) / 10)))
+        rows := np.flatnonzero(enough & (specific < min(_HIDDEN_BASKET, np.median(specific) / 10)))
     ):
         advice = (
             "Little of {} is its own. If it is an index of other series, its tracking error against them is too "
@@ -174,7 +197,7 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
             "risk figures, or fit again with these dates."
         )
         yield checked.finding("volatility", found, checked.errors, advice)
-    tail = timing.shared_inverse_dof(checked.errors, run)
+    tail = shared_inverse_dof(checked.errors, run)
     if tail > checked.design.shared_tail[0] + _MISSED_TAIL:
         advice = (
             "All series are wild on the same dates, so a diversified portfolio's tail risk is too low. Fit again "
@@ -214,7 +237,7 @@ def smoothed_apart(checked: Checked) -> Iterator[Finding]:
     for found in timing.links_in_step(errors, form.spread((errors * size).T[None])[0].T / size - errors):
         weights = form.variances(np.arange(len(size)))[0] ** -0.5
         moved = [form._replace(links=form.links * (1 + share)).variance_of(weights)[0] for share in found.size]
-        ratio = max(np.sqrt(moved / form.variance_of(weights)), key=lambda own: abs(np.log(own)))
+        ratio = max(np.sqrt(moved / form.variance_of(weights)), key=lambda swing: abs(np.log(swing)))
         if abs(ratio - 1) > _MISSED_SWING:
             advice = (
                 "The correlations of {} rise and fall together, by more than the model follows. The volatility of a "

@@ -41,23 +41,31 @@ def _systems(stored: Stored, dates: NDArray, horizon: int, draws: range) -> Iter
     settings, every, lengths = stored.settings, slice(None), seasons.cycle_lengths(stored)
     quantity = make_quantity("covariance", stored.design, np.arange(len(stored.names)))
     drawn = [
-        {name: block.read_dates(name, np.arange(len(block.names)), every, every, dates) for name in _OF_A_SYSTEM}
-        for block in stored.blocks
+        dict(
+            zip(
+                _OF_A_SYSTEM,
+                block.read_dates(_OF_A_SYSTEM, np.arange(len(block.names)), every, every, dates),
+                strict=True,
+            )
+        )
+        for block in stored.store.blocks
     ]
     size, has_seasons = dynamics.batch_size(len(stored.names), stored.model.lags, horizon), stored.design.known.count
-    effects = cache(lambda ordering: [seasons.Effects.of(block, ordering) for block in stored.blocks])
+    effects = cache(lambda ordering: [seasons.Effects.of(block, ordering) for block in stored.store.blocks])
 
     def system(ordering: int, at: int, part: slice, offset: int = 0) -> System:
         chains, place = settings.chains_of(ordering), stored.kept_places[dates[at]]
-        arrays = [{name: merged(own[chains, :, at], 2)[part] for name, own in block.items()} for block in drawn]
+        arrays = [{name: merged(values[chains, :, at], 2)[part] for name, values in block.items()} for block in drawn]
         if offset:
             change = seasons.feature_change(stored, lengths, place, offset)
-            arrays = [effect.moved(own, part, change) for effect, own in zip(effects(ordering), arrays, strict=True)]
-        (own, *later), common = arrays, np.zeros((len(arrays[0]["variance"]), 0, 0))
+            arrays = [
+                effect.moved(block, part, change) for effect, block in zip(effects(ordering), arrays, strict=True)
+            ]
+        (series, *later), common = arrays, np.zeros((len(arrays[0]["variance"]), 0, 0))
         for factors in later:
             common = stored.factor_covariance(factors["beta"], factors["variance"], place)
-        form = quantity.form(ordering, own["beta"], own["variance"], own["loading"], common)
-        return dynamics.system(stored.design, form, own["alpha"])
+        form = quantity.form(ordering, series["beta"], series["variance"], series["loading"], common)
+        return dynamics.system(stored.design, form, series["alpha"])
 
     def batches(at: int) -> Iterator[System]:
         for ordering in range(settings.orderings):
@@ -85,7 +93,7 @@ def _lazy(
     selection: Selection, shapes: dict[str, tuple[int, ...]], horizon: int, *steps: Callable, draws: range | None = None
 ) -> dict[str, da.Array]:
     stored, settings = selection.stored, selection.stored.settings
-    read_bytes = 4 * settings.orderings * settings.chains * settings.draws * len(stored.names) * stored.layout.columns
+    read_bytes = 4 * settings.orderings * settings.chains * settings.draws * len(stored.names) * stored.row_values
     most = min(READ_BYTES / read_bytes, BLOCK_BYTES / sum(8 * np.prod(shape) for shape in shapes.values()))
     groups, source = date_groups(selection.dates, stored.chunk_dates, most), dask.delayed(stored, traverse=False)
     draws = draws or range(settings.orderings * settings.chains * settings.draws)
@@ -282,8 +290,8 @@ def connectedness_draws(selection: Selection, horizon: int = 10, measure: str = 
 
 def with_margins(table: pd.DataFrame) -> pd.DataFrame:
     """As Diebold and Yilmaz print it. The corner of From and To is the total."""
-    own = table.to_numpy().diagonal()
-    given, taken = table.sum() - own, table.sum(axis=1) - own
+    diagonal = table.to_numpy().diagonal()
+    given, taken = table.sum() - diagonal, table.sum(axis=1) - diagonal
     margins = pd.DataFrame(
         [[*given, taken.mean()], [*(given - taken), np.nan]], ["To", "Net"], [*table.columns, "From"]
     )
@@ -300,9 +308,11 @@ def connectedness(selection: Selection, horizon: int, quantiles: Sequence[float]
     )
     _warn_of_explosive(selection)
     dims = _MEASURES | {"floor": ()}
-    dims |= {f"{name}_quantiles": ("quantile", *own) for name, own in dims.items() if len(levels)}
+    dims |= {f"{name}_quantiles": ("quantile", *along) for name, along in dims.items() if len(levels)}
     dims["explosive"] = ()
-    shapes = {name: tuple(len(levels) if dim == "quantile" else series for dim in own) for name, own in dims.items()}
+    shapes = {
+        name: tuple(len(levels) if dim == "quantile" else series for dim in along) for name, along in dims.items()
+    }
     found = _lazy(
         selection,
         shapes,
@@ -310,6 +320,6 @@ def connectedness(selection: Selection, horizon: int, quantiles: Sequence[float]
         partial(_with_system, horizon=horizon),
         partial(_summarised, levels=levels, lags=selection.stored.model.lags, horizon=horizon),
     )
-    result = xr.Dataset({name: selection.labelled(found[name], "time", *own) for name, own in dims.items()})
+    result = xr.Dataset({name: selection.labelled(found[name], "time", *along) for name, along in dims.items()})
     result = result.assign_coords(quantile=levels).transpose("quantile", ...) if len(levels) else result
     return result.assign_attrs(horizon=horizon)

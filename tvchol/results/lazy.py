@@ -102,7 +102,7 @@ def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Ar
     return graph.array("moments", (2,), lengths), graph.array("quantiles", (len(levels),), lengths)
 
 
-class Draws(da.Array):
+class LazyDraws(da.Array):
     """Draws that know their own quantiles. NumPy's would gather all of a date's draws, and sort each entry alone.
 
     xarray transposes an array before it asks for them. Any other operation gives a plain Dask array.
@@ -113,7 +113,7 @@ class Draws(da.Array):
     quantiles: Any
 
     @classmethod
-    def of(cls, draws: da.Array, quantiles: Callable[[NDArray], da.Array], axes: Any = None) -> "Draws":
+    def of(cls, draws: da.Array, quantiles: Callable[[NDArray], da.Array], axes: Any = None) -> "LazyDraws":
         """`axes` tells how they were transposed from (chain, draw, ...), and `quantiles` gives (level, ...)."""
         found: Any = cls(draws.dask, draws.name, draws.chunks, meta=draws._meta)
         found.axes, found.first_name, found.quantiles = (
@@ -127,7 +127,7 @@ class Draws(da.Array):
         found = super().transpose(*axes)
         if self.name != self.first_name or len(axes) != 1 or axes[0] is None:  # the first: it was written to
             return found
-        return Draws.of(found, self.quantiles, self.axes[list(axes[0])])
+        return LazyDraws.of(found, self.quantiles, self.axes[list(axes[0])])
 
     def __array_function__(self, function: Any, types: Any, arguments: tuple, options: dict[str, Any]) -> Any:
         if function is np.transpose and len(arguments) == 2:
@@ -137,7 +137,7 @@ class Draws(da.Array):
             is_plain = options.keys() <= {"q", "axis", "method"} and options.get("method", "linear") == "linear"
             if is_plain and sorted(self.axes[over]) == [0, 1] and levels.ndim == 1 and (abs(levels - 0.5) <= 0.5).all():
                 return self.quantiles(levels).transpose(0, *(np.delete(self.axes, over) - 1).tolist())
-        plain = tuple(da.Array if each is Draws else each for each in types)
+        plain = tuple(da.Array if each is LazyDraws else each for each in types)
         return da.Array.__array_function__(self.copy(), function, plain, arguments, options)
 
 

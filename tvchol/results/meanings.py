@@ -39,11 +39,11 @@ _STATISTICS = {
 }
 
 
-def _units(name: str, own: set[str | None]) -> str | None:
+def _units(name: str, of_data: set[str | None]) -> str | None:
     rule = _UNITS.get(re.sub(r"^(calibrated_|portfolio_|minimum_variance_)|_(contribution|quantiles)$", "", name))
     if isinstance(rule, str) and rule != _RATIO:
         return rule
-    if rule is None or len(own) > 1 or (units := next(iter(own), None)) is None:
+    if rule is None or len(of_data) > 1 or (units := next(iter(of_data), None)) is None:
         return None
     return (
         "1"
@@ -62,7 +62,7 @@ def dressed(result: Any, geometry: Geometry, names: Any, of: str = "", is_annual
                 geometry.on(dim, result[dim].values),
                 {*result.dims, *result.coords, *getattr(result, "data_vars", ())},
             )
-            result = result.assign_coords({name: own for name, own in found.items() if name not in taken})
+            result = result.assign_coords({name: coordinate for name, coordinate in found.items() if name not in taken})
     units = set(geometry.units_of(result["row"].values if "row" in result.dims else ())) - {None} or set(
         geometry.units_of(names)
     )
@@ -81,9 +81,9 @@ def dressed(result: Any, geometry: Geometry, names: Any, of: str = "", is_annual
     if isinstance(result, xr.DataArray):
         return result.assign_attrs(attributes(str(result.name)))
     result = result.assign(
-        {name: own.drop_attrs(deep=False).assign_attrs(attributes(str(name))) for name, own in result.items()}
+        {name: array.drop_attrs(deep=False).assign_attrs(attributes(str(name))) for name, array in result.items()}
     )
-    return result.assign_attrs(of=of) if any("of" in own.attrs for own in result.values()) else result
+    return result.assign_attrs(of=of) if any("of" in array.attrs for array in result.values()) else result
 
 
 def with_meaning(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

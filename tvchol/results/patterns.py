@@ -17,11 +17,11 @@ from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
 from tvchol.errors import InputError, ignoring, one_of, warn, whole_number
 from tvchol.pilot.factor_analysis import smoothed
 from tvchol.pilot.search import tamed
-from tvchol.pilot.switching import Switching, closest_pair, switching
 from tvchol.results import blocks
 from tvchol.results.lazy import date_groups, dates_in_a_read
 from tvchol.results.reductions import Modes, Times
 from tvchol.results.selection import Selection, quantile_levels
+from tvchol.results.switching import Switching, closest_pair, switching
 
 _MOST_DIRECTIONS, _DATES_A_DIRECTION = 20, 15  # in which states are sought
 _STARTING_DATES, _STARTING_DRAWS, _STARTING_WINDOWS = 300, 5, (8.0, 25.0)
@@ -90,7 +90,7 @@ def _posterior_paths(selection: Selection, directions: NDArray) -> NDArray:
     stored, selection.reduction = selection.stored, _Projected(directions)
     dates, source = even_grid(len(stored.kept_times), _STARTING_DATES), selection.source("correlation")
     with connected(None) as client:
-        run = as_tasks(None if stored.location.memory is not None else client)
+        run = as_tasks(None if stored.store.location.memory is not None else client)
         means = np.concatenate(
             run(_mean_of_some_draws, source, date_groups(dates, stored.chunk_dates, dates_in_a_read(source)))
         )
@@ -109,13 +109,15 @@ def _best_split(scores: NDArray, count: int, *paths: NDArray) -> Switching:
     """From clusters of these paths, and of the scores' products in windows."""
     products = (scores[:, :, None] * scores[:, None]).reshape(len(scores), -1)
     starts = [*paths, *(smoothed(products, dates) for dates in _STARTING_WINDOWS)]
-    return max((switching(scores, _clusters(own, count), count) for own in starts), key=lambda own: own.log_likelihood)
+    return max(
+        (switching(scores, _clusters(start, count), count) for start in starts), key=lambda model: model.log_likelihood
+    )
 
 
 def _gain_by_chance(scores: NDArray) -> float:
     """The most that one more state gains if none lasts. It grows with the directions, so it is measured."""
     shuffled = (np.random.default_rng(seed).permutation(scores) for seed in range(_SHUFFLES))
-    gains = np.clip([closest_pair(own, _best_split(own, 2))[0] for own in shuffled], 1, None)
+    gains = np.clip([closest_pair(order, _best_split(order, 2))[0] for order in shuffled], 1, None)
     return float(gains.mean() + _NOISE * max(gains.std(ddof=1), np.sqrt(gains.mean())))
 
 
@@ -125,8 +127,8 @@ def _correlations(values: NDArray, probability: NDArray, levels: NDArray) -> tup
     for weight in probability.T:
         squares, dates = (filled.T**2 * weight) @ seen, (seen.T * weight) @ seen
         with np.errstate(invalid="ignore", divide="ignore"):
-            own = ((filled.T * weight) @ filled / np.sqrt(squares * squares.T)).clip(-1, 1)
-            found.append((own + own.T) / 2)
+            correlation = ((filled.T * weight) @ filled / np.sqrt(squares * squares.T)).clip(-1, 1)
+            found.append((correlation + correlation.T) / 2)
             bands.append(
                 np.tanh(np.arctanh(found[-1]) + ndtri(levels)[:, None, None] / np.sqrt((dates - 3).clip(1e-3)))
             )
@@ -166,8 +168,8 @@ def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.D
     found = _best_split(scores, count, _posterior_paths(selection, directions))
     order = np.argsort(-found.probability.sum(axis=0), kind="stable")
     (gain, pair), probability = closest_pair(scores, found), found.probability[:, order]
-    own = scores[np.isin(found.probability.argmax(axis=1), pair)]  # a third state's dates would help any split
-    if not (is_distinct := len(own) >= _LEAST_DATES and gain > _gain_by_chance(own)):
+    of_pair = scores[np.isin(found.probability.argmax(axis=1), pair)]  # a third state's dates would help any split
+    if not (is_distinct := len(of_pair) >= _LEAST_DATES and gain > _gain_by_chance(of_pair)):
         first, second = sorted(order.argsort()[list(pair)] + 1)
         advice = "Ask for fewer." if count > 2 else "The correlations may well be constant, or drift."
         warn(f"States {first} and {second} differ by no more than noise, so their dates mean little. {advice}")

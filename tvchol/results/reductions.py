@@ -78,14 +78,16 @@ class GroupMeans:
 def group_members(groups: Any, geometry: Geometry, names: pd.Index) -> pd.DataFrame:
     """(series, group) booleans, in the order in which the groups first appear."""
     if isinstance(groups, Mapping) and groups and all(map(pd.api.types.is_list_like, groups.values())):
-        places = {group: geometry.positions(names, own) for group, own in groups.items()}
-        return pd.DataFrame({group: np.isin(np.arange(len(names)), own) for group, own in places.items()}, names)
+        places = {group: geometry.positions(names, members) for group, members in groups.items()}
+        return pd.DataFrame({group: np.isin(np.arange(len(names)), rows) for group, rows in places.items()}, names)
     if isinstance(groups, str):
         labels = pd.Series(geometry.coordinate(groups, names), names)
     elif isinstance(groups, xr.DataArray):
         labels = geometry.by_series(groups, names)
     elif isinstance(groups, Mapping | pd.Series) and len(groups):
-        labels = pd.Series([own for _, own in groups.items()], names[geometry.positions(names, list(groups.keys()))])
+        labels = pd.Series(
+            [members for _, members in groups.items()], names[geometry.positions(names, list(groups.keys()))]
+        )
     else:
         raise InputError(
             f"groups must be a coordinate's name, or a mapping of series to groups, not {listing([groups])}."

@@ -20,7 +20,7 @@ from tvchol.terms.kind import Task
 
 def cycle_lengths(stored: Stored) -> list[float]:
     """In dates."""
-    return [dates_in_cycles(stored.times)[own] if isinstance(own, str) else own for own in stored.model.cycles]
+    return [dates_in_cycles(stored.times)[cycle] if isinstance(cycle, str) else cycle for cycle in stored.model.cycles]
 
 
 def feature_change(stored: Stored, lengths: list[float], place: int, offset: int) -> NDArray:
@@ -28,14 +28,16 @@ def feature_change(stored: Stored, lengths: list[float], place: int, offset: int
     schedule = stored.schedule.part(slice(place, place + 1))
     values, first = schedule.values.copy(), schedule.values.shape[1] - 2 * HARMONICS * len(lengths)
     for at, (cycle, length) in enumerate(zip(stored.model.cycles, lengths, strict=True)):
-        own, date = slice(first + 2 * HARMONICS * at, first + 2 * HARMONICS * (at + 1)), place + offset
+        columns, date = slice(first + 2 * HARMONICS * at, first + 2 * HARMONICS * (at + 1)), place + offset
         if isinstance(cycle, str):  # its dates need not be evenly spaced, so take the data's own, whole cycles away
             beyond = date - np.clip(date, 0, len(stored.times) - 1)
             date -= int(np.sign(beyond) * np.round(np.ceil(abs(beyond) / length) * length))
-            values[:, own] = stored.schedule.values[np.clip(date, 0, len(stored.times) - 1), own]
+            values[:, columns] = stored.schedule.values[np.clip(date, 0, len(stored.times) - 1), columns]
         else:
-            values[:, own] = harmonics((schedule.position + offset) / length)
-    there, here = (stored.design.known.features(own).values[0] for own in (schedule._replace(values=values), schedule))
+            values[:, columns] = harmonics((schedule.position + offset) / length)
+    there, here = (
+        stored.design.known.features(known).values[0] for known in (schedule._replace(values=values), schedule)
+    )
     return there - here
 
 
@@ -55,14 +57,14 @@ class Effects(NamedTuple):
         weights = merged(block.read("posterior/driver_weight", rows, chain=chains), 2)[..., len(DRIVERS) :]
         levels, folding = (
             np.zeros((*weights.shape[:2], 0)),
-            np.zeros((len(rows), known.width, block.layout.columns - 1)),
+            np.zeros((len(rows), known.width, block.row_values - 1)),
         )
         if known.width:
             terms = merged(block.read("last_state/term_state", rows, chain=chains), 2)
             levels = terms[:, :, -known.width :, list(PER_TERM).index("level")]
             for row in range(len(rows)):
-                own = Row(design, block.model, Task(ordering, row)).folding
-                folding[row, : len(own)] = own
+                of_row = Row(design, block.model, Task(ordering, row)).folding
+                folding[row, : len(of_row)] = of_row
         return cls(
             levels, known.product_feature[ordering], folding, weights * known.driver_unit[ordering], design.columns()
         )
@@ -70,5 +72,5 @@ class Effects(NamedTuple):
     def moved(self, arrays: dict[str, NDArray], draws: slice, change: NDArray) -> dict[str, NDArray]:
         """These draws' coefficients and `variance`, once the features have changed."""
         added = np.einsum("nip,ipc->nic", self.levels[draws] * change[self.feature], self.folding)
-        found = {name: own + added[..., self.columns[name]] for name, own in arrays.items() if name != "variance"}
+        found = {name: values + added[..., self.columns[name]] for name, values in arrays.items() if name != "variance"}
         return found | {"variance": arrays["variance"] * np.exp(self.on_log_variance[draws] @ change)}

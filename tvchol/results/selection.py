@@ -13,7 +13,7 @@ from tvchol.errors import InputError
 from tvchol.panel import activity
 from tvchol.panel.weights import annual_factors
 from tvchol.results.blocks import Source
-from tvchol.results.lazy import Draws, lazy_draws, lazy_inclusion, lazy_summary
+from tvchol.results.lazy import LazyDraws, lazy_draws, lazy_inclusion, lazy_summary
 from tvchol.results.quantities import make_quantity
 from tvchol.results.reductions import Function, GroupMeans, Reduction, group_members
 from tvchol.store.read import Stored
@@ -31,7 +31,7 @@ def quantile_levels(quantiles: Sequence[float]) -> NDArray:
 
 class Selection:
     def __init__(self, stored: Stored, time: Any, series: Any, all_dates: bool = False) -> None:
-        stored.require_finished()
+        stored.store.require_finished()
         times = stored.times if all_dates else stored.kept_times
         if is_mask(time) and np.shape(time) == stored.times.shape and not hasattr(time, "to_numpy"):
             time = pd.Series(np.asarray(time), stored.times)
@@ -106,7 +106,7 @@ class Selection:
         def quantiles(levels: NDArray) -> Any:
             return lazy_summary(source, self.dates, levels)[1][:, self._squeeze.get("time", slice(None))]
 
-        draws = self.with_orderings(draws.copy(deep=False, data=Draws.of(draws.data, quantiles)))
+        draws = self.with_orderings(draws.copy(deep=False, data=LazyDraws.of(draws.data, quantiles)))
         return self.where_known(draws, name).rename(name)
 
     def summary(self, name: str, quantiles: Sequence[float], parameter: NDArray | None = None) -> xr.Dataset:
@@ -116,7 +116,7 @@ class Selection:
         summary = xr.Dataset({"mean": self.labelled(moments[0], *dims), "sd": self.labelled(moments[1], *dims)})
         if len(levels):
             summary["quantiles"] = self.labelled(bands, "quantile", *dims).assign_coords(quantile=levels)
-        return summary.assign({key: self.where_known(own, name, key != "mean") for key, own in summary.items()})
+        return summary.assign({key: self.where_known(array, name, key != "mean") for key, array in summary.items()})
 
     def inclusion(self) -> xr.DataArray:
         shares = lazy_inclusion(

@@ -2,13 +2,12 @@
 
 import json
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import BLOCK_BYTES, check_memory
@@ -16,8 +15,9 @@ from tvchol.base.settings import Settings
 from tvchol.errors import InputError
 from tvchol.results.lagged import predictor_names
 from tvchol.results.selection import Selection, quantile_levels
-from tvchol.store.coordinates import decode_labels
+from tvchol.store.labels import decode_labels
 from tvchol.store.read import Stored
+from tvchol.store.tree import OnDemand, readable
 from tvchol.terms.drivers import driver_names
 
 
@@ -35,43 +35,36 @@ def _by_ordering(group: xr.Dataset, settings: Settings) -> xr.Dataset:
     found = xr.concat(
         parts,
         pd.RangeIndex(len(parts), name="ordering"),
-        data_vars=[name for name, own in lazy.items() if "chain" in own.dims],
+        data_vars=[name for name, array in lazy.items() if "chain" in array.dims],
         coords="minimal",
         compat="override",
     )
     return found.assign_coords(chain=np.arange(settings.chains)).transpose("chain", "draw", ..., missing_dims="ignore")
 
 
-class _OnDemand(BackendArray):
-    """A Dask array that poses as one in a file, since ArviZ takes none that is chunked."""
-
-    def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
-
-    def __getitem__(self, key: Any) -> Any:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, lambda at: np.asarray(self.array[at]))
+def _computed(array: Any, key: Any) -> np.ndarray:
+    return np.asarray(array[key])
 
 
 def _portable(group: xr.Dataset) -> xr.Dataset:
-    """NetCDF has no half precision, no nested attributes and none of Zarr's encodings."""
-    halves = {name: own.chunk().astype(np.float32) for name, own in group.items() if own.dtype == np.float16}
+    """NetCDF has no half precision and no nested attributes, and ArviZ takes no array that is chunked."""
+    halves = {name: array.chunk().astype(np.float32) for name, array in group.items() if array.dtype == np.float16}
     plain = {
-        name: own if isinstance(own, str | float) or (type(own) is int and own < 2**63) else json.dumps(own)
-        for name, own in group.attrs.items()
+        name: value if isinstance(value, str | float) or (type(value) is int and value < 2**63) else json.dumps(value)
+        for name, value in group.attrs.items()
     }
     group = group.assign(halves)
     unchunked = {
-        name: xr.Variable(own.dims, indexing.LazilyIndexedArray(_OnDemand(own.data)), own.attrs)
-        for name, own in group.items()
-        if own.chunks
+        name: OnDemand(partial(_computed, array.data), array.shape, array.dtype).variable(array.dims, array.attrs)
+        for name, array in group.items()
+        if array.chunks
     }
     return group.assign(unchunked).drop_encoding().assign_attrs(plain)
 
 
 def labelled_tree(stored: Stored) -> xr.DataTree:
-    stored.require_finished()
-    return stored.tree().map_over_datasets(
+    stored.store.require_finished()
+    return stored.store.tree().map_over_datasets(
         lambda group: _portable(_by_ordering(labelled_group(group), stored.settings))
     )
 
@@ -82,19 +75,18 @@ def compact_tree(selection: Selection) -> xr.DataTree:
         raise InputError("Pooled orderings have different coefficients. Give ArviZ fit.covariance(time=...) instead.")
     slots = stored.design.slots.regressor[0, rows]
     variables = {}
-    entries = {path: entry for path, entry in stored.layout.readable.items() if entry.group == "posterior"}
-    for path, entry in entries.items():
-        if "time" in entry.dims:
+    for path, along in readable(stored, "posterior").items():
+        if "time" in along:
             runs = np.split(selection.dates, np.flatnonzero(np.diff(selection.dates) != 1) + 1)
             values = np.concatenate([stored.read(path, rows, time=slice(run[0], run[-1] + 1)) for run in runs], axis=2)
         else:
             values = stored.read(path, rows)
-        is_coefficient = "slot" in entry.dims
-        dims = (*entry.dims[:-2], "coefficient") if is_coefficient else entry.dims
+        is_coefficient = "slot" in along
+        dims = (*along[:-2], "coefficient") if is_coefficient else along
         variables[path.split("/")[1]] = dims, values[..., slots >= 0] if is_coefficient else values
     pairs = [f"{names[rows[at]]} on {names[slots[at, slot]]}" for at, slot in np.argwhere(slots >= 0)]
     labels = {dim: selection.labels[dim] for dim in ("chain", "draw")} | {
-        "driver": driver_names(stored.design),
+        "driver": driver_names(stored.design.known.count),
         "row": names[rows],
         "coefficient": pairs,
     }

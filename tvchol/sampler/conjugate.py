@@ -16,19 +16,19 @@ def factorise(gram: Array, value: Array, variance: Array, factor: Array) -> Lane
     """
     count, sound = len(value), splat(1.0) > 0.0
     for j in range(count):
-        own, precision = factor[j], 1.0 / load(variance, j)
+        line, precision = factor[j], 1.0 / load(variance, j)
         pivot = load(gram[j], j) + precision
         for k in range(j):
-            pivot -= load(own, k) * load(own, k)
+            pivot -= load(line, k) * load(line, k)
         sound = sound & (pivot > 0.0)
         inverse = 1.0 / sqrt(where(sound, pivot, 1.0))
-        store(own, j, inverse)
+        store(line, j, inverse)
         for i in range(j + 1, count + 1):
             other, total = factor[i], load(gram[i], j)
             if i == count:
                 total -= load(value, j) * precision
             for k in range(j):
-                total -= load(other, k) * load(own, k)
+                total -= load(other, k) * load(line, k)
             store(other, j, total * inverse)
     return sound
 

@@ -23,9 +23,9 @@ def _fill_gram(data: Data, state: State, work: Workspace) -> None:
         loading = load(work.loading, t)
         left = load(work.target, t) - loading * load(paths.slab_scale, 0) * load(paths.deviation, t)
         for i in range(count + 1):
-            own = loading * (loading * data.drivers[i, t] if i < count else left)
+            product = loading * (loading * data.drivers[i, t] if i < count else left)
             for j in range(min(i + 1, count)):
-                store(gram[i], j, load(gram[i], j) + own * data.drivers[j, t])
+                store(gram[i], j, load(gram[i], j) + product * data.drivers[j, t])
 
 
 @helper
@@ -68,9 +68,9 @@ def _newton_step(data: Data, k: int, weight: Lanes, variance: Lanes, work: Works
     """For one weight, from `work.squares`: the score over the expected information, and that information."""
     score, information, driver = splat(0.0), 0.0, data.drivers[k]
     for t in range(len(driver)):
-        own = driver[t] if data.inverse_scale[t] > 0 else 0.0
-        score += own * (load(work.squares, t) - 1.0)
-        information += own * own
+        value = driver[t] if data.inverse_scale[t] > 0 else 0.0
+        score += value * (load(work.squares, t) - 1.0)
+        information += value * value
     precision = 0.5 * information + 1.0 / variance
     return (0.5 * score - weight / variance) / precision, precision
 

@@ -19,7 +19,7 @@ class Dynamics(NamedTuple):
     persistence: Lanes
 
 
-class Evidence(NamedTuple):
+class ShiftEvidence(NamedTuple):
     """-2 log p(target | shift) = misfit - 2 shift score + shift^2 information + T log 2 pi"""
 
     misfit: Lanes
@@ -28,7 +28,9 @@ class Evidence(NamedTuple):
 
 
 @helper
-def filter_path(work: Workspace, slab: Array, spike_loading: float, dynamics: Dynamics, moments: Array) -> Evidence:
+def filter_path(
+    work: Workspace, slab: Array, spike_loading: float, dynamics: Dynamics, moments: Array
+) -> ShiftEvidence:
     """Integrate b out. `moments[t]` gets (mean, echo, variance): b[t] has mean - shift * echo.
 
     The predicted variance is carried as top / bottom. Both then follow linear recursions, so no
@@ -60,11 +62,11 @@ def filter_path(work: Workspace, slab: Array, spike_loading: float, dynamics: Dy
         if t & 7 == 7:  # before the product can overflow
             misfit += log(bottom)
             top, bottom = top * inverse, splat(1.0)
-    return Evidence(misfit + log(bottom), score, information)
+    return ShiftEvidence(misfit + log(bottom), score, information)
 
 
 @inlined
-def integrate_shift(evidence: Evidence, mean: Lanes, variance: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def integrate_shift(evidence: ShiftEvidence, mean: Lanes, variance: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """For shift ~ N(mean, variance): the log marginal likelihood, and the posterior mean and sd."""
     misfit, score, information = evidence
     growth = 1.0 + variance * information

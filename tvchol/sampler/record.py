@@ -73,7 +73,7 @@ class Draws(NamedTuple):
     def term_parameters(self, units: Array) -> dict[str, Array]:
         """(chain, draw, q) by name. `units` multiply the coefficients."""
         parameters = enumerate(PER_TERM.items())
-        return {name: self.per_term[:, :, at] * (units if own.in_units else 1) for at, (name, own) in parameters}
+        return {name: self.per_term[:, :, at] * (units if entry.in_units else 1) for at, (name, entry) in parameters}
 
     def row_parameters(self) -> dict[str, Array]:
         return {name: self.per_row[:, :, at] for at, name in enumerate(PER_ROW)}

@@ -27,11 +27,11 @@ def update_transitions(prior: Prior, state: State, j: int, lane: int, counts: Tr
 
     Reads the counts and Q; writes both staying probabilities.
     """
-    paths, own, streams = state.coefficients, prior.coefficient, state.streams
-    mixing = paths.slab_scale[j, lane] ** 2 if own.family == SSVS else paths.mixing_scale[j, lane]
+    paths, term_prior, streams = state.coefficients, prior.coefficient, state.streams
+    mixing = paths.slab_scale[j, lane] ** 2 if term_prior.family == SSVS else paths.mixing_scale[j, lane]
     for regime in range(2):
         spike, slab = state.stay_spike[j, lane], state.stay_slab[j, lane]
-        before = mixing_rate(own, state.scale_rate[lane], spike, slab)
+        before = mixing_rate(term_prior, state.scale_rate[lane], spike, slab)
         if regime == 0:
             spike = beta(
                 streams,
@@ -46,8 +46,11 @@ def update_transitions(prior: Prior, state: State, j: int, lane: int, counts: Tr
                 prior.stay_slab[0] + counts.stays_in_slab[lane],
                 prior.stay_slab[1] + counts.leaves_slab[lane],
             )
-        after = mixing_rate(own, state.scale_rate[lane], spike, slab)
-        if math.log(uniform(streams, lane)) < own.scale[0] * math.log(after / before) - (after - before) / mixing:
+        after = mixing_rate(term_prior, state.scale_rate[lane], spike, slab)
+        if (
+            math.log(uniform(streams, lane))
+            < term_prior.scale[0] * math.log(after / before) - (after - before) / mixing
+        ):
             state.stay_spike[j, lane], state.stay_slab[j, lane] = spike, slab
 
 

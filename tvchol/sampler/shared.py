@@ -57,14 +57,14 @@ def _update_staying(prior: Prior, state: State, work: Workspace) -> None:
 @helper
 def _update_rate(prior: Prior, state: State, lane: int) -> None:
     """C0 given every Q, and then every Q."""
-    own, paths = prior.coefficient, state.coefficients
-    moving, rate = len(paths.slab), RATE_SHAPE / own.scale[1]
+    term_prior, paths = prior.coefficient, state.coefficients
+    moving, rate = len(paths.slab), RATE_SHAPE / term_prior.scale[1]
     for j in range(moving):
-        mixing = paths.slab_scale[j, lane] ** 2 if own.family == SSVS else paths.mixing_scale[j, lane]
-        rate += mixing_rate(own, 1.0, 0.0, 1.0) / mixing
-    state.scale_rate[lane] = gamma(state.streams, lane, RATE_SHAPE + moving * own.scale[0]) / rate
+        mixing = paths.slab_scale[j, lane] ** 2 if term_prior.family == SSVS else paths.mixing_scale[j, lane]
+        rate += mixing_rate(term_prior, 1.0, 0.0, 1.0) / mixing
+    state.scale_rate[lane] = gamma(state.streams, lane, RATE_SHAPE + moving * term_prior.scale[0]) / rate
     for j in range(moving):
-        update_mixing_scale(own, state, j, lane)
+        update_mixing_scale(term_prior, state, j, lane)
 
 
 @helper

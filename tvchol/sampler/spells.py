@@ -70,11 +70,11 @@ def _log_shared(prior: Prior, state: State, j: int, slab: Array, work: Workspace
 
     `staying` (2, L) holds them, and is drawn first if `fresh`. `work.other_transitions` counts the other paths'.
     """
-    own, others, regimes = work.transitions, work.other_transitions, state.coefficients.slab
-    count_transitions(slab, own, 0.0)
+    transitions, others, regimes = work.transitions, work.other_transitions, state.coefficients.slab
+    count_transitions(slab, transitions, 0.0)
     for lane in range(LANES):
-        rests, enters = own[0][lane] + others[0][lane], own[1][lane] + others[1][lane]
-        stays, leaves = own[2][lane] + others[2][lane], own[3][lane] + others[3][lane]
+        rests, enters = transitions[0][lane] + others[0][lane], transitions[1][lane] + others[1][lane]
+        stays, leaves = transitions[2][lane] + others[2][lane], transitions[3][lane] + others[3][lane]
         if fresh:
             staying[0, lane] = beta(state.streams, lane, prior.stay_spike[0] + rests, prior.stay_spike[1] + enters)
             staying[1, lane] = beta(state.streams, lane, prior.stay_slab[0] + stays, prior.stay_slab[1] + leaves)

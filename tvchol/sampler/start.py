@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tvchol.compiled.jit import Array
 from tvchol.compiled.streams import new_streams
 from tvchol.model import Model, spike_loading
-from tvchol.sampler.state import Data, Drivers, Paths, State, blank_state
+from tvchol.sampler.state import Data, DriverState, Paths, State, blank_state
 
 _FLOOR = 1e-8  # of the static fit's residual variance
 _TIE_FLOOR = 0.2  # of the typical squared residual nearby
@@ -48,7 +48,7 @@ def coefficient_paths(paths: Paths, spike_loading: float) -> Array:
     return beta
 
 
-def apply_drivers(data: Data, drivers: Drivers) -> None:
+def apply_drivers(data: Data, drivers: DriverState) -> None:
     drivers.effect[:] = data.drivers.T @ (data.driver_mean[:, None] + drivers.weight)
     drivers.inverse_scale[:] = data.inverse_scale[:, None] * np.exp(-drivers.effect / 2)
 
@@ -102,10 +102,16 @@ def start(regression: Regression, model: Model, seeds: Sequence[np.random.SeedSe
     if model.coefficient_limit is not None:
         spread = max(np.mean((response * inverse_scale)[used] ** 2), variance)
         paths.bound[:] = (size**2 / spread / model.coefficient_limit**2)[:, None]
-    if regression.limits is not None and (own := ~np.isnan(regression.limits)).any():
+    if regression.limits is not None and (is_limited := ~np.isnan(regression.limits)).any():
         # Such a term is a small addition to another on the same regressor, so it starts from nothing.
-        slopes[~own], *_ = _static_fit((response * inverse_scale)[used], (regressors[~own] * inverse_scale)[:, used])
-        paths.bound[own], slopes[own], unit[own] = regression.limits[own, None] ** -2, 0, regression.limits[own] / 2
+        slopes[~is_limited], *_ = _static_fit(
+            (response * inverse_scale)[used], (regressors[~is_limited] * inverse_scale)[:, used]
+        )
+        paths.bound[is_limited], slopes[is_limited], unit[is_limited] = (
+            regression.limits[is_limited, None] ** -2,
+            0,
+            regression.limits[is_limited] / 2,
+        )
 
     for lane, generator in enumerate(map(np.random.default_rng, for_start)):
         scale = unit * np.exp(generator.normal(-1.5, 0.8, count))

@@ -87,7 +87,7 @@ class Tails(NamedTuple):
     accepted: Array  # (L,)
 
 
-class Drivers(NamedTuple):
+class DriverState(NamedTuple):
     weight: Array  # (D, L) less its prior mean
     weight_variance: Array  # (D, L) of its normal prior
     effect: Array  # (T, L) on the log variance
@@ -116,7 +116,7 @@ class State(NamedTuple):
     global_variance: Array  # (L,) of the horseshoe
     scale_rate: Array  # (L,) the paper's C0
     log_variance: Paths
-    drivers: Drivers
+    drivers: DriverState
     tails: Tails
     joint: Joint
     residual: Array  # (T, L)
@@ -264,7 +264,7 @@ def blank_state(data: Data, moving: int, model: Model, streams: Array) -> State:
         global_variance=lane_array(),
         scale_rate=lane_array(fill=model.scale_prior[1]),
         log_variance=log_variance,
-        drivers=Drivers(lane_array(drivers), lane_array(drivers), lane_array(dates), lane_array(dates)),
+        drivers=DriverState(lane_array(drivers), lane_array(drivers), lane_array(dates), lane_array(dates)),
         tails=Tails(lane_array(fill=np.inf), lane_array(dates, fill=1), lane_array(fill=0.7), lane_array()),
         joint=Joint(lane_array(dates), lane_array(fill=0.3), proposal, lane_array()),
         residual=lane_array(dates),

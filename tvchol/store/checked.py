@@ -1,42 +1,33 @@
-"""A store's files. Every read checks that they are whole, and that the store is still the one that was opened."""
+"""A store's arrays. Every read checks that their files are whole, and are those of the fit that was opened."""
 
-import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
-import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
+from tvchol.base.once import once
 from tvchol.errors import TvcholError, listing, redo_advice
-from tvchol.store import checksums, chunks
-from tvchol.store.chunks import Cut
-from tvchol.store.header import ROOT
-from tvchol.store.layout import DONE, MAY_BE_ABSENT
+from tvchol.store import chunks
+from tvchol.store.chunks import Cut, Piece, Place
+from tvchol.store.header import ROOT, checked_root, nodes_of, parsed_root
 from tvchol.store.location import Location
+from tvchol.store.variables import DONE
 from tvchol.store.view import View
 
 LOST = "is missing, truncated or another fit's"
 _MOST_NAMED = 200  # rows in a message
+_SMALL_BYTES = 200_000  # of a file of constants that is read whole, and kept
+
+Selector = slice | NDArray
 
 
 class DamageError(TvcholError):
     """A file is missing or altered."""
-
-
-def digest_of(root: bytes) -> bytes:
-    """What tells one fit from another. A copy has the same."""
-    return hashlib.sha256(root).digest()
-
-
-def cuts_of(root: dict[str, Any]) -> dict[str, Cut]:
-    nodes = root["consolidated_metadata"]["metadata"]
-    return {path: Cut.of(path, node) for path, node in nodes.items() if node["node_type"] == "array"}
 
 
 def damage_message(location: Location, what: str, rows: list[str]) -> str:
@@ -47,164 +38,157 @@ def damage_message(location: Location, what: str, rows: list[str]) -> str:
     return f"{found}. To mend all that is damaged, repeat the fit with redo=True (--redo).{otherwise}"
 
 
-def decoded_group(view: Any, group: str, dropped: Sequence[str] = ()) -> xr.Dataset:
-    options: dict[str, Any] = {"engine": "zarr", "zarr_format": 3, "consolidated": True, "chunks": None}
-    opened = partial(xr.open_dataset, view, group=group, drop_variables=dropped, **options)
-    try:
-        return opened(decode_times=xr.coders.CFDatetimeCoder(use_cftime=False))
-    except (ValueError, OverflowError):  # nanoseconds reach only from 1678 to 2262
-        return opened(decode_times=xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s"))
+class Arrays:
+    """Nothing is read until it is needed, so that it is cheap to send to a worker."""
 
+    def __init__(self, location: Location, identity: str) -> None:
+        self.location, self.identity, self._small = location, identity, dict[str, bytes]()
 
-class CheckedFiles:
-    """Of one block. `Stored` sets the fields as it opens the store."""
+    @staticmethod
+    def identity_of(content: bytes | None) -> str | None:
+        """From the root."""
+        return (parsed_root(content) or {"attributes": {}})["attributes"].get("identity")
 
-    location: Location
-    root_bytes: bytes
-    root: dict[str, Any]
-    digest: bytes
-    fit_mark: str
-    prefix: str
-    every_cut: dict[str, Cut]
-    cuts: dict[str, Cut]  # of this block, without its prefix
-    by_tasks: set[str]
-    _opening: bool
+    def _current_root(self) -> bytes:
+        with self.location.failing_to("read"):
+            content = self.location.read(ROOT)
+        if content is None or self.identity_of(content) != self.identity:
+            raise TvcholError(
+                f"{self.location} was replaced or removed after it was opened, or {ROOT} cannot be seen here."
+            )
+        return content
 
-    def owners(self, cut: Cut, place: tuple[int, ...]) -> NDArray:
-        raise NotImplementedError
+    def check_current(self) -> None:
+        """A refit replaces the root before anything else, so files read before this check are this store's."""
+        self._current_root()
 
-    def names_of(self, rows: NDArray) -> list[str]:
-        raise NotImplementedError
+    @once
+    def root(self) -> dict[str, Any]:
+        return checked_root(parsed_root(self._current_root()), self.location)
 
-    def _fit_mark(self) -> str:
-        """Alike for two runs of one call. Empty for an older store, or a copy that Zarr wrote, which has no marks."""
-        sums, flag = self.root["attributes"].get("checksums"), self.every_cut[DONE]
-        flags = (self.location.read(flag.key(place)) for place in flag.places())
-        unmarked = (
-            len(content) == flag.chunk_bytes * flag.chunks_in_file + flag.index_bytes for content in flags if content
-        )
-        if not (sums and flag.sharded and flag.plain) or (next(unmarked, False) and all(unmarked)):
-            return ""
-        return checksums.of_json({name: value for name, value in sums.items() if name not in ("identity", "reading")})
+    @once
+    def cuts(self) -> dict[str, Cut]:
+        return {path: Cut.of(path, node) for path, node in nodes_of(self.root).items() if node["node_type"] == "array"}
+
+    def _has_marks(self) -> bool:
+        """A copy that Zarr wrote has none."""
+        if (flag := self.cuts.get(DONE)) is None:
+            return True
+        with self.location.failing_to("read"):
+            flags = list(filter(None, (self.location.read(flag.key(place)) for place in flag.places())))
+        unmarked = [len(content) == flag.chunk_bytes * flag.chunks_in_file + flag.index_bytes for content in flags]
+        return flag.sharded and flag.plain and not (unmarked and all(unmarked))
+
+    @once
+    def fit_mark(self) -> str:
+        return self.identity if self._has_marks() else ""
 
     def mark(self, key: str) -> bytes:
         return chunks.mark_of(self.fit_mark, key)
 
-    def statistic(self, path: str) -> tuple[NDArray, NDArray]:
-        """One value for each task, also of an unfinished store, and whether it is lost. Then it is False or NaN."""
-        cut = self.cuts[path]
-        values = np.full(cut.shape, cut.dtype != "bool" and np.nan, cut.dtype)
-        lost = np.zeros(cut.shape, bool)
-        for place in self._read_into(values, cut, np.arange(cut.shape[1]), {}):
-            lost[place[0], cut.held(place[1])] = True
-        return values, lost
+    def may_be_absent(self, cut: Cut) -> bool:
+        """Whether a file of this array is whole though it is not there."""
+        return False
 
-    def check_current(self) -> None:
-        """A refit replaces the root before anything else, so files read before this check are this store's."""
+    def names_in(self, cut: Cut, places: Sequence[Place]) -> list[str]:
+        """Of the rows whose results these files hold."""
+        raise NotImplementedError
+
+    def damage(self, cut: Cut, places: Sequence[Place] = ()) -> TvcholError:
+        self.check_current()
+        rows = self.names_in(cut, places) if cut.is_result and places else []
+        return DamageError(damage_message(self.location, f"{cut.path} {LOST}", rows))
+
+    def file_for_zarr(self, key: str, part: slice) -> bytes | None:
+        path, is_chunk, place = key.rpartition("/c/")
+        if not is_chunk or path not in self.cuts or key.endswith(ROOT):  # metadata, which the root holds too
+            node = self.root if key == ROOT else nodes_of(self.root).get(key.removesuffix(f"/{ROOT}"))
+            return json.dumps(node).encode() if node else None
         with self.location.failing_to("read"):
-            if digest_of(self.location.read(ROOT) or b"") != self.digest:
-                raise TvcholError(
-                    f"{self.location} was replaced or removed after it was opened, or {ROOT} cannot be seen here."
-                )
+            content, cut = self.location.read(key, part), self.cuts[path]
+            is_whole = chunks.is_whole(cut, content, self.mark(key)) if part == slice(None) else self._is_ours(cut, key)
+        if not (self.may_be_absent(cut) if content is None else is_whole):
+            raise self.damage(cut, [tuple(map(int, place.split("/")))])
+        if cut.is_result and not self.fit_mark:
+            self.check_current()
+        return content
 
     def _is_ours(self, cut: Cut, key: str) -> bool:
         try:
-            if self.fit_mark and cut.plain and cut.sharded:
+            if self.fit_mark and cut.plain:
                 chunks.checked_index(cut, partial(self.location.read, key), self.mark(key))
         except ValueError:
             return False
         return True
 
-    def _checked_file(self, key: str, part: slice) -> bytes | None:
-        path, is_chunk, place = key.partition("/c/")
-        if not is_chunk or path not in self.every_cut:  # metadata, which the root holds too
-            node = self.root["consolidated_metadata"]["metadata"].get(key.removesuffix(f"/{ROOT}"))
-            return self.root_bytes if key == ROOT else node and json.dumps(node).encode()
-        with self.location.failing_to("read"):
-            content, cut = self.location.read(key, part), self.every_cut[path]
-            whole = chunks.is_whole(cut, content, self.mark(key)) if part == slice(None) else self._is_ours(cut, key)
-        if not self._opening:
-            self.check_current()
-        if not (path in MAY_BE_ABSENT and not self.fit_mark if content is None else whole):
-            by_row = not self._opening and path in self.by_tasks
-            rows = self.names_of(self.owners(cut, tuple(map(int, place.split("/"))))) if by_row else []
-            raise DamageError(damage_message(self.location, f"{path} {LOST}", rows))
-        return content
+    def _reader(self, cut: Cut, key: str) -> chunks.Reader:
+        if cut.is_result or cut.chunks_in_file * cut.chunk_bytes > _SMALL_BYTES:
+            return partial(self.location.read, key)
+        if key not in self._small:
+            self._small[key] = self.location.read(key) or b""
+        return self._small[key].__getitem__
 
-    def _file_for_group(self, group: str, key: str, part: slice) -> bytes | None:
-        """With a root that lists this group alone: parsing the whole list is most of the cost of opening."""
-        if key != ROOT:
-            return self._checked_file(key, part)
-        every = self.root["consolidated_metadata"]
-        nodes = {
-            path: node
-            for path, node in every["metadata"].items()
-            if path.startswith(f"{group}/") or f"{group}/".startswith(f"{path}/")
-        }
-        return json.dumps(self.root | {"consolidated_metadata": every | {"metadata": nodes}}).encode()
+    def stored_chunks(self, cut: Cut, place: Place, numbers: Sequence[int]) -> list[memoryview | None]:
+        """Raises ValueError unless they are whole."""
+        return chunks.read_chunks(cut, self._reader(cut, key := cut.key(place)), numbers, self.mark(key))
 
-    def zarr_array(self, path: str) -> Any:
-        return zarr.open_array(View(self._checked_file), path=path, mode="r", zarr_format=3)
-
-    @contextmanager
-    def _decoding(self) -> Iterator[None]:
-        try:
-            yield
-        except (ValueError, RuntimeError) as error:  # from Zarr's checksums and codecs
-            if isinstance(error, TvcholError):
-                raise
-            raise DamageError(damage_message(self.location, "its labels or constants are altered", [])) from None
-
-    def dataset(self, group: str, is_wanted: Callable[[str], bool] = bool) -> xr.Dataset:
-        group = self.prefix + group
-        names = [path.removeprefix(f"{group}/") for path in self.every_cut if path.startswith(f"{group}/")]
-        view = View(partial(self._file_for_group, group))
-        found = decoded_group(view, group, [name for name in names if not is_wanted(name)])
-        written = self.root["attributes"].get("constants", {})
-        for name, variable in found.variables.items():
-            if (path := f"{group}/{name}") in written and checksums.of_values(variable.values) != written[path]:
-                raise DamageError(
-                    f"{self.location} is damaged: {path} is not this fit's. Fit it again, with overwrite."
-                )
-        return found
-
-    def _read_into(self, out: NDArray, cut: Cut, rows: NDArray, where: dict[str, slice]) -> list[tuple[int, ...]]:
-        """Returns the places of the files that are damaged."""
-        spans = (range(size)[where.get(dim, slice(None))] for dim, size in zip(cut.dims, cut.shape, strict=True))
-        along: list[Any] = [
-            chunks.runs(rows, length) if axis == cut.row_axis else chunks.overlaps(span, length)
-            for axis, (span, length) in enumerate(zip(spans, cut.chunk, strict=True))
-        ]
-        by_file = dict[tuple[int, ...], list[Any]]()
-        for pieces in product(*along):
+    def _read_file(self, cut: Cut, out: NDArray, place: Place, along: Sequence[list[Piece]]) -> None:
+        if not cut.plain:
+            array: Any = zarr.open_array(View(self.file_for_zarr), path=cut.path, mode="r", zarr_format=3)
+            for numbers, part, target in (zip(*pieces, strict=True) for pieces in product(*along)):
+                whole = tuple(slice(at * size, (at + 1) * size) for at, size in zip(numbers, cut.chunk, strict=True))
+                out[target] = array[whole][part]
+            return
+        wanted = cut.numbers_in_file([[piece[0] for piece in pieces] for pieces in along])
+        for chunk, pieces in zip(self.stored_chunks(cut, place, wanted), product(*along), strict=True):
             numbers, part, target = zip(*pieces, strict=True)
-            place, number = cut.located(numbers)
-            by_file.setdefault(place, []).append((number, part, target, numbers))
+            if chunk is None and not cut.may_lack(numbers):
+                raise ValueError("a chunk is missing")
+            out[target] = cut.fill if chunk is None else chunks.decoded(cut, chunk)[part]
 
-        def read_file(place: tuple[int, ...]) -> bool:
-            numbers, parts, targets, blocks = zip(*by_file[place], strict=True)
+    def read_into(self, out: NDArray, cut: Cut, where: dict[str, Selector]) -> list[Place]:
+        """Returns the places of the files that are damaged."""
+        by_file = [dict[int, list[Piece]]() for _ in cut.dims]
+        for files, dim, size, length, count in zip(by_file, cut.dims, cut.shape, cut.chunk, cut.grid, strict=True):
+            wanted = where.get(dim, slice(None))
+            is_slice = isinstance(wanted, slice)
+            for piece in chunks.overlaps(range(size)[wanted], length) if is_slice else chunks.runs(wanted, length):  # type: ignore[call-overload,arg-type]
+                files.setdefault(piece[0] // count, []).append(piece)
+
+        def is_read(place: Place) -> bool:
             try:
-                for chunk, part, target in zip(self._chunks(cut, place, numbers, blocks), parts, targets, strict=True):
-                    out[target] = chunk[part]
-            except (ValueError, DamageError):
-                return False
+                self._read_file(cut, out, place, [files[at] for files, at in zip(by_file, place, strict=True)])
+            except (ValueError, RuntimeError, DamageError):  # Zarr's checksums and codecs raise the first two
+                self._small.pop(cut.key(place), None)
+                return self.may_be_absent(cut) and self.location.read(cut.key(place)) is None
             return True
 
-        return [
-            place for place, whole in zip(by_file, self.location.each(read_file, by_file), strict=True) if not whole
-        ]
-
-    def _chunks(self, cut: Cut, place: tuple[int, ...], numbers: Sequence[int], blocks: Sequence[Any]) -> list[NDArray]:
-        """`numbers` count them within the file, and `blocks` along each axis of the array."""
-        if not cut.plain:
-            array = self.zarr_array(cut.path)
+        with self.location.failing_to("read"):
+            places = list(product(*by_file))
             return [
-                array[tuple(slice(n * k, (n + 1) * k) for n, k in zip(at, cut.chunk, strict=True))] for at in blocks
+                place for place, whole in zip(places, self.location.each(is_read, places), strict=True) if not whole
             ]
-        read = partial(self.location.read, key := cut.key(place))
-        try:
-            return [chunks.decoded(cut, each) for each in chunks.read_chunks(cut, read, numbers, self.mark(key))]
-        except ValueError:
-            if cut.path in MAY_BE_ABSENT and not self.fit_mark and read(slice(None)) is None:
-                return [np.full(cut.chunk, np.nan)] * len(numbers)
-            raise
+
+    def shape(self, path: str, /, **where: Selector) -> tuple[int, ...]:
+        cut = self.cuts[path]
+        chosen = ((size, where.get(dim, slice(None))) for dim, size in zip(cut.dims, cut.shape, strict=True))
+        return tuple(len(range(size)[wanted] if isinstance(wanted, slice) else wanted) for size, wanted in chosen)
+
+    def array(self, path: str, out: NDArray | None = None, /, **where: Selector) -> NDArray:
+        """A part of an array. Slices without steps, or positions, select by the names of dimensions."""
+        cut = self.cuts[path]
+        if out is None:
+            out = np.empty(self.shape(path, **where), cut.little)
+            if self.may_be_absent(cut):
+                out[...] = cut.fill
+        if lost := self.read_into(out, cut, where):
+            raise self.damage(cut, lost)
+        if cut.is_result and not self.fit_mark:
+            self.check_current()
+        return out
+
+    def statistic(self, path: str) -> NDArray:
+        """One value for each task, also of an unfinished store. What is lost is False or NaN."""
+        cut = self.cuts[path]
+        self.read_into(values := np.full(cut.shape, cut.fill, cut.little), cut, {})
+        return values

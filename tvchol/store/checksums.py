@@ -21,11 +21,12 @@ def of_values(values: NDArray) -> str:
     return hashlib.sha256(np.ascontiguousarray(values.astype("<f8")).data).hexdigest()[:16]
 
 
-def sealed(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """With a checksum for each, so that attributes that a user adds later do no harm."""
-    return {**attributes, "checksums": {name: of_json(value) for name, value in attributes.items()}}
+def sealed(changes: Mapping[str, Any], attributes: Mapping[str, Any] = {}) -> dict[str, Any]:
+    """The attributes with these changes. Each has a checksum, so that those that a user adds later do no harm."""
+    sums = attributes.get("checksums", {}) | {name: of_json(value) for name, value in changes.items()}
+    return {**attributes, **changes, "checksums": sums}
 
 
 def altered(attributes: Mapping[str, Any]) -> list[str]:
-    """The names of those that are not as they were sealed. Releases up to 0.2 sealed nothing."""
+    """The names of those that are not as they were sealed."""
     return [name for name, then in attributes.get("checksums", {}).items() if of_json(attributes.get(name)) != then]

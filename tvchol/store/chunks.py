@@ -1,17 +1,19 @@
-"""The bytes of the files that tasks write: raw little-endian values, each chunk followed by its CRC-32C.
+"""The bytes of an array's files: Zarr's shards of raw little-endian chunks, each followed by its CRC-32C.
 
-Zarr reads and writes the same bytes, but on one thread and with three copies, which costs more than
-sampling a small row or building its matrices.
+Zarr reads and writes the same bytes, but at a cost for each chunk that would double a small fit's time and multiply
+that of its results. scripts/benchmark_store.py measures it.
 
 A shard may hold bytes that its index does not point to. Just before the index stands a mark of the fit and of the
 file's place in it, so that a whole file from another fit or another row is not taken for this one.
 """
 
 import hashlib
+import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
 
@@ -19,9 +21,17 @@ import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.store.variables import CONSTANT_GROUPS
+
+RAGGED = "path", "term", "slot"  # a row's results may lack any chunk along these but the first
+Place = tuple[int, ...]
+Reader = Callable[[slice], bytes | None]
+Piece = tuple[int, slice, slice]  # a chunk's number along an axis, the part of it that is wanted, and where that goes
+
 _CHECKSUM_BYTES, _INDEX_ENTRY_BYTES = 4, 16
 _ABSENT = 2**64 - 1  # in a shard's index
 _LONGEST_SKIP = 200_000  # bytes that are read for nothing, to spare a request
+_PLAIN = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 
 
 def _are_plain(codecs: list[dict[str, Any]]) -> bool:
@@ -39,8 +49,9 @@ class Cut:
     dtype: str
     file: tuple[int, ...]
     chunk: tuple[int, ...]
-    sharded: bool
-    plain: bool  # encoded as tvchol encodes it
+    is_sparse: bool = False  # whether a chunk that is absent holds zeros
+    sharded: bool = True
+    plain: bool = True  # encoded as tvchol encodes it
 
     @classmethod
     def of(cls, path: str, metadata: dict[str, Any]) -> "Cut":
@@ -51,25 +62,56 @@ class Cut:
             chunk = tuple(inner["chunk_shape"])
             plain = _are_plain(inner["codecs"]) and _are_plain(inner["index_codecs"])
         dims, dtype = tuple(metadata.get("dimension_names") or ()), str(metadata["data_type"])
-        return cls(path, dims, tuple(metadata["shape"]), dtype, file, chunk, sharded, plain and dtype != "string")
+        is_sparse = dtype.startswith("float") and metadata["fill_value"] == 0
+        return cls(path, dims, tuple(metadata["shape"]), dtype, file, chunk, is_sparse, sharded, plain)
 
-    def key(self, place: tuple[int, ...]) -> str:
+    def metadata(self, attributes: Mapping[str, Any]) -> bytes:
+        sharding = {"chunk_shape": self.chunk, "codecs": _PLAIN, "index_codecs": _PLAIN, "index_location": "end"}
+        node = {
+            "shape": self.shape,
+            "data_type": self.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.file}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": "NaN" if self.fill != self.fill else self.fill,
+            "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+            "attributes": attributes,
+            "dimension_names": self.dims,
+        }
+        return json.dumps(node | {"zarr_format": 3, "node_type": "array"}).encode()
+
+    @cached_property
+    def little(self) -> np.dtype:
+        return np.dtype(self.dtype).newbyteorder("<") if re.match("float|u?int|bool", self.dtype) else np.dtype(object)
+
+    @cached_property
+    def fill(self) -> Any:
+        """What Zarr gives for a lost file. It must not pass for a value."""
+        if self.little.kind in "iu":
+            return int(np.iinfo(self.little).max)
+        return 0.0 if self.is_sparse else self.little.kind == "f" and math.nan
+
+    @cached_property
+    def is_result(self) -> bool:
+        """Whether it comes from sampling, and so has the dimension `row`."""
+        return len(self.dims) > 1 and self.path.split("/")[-2] not in CONSTANT_GROUPS
+
+    def may_lack(self, numbers: Sequence[int]) -> bool:
+        """The chunk with these numbers along the axes, if it has no values."""
+        is_padding = any(number and dim in RAGGED for dim, number in zip(self.dims, numbers, strict=True))
+        return self.is_sparse or (is_padding and self.is_result and "row" in self.dims)
+
+    def key(self, place: Place) -> str:
         return "/".join([self.path, "c", *map(str, place)])
 
-    def places(self) -> Iterator[tuple[int, ...]]:
+    @property
+    def file_counts(self) -> list[int]:
+        return [-(-size // step) for size, step in zip(self.shape, self.file, strict=True)]
+
+    def places(self) -> Iterator[Place]:
         """Of every file."""
-        return product(*(range(-(-size // step)) for size, step in zip(self.shape, self.file, strict=True)))
+        return product(*map(range, self.file_counts))
 
-    @property
-    def row_axis(self) -> int:
-        """Of an array that tasks write: the axis along which they differ."""
-        return self.dims.index("path" if "path" in self.dims else "row")
-
-    @property
-    def little(self) -> np.dtype:
-        return np.dtype(self.dtype).newbyteorder("<")
-
-    @property
+    @cached_property
     def chunk_bytes(self) -> int:
         return math.prod(self.chunk) * self.little.itemsize + _CHECKSUM_BYTES
 
@@ -82,15 +124,17 @@ class Cut:
     def chunks_in_file(self) -> int:
         return math.prod(self.grid)
 
-    def located(self, numbers: Sequence[int]) -> tuple[tuple[int, ...], int]:
-        """The place of a chunk's file, and its number there."""
-        place, inside = zip(*map(divmod, numbers, self.grid), strict=True)
-        return place, reduce(lambda number, each: number * each[1] + each[0], zip(inside, self.grid, strict=True), 0)
+    def numbers_in_file(self, along: Sequence[Sequence[int]]) -> list[int]:
+        """Of all the chunks with these numbers along each axis, which lie in one file."""
+        numbers = [0]
+        for positions, count in zip(along, self.grid, strict=True):
+            numbers = [number * count + each % count for number in numbers for each in positions]
+        return numbers
 
-    def held(self, number: int) -> range:
-        """The rows or paths of the file with this number along their axis."""
-        extent = self.file[self.row_axis]
-        return range(self.shape[self.row_axis])[number * extent : (number + 1) * extent]
+    def held(self, place: Place, dim: str = "row") -> range:
+        """The positions along a dimension that a file holds."""
+        axis = self.dims.index(dim)
+        return range(self.shape[axis])[place[axis] * self.file[axis] : (place[axis] + 1) * self.file[axis]]
 
     @property
     def index_bytes(self) -> int:
@@ -102,112 +146,103 @@ def mark_of(fit_mark: str, key: str) -> bytes:
     return hashlib.sha256(f"{fit_mark} {key}".encode()).digest()[:16] if fit_mark else b""
 
 
-def _with_checksum(values: NDArray) -> Iterator[Any]:
-    content: Any = values.ravel().view(np.uint8)
-    yield content.data
-    yield google_crc32c.value(content).to_bytes(_CHECKSUM_BYTES, "little")
+def _with_checksum(values: NDArray) -> bytes:
+    content = values.tobytes()
+    return content + google_crc32c.value(content).to_bytes(_CHECKSUM_BYTES, "little")
 
 
-def encoded_chunks(cut: Cut, values: NDArray) -> Iterator[Any]:
-    """One row's chunks in pieces, each valid until the next. `values` may fall short along draws and dates."""
-    chunk = np.empty(cut.chunk, cut.little)  # reused, as fresh pages cost more than the copy
-    for number in range(count := cut.chunks_in_file // cut.grid[cut.row_axis]):
-        part = values[:, :, number * cut.chunk[2] :][:, :, : cut.chunk[2]] if count > 1 else values
-        if part.shape != chunk.shape:
-            chunk[:] = np.nan
-        chunk[tuple(map(slice, part.shape))] = part
-        yield from _with_checksum(chunk)
+def encoded_chunks(cut: Cut, values: NDArray, row: int = 0) -> dict[int, bytes]:
+    """By their numbers in a file. `values` begin where it does, or else at this row of it, and may end short."""
+    along, chunk, found = [], np.empty(cut.chunk, cut.little), {}
+    for dim, size, length in zip(cut.dims, values.shape, cut.chunk, strict=True):
+        along.append([(at + row * (dim == "row"), part, source) for at, part, source in overlaps(range(size), length)])
+    numbers = cut.numbers_in_file([[piece[0] for piece in pieces] for pieces in along])
+    for number, pieces in zip(numbers, product(*along), strict=True):
+        at, part, source = zip(*pieces, strict=True)
+        given = values[source]
+        if cut.may_lack(at) and (not given.any() if cut.is_sparse else np.isnan(given.flat[0])):
+            continue
+        if given.shape != chunk.shape:
+            chunk[...] = cut.fill
+        chunk[part] = given
+        found[number] = _with_checksum(chunk)
+    return found
 
 
-def as_file(cut: Cut, pieces: Iterable[Any], numbers: Sequence[int], mark: bytes) -> Iterator[Any]:
-    """The pieces of the chunks with these numbers, and what makes a shard of them."""
-    yield from pieces
-    if cut.sharded:
-        yield mark
-        index = np.full((cut.chunks_in_file, 2), _ABSENT, "<u8")
-        index[list(numbers)] = [(at * cut.chunk_bytes, cut.chunk_bytes) for at in range(len(numbers))]
-        yield from _with_checksum(index)
+def as_file(cut: Cut, chunks: Mapping[int, Any], mark: bytes) -> list[Any]:
+    """Its pieces. Chunks lie in the order of their numbers, so that one request reads a date of all its rows."""
+    numbers, index = sorted(chunks), np.full((cut.chunks_in_file, 2), _ABSENT, "<u8")
+    index[numbers, 0], index[numbers, 1] = cut.chunk_bytes * np.arange(len(numbers)), cut.chunk_bytes
+    return [*(chunks[number] for number in numbers), *[mark, _with_checksum(index)] * cut.sharded]
 
 
-def encoded(cut: Cut, values: NDArray, mark: bytes = b"") -> Iterator[Any]:
-    """A file that has one chunk along the rows."""
-    return as_file(cut, encoded_chunks(cut, values), range(cut.chunks_in_file), mark)
-
-
-def _checked(content: Any, dtype: Any) -> NDArray:
+def checked(content: Any) -> NDArray:
+    """Its bytes without their checksum. Raises ValueError unless that matches."""
     if content is None or len(content) < _CHECKSUM_BYTES:
         raise ValueError("the file is missing or empty")
-    body: Any = np.frombuffer(content, np.uint8)[:-_CHECKSUM_BYTES]
+    body: Any = np.frombuffer(content, np.uint8, len(content) - _CHECKSUM_BYTES)
     if google_crc32c.value(body) != int.from_bytes(content[-_CHECKSUM_BYTES:], "little"):
         raise ValueError("the checksum does not match")
-    return body.view(dtype)
+    return body
 
 
-def checked_index(cut: Cut, read: Callable[[slice], bytes | None], mark: bytes) -> NDArray:
-    """Each chunk's offset and size in a shard."""
+def checked_index(cut: Cut, read: Reader, mark: bytes) -> NDArray:
+    """Each chunk's offset and size in a file."""
+    if not cut.sharded:
+        return np.array([[0, cut.chunk_bytes]], "<u8")
     end = read(slice(-cut.index_bytes - len(mark), None))
-    index = _checked(end and end[len(mark) :], "<u8")
+    index = checked(end and end[len(mark) :]).view("<u8")
     if not (end or b"").startswith(mark):
         raise ValueError("the file is another fit's, or another row's")
     return index.reshape(cut.chunks_in_file, 2)
 
 
-def read_chunks(
-    cut: Cut, read: Callable[[slice], bytes | None], numbers: Sequence[int], mark: bytes = b""
-) -> list[memoryview]:
-    """As they are stored. Neighbours share a request. Raises ValueError unless they are whole."""
-    index = checked_index(cut, read, mark)[list(numbers)] if cut.sharded else np.array([[0, cut.chunk_bytes]])
-    if (index[:, 1] != cut.chunk_bytes).any():
-        raise ValueError("a chunk is missing")
-    found, starts = dict[int, memoryview](), sorted(index[:, 0].tolist())
-    for run in np.split(starts, np.flatnonzero(np.diff(starts) > cut.chunk_bytes + _LONGEST_SKIP) + 1):
-        first, stop = int(run[0]), int(run[-1]) + cut.chunk_bytes
+def read_chunks(cut: Cut, read: Reader, numbers: Sequence[int], mark: bytes) -> list[memoryview | None]:
+    """As they are stored, or None if absent. Neighbours share a request. Raises ValueError unless they are whole."""
+    index = checked_index(cut, read, mark)[list(numbers)].tolist()
+    if any(size not in (cut.chunk_bytes, _ABSENT) for _, size in index):
+        raise ValueError("a chunk has the wrong size")
+    found, starts = dict[int, memoryview](), sorted({start for start, _ in index} - {_ABSENT})
+    ends = [at for at in range(1, len(starts)) if starts[at] - starts[at - 1] > cut.chunk_bytes + _LONGEST_SKIP]
+    for run in (starts[first:stop] for first, stop in pairwise([0, *ends, len(starts)]) if starts):
+        first, stop = run[0], run[-1] + cut.chunk_bytes
         content = memoryview(read(slice(first, stop) if cut.sharded else slice(None)) or b"")
         if len(content) != stop - first:
             raise ValueError("the file is cut short")
-        found |= {start: content[start - first :][: cut.chunk_bytes] for start in run.tolist()}
+        found |= {start: content[start - first : start - first + cut.chunk_bytes] for start in run}
     for chunk in found.values():
-        _checked(chunk, np.uint8)
-    return [found[start] for start in index[:, 0].tolist()]
+        checked(chunk)
+    return [found.get(start) for start, _ in index]
 
 
 def decoded(cut: Cut, chunk: memoryview) -> NDArray:
-    return np.frombuffer(chunk[:-_CHECKSUM_BYTES], cut.little).reshape(cut.chunk)
+    return np.ndarray(cut.chunk, cut.little, chunk)
 
 
-def is_whole(cut: Cut, content: bytes | None, mark: bytes = b"") -> bool:
+def is_whole(cut: Cut, content: bytes | None, mark: bytes) -> bool:
     if content is None or not cut.plain:
         return content is not None
     try:
-        there = checked_index(cut, content.__getitem__, mark)[:, 1] != _ABSENT if cut.sharded else [True]
-        read_chunks(cut, content.__getitem__, np.flatnonzero(there).tolist(), mark)
+        read_chunks(cut, content.__getitem__, range(cut.chunks_in_file), mark)
     except ValueError:
         return False
     return True
 
 
-def is_sound(chunk: Any) -> bool:
-    try:
-        _checked(chunk, np.uint8)
-    except ValueError:
-        return False
-    return True
-
-
-def overlaps(wanted: range, length: int) -> list[tuple[int, slice, slice]]:
-    """For each chunk that a range touches: its number, the part of it, and where that goes."""
+def overlaps(wanted: range, length: int) -> list[Piece]:
+    """One piece for each chunk that a range touches."""
     found = []
-    for number in range(wanted.start // length, -(-wanted.stop // length)):
+    for number in range(wanted.start // length, -(-wanted.stop // length)) if wanted else ():
         first, last = max(wanted.start, number * length), min(wanted.stop, (number + 1) * length)
         part, place = (slice(first - origin, last - origin) for origin in (number * length, wanted.start))
         found.append((number, part, place))
     return found
 
 
-def runs(rows: NDArray, length: int) -> list[tuple[int, slice, slice]]:
-    """Like `overlaps`, for any rows: one entry for each run of neighbours in a chunk."""
-    ends, found = np.flatnonzero((np.diff(rows) != 1) | (rows[1:] % length == 0)) + 1, []
-    for start, stop in pairwise([0, *ends, len(rows)] if len(rows) else []):
-        number, first = divmod(int(rows[start]), length)
+def runs(positions: NDArray, length: int) -> list[Piece]:
+    """Like `overlaps`, for any positions: one piece for each run of neighbours in a chunk."""
+    ends, found = np.flatnonzero((np.diff(positions) != 1) | (positions[1:] % length == 0)) + 1, []
+    for start, stop in pairwise([0, *ends.tolist(), len(positions)] if len(positions) else []):
+        number, first = divmod(int(positions[start]), length)
         found.append((number, slice(first, first + stop - start), slice(start, stop)))
     return found

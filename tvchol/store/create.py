@@ -1,263 +1,195 @@
-"""Laying out a store: everything but the tasks' results."""
+"""The files of each stage before the rows: the panel, the design, and the layout of the results."""
 
 import json
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
 from numpy.typing import NDArray
-from zarr.buffer.cpu import Buffer
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from tvchol.design.blocks import SERIES, Block, prefix_of
-from tvchol.design.design import STORED
-from tvchol.errors import InputError, TvcholError
-from tvchol.sampler.record import PER_TERM
-from tvchol.store import checksums
-from tvchol.store.checked import DamageError
-from tvchol.store.coordinates import encode_labels, encode_times
-from tvchol.store.header import PENDING, ROOT, Header, has_broken_root, is_vacant, read_root
-from tvchol.store.layout import ALL_GROUPS, GROUPS, SCHEDULE, Layout, Variable, own_arrays
-from tvchol.store.lease import drafts
-from tvchol.store.location import Location
-from tvchol.store.movement import Movements
-from tvchol.store.read import Stored
-from tvchol.terms.drivers import driver_names
-from tvchol.terms.kind import stored_name
+from tvchol.design.blocks import SERIES, model_of, prefix_of
+from tvchol.design.settled import Settled
+from tvchol.errors import InputError
+from tvchol.panel.geometry import Geometry
+from tvchol.panel.schedule import Schedule
+from tvchol.store import checksums, chunks
+from tvchol.store.chunks import Cut
+from tvchol.store.constants import design_arrays
+from tvchol.store.header import ROOT, Header
+from tvchol.store.labels import (
+    as_numbers,
+    block_labels,
+    decode_labels,
+    encode_labels,
+    encode_times,
+    from_numbers,
+    grid_arrays,
+)
+from tvchol.store.layout import constant_cut
+from tvchol.store.read import Store, Stored
+from tvchol.store.variables import CONSTANTS, DECLARED, GROUPS, LABELS, PANEL, SCHEDULE
+from tvchol.store.write import Writer
 
-_PENDING_FILE = re.compile(rf"{PENDING}/(\w+/)?(row|path)(\.\d+){{3}}/\d+-[0-9a-f]*")
-_MOST_CONSTANT_VALUES = 100_000_000  # in a file. Zarr's own choice would make opening cost more requests as N grows
-
-
-class Contents(NamedTuple):
-    """Of one block."""
-
-    block: Block
-    layout: Layout
-    kept: NDArray
-    common_scale: NDArray  # (ordering, date)
-    score_noise: NDArray
-    paths: Movements
-    geometry: str
-
-
-def check_replaceable(location: Location) -> None:
-    if (
-        location.memory is None
-        and read_root(location) is None
-        and not (is_vacant(location) or has_broken_root(location))
-    ):
-        raise InputError(
-            f"{location} exists and is not a tvchol store, so it will not be touched. Choose another path."
-        )
-
-
-def own_bytes(location: Location) -> int:
-    """What removing a store on a disk gives back. A user's files stay, and so do those that a backup links to."""
-    assert location.folder
-    keys = [key for group in ALL_GROUPS for key in location.group_keys(group, own_arrays(group))]
-    found = ((location.folder / key).stat() for key in [*keys, *location.keys(PENDING)])
-    return sum(own.st_size for own in found if own.st_nlink == 1)
-
-
-def remove_groups(location: Location) -> None:
-    for group in ALL_GROUPS:
-        location.remove_group(group, own_arrays(group))
-    remove_pending(location)
-
-
-def remove_pending(location: Location) -> None:
-    location.remove(*(key for key in location.keys(PENDING) if _PENDING_FILE.fullmatch(key)))
-    location.prune(PENDING)
-
-
-def clear(location: Location, root: bytes, token: str) -> None:
-    """Leave an empty tvchol store, and any files of the user's own. The root goes first, which voids the old draws."""
-    stub = {"zarr_format": 3, "node_type": "group", "attributes": json.loads(root)["attributes"]}
-    location.write({ROOT: json.dumps(stub).encode()}, drafts(token))
-    remove_groups(location)
+Files = Iterator[tuple[str, bytes]]
 
 
 def as_files(store: dict[str, Any]) -> dict[str, bytes]:
     return {key: content.to_bytes() for key, content in store.items()}
 
 
-def consolidated(files: dict[str, bytes], attributes: dict[str, Any]) -> dict[str, bytes]:
-    """The files, with a sealed root that holds all their metadata.
-
-    Zarr's own function warns, and silencing it is not safe while other threads run.
-    """
-    inline = {"kind": "inline", "must_understand": False}
-    paths = sorted((key.removesuffix(f"/{ROOT}") for key in files if key.endswith(f"/{ROOT}")), key=_by_depth)
-    nodes = {path: json.loads(files[f"{path}/{ROOT}"]) for path in paths}
-    for node in nodes.values():
-        if node["node_type"] == "group":
-            node["consolidated_metadata"] = inline | {"metadata": {}}
-    root = {"attributes": checksums.sealed(attributes), "zarr_format": 3, "node_type": "group"}
-    return files | {ROOT: json.dumps(root | {"consolidated_metadata": inline | {"metadata": nodes}}, indent=1).encode()}
-
-
-def _by_depth(path: str) -> tuple[int, str]:
-    return path.count("/"), path
-
-
-def _known(contents: Contents, ordering: NDArray) -> dict[str, dict[str, Any]]:
-    block, paths = contents.block, contents.paths
-    constants: dict[str, Any] = {
-        "common_scale": (("chain", "time"), contents.common_scale[ordering]),
-        "score_noise": (("time", "factor", "other_factor"), contents.score_noise),
-        "geometry": ("byte", np.frombuffer(contents.geometry.encode(), np.uint8)),
-        "path_row": ("path", paths.path_row),
-        "path_column": ("path", paths.path_column),
-        "path_unit": (("chain", "path"), paths.path_unit[ordering]),
-    }
-    variables = block.design.variables()
-    for entry in STORED:
-        dims, values = entry.metadata["dims"], variables[entry.name]
-        constants[stored_name(entry)] = dims, values[ordering] if "chain" in dims and values.size else values
-    observed: dict[str, Any] = {
-        "data": (("time", "row"), block.panel.to_numpy()),
-        "exog": (("time", "outside"), block.exog.to_numpy()),
-    }
-    if block.name == SERIES and (block.schedule.values.size or block.schedule.starts.any()):
-        dims = ("time", "known_value"), ("time",), ("time",)
-        observed |= dict(zip(SCHEDULE, zip(dims, block.schedule, strict=True), strict=True))
-    # Zarr has no chunks of length zero.
-    groups = {"observed_data": observed, "constant_data": constants}
-    return {group: {name: each for name, each in own.items() if each[1].size} for group, own in groups.items()}
-
-
-def _datasets(contents: Contents) -> dict[str, xr.Dataset]:
-    """Each group's labels and constants."""
-    layout, settings, panel = contents.layout, contents.layout.settings, contents.block.panel
-    ordering = np.arange(settings.orderings).repeat(settings.chains)
-    coordinates: dict[str, Any] = {
-        "chain": np.arange(len(ordering)),
-        "draw": np.arange(settings.draws),
-        "time": encode_times(panel.index),
-        "row": encode_labels("row", panel.columns),
-        "col": encode_labels("col", panel.columns),
-        "outside": encode_labels("outside", contents.block.exog.columns),
-        "slot": np.arange(layout.design.slots.width),
-        "task_ordering": np.arange(settings.orderings),
-        "constant": encode_labels("constant", pd.Index(layout.design.tuning._fields)),
-        "driver": encode_labels("driver", pd.Index(driver_names(layout.design))),
-        "parameter": encode_labels("parameter", pd.Index(list(PER_TERM))),
-    }
-    kinds = [name for name, span in layout.design.columns().items() for _ in range(span.start, span.stop)]
-    coordinates |= dict.fromkeys(("factor", "other_factor"), np.arange(1, layout.design.factors.width + 1))
-    coordinates["column"] = encode_labels("column", pd.Index(kinds))
-    known, datasets = _known(contents, ordering), {}
-    for group in dict.fromkeys([*known, *GROUPS]):  # variables first, as they must be written beside their labels
-        dataset = xr.Dataset(known.get(group))
-        dims = {
-            *dataset.dims,
-            *(dim for entry in layout.variables.values() if entry.group == group for dim in entry.dims),
-        }
-        labels = {dim: own for dim, own in coordinates.items() if dim in dims and len(own)}
-        dataset = dataset.assign_coords(labels | ({"ordering": ("chain", ordering)} if "chain" in dims else {}))
-        datasets[group] = dataset.isel(time=contents.kept) if group == "posterior" else dataset
-    return datasets
-
-
-def _group_metadata(**attributes: str) -> bytes:
-    return json.dumps({"attributes": attributes, "zarr_format": 3, "node_type": "group"}).encode()
-
-
-@lru_cache(256)
-def _array_metadata(entry: Variable, shape: tuple[int, ...], chunks: tuple[int, ...], shards: tuple[int, ...]) -> bytes:
-    options: dict[str, Any] = {"dimension_names": entry.dims, "fill_value": entry.dtype != "bool" and np.nan}
-    store = MemoryStore(files := dict[str, Any]())
-    zarr.create_array(
-        store, shape=shape, dtype=entry.dtype, chunks=chunks, shards=shards, compressors=Crc32cCodec(), **options
-    )
-    return as_files(files)[ROOT]
-
-
-def _encoding(variable: xr.Variable) -> dict[str, Any]:
-    first = max(min(len(variable), _MOST_CONSTANT_VALUES * len(variable) // variable.size), 1)
-    return {"compressors": (ZstdCodec(), Crc32cCodec()), "chunks": (first, *variable.shape[1:])}
-
-
-def _draft_block(contents: Contents) -> tuple[dict[str, bytes], dict[str, str]]:
-    """Its files, and the checksums of its constants. Zarr is slow, so labels that groups share are encoded once."""
-    layout, prefix = contents.layout, prefix_of(contents.block.name, "/")
-    files, constants, encoded = {prefix + ROOT: _group_metadata()}, {}, dict[tuple[Any, str], dict[str, bytes]]()
-    for group, dataset in _datasets(contents).items():
-        sums = {str(name): checksums.of_values(each.values) for name, each in dataset.variables.items()}
-        fresh = (
-            dataset
-            if dataset.data_vars
-            else dataset.drop_vars([name for name in sums if (name, sums[name]) in encoded])
-        )
-        if fresh.variables:
-            encoding = {name: _encoding(each) for name, each in fresh.variables.items()}
-            # Chunks of zeros are written too, so that a file that is absent is known to be lost.
-            options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
-            fresh.to_zarr(MemoryStore(store := dict[str, Any]()), encoding=encoding, **options)
-            for key, content in as_files(store).items():
-                if (name := key.partition("/")[0]) in sums:
-                    encoded.setdefault((name, sums[name]), {})[key] = content
-        is_unclaimed = "ordering" in sums and not dataset.data_vars  # by any variable's own attribute
-        files[f"{prefix}{group}/{ROOT}"] = _group_metadata(**{"coordinates": "ordering"} if is_unclaimed else {})
-        for name, checksum in sums.items():
-            files |= {f"{prefix}{group}/{key}": content for key, content in encoded[name, checksum].items()}
-            constants[f"{prefix}{group}/{name}"] = checksum
-    for path, entry in layout.variables.items():
-        files[f"{prefix}{path}/{ROOT}"] = _array_metadata(entry, layout.shape(entry), *layout.chunks_and_shards(entry))
-    return files, constants
-
-
-def drafted(header: Header, contents: Sequence[Contents]) -> dict[str, bytes]:
-    """The files of a new store. Drafted in memory, because Zarr makes many small requests for each array."""
-    files, constants = (
-        {key: value for own in parts for key, value in own.items()}
-        for parts in zip(*map(_draft_block, contents), strict=True)
-    )
-    return consolidated(files, header.attributes(contents[0].layout.format_version) | {"constants": constants})
-
-
-def checked_draft(header: Header, contents: Sequence[Contents]) -> Stored:
-    """A new store in memory. It is read back now, so that labels that it cannot hold fail before any sampling."""
-    draft = Location()
+def check_dates(times: pd.Index) -> None:
+    """Before any work is done for a store that could not be opened."""
     try:
-        draft.write(drafted(header, contents))
-        return Stored(draft)
-    except (TvcholError, ValueError, TypeError, OverflowError) as error:
-        cause = "" if isinstance(error, DamageError) else f" ({error})"
-        kind = contents[0].block.panel.index.dtype
-        raise InputError(
-            f"A store cannot hold these dates ({kind}){cause}. Use plain dates, text or numbers."
-        ) from None
+        found = decode_labels(from_numbers(as_numbers(encode_times(times))))
+        cause = None if found.is_unique and len(found) == len(times) else ""
+    except (ValueError, TypeError, OverflowError) as error:
+        cause = f" ({error})"
+    if cause is not None:
+        raise InputError(f"A store cannot hold these dates ({times.dtype}){cause}. Use plain dates, text or numbers.")
 
 
-def create_store(draft: Stored, location: Location, token: str) -> None:
-    """The caller holds the lease. The root comes last, so that half a store does not open."""
-    files = {key: content for key, content in (draft.location.memory or {}).items() if key != ROOT}
-    clear(location, draft.root_bytes, token)
-    location.write(files, drafts(token))
-    location.sync(files)
-    location.write({ROOT: draft.root_bytes}, drafts(token))
-    location.sync([ROOT])
+def file_of(cut: Cut, place: chunks.Place, values: NDArray, identity: str) -> tuple[str, bytes]:
+    key = cut.key(place)
+    return key, b"".join(chunks.as_file(cut, chunks.encoded_chunks(cut, values), chunks.mark_of(identity, key)))
 
 
-def restore_labels(stored: Stored, keys: list[str], draft: Stored, token: str) -> None:
-    """Write metadata and labels that a copy has lost, in the store's own encoding."""
-    nodes, files = stored.root["consolidated_metadata"]["metadata"], dict[str, bytes]()
-    for path in dict.fromkeys(key.partition("/c/")[0].removesuffix(f"/{ROOT}") for key in keys):
-        files[f"{path}/{ROOT}"] = json.dumps(nodes[path]).encode()
-        if path in stored.every_cut and path not in stored.by_tasks:
-            if nodes[path]["attributes"] != draft.root["consolidated_metadata"]["metadata"][path]["attributes"]:
-                raise DamageError(f"{stored.location} has lost {path}. Fit it again, with overwrite.")
-            written: dict[str, Any] = {ROOT: Buffer.from_bytes(files[f"{path}/{ROOT}"])}
-            array = zarr.open_array(MemoryStore(written), mode="r+").with_config({"write_empty_chunks": True})
-            array[:] = draft.zarr_array(path)[:]
-            files |= {f"{path}/{key}": content for key, content in as_files(written).items()}
-    stored.location.write(files, drafts(token))
-    stored.location.sync(files)
+def _chunk_files(cut: Cut, values: NDArray, identity: str) -> Files:
+    for place in cut.places():
+        part = tuple(slice(at * size, (at + 1) * size) for at, size in zip(place, cut.file, strict=True))
+        yield file_of(cut, place, values[part], identity)
+
+
+@lru_cache(32)
+def _text_files(texts: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, bytes]:
+    """Zarr is slow, and groups share their labels."""
+    options: dict[str, Any] = {"compressors": (ZstdCodec(), Crc32cCodec()), "config": {"write_empty_chunks": True}}
+    array = zarr.create_array(MemoryStore(store := dict[str, Any]()), shape=shape, chunks=shape, dtype=str, **options)
+    array[:] = np.array(texts, object).reshape(shape)
+    return as_files(store)
+
+
+def _label_files(path: str, variable: xr.Variable, identity: str) -> Files:
+    variable = as_numbers(variable)
+    values, dims = variable.values, tuple(map(str, variable.dims))
+    attributes = variable.attrs | {"checksum": checksums.of_values(values.ravel())}
+    if values.dtype.kind in "biuf":
+        cut = Cut(path, dims, values.shape, values.dtype.name, values.shape, values.shape)
+        yield f"{path}/{ROOT}", cut.metadata(attributes)
+        yield from _chunk_files(cut, values, identity)
+        return
+    for key, content in _text_files(tuple(map(str, values.ravel())), values.shape).items():
+        named = {"attributes": attributes, "dimension_names": dims}
+        yield f"{path}/{key}", json.dumps(json.loads(content) | named).encode() if key == ROOT else content
+
+
+def _group_file(path: str, meaning: str, coordinates: Iterable[str] = ()) -> tuple[str, bytes]:
+    named = " ".join(name for name in coordinates if " " not in name)
+    attributes = {"title": meaning} | ({"coordinates": named} if named else {})
+    return f"{path}/{ROOT}", json.dumps({"attributes": attributes, "zarr_format": 3, "node_type": "group"}).encode()
+
+
+def described(path: str, geometry: Geometry) -> dict[str, str]:
+    """The attributes of a declared array."""
+    variable, units = DECLARED["/".join(path.split("/")[-2:])], set(geometry.units)
+    return {"long_name": variable.meaning, "units": variable.units.format((len(units) == 1 and units.pop()) or "data")}
+
+
+def group_files(cuts: Iterable[Cut], labels: Mapping[str, xr.Variable], identity: str) -> Files:
+    """All but the values of these arrays: their groups, and the labels along their dimensions."""
+    dims = dict[str, set[str]]()
+    for cut in cuts:
+        dims.setdefault(cut.path.rpartition("/")[0], set()).update(cut.dims)
+    for group, along in dims.items():
+        found = {name: each for name, each in labels.items() if each.dims[0] in along}
+        yield _group_file(group, GROUPS[group.rpartition("/")[2]], sorted(found.keys() - along))
+        for name, variable in found.items():
+            yield from _label_files(f"{group}/{name}", variable, identity)
+
+
+def _constant_files(
+    prefix: str, arrays: Iterable[tuple[str, NDArray]], cuts: list[Cut], geometry: Geometry, identity: str
+) -> Files:
+    """Their cuts are added to `cuts`."""
+    for path, values in arrays:
+        entry = CONSTANTS[path]
+        cuts.append(cut := constant_cut(prefix + path, entry.dims, values.shape, values.dtype, entry.is_sparse))
+        yield f"{cut.path}/{ROOT}", cut.metadata(described(path, geometry))
+        yield from _chunk_files(cut, values, identity)
+
+
+def panel_cut(dates: int, series: int, prefix: str = "") -> Cut:
+    return constant_cut(prefix + PANEL, CONSTANTS[PANEL].dims, (dates, series), np.dtype(float), False)
+
+
+def panel_file(identity: str, shape: tuple[int, int], number: int, values: NDArray) -> tuple[str, bytes]:
+    """Of one group of series."""
+    return file_of(panel_cut(*shape), (0, number), values, identity)
+
+
+def observed_files(
+    header: Header, names: pd.Index, exog: pd.DataFrame, schedule: Schedule, geometry: Geometry
+) -> Files:
+    """All of the data but the panel's values, which come by groups of series. `exog` has the panel's dates."""
+    cuts, identity = [panel_cut(len(exog), len(names))], header.identity
+    yield f"{PANEL}/{ROOT}", cuts[0].metadata(described(PANEL, geometry))
+    arrays = {"observed_data/exog": exog.to_numpy(float)}
+    if schedule.values.size or schedule.starts.any():
+        arrays |= dict(zip(SCHEDULE, schedule, strict=True))
+    yield from _constant_files("", (each for each in arrays.items() if each[1].size), cuts, geometry, identity)
+    labels = block_labels(exog.index, names, geometry, header.settings, {})
+    labels["outside"] = xr.Variable(
+        "outside", encode_labels("outside", exog.columns).values, {"long_name": LABELS["outside"]}
+    )
+    yield from group_files(cuts, labels, identity)
+    if grid := grid_arrays(geometry):
+        yield _group_file("grid", GROUPS["grid"], sorted(map(str, grid.keys() - {"series_number"})))
+    for name, variable in grid.items():
+        yield from _label_files(f"grid/{name}", variable, identity)
+
+
+def sizes_of(cuts: Iterable[Cut]) -> dict[str, int]:
+    return {dim: size for cut in cuts for dim, size in zip(cut.dims, cut.shape, strict=True)}
+
+
+def design_files(header: Header, settled: Settled, geometry: Geometry) -> Files:
+    """Of one block. A later block's data are part of the design."""
+    block, cuts, identity = settled.block, list[Cut](), header.identity
+    prefix, arrays = (
+        prefix_of(block.name, "/"),
+        design_arrays(settled, model_of(block.name, header.model), header.settings),
+    )
+    if block.name != SERIES:
+        yield _group_file(block.name, f"the {block.name}' own regressions, in the same groups as the series'")
+        geometry = Geometry()
+        yield from _constant_files(prefix, [(PANEL, block.panel.to_numpy())], cuts, geometry, identity)
+    yield from _constant_files(prefix, arrays, cuts, geometry, identity)
+    labels = block_labels(block.panel.index, block.panel.columns, geometry, header.settings, sizes_of(cuts))
+    yield from group_files(cuts, labels, identity)
+
+
+def result_label_files(block: Stored, cuts: list[Cut], kept: NDArray) -> Files:
+    labels, of_draws, identity = block.labels(), [cut for cut in cuts if "draw" in cut.dims], block.store.fit_mark
+    yield from group_files(of_draws, labels | {"time": labels["time"][kept]}, identity)
+    yield from group_files((cut for cut in cuts if cut not in of_draws), labels, identity)
+
+
+def _layout_files(block: Stored, kept: NDArray, is_exact: bool) -> Files:
+    cuts = [replace(cut, path=block.prefix + cut.path) for cut in block.layout(len(kept), is_exact).cuts.values()]
+    for cut in cuts:
+        yield f"{cut.path}/{ROOT}", cut.metadata(described(cut.path, block.geometry))
+    yield from result_label_files(block, cuts, kept)
+
+
+def lay_out(writer: Writer, kept: NDArray, is_exact: bool = False) -> Store:
+    """Give a store that has its design all that its results need but their values."""
+    store = writer.store()
+    nodes = writer.write_all(file for block in store.blocks for file in _layout_files(block, kept, is_exact))
+    writer.commit(nodes, stages=[*store.stages, "layout"])
+    return writer.store()

@@ -10,6 +10,7 @@ that stalls after looking at the token still cannot put a file in place.
 """
 
 import errno
+import json
 import os
 import re
 import secrets
@@ -17,38 +18,73 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 from tvchol.errors import TvcholError
-from tvchol.store.header import DRAFTS, LEASE, LOCK
 from tvchol.store.location import Location
 
+LEASE, DRAFTS, LOCK, PROGRESS = WHILE_HELD = "tvchol.lease", "tvchol.drafts", "tvchol.lock", "tvchol.progress"
+_SILENT_SECONDS = 60  # after which a driver that has no lock counts as dead
+_LOCK_TRIES = 10  # as a reader holds the lock for an instant, to see whether anyone does
 _DRAFT = re.compile(rf"{DRAFTS}/[0-9a-f]{{32}}/")
 _HANDOVER_SECONDS = 1.0  # for a write that the previous driver had begun, or a rival's claim, to land
+
+
+def another_run(location: Location) -> TvcholError:
+    return TvcholError(f"Another run is writing to {location}. Wait for it, or stop it and repeat this call.")
 
 
 def _take_lock(handle: int, location: Location) -> None:
     import fcntl
 
+    for _ in range(_LOCK_TRIES):
+        try:
+            return fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0.01)
+        except OSError:
+            return None  # some network file systems have no locks; the token still guards them
+    raise another_run(location)
+
+
+def is_locked(location: Location) -> bool | None:
+    """None where there are no locks."""
+    if location.folder is None or sys.platform == "win32":
+        return None
+    import fcntl
+
     try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise TvcholError(
-            f"Another run is writing to {location}. Wait for it, or stop it and repeat this call."
-        ) from None
-    except OSError:
-        pass  # some network file systems have no locks; the token still guards them
+        with (location.folder / LOCK).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return {errno.EWOULDBLOCK: True, errno.ENOENT: False}.get(error.errno or 0)
+    return False
+
+
+def report_progress(location: Location, token: str, text: str) -> None:
+    """For whoever looks at the store meanwhile."""
+    check_lease(location, token)
+    location.write({PROGRESS: json.dumps({"text": text, "time": time.time()}).encode()}, drafts(token))
+
+
+def running_message(location: Location) -> str | None:
+    """What a live driver is doing, if there is one."""
+    report: dict[str, Any] = {}
+    with suppress(Exception):
+        report = json.loads(location.read(PROGRESS) or "{}")
+    if (is_live := is_locked(location)) is None:
+        is_live = abs(time.time() - report.get("time", 0)) < _SILENT_SECONDS
+    return f"{location} is running: {report.get('text', 'it has just begun')}." if is_live else None
 
 
 @contextmanager
 def _lock(location: Location) -> Iterator[None]:
-    """NFS shares the lock of a file that is open for writing. That of the folder keeps out earlier releases."""
+    """NFS shares the lock of a file that is open for writing."""
     if location.folder is None or sys.platform == "win32":
         yield
         return
     location.folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        stack.callback(os.close, folder := os.open(location.folder, os.O_RDONLY))
-        _take_lock(folder, location)
         path, is_ours = location.folder / LOCK, False
         while not is_ours:  # its last holder may have removed it between our opening and our locking
             stack.callback(os.close, handle := os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
@@ -84,6 +120,7 @@ def _remove_drafts(location: Location) -> None:
 def _claim(location: Location, token: str) -> None:
     if location.folder:
         _remove_drafts(location)
+        location.remove(PROGRESS)
         (location.folder / drafts(token)).mkdir(parents=True)
     location.write({LEASE: token.encode()}, drafts(token))
 
@@ -115,5 +152,5 @@ def lease(location: Location, make_room: Callable[[], None] | None = None) -> It
 def _release(location: Location, token: str) -> None:
     with suppress(Exception):  # a token left behind blocks nobody
         if holds_lease(location, token):
-            location.remove(LEASE)
+            location.remove(PROGRESS, LEASE)
             _remove_drafts(location)

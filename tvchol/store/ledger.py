@@ -7,69 +7,50 @@ from typing import Any
 import numpy as np
 
 from tvchol.store import chunks
-from tvchol.store.layout import DONE
+from tvchol.store.checked import Arrays
 from tvchol.store.location import Content
-from tvchol.store.read import Stored
-from tvchol.store.write import Target, is_packed, is_statistic
+from tvchol.store.variables import DONE, STATISTICS
+from tvchol.store.write import Writer
 
 
 class Ledger:
-    """Of one block. A reader takes a block whose flags are all set for whole, so one stays unset until it is packed."""
+    """Of one block."""
 
-    def __init__(self, target: Target, stored: Stored) -> None:
-        self.target, self.lock, self.saving = target, threading.Lock(), threading.Lock()
-        self.cuts = {path: cut for path, cut in target.cuts.items() if is_statistic(cut)}
-        self.values = {path: stored.statistic(path)[0] for path in self.cuts}
-        self.unsaved, self.last = set[tuple[int, int]](), (0, 0)
-        self.is_packed = bool(self.done.all()) or not any(map(is_packed, target.cuts.values()))
-
-    @property
-    def done(self) -> Any:
-        return self.values[DONE]
+    def __init__(self, arrays: Arrays, prefix: str, writer: Writer) -> None:
+        self.arrays, self.prefix, self.writer = arrays, prefix, writer
+        self.values = {path: arrays.statistic(prefix + path) for path in STATISTICS}
+        self.unsaved, self.lock, self.saving = set[int](), threading.Lock(), threading.Lock()
 
     def record(self, task: tuple[int, int], statistics: Mapping[str, Any]) -> None:
         """A row whose files are written."""
         with self.lock:
             for path, values in self.values.items():
                 values[task] = path == DONE or statistics[path.partition("/")[2]]
-            self.unsaved.add(task)
-            self.last = task
+            self.unsaved.add(task[0])
 
     def reopen(self, tasks: Iterable[tuple[int, int]]) -> None:
         """These count as missing until they are recorded again."""
         with self.lock:
-            for task in tasks:
-                if self.done[task]:
-                    self.unsaved.add(task)
-                self.done[task], self.is_packed = False, not any(map(is_packed, self.target.cuts.values()))
-        self.save()
-
-    def seal(self) -> None:
-        """Once all the rows are packed."""
-        with self.lock:
-            self.is_packed = True
-            self.unsaved.add(self.last)
+            for task in (task for task in tasks if self.values[DONE][task]):
+                self.values[DONE][task] = False
+                self.unsaved.add(task[0])
         self.save()
 
     def save(self) -> None:
         """The flags come last, and only once all that they vouch for would survive a power cut."""
         with self.saving:
             with self.lock:
-                tasks, values = set(self.unsaved), {path: np.array(own) for path, own in self.values.items()}
-                if self.done.all() and not self.is_packed:
-                    values[DONE][self.last] = False
+                orderings, values = set(self.unsaved), {path: np.array(each) for path, each in self.values.items()}
                 self.unsaved.clear()
             try:
-                for paths in ([path for path in values if path != DONE], [DONE]) if tasks else ():
-                    self.target.write({key: file for at in paths for key, file in self._files(at, values[at], tasks)})
+                for paths in ([path for path in values if path != DONE], [DONE]) if orderings else ():
+                    self.writer.write(dict(self._file(path, values[path], at) for path in paths for at in orderings))
             except BaseException:
                 with self.lock:
-                    self.unsaved |= tasks
+                    self.unsaved |= orderings
                 raise
 
-    def _files(self, path: str, values: Any, tasks: set[tuple[int, int]]) -> Iterable[tuple[str, Content]]:
-        """A store that an earlier release began has one for each task."""
-        cut = self.cuts[path]
-        for ordering, number in {(ordering, row // cut.file[1]) for ordering, row in tasks}:
-            key, own = cut.key((ordering, number)), values[ordering, cut.held(number)][None]
-            yield key, chunks.encoded(cut, own, chunks.mark_of(self.target.fit_mark, key))
+    def _file(self, path: str, values: Any, ordering: int) -> tuple[str, Content]:
+        cut = self.arrays.cuts[self.prefix + path]
+        key = cut.key((ordering, 0))
+        return key, chunks.as_file(cut, chunks.encoded_chunks(cut, values[[ordering]]), self.arrays.mark(key))

@@ -12,18 +12,20 @@ import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from copy import copy
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
 import fsspec
 
-from tvchol.errors import InputError, TvcholError, without_secrets
+from tvchol.errors import DiskFullError, InputError, TvcholError, without_secrets
 
 Content = bytes | Iterable[Any]  # a file's bytes, or its pieces
 _REQUESTS, _BULK_KEYS = 16, 1000  # at a time, and the most that S3 removes in one
 _PAUSES = (0.1, 0.3, 1.0, 3.0)  # seconds before each further try of a request
-_LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENOSYS)
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_LASTING = (*_FULL, errno.EROFS, errno.ENOSYS)
 _ANSWERS = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
 _MISTAKES = (ValueError, TypeError, LookupError, NotImplementedError)  # a bad certificate is a ValueError too
 _PASSING_STATUSES = (408, 409, 412, 425, 429)  # with 409 and 412 a rival was writing, and the next try sees who won
@@ -102,6 +104,12 @@ class Location:
     def canonical(self) -> str:
         """The same however the place was spelt."""
         return f"{self.folder.resolve() if self.folder else self}".rstrip("/") + "/"
+
+    def inside(self, name: str) -> "Location":
+        """A folder in this one, which is not in memory."""
+        inner = copy(self)
+        inner.folder, inner._url = self.folder and self.folder / name, self._url and f"{self._url.rstrip('/')}/{name}"
+        return inner
 
     def overlaps(self, other: "Location") -> bool:
         """Whether one is the other or lies inside it."""
@@ -218,8 +226,8 @@ class Location:
                 (self.folder / key).replace(self.folder / moved)
             else:
                 system, path = self._remote(key)
-                copy = self._remote(moved)[1]
-                self._with_folders([copy], system.cp_file, path, copy)
+                copied = self._remote(moved)[1]
+                self._with_folders([copied], system.cp_file, path, copied)
 
         _concurrently(move_file, self.keys(source))
 
@@ -299,7 +307,7 @@ class Location:
             return found
         system, root = self._remote()
         listed = _patiently(system.find, self._remote(prefix)[1], detail=True)
-        return {name.removeprefix(root + "/"): own["size"] for name, own in listed.items()}
+        return {name.removeprefix(root + "/"): entry["size"] for name, entry in listed.items()}
 
     @property
     def is_cached(self) -> bool:
@@ -310,12 +318,16 @@ class Location:
     def is_web(self) -> bool:
         return bool(self._url and self._url.startswith("http"))
 
+    def nearest_folder(self) -> Path:
+        """This one if it exists, or else the one that it would be made in."""
+        assert self.folder
+        return next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
+
     def free_bytes(self) -> int | None:
         """Room on a local disk; None where it cannot be known. Some mounts report 0 whatever they have."""
         if not self.folder:
             return None
-        existing = next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
-        return shutil.disk_usage(existing).free or None
+        return shutil.disk_usage(self.nearest_folder()).free or None
 
     def has_room(self, size: int) -> bool:
         """Whether an existing folder can take so many more bytes. Only asking shows a quota, or a disk that is full."""
@@ -338,7 +350,7 @@ class Location:
             *re.findall(r"[?&][^=]*=([^&]+)", url),
         ]
         # A server or a library may give one back in another spelling.
-        for secret in {spelt for own in secrets for spelt in (own, unquote(own), quote(own, ""))}:
+        for secret in {spelt for given in secrets for spelt in (given, unquote(given), quote(given, ""))}:
             text = text.replace(secret, "***") if len(secret) > 3 else text
         return text
 
@@ -350,6 +362,11 @@ class Location:
         except TvcholError:
             raise
         except Exception as error:
+            if getattr(error, "errno", None) in _FULL:
+                raise DiskFullError(
+                    f"Cannot {action} {self}. The disk is full. {self.describe(error)}. What was finished is kept: "
+                    "make room, and repeat the call to resume."
+                ) from None
             raise TvcholError(f"Cannot {action} {self}. {self.describe(error)}") from None
 
 

@@ -14,20 +14,18 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from tvchol.base.version import __version__
 from tvchol.errors import InputError, TvcholError, listing
-from tvchol.store import checksums, ragged
-from tvchol.store.checked import decoded_group
-from tvchol.store.coordinates import decode_labels, encode_labels, encode_times
-from tvchol.store.create import as_files, consolidated
-from tvchol.store.header import ROOT, WHILE_HELD, check_codecs
-from tvchol.store.lease import check_lease, drafts, lease
+from tvchol.store import checksums, migrate, ragged
+from tvchol.store.create import as_files
+from tvchol.store.header import ROOT, check_codecs, root_content
+from tvchol.store.labels import decode_labels, encode_labels, encode_times
+from tvchol.store.lease import WHILE_HELD, check_lease, drafts, lease
 from tvchol.store.location import Location
-from tvchol.store.view import View
+from tvchol.store.view import View, decoded_group
 
 SNAPSHOT_VERSION = 4
 _GROUP = re.compile(r"state-(?P<second>[0-9a-f]{8})[0-9a-f]{24}")
@@ -81,7 +79,7 @@ def snapshot_root(location: Location) -> bytes | None:
 def saved_attributes(root: bytes | None) -> dict[str, Any] | None:
     """None where no save has been completed."""
     attributes = (_parsed(root) or {}).get("attributes", {})
-    return attributes if attributes.get("current") else None
+    return migrate.tracker_attributes(attributes) if attributes.get("current") else None
 
 
 def _files(name: str, snapshot: Snapshot) -> dict[str, bytes]:
@@ -102,7 +100,11 @@ def _files(name: str, snapshot: Snapshot) -> dict[str, bytes]:
         MemoryStore(memory), group=name, zarr_format=3, consolidated=False, write_empty_chunks=True, encoding=encoding
     )
     versions = {"tracker_version": SNAPSHOT_VERSION, "tvchol_version": __version__, "current": name}
-    return consolidated(as_files(memory), versions | snapshot.attributes)
+    files = as_files(memory)
+    nodes = {
+        key.removesuffix(f"/{ROOT}"): json.loads(content) for key, content in files.items() if key.endswith(f"/{ROOT}")
+    }
+    return files | {ROOT: root_content(checksums.sealed(versions | snapshot.attributes), nodes)}
 
 
 @dataclass
@@ -176,16 +178,15 @@ def read_snapshot(location: Location) -> Snapshot:
         return found
 
     try:
-        if changed := checksums.altered(attributes):
+        if changed := checksums.altered(json.loads(content or b"")["attributes"]):
             raise ValueError(f"its {listing(changed)} is not as written")
         dataset = decoded_group(View(checked), attributes["current"]).load()
-        named: dict[str, list[NDArray]]
-        named = (ragged.from_version_1 if attributes["tracker_version"] == 1 else ragged.from_variables)(dataset)
+        seen = pd.DataFrame(dataset["seen"].values, decode_labels(dataset["time"]), decode_labels(dataset["row"]))
+        named = migrate.tracker_arrays(dataset, seen, attributes)
     except (ValueError, KeyError, RuntimeError) as error:
         if snapshot_root(location) != content:  # a save has just finished
             return read_snapshot(location)
         raise damaged_state(location, error) from None
-    seen = pd.DataFrame(dataset["seen"].values, decode_labels(dataset["time"]), decode_labels(dataset["row"]))
     return Snapshot(named, seen, attributes)
 
 

@@ -10,14 +10,12 @@ from numpy.typing import NDArray
 from tvchol.store import checksums, chunks
 from tvchol.store.checked import DamageError, damage_message
 from tvchol.store.chunks import Cut
-from tvchol.store.header import PENDING, ROOT
-from tvchol.store.layout import MAY_BE_ABSENT, TOP_GROUPS
-from tvchol.store.read import Stored
-from tvchol.store.write import Target, is_packed, is_statistic
+from tvchol.store.header import ROOT, nodes_of
+from tvchol.store.read import Store
 
 
-def _own_metadata(node: dict[str, Any]) -> str:
-    return checksums.of_json({name: value for name, value in node.items() if name != "consolidated_metadata"})
+def own_metadata(node: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in node.items() if name != "consolidated_metadata"}
 
 
 class File(NamedTuple):
@@ -25,24 +23,23 @@ class File(NamedTuple):
     cut: Cut | None = None  # None for metadata
     tasks: tuple[int, NDArray] | None = None  # the ordering and the rows whose results it holds
     expected: Any = b""  # a shard's mark, or the metadata as the root has it
-    place: tuple[int, ...] = ()
+    may_be_absent: bool = False
 
     def may_be_whole(self, size: int) -> bool:
-        """Going by its size alone, which is known only for what tasks write."""
-        if not (self.cut and self.cut.plain and self.tasks):
+        """Going by its size alone."""
+        if not (self.cut and self.cut.plain):
             return True
-        cut, axis = self.cut, self.cut.row_axis
-        count = cut.chunks_in_file // cut.grid[axis] * -(-len(cut.held(self.place[axis])) // cut.chunk[axis])
-        return size == count * cut.chunk_bytes + cut.index_bytes + len(self.expected) * cut.sharded
+        count, rest = divmod(size - self.cut.index_bytes - len(self.expected) * self.cut.sharded, self.cut.chunk_bytes)
+        return rest == 0 and count >= (not self.cut.is_sparse)
 
     def is_whole(self, content: bytes | None) -> bool:
         if self.cut is None:
             try:
-                return _own_metadata(json.loads(content or b"")) == _own_metadata(self.expected)
+                found = own_metadata(json.loads(content or b""))
+                return checksums.of_json(found) == checksums.of_json(own_metadata(self.expected))
             except (ValueError, AttributeError):
                 return False
-        may_lack = self.cut.path in MAY_BE_ABSENT and not self.expected
-        return chunks.is_whole(self.cut, content, self.expected) or (content is None and may_lack)
+        return chunks.is_whole(self.cut, content, self.expected) or (content is None and self.may_be_absent)
 
 
 class Damage(NamedTuple):
@@ -50,68 +47,53 @@ class Damage(NamedTuple):
     rows: NDArray  # (ordering, row): whether it must be sampled again
     others: list[str]  # keys of metadata, labels and constants
 
-    def message(self, stored: Stored) -> str | None:
-        rows = list(map(str, stored.row_names[self.rows.any(axis=0)]))
-        parts = [damage_message(stored.location, "files are missing or altered", rows)] * bool(rows)
+    def message(self, store: Store) -> str | None:
+        rows = list(map(str, store.row_names[self.rows.any(axis=0)]))
+        parts = [damage_message(store.location, "files are missing or altered", rows)] * bool(rows)
         if self.others:
-            what = f"{len(self.others)} files of labels or metadata are missing or altered, such as {self.others[0]}"
-            parts.append(damage_message(stored.location, what, []))
+            what = f"{len(self.others)} files of labels or constants are missing or altered, such as {self.others[0]}"
+            parts.append(damage_message(store.location, what, []))
         return " ".join(parts) or None
 
 
-def expected_files(stored: Stored) -> Iterator[File]:
+def expected_files(store: Store) -> Iterator[File]:
     """All but the root."""
-    for path, node in stored.root["consolidated_metadata"]["metadata"].items():
+    for path, node in nodes_of(store.root).items():
         yield File(f"{path}/{ROOT}", expected=node)
-    for path, cut in stored.every_cut.items():
+    for cut in (cut for cut in store.cuts.values() if store.has_final_files or not cut.is_result):
         for place in cut.places():
-            key, tasks = cut.key(place), (place[0], stored.owners(cut, place)) if path in stored.by_tasks else None
-            yield File(key, cut, tasks, stored.mark(key), place)
+            key, tasks = cut.key(place), (place[0], store.rows_in(cut, place)) if cut.is_result else None
+            yield File(key, cut, tasks, store.mark(key), store.may_be_absent(cut))
 
 
-def unreadable_constants(stored: Stored) -> list[str]:
-    """These are compressed, so only decoding them tells."""
-    keys = []
-    for path in stored.every_cut.keys() - stored.by_tasks:
+def unreadable_labels(store: Store) -> list[str]:
+    """What Zarr has compressed has no mark, so only decoding it tells."""
+    keys = list[str]()
+    for cut in (cut for cut in store.cuts.values() if not (cut.plain or cut.is_result)):
         try:
-            stored.zarr_array(path)[:]
-        except (DamageError, ValueError, RuntimeError):
-            keys.append(f"{path}/c/0")
-    return sorted(keys)
+            store.label(cut.path)
+        except DamageError:
+            keys += map(cut.key, cut.places())
+    return keys
 
 
-def _waiting(stored: Stored, file: File, pending: set[str]) -> NDArray:
-    """For each row of a file: whether its part is still pending, so that the file need not hold it."""
-    assert file.cut and file.tasks
-    if not (pending and is_packed(file.cut)):
-        return np.zeros(len(file.tasks[1]), bool)
-    at = max(number for number, block in enumerate(stored.blocks) if file.key.startswith(block.prefix))
-    target, first = Target.of(stored.blocks[at], stored.location, ""), sum(len(own.names) for own in stored.blocks[:at])
-    pack = target.pack_of(file.cut, file.place)
-    return np.array([target.pending(pack, row - first) in pending for row in file.tasks[1]])
-
-
-def find_damage(stored: Stored, thorough: bool) -> Damage:
+def find_damage(store: Store, thorough: bool) -> Damage:
     """Unless `thorough`, draws are not read: a listing shows which are lost or cut short, where there is one."""
-    location, rows, others, files = stored.location, ~stored.done, list[str](), list(expected_files(stored))
+    location, rows, others, files = store.location, ~store.done, list[str](), list(expected_files(store))
 
     def is_whole(file: File) -> bool:
-        is_listed = file.cut and file.key in listed and not is_statistic(file.cut)
+        is_listed = file.cut and file.key in listed and "task_ordering" not in file.cut.dims[: file.cut.is_result]
         is_excused = is_listed and file.may_be_whole(listed[file.key])
         return bool(is_excused or (file.tasks and rows[file.tasks].all()) or file.is_whole(location.read(file.key)))
 
     with location.failing_to("read"):
-        groups = () if thorough or location.is_web else TOP_GROUPS
+        groups = () if thorough or location.is_web else {path.partition("/")[0] for path in nodes_of(store.root)}
         listed = {key: size for group in groups for key, size in location.sizes(group).items()}
-        pending = set() if stored.done.all() or location.is_web else set(location.keys(PENDING))
         for file, whole in zip(files, location.each(is_whole, files), strict=True) if thorough or listed else ():
             if file.tasks and not whole:
-                rows[file.tasks] |= ~_waiting(stored, file, pending)
+                rows[file.tasks] = True
             elif not whole:
                 others.append(file.key)
-        if thorough:
-            others += unreadable_constants(stored)
-            if not others:
-                stored.tree()  # which refuses labels that are whole, but another fit's
-    stored.check_current()
-    return Damage(len(files) + 1, rows, list(dict.fromkeys(others)))
+        others += unreadable_labels(store) if thorough else []
+    store.check_current()
+    return Damage(len(files) + 1, np.array(rows), list(dict.fromkeys(others)))

@@ -2,8 +2,10 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable
+from functools import partial
 from typing import Any
 
+import xarray as xr
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
 
 Reader = Callable[[str, slice], bytes | None]
@@ -53,3 +55,12 @@ class View(Store):
 
     def list_dir(self, prefix: str) -> AsyncIterator[str]:
         return self.list()
+
+
+def decoded_group(view: Any, group: str) -> xr.Dataset:
+    options: dict[str, Any] = {"engine": "zarr", "zarr_format": 3, "consolidated": True, "chunks": None}
+    opened = partial(xr.open_dataset, view, group=group, **options)
+    try:
+        return opened(decode_times=xr.coders.CFDatetimeCoder(use_cftime=False))
+    except (ValueError, OverflowError):  # nanoseconds reach only from 1678 to 2262
+        return opened(decode_times=xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s"))

@@ -48,4 +48,4 @@ class Windows:
             dims, messages = json.loads(str(arrays["about"]))
         except (ValueError, EOFError, KeyError, zipfile.BadZipFile):
             return None
-        return xr.Dataset({key: (own, arrays[key]) for key, own in dims.items()}), messages
+        return xr.Dataset({key: (along, arrays[key]) for key, along in dims.items()}), messages

@@ -1,138 +1,114 @@
-"""Filling in one row of a store.
+"""Writing to a store that a driver holds. Every file has one writer, and the root is what makes a stage count."""
 
-Every file has one writer. A row's large arrays have files of their own. Its small ones wait in a *pending* file
-until `pack.py` joins them with other rows', and its statistics go to the driver, for `ledger.py`.
-"""
-
-from collections.abc import Iterator, Mapping
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tvchol.errors import TvcholError
-from tvchol.store import chunks
-from tvchol.store.chunks import Cut, mark_of
-from tvchol.store.header import PENDING, ROOT, is_laid_out, parsed_root
+from tvchol.store import checksums, chunks
+from tvchol.store.checked import Arrays
+from tvchol.store.chunks import Cut, Place
+from tvchol.store.header import ROOT, nodes_of, parsed_root, root_content
 from tvchol.store.lease import check_lease, drafts, holds_lease
 from tvchol.store.location import Content, Location
-from tvchol.store.movement import Movements
-from tvchol.store.read import Stored
-from tvchol.terms.kind import Task
+from tvchol.store.read import Store
+from tvchol.store.variables import MOVEMENT, RESULTS
 
-
-class Pack(NamedTuple):
-    """The files that hold the same rows or paths, and the same block of draws."""
-
-    dim: str  # "row" or "path"
-    ordering: int
-    number: int  # along that dimension
-    block: int
-
-
-def is_statistic(cut: Cut) -> bool:
-    return "task_ordering" in cut.dims
-
-
-def is_packed(cut: Cut) -> bool:
-    return cut.file[cut.row_axis] > 1 and not is_statistic(cut)
+Nodes = dict[str, Any]  # metadata, by path
+_HELD_BYTES = 50e6  # of files that wait to be written together
 
 
 @dataclass(frozen=True, repr=False)
-class Target:
-    """One block of a store that a driver holds."""
-
+class Writer:
     location: Location
-    token: str
-    prefix: str
-    cuts: dict[str, Cut]  # of the arrays that tasks give
-    attributes: dict[str, Any]
-    fit_mark: str
-    paths: Movements
-
-    @classmethod
-    def of(cls, stored: Stored, location: Location, token: str) -> "Target":
-        cuts = {path: stored.cuts[path] for path in stored.layout.variables}
-        return cls(location, token, stored.prefix, cuts, stored.root["attributes"], stored.fit_mark, stored.paths)
-
-    def check_writable(self) -> None:
-        if not all(cut.plain and (cut.chunk[cut.row_axis] == 1 or is_statistic(cut)) for cut in self.cuts.values()):
-            raise TvcholError(f"{self.location} was rewritten in another encoding, so it can be read but not resumed.")
+    token: str  # of its lease
+    identity: str  # of the fit
+    folder: str = ""  # in the location, while the fit is made ready beside the one that it replaces
 
     @property
-    def block_draws(self) -> int:
-        return self.cuts["posterior/variance"].chunk[1]
+    def place(self) -> Location:
+        return self.location.inside(self.folder) if self.folder else self.location
 
-    @cached_property
-    def last_block(self) -> int:
-        """Of draws. What has no draws is written with it."""
-        return (self.cuts["posterior/variance"].shape[1] - 1) // self.block_draws
-
-    def place(self, cut: Cut, ordering: int, number: int, block: int) -> tuple[int, ...]:
-        known = {"chain": ordering, "task_ordering": ordering, "row": number, "path": number, "draw": block}
-        return tuple(known.get(dim, 0) for dim in cut.dims)
-
-    def pack_of(self, cut: Cut, place: tuple[int, ...]) -> Pack:
-        block = place[1] if "draw" in cut.dims else self.last_block
-        return Pack(cut.dims[cut.row_axis], place[0], place[cut.row_axis], block)
-
-    def packed(self, pack: Pack) -> list[Cut]:
-        """Its arrays, in the order of a pending file."""
-        cuts = (cut for cut in self.cuts.values() if is_packed(cut) and pack.dim in cut.dims)
-        return [cut for cut in cuts if "draw" in cut.dims or pack.block == self.last_block]
-
-    def items(self, dim: str, row: int) -> range:
-        return self.paths.of_row(row) if dim == "path" else range(row, row + 1)
-
-    def pending(self, pack: Pack, row: int) -> str:
-        """No other fit has a file of this name."""
-        return f"{PENDING}/{self.prefix}{'.'.join(map(str, pack))}/{row}-{self.fit_mark}"
+    def store(self) -> Store:
+        """As it now stands."""
+        return Store(self.place, self.identity)
 
     def write(self, files: Mapping[str, Content]) -> None:
-        """Durably, and only while this run holds the store. Pending files alone can harm no other run."""
-        must_ask = not all(key.startswith(PENDING) for key in files)
-        if must_ask:
+        """Durably, and only while this run holds the store."""
+        location, files = self.location, {f"{self.folder}/{key}".lstrip("/"): each for key, each in files.items()}
+        with location.failing_to("write to"):
+            check_lease(location, self.token)
+            location.write(files, drafts(self.token))
+            location.sync(files)
+            if not location.folder and not holds_lease(location, self.token):
+                # Object storage cannot fence a late write. If it has landed in another fit, it must show as lost.
+                if Arrays.identity_of(self.place.read(ROOT)) != self.identity:
+                    location.remove(*files)
+                check_lease(location, self.token)
+
+    def write_all(self, files: Iterable[tuple[str, bytes]]) -> Nodes:
+        """Any number of them. Returns the metadata among them."""
+        held, size, nodes = dict[str, bytes](), 0, {}
+        for key, content in files:
+            held[key], size = content, size + len(content)
+            if key.endswith(f"/{ROOT}"):
+                nodes[key.removesuffix(f"/{ROOT}")] = json.loads(content)
+            if size > _HELD_BYTES:
+                self.write(held)
+                held, size = {}, 0
+        self.write(held)
+        return nodes
+
+    def commit(self, nodes: Nodes | None = None, **changes: Any) -> None:
+        """Add these arrays and attributes to the root in one step. A user's own attributes stay."""
+        key = f"{self.folder}/{ROOT}".lstrip("/")
+        with self.location.failing_to("write to"):
+            root = parsed_root(before := self.location.read(key))
             check_lease(self.location, self.token)
-        self.location.write(files, drafts(self.token))
-        self.location.sync(files)
-        if must_ask and not self.location.folder and not holds_lease(self.location, self.token):
-            # Object storage cannot fence a late write. If it has landed in another fit, it must show as lost.
-            root = parsed_root(self.location.read(ROOT))
-            if root is None or not is_laid_out(root) or root["attributes"] != self.attributes:
-                self.location.remove(*files)
-            check_lease(self.location, self.token)
+            if root and root["attributes"].get("identity") == self.identity:
+                content = root_content(checksums.sealed(changes, root["attributes"]), nodes_of(root) | (nodes or {}))
+                if self.location.swap(key, before, content, drafts(self.token)):
+                    return self.location.sync([key])
+        raise TvcholError(f"{self.location} was replaced or removed while this run was writing to it.")
 
 
-class RowWriter:
-    """Writes one task's part of each array."""
+class Shards:
+    """The files of one batch of rows."""
 
-    def __init__(self, target: Target, ordering: int, row: int) -> None:
-        self.target, self.task = target, Task(ordering, row)
+    def __init__(self, arrays: Arrays, prefix: str, ordering: int, number: int) -> None:
+        self.arrays, self.cuts = arrays, {path: arrays.cuts[prefix + path] for path in RESULTS}
+        self.known = {"chain": ordering, "row": number}
+        self.chunks = defaultdict[tuple[Cut, Place], dict[int, Any]](dict)
+        _, self.block_draws, _, self.size, _ = self.cuts[MOVEMENT].file
+        self.last_block = self.cuts[MOVEMENT].file_counts[1] - 1
+        self.rows = self.cuts[MOVEMENT].held(self._place(self.cuts[MOVEMENT], 0))
 
-    def _rows(self, path: str, values: dict[str, Any]) -> Iterator[tuple[int, Any]]:
-        """Each of the task's rows or paths of an array, with its values."""
-        cut, own = self.target.cuts[path], values[path]
-        for at, item in enumerate(self.target.items(cut.dims[cut.row_axis], self.task.row)):
-            yield item, own[..., [at]] if "path" in cut.dims else np.expand_dims(own, cut.row_axis)
+    def _place(self, cut: Cut, block: int) -> Place:
+        return tuple((self.known | {"draw": block}).get(dim, 0) for dim in cut.dims)
 
-    def write(self, groups: Mapping[str, dict[str, Any]], block: int) -> None:
-        """`groups` has each group's values by name, without the dimensions that the task fixes.
+    def add(self, row: int, values: Mapping[str, NDArray], block: int) -> None:
+        """A row's block of draws by path, without the dimension `row`. Means come with the last."""
+        for path, given in values.items():
+            cut = self.cuts[path]
+            found = chunks.encoded_chunks(cut, np.expand_dims(given, cut.dims.index("row")), row % self.size)
+            self.chunks[cut, self._place(cut, block)] |= found
 
-        The last block of draws comes with the groups that have none.
-        """
-        target, values, files, pending = self.target, dict[str, Any](), dict[str, Content](), dict[str, list[Any]]()
-        for group, named in groups.items():
-            if "columns" in named and f"{group}/coefficient" in target.cuts:
-                named = named | target.paths.compact(self.task, named["columns"])
-            values |= {f"{group}/{name}": own for name, own in named.items()}
-        for path, cut in target.cuts.items():
-            for item, own in self._rows(path, values) if path in values and not is_statistic(cut) else ():
-                place = target.place(cut, self.task.ordering, item // cut.file[cut.row_axis], block)
-                if is_packed(cut):
-                    key = target.pending(target.pack_of(cut, place), self.task.row)
-                    pending.setdefault(key, [[mark_of(target.fit_mark, key)]]).append(chunks.encoded_chunks(cut, own))
-                else:
-                    files[cut.key(place)] = chunks.encoded(cut, own, mark_of(target.fit_mark, cut.key(place)))
-        target.write(files | {key: chain(*parts) for key, parts in pending.items()})
+    def keep(self, rows: Iterable[int]) -> None:
+        """What the store holds of these. Raises ValueError unless it is whole."""
+        wanted = [row % self.size for row in rows]
+        for cut in self.cuts.values() if wanted else ():
+            along = [wanted if dim == "row" else range(count) for dim, count in zip(cut.dims, cut.grid, strict=True)]
+            numbers, place = cut.numbers_in_file(along), self._place(cut, 0)
+            found = zip(numbers, self.arrays.stored_chunks(cut, place, numbers), strict=True)
+            self.chunks[cut, place] |= {number: chunk for number, chunk in found if chunk is not None}
+
+    def files(self) -> dict[str, Content]:
+        """Of what has been added since the last call."""
+        found = {cut.key(place): (cut, held) for (cut, place), held in self.chunks.items()}
+        self.chunks.clear()
+        return {key: chunks.as_file(cut, held, self.arrays.mark(key)) for key, (cut, held) in found.items()}

@@ -2,7 +2,7 @@
 
 1. Write a `Kind` (see `kind.py`). Its `stored(...)` fields are what the pilot settles. `inputs` and `weights` give a
    row's terms, and `moving` says which get a path.
-2. Add it to `Design` after the other kinds, and give `Design.of` its empty form for older stores.
+2. Add it to `Design` after the other kinds, and give `Design.of` its empty form, for fits that lack it.
 3. Choose it in `design/assembly.py`.
 
 The sampler's regressors, the store's constants, the filter's starting state and the saved tracker's arrays then follow.

@@ -5,7 +5,6 @@ is far better determined than one on each of them.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from tvchol.base.spread import Run, in_groups
 from tvchol.pilot.factor_analysis import FactorModel
 from tvchol.terms.kind import Kind, Task, stored, used
+from tvchol.terms.parts import Parts
 from tvchol.terms.slots import Slots
 
 _COLLINEAR = 0.92  # the share of a typical regressor's variance that the composites explain
@@ -22,8 +22,8 @@ _COLLINEAR = 0.92  # the share of a typical regressor's variance that the compos
 class Composites(Kind):
     DIM, ON = "composite", "slot"
 
-    composite: NDArray = stored("chain row factor slot")  # weights on the slots; zeros where a row has fewer
-    is_netted: NDArray = stored("chain row")  # whether the row's slots are taken net of its composites
+    composite: NDArray = stored("chain row estimate slot", "weights on the slots that estimate a factor; 0 if unused")
+    is_netted: NDArray = stored("chain row", "whether the slots are taken net of the composites")
 
     @classmethod
     def none(cls, slots: Slots) -> "Composites":
@@ -37,7 +37,7 @@ class Composites(Kind):
         weights = self.composite[task][:, : len(used(slots.regressor[task]))]
         return weights[weights.any(axis=1)]
 
-    def weights(self, design: Any, task: Task) -> NDArray:
+    def weights(self, design: Parts, task: Task) -> NDArray:
         return self.on(design.slots, task)
 
     def netting(self, slots: Slots, task: Task) -> NDArray | float:

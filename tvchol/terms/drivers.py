@@ -19,6 +19,7 @@ from tvchol.model import Model
 from tvchol.pilot.covariance import row_dots
 from tvchol.pilot.movement import running_average
 from tvchol.terms.kind import Task, stored
+from tvchol.terms.parts import Moves, Parts
 
 DRIVERS = ("common", "market", "losses", "own")
 _SHARED_MEMORY, _SIGNIFICANT = 0.8, 2.5
@@ -28,8 +29,8 @@ _SHARED_MEMORY, _SIGNIFICANT = 0.8, 2.5
 class Drivers:
     """Terms of the log variance. They have no coefficient in the mean, so of a Kind they need only stored fields."""
 
-    pilot_weight: NDArray = stored("chain row")  # of |residual| in the common scale
-    market_weight: NDArray = stored("row")
+    pilot_weight: NDArray = stored("chain row", "weight of the size of a residual in the common scale")
+    market_weight: NDArray = stored("row", "weight in the first principal component")
 
 
 class Indices(NamedTuple):
@@ -61,17 +62,17 @@ def driver_values(indices: Indices, row: int, model: Model) -> NDArray:
 
 
 def row_drivers(
-    design: Any, task: Task, indices: Indices, features: NDArray, model: Model, own: int | None = None
+    design: Parts, task: Task, indices: Indices, features: NDArray, model: Model, place: int | None = None
 ) -> NDArray:
-    """All of a row's: DRIVERS, and then the known features. `own` is its place in `indices`, if not its row."""
-    values = driver_values(indices, task.row if own is None else own, model)
+    """All of a row's: DRIVERS, and then the known features. `place` is its place in `indices`, if not its row."""
+    values = driver_values(indices, task.row if place is None else place, model)
     known = design.known.drivers(task, features)
     shape = np.broadcast_shapes(values.shape[:-1], known.shape[:-1])
     return np.concatenate([np.broadcast_to(each, (*shape, each.shape[-1])) for each in (values, known)], axis=-1)
 
 
-def driver_names(design: Any) -> list[str]:
-    return [*DRIVERS, *(f"known {at + 1}" for at in range(design.known.count))]
+def driver_names(features: int) -> list[str]:
+    return [*DRIVERS, *(f"known {at + 1}" for at in range(features))]
 
 
 def _mean_size(sizes: NDArray, pilot_weight: NDArray) -> NDArray:
@@ -104,20 +105,22 @@ def choose_drivers(values: NDArray, residuals: list[NDArray], market: NDArray, s
 
 
 def moves(
-    values: NDArray, scores: NDArray, features: NDArray, design: Any, ordering: int, own: Any = 0.0
+    values: NDArray, scores: NDArray, features: NDArray, design: Parts, ordering: int, unshared: Any = 0.0
 ) -> tuple[NDArray, NDArray]:
     """The residuals' sizes (n, N) and the market's moves (n,), from standardised innovations and the factors.
 
-    `own` is added to each residual, and reaches no other. What the known `features` explain is taken out.
+    `unshared` is added to each residual, and reaches no other. What the known `features` explain is taken out.
     """
     sizes = np.multiply(
-        np.abs(design.slots.residuals(values, ordering) + own), design.drivers.pilot_weight[ordering], order="C"
+        np.abs(design.slots.residuals(values, ordering) + unshared), design.drivers.pilot_weight[ordering], order="C"
     )
-    market = design.factors.market(scores, values, lambda own: market_moves(own, design.drivers.market_weight))
+    market = design.factors.market(
+        scores, values, lambda innovations: market_moves(innovations, design.drivers.market_weight)
+    )
     if not design.known.count:
         return sizes, market
     known = design.known.sizes(features, ordering)
-    return sizes / known, market / known.mean(axis=-1)
+    return sizes / known, market / np.mean(known, axis=-1)
 
 
 def next_indices(
@@ -130,20 +133,22 @@ def next_indices(
         sizes = np.minimum(sizes, tuning.index_cap * np.maximum(indices.own, 1))
     limit = tuning.index_cap * np.maximum(indices.market, 1)
     market = np.minimum(np.maximum(market, -limit), limit)
-    own = updated(indices.own, np.where(pilot_weight > 0, sizes, np.nan), tuning.own_memory * (1 - model.common_decay))
+    own_index = updated(
+        indices.own, np.where(pilot_weight > 0, sizes, np.nan), tuning.own_memory * (1 - model.common_decay)
+    )
     return Indices(
         np.maximum(updated(indices.common, _mean_size(sizes, pilot_weight)), tuning.least_index),
         np.maximum(updated(indices.market, np.abs(market)), tuning.least_index),
         updated(indices.losses, -market),
-        np.maximum(own, tuning.least_index),
+        np.maximum(own_index, tuning.least_index),
     )
 
 
-def index_paths(dated: Any, design: Any, ordering: int, model: Model, first: Indices) -> tuple[Indices, Indices]:
+def index_paths(dated: Moves, design: Parts, ordering: int, model: Model, first: Indices) -> tuple[Indices, Indices]:
     """The indices for each date, from earlier dates only, and those for the date after the last."""
-    paths, indices = Indices(*(np.empty((len(dated.values), *index.shape)) for index in first)), first
-    own = dated.jumps.unshared - dated.jumps.extreme
-    found = moves(dated.cleaned, dated.scores, dated.known.values, design, ordering, own)
+    paths, indices = Indices(*(np.empty((len(dated.scores), *index.shape)) for index in first)), first
+    unshared = dated.own_jumps
+    found = moves(dated.cleaned, dated.scores, dated.known.values, design, ordering, unshared)
     for date, today in enumerate(zip(*found, strict=True)):
         indices = Indices.first(len(design.scale)) if dated.known.starts[date] else indices
         for path, index in zip(paths, indices, strict=True):
@@ -156,26 +161,24 @@ class Driving(NamedTuple):
     """One ordering's drivers on the fitted dates."""
 
     indices: Indices
+    after: Indices  # for the date after the last
     prior_mean: NDArray  # (DRIVERS,) of their weights
 
 
-def _volatility_is_shared(own: NDArray) -> bool:
+def _volatility_is_shared(own_index: NDArray) -> bool:
     """Whether the series' surprises in size are predicted by the other series' earlier ones."""
-    surprise = np.diff(np.log(own), axis=0)
+    surprise = np.diff(np.log(own_index), axis=0)
     surprise -= surprise.mean(axis=0)
     earlier = running_average(surprise, _SHARED_MEMORY)[:-1]
     products = np.sum(surprise[1:] * (earlier.sum(axis=1, keepdims=True) - earlier), axis=1)
     return bool(products.sum() > _SIGNIFICANT * np.sqrt(products @ products))
 
 
-def fitted_driving(dated: Any, design: Any, ordering: int, model: Model) -> Driving:
-    return driving_of(index_paths(dated, design, ordering, model, Indices.first(len(design.scale)))[0], model)
-
-
-def driving_of(indices: Indices, model: Model) -> Driving:
+def fitted_driving(dated: Moves, design: Parts, ordering: int, model: Model) -> Driving:
     """Where the panel as a whole shows shared volatility, a row starts from the belief that it shares it.
 
     One row's calm sample understates how closely it will follow the others in a crisis.
     """
+    indices, after = index_paths(dated, design, ordering, model, Indices.first(len(design.scale)))
     shared = not model.drivers or _volatility_is_shared(indices.own)
-    return Driving(indices, np.array([name == "common" and shared for name in DRIVERS], float))
+    return Driving(indices, after, np.array([name == "common" and shared for name in DRIVERS], float))

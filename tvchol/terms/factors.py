@@ -21,6 +21,7 @@ from tvchol.errors import InputError
 from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, stored
+from tvchol.terms.parts import Parts
 
 SURE_PATHS = 3  # loadings that get a path whatever the test says
 
@@ -47,10 +48,10 @@ class Scores(NamedTuple):
 class Factors(Kind):
     DIM, ON, COEFFICIENT = "factor", "factor", "loading"
 
-    pilot_loading: NDArray = stored("row factor")  # L, in the user's units; the scores have unit variance
-    score_weight: NDArray = stored("row")  # 1 / psi, or 0 for a series that has no say
-    basket_row: NDArray = stored("basket")  # the series that are portfolios of others, and so have no say
-    basket_weight: NDArray = stored("basket row")
+    pilot_loading: NDArray = stored("row factor", "L: the pilot's loadings on factors of unit variance", "{}")
+    score_weight: NDArray = stored("row", "weight in the factors' scores: 1 / the series' noise, or 0", "({})-2")
+    basket_row: NDArray = stored("basket", "position along row of a series that is a portfolio of others")
+    basket_weight: NDArray = stored("basket row", "weights of that portfolio")
     tuning: Tuning = field(default_factory=Tuning)
 
     @classmethod
@@ -61,13 +62,13 @@ class Factors(Kind):
     def width(self) -> int:
         return self.pilot_loading.shape[1]
 
-    def inputs(self, design: Any, task: Task) -> Inputs:
+    def inputs(self, design: Parts, task: Task) -> Inputs:
         return Inputs(np.arange(self.width), np.eye(self.width), np.ones(self.width), self.pilot_loading[task.row])
 
-    def weights(self, design: Any, task: Task) -> NDArray:
+    def weights(self, design: Parts, task: Task) -> NDArray:
         return np.eye(self.width)
 
-    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+    def moving(self, design: Parts, task: Task, evidence: Evidence, model: Model) -> NDArray:
         scores, sure = evidence.columns[self.DIM], np.arange(self.width) < SURE_PATHS
         return movement.with_paths(model, evidence.residual, scores, scores[:, :0], sure, evidence.is_tight)
 
@@ -141,7 +142,7 @@ class Factors(Kind):
     def says(self, innovations: NDArray, usual: NDArray, standing: Standing) -> tuple[NDArray, Standing]:
         """(T, N) on new dates, from earlier ones. `usual` is the variance of u, which the weights were chosen for."""
         found, rate, cap = np.tile(standing.say, (len(innovations), 1)), self.tuning.say_rate, self.tuning.say_cap
-        for date, today in enumerate(innovations if self.width and self.tuning.say_ratio else ()):
+        for date, today in enumerate(innovations if self.width and self.tuning.learns_structure else ()):
             variance, seen = standing.variance, ~np.isnan(today)
             counted = variance[seen & (self.score_weight > 0)]
             allowed = self.tuning.say_ratio * np.median(counted) if len(counted) else np.inf
@@ -167,7 +168,8 @@ class Factors(Kind):
         if not self.width:
             return np.zeros((len(seen), 0, 0))
         found = [
-            (weights * own) @ weights.T for (weights, _), own in zip(self._estimators(seen), variance, strict=True)
+            (weights * variances) @ weights.T
+            for (weights, _), variances in zip(self._estimators(seen), variance, strict=True)
         ]
         return np.reshape(found, (len(seen), self.width, self.width))
 

@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.model import Model
+from tvchol.terms.parts import Parts
+
+MIXED = "differ by entry"  # as units
 
 
 class Task(NamedTuple):
@@ -19,9 +22,12 @@ class Task(NamedTuple):
     row: int
 
 
-def stored(dims: str, name: str | None = None) -> Any:
-    """A field that a store holds. One with `chain` has an ordering's values there, repeated for each of its chains."""
-    return field(metadata={"dims": tuple(dims.split()), "name": name})
+def stored(dims: str, meaning: str, units: str = "1", *, name: str | None = None) -> Any:
+    """A field that a store holds. One with `chain` has an ordering's values there, repeated for each of its chains.
+
+    In `units`, {} stands for those of the data. A `name` is for a field that has the name of a dimension.
+    """
+    return field(metadata={"dims": tuple(dims.split()), "meaning": meaning, "units": units, "name": name})
 
 
 def stored_name(entry: Field) -> str:
@@ -67,14 +73,14 @@ class Kind:
         """Which of the kind's columns a row takes. None if all rows take them all, and so can share one copy."""
         return None
 
-    def inputs(self, design: Any, task: Task) -> Inputs:
+    def inputs(self, design: Parts, task: Task) -> Inputs:
         return Inputs(np.zeros(0, int), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
-    def weights(self, design: Any, task: Task) -> NDArray:
+    def weights(self, design: Parts, task: Task) -> NDArray:
         """(terms, inputs of ON)"""
         raise NotImplementedError
 
-    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+    def moving(self, design: Parts, task: Task, evidence: Evidence, model: Model) -> NDArray:
         """Which of a row's terms get a path. The design has all but `has_path` by then."""
         return np.full(len(self.weights(design, task)), model.coefficients == "dynamic" and not evidence.is_tight)
 

@@ -20,6 +20,7 @@ from tvchol.base.spread import GROUP, Run, if_several, in_groups
 from tvchol.model import Model
 from tvchol.panel.schedule import HARMONICS, Schedule
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, common_columns, stored
+from tvchol.terms.parts import Parts
 
 _LEAST_LEFT = 1e-6, 0.1  # of a covariate's and a harmonic's variance, beside the earlier ones, for it to be a feature
 _SURE_FEATURES = 4  # of a cycle, which take part whatever the pilot finds
@@ -35,16 +36,16 @@ _CLIP = 4.0  # standard deviations, in the pilot's tests
 class Known(Kind):
     DIM = ON = "product"
 
-    known_centre: NDArray = stored("known_value")
-    known_weight: NDArray = stored("known_value feature")
-    feature_reach: NDArray = stored("feature")
-    feature_group: NDArray = stored("feature")  # a harmonic's cosine and sine are judged together
-    feature_is_sure: NDArray = stored("feature")
-    mean_effect: NDArray = stored("row feature")  # in the user's units
-    variance_effect: NDArray = stored("chain row feature")  # the pilot's, which the other drivers are rid of
-    driver_unit: NDArray = stored("chain row feature")  # multiplies the feature; 0 where it is no driver
-    product_feature: NDArray = stored("chain row product")
-    product_weight: NDArray = stored("chain row product input")  # v on the row's other inputs; zeros fill up
+    known_centre: NDArray = stored("known_value", "mean of a covariate or harmonic")
+    known_weight: NDArray = stored("known_value feature", "from centred known values to uncorrelated features")
+    feature_reach: NDArray = stored("feature", "size beyond which a feature's effect grows no further")
+    feature_group: NDArray = stored("feature", "features that are judged together, as a harmonic's cosine and sine")
+    feature_is_sure: NDArray = stored("feature", "whether a feature takes part whatever the pilot finds")
+    mean_effect: NDArray = stored("row feature", "effect of a feature on the mean", "{}")
+    variance_effect: NDArray = stored("chain row feature", "the pilot's effect of a feature on the log variance")
+    driver_unit: NDArray = stored("chain row feature", "multiplies a feature as a driver of variance; 0 if it is none")
+    product_feature: NDArray = stored("chain row product", "feature in a product of a feature and a term")
+    product_weight: NDArray = stored("chain row product input", "that term's weights on the row's inputs; 0 if unused")
 
     @classmethod
     def none(cls, orderings: int, series: int) -> "Known":
@@ -70,14 +71,14 @@ class Known(Kind):
     def _used(self, task: Task) -> int:
         return int(self.product_weight[task].any(axis=1).sum())
 
-    def inputs(self, design: Any, task: Task) -> Inputs:
+    def inputs(self, design: Parts, task: Task) -> Inputs:
         count = self._used(task)
         return Inputs(np.arange(count), np.eye(count), np.ones(count), np.zeros(count))
 
-    def weights(self, design: Any, task: Task) -> NDArray:
+    def weights(self, design: Parts, task: Task) -> NDArray:
         return np.eye(self._used(task))
 
-    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+    def moving(self, design: Parts, task: Task, evidence: Evidence, model: Model) -> NDArray:
         return np.zeros(self._used(task), bool)
 
     def features(self, schedule: Schedule) -> Schedule:
@@ -122,12 +123,12 @@ def _prior_ratios(scores: NDArray, known: Known) -> tuple[NDArray, NDArray]:
     """
     ratio, is_shown = np.zeros(scores.shape), np.zeros(scores.shape, bool)
     for group in np.unique(known.feature_group) if len(scores) else ():
-        own = known.feature_group == group
-        squares, size = np.mean(scores[:, own] ** 2, axis=1), own.sum()
+        in_group = known.feature_group == group
+        squares, size = np.mean(scores[:, in_group] ** 2, axis=1), in_group.sum()
         is_alone = chdtrc(size, size * squares) * len(scores) * len(np.unique(known.feature_group)) < _CHANCE
         is_shared = chdtrc(size * len(scores), size * squares.sum()) < _CHANCE / 4
-        ratio[:, own] = np.maximum(is_shared * (squares.mean() - 1), is_alone * (squares - 1))[:, None]
-        is_shown[:, own] = (is_alone | is_shared)[:, None]
+        ratio[:, in_group] = np.maximum(is_shared * (squares.mean() - 1), is_alone * (squares - 1))[:, None]
+        is_shown[:, in_group] = (is_alone | is_shared)[:, None]
     return ratio.clip(_LEAST_RATIO), is_shown
 
 
@@ -141,7 +142,7 @@ def _mean_slopes(shared: tuple[NDArray, NDArray, NDArray], y: NDArray) -> tuple[
         net = white[:, fixed:] - white[:, :fixed] @ np.linalg.lstsq(white[:, :fixed], white[:, fixed:], rcond=1e-8)[0]
         inverse = np.linalg.inv(net[:, :-1].T @ net[:, :-1] + 1e-6 * np.eye(features.shape[1]))
         slopes = inverse @ (net[:, -1] @ net[:, :-1])
-        left = np.nan_to_num((own := y - features @ slopes) - np.nanmean(own))
+        left = np.nan_to_num((anomaly := y - features @ slopes) - np.nanmean(anomaly))
         carry = float(np.clip(left * follows @ np.roll(left, 1) / (left @ left + 1e-300), -0.9, 0.995))
     noise = np.sum((net[:, -1] - net[:, :-1] @ slopes) ** 2) / max(len(net) - every.shape[1] + 1, 1)
     return slopes, np.sqrt(noise * inverse.diagonal()) + 1e-300
@@ -156,10 +157,10 @@ def choose_features(
         return none
     centre, first = schedule.values.mean(axis=0), count - 2 * HARMONICS * len(model.cycles)
     centred, weights, kept = schedule.values - centre, np.zeros((count, 0)), list[int]()
-    for at, own in enumerate(np.eye(count)):
-        own = own - weights @ (centred[:, at] @ centred @ weights) / dates
-        if (left := np.mean((centred @ own) ** 2)) > _LEAST_LEFT[at >= first] and len(kept) < dates // 4:
-            weights, kept = np.column_stack([weights, own / np.sqrt(left)]), [*kept, at]
+    for at, direction in enumerate(np.eye(count)):
+        direction = direction - weights @ (centred[:, at] @ centred @ weights) / dates
+        if (left := np.mean((centred @ direction) ** 2)) > _LEAST_LEFT[at >= first] and len(kept) < dates // 4:
+            weights, kept = np.column_stack([weights, direction / np.sqrt(left)]), [*kept, at]
     if not kept:
         return none
     features, place = centred @ weights, np.array(kept) - first
@@ -189,8 +190,8 @@ def _size_slopes(features: NDArray, residual: NDArray) -> tuple[NDArray, NDArray
 def with_variance_effects(known: Known, features: NDArray, residuals: list[NDArray], model: Model, run: Run) -> Known:
     """`residuals` are the pilot's, by ordering."""
     effects, units = known.variance_effect.copy(), known.driver_unit.copy()
-    for ordering, own in enumerate(residuals if known.count else ()):
-        slopes, errors = map(np.array, zip(*in_groups(run, _size_slopes, features, list(own.T)), strict=True))
+    for ordering, left in enumerate(residuals if known.count else ()):
+        slopes, errors = map(np.array, zip(*in_groups(run, _size_slopes, features, list(left.T)), strict=True))
         ratio, is_shown = _prior_ratios(slopes / errors, known)
         effects[ordering] = slopes * ratio / (1 + ratio)
         units[ordering] = (is_shown | known.feature_is_sure) * errors * np.sqrt(ratio) / model.driver_scale
@@ -204,17 +205,17 @@ def _unit_size(values: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _product_scores(
-    shared: tuple[Any, dict[str, NDArray], NDArray], item: tuple[Task, Evidence]
+    shared: tuple[Parts, dict[str, NDArray], NDArray], item: tuple[Task, Evidence]
 ) -> tuple[NDArray, ...]:
     """A row's terms, which of them surely take part, and their products' z-scores and standard errors."""
     (design, common, features), (task, evidence) = shared, item
     weights, moving, place = design.terms(task)
     is_sure = (np.arange(len(place)) < moving) | (len(place) <= _FEW_TERMS)
     kind = np.repeat([each.DIM for each in design.kinds], [each.width for each in design.kinds])[place]
-    is_sure, own = is_sure & (kind != design.lags.DIM), kind != design.lag_moves.DIM
+    is_sure, is_term = is_sure & (kind != design.lags.DIM), kind != design.lag_moves.DIM
     columns = common | dict(evidence.columns)
     terms, term_size = _unit_size(
-        np.nan_to_num(np.hstack([columns[dim] for dim in design.inputs(task)])) @ weights[own].T
+        np.nan_to_num(np.hstack([columns[dim] for dim in design.inputs(task)])) @ weights[is_term].T
     )
     seen = evidence.residual != 0
     residual, size = _unit_size(
@@ -222,17 +223,19 @@ def _product_scores(
     )
     moves, x = terms[seen] * residual[:, None], features[seen] - features[seen].sum(axis=0) / max(seen.sum(), 1)
     scores = moves.T @ x / np.sqrt((moves**2).T @ x**2 + 1e-300)
-    return weights[own], is_sure[own], scores, size / term_size / np.sqrt(seen.sum() + 1)
+    return weights[is_term], is_sure[is_term], scores, size / term_size / np.sqrt(seen.sum() + 1)
 
 
-def with_products(design: Any, columns: dict[str, NDArray], features: NDArray, evidence: list[Any], run: Run) -> Known:
+def with_products(
+    design: Parts, columns: dict[str, NDArray], features: NDArray, evidence: list[Any], run: Run
+) -> Known:
     """For a design that lacks nothing else. A term with a path takes the sure features, and any what stands out."""
     known, chosen = design.known, dict[Task, tuple[NDArray, NDArray]]()
     if not known.count:
         return known
     found = in_groups(run, _product_scores, (design, common_columns(design.kinds, columns), features), evidence)
     for ordering in range(len(known.driver_unit)):
-        rows = {task: own for (task, _), own in zip(evidence, found, strict=True) if task.ordering == ordering}
+        rows = {task: of_row for (task, _), of_row in zip(evidence, found, strict=True) if task.ordering == ordering}
         weights, sure, scores, errors = zip(*rows.values(), strict=True)
         is_sure, every = np.concatenate(sure), np.vstack(scores)
         ratio, is_shown = _prior_ratios(every, known)
@@ -240,25 +243,25 @@ def with_products(design: Any, columns: dict[str, NDArray], features: NDArray, e
         of_sure = _prior_ratios(every[is_sure], known)
         ratio[is_sure], is_taken[is_sure] = of_sure[0], of_sure[1] | known.feature_is_sure
         ends = np.cumsum(list(map(len, sure)))[:-1]
-        for at, (task, taken, own) in enumerate(
+        for at, (task, taken, of_row) in enumerate(
             zip(rows, np.split(is_taken, ends), np.split(ratio, ends), strict=True)
         ):
             best = np.argsort(-np.abs(scores[at][taken]), kind="stable")[:_MOST_PRODUCTS]
             term, feature = np.argwhere(taken)[np.sort(best)].T
-            scale = np.minimum(errors[at][term] * np.sqrt(own[term, feature]) / _USUAL_LEVEL, 1)
+            scale = np.minimum(errors[at][term] * np.sqrt(of_row[term, feature]) / _USUAL_LEVEL, 1)
             chosen[task] = feature, scale[:, None] * weights[at][term]
-    shape = *known.driver_unit.shape[:2], *np.max([own.shape for _, own in chosen.values()], axis=0)
+    shape = *known.driver_unit.shape[:2], *np.max([on_inputs.shape for _, on_inputs in chosen.values()], axis=0)
     feature, weight = np.zeros(shape[:3], int), np.zeros(shape)
-    for task, (own, on_inputs) in chosen.items():
-        feature[task][: len(own)], weight[task][: len(own), : on_inputs.shape[1]] = own, on_inputs
+    for task, (of_row, on_inputs) in chosen.items():
+        feature[task][: len(of_row)], weight[task][: len(of_row), : on_inputs.shape[1]] = of_row, on_inputs
     return replace(known, product_feature=feature, product_weight=weight) if weight.size else known
 
 
 def _pair_scores(shared: tuple[NDArray, NDArray], rows: slice) -> NDArray:
     (values, features), best = shared, np.float32(0)
     for x in features.T:
-        own = values[:, rows].T * x
-        best = np.maximum(best, np.abs(own @ values) / np.sqrt(own**2 @ values**2 + 1e-30))
+        weighted = values[:, rows].T * x
+        best = np.maximum(best, np.abs(weighted @ values) / np.sqrt(weighted**2 @ values**2 + 1e-30))
     return np.asarray(best)
 
 

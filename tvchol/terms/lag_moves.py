@@ -6,15 +6,15 @@ persistent.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.spread import Run, in_groups
 from tvchol.model import Model
-from tvchol.terms.kind import Evidence, Kind, Task, stored, used
+from tvchol.terms.kind import MIXED, Evidence, Kind, Task, stored, used
 from tvchol.terms.lags import Lags, moves_are_apart
+from tvchol.terms.parts import Parts
 
 _LIVELINESS = 0.25  # of a move, beside that of a coefficient on another series
 _LIMIT = 0.5  # soft bound on a move, in innovations' standard deviations for one of a white input
@@ -26,7 +26,7 @@ class LagMoves(Kind):
     DIM, ON = "move", Lags.DIM
     LIMIT = _LIMIT / _LIVELINESS
 
-    move_weight: NDArray = stored("row predictor")  # on each predictor; 0 where its coefficient stands still
+    move_weight: NDArray = stored("row predictor", "scale of the prior of a coefficient's moves; 0 if it stands", MIXED)
 
     @classmethod
     def none(cls, series: int) -> "LagMoves":
@@ -36,10 +36,10 @@ class LagMoves(Kind):
     def width(self) -> int:
         return int(np.count_nonzero(self.move_weight, axis=1).max())
 
-    def weights(self, design: Any, task: Task) -> NDArray:
+    def weights(self, design: Parts, task: Task) -> NDArray:
         count = len(used(design.lags.predictor[task.row]))
-        own = np.diag(self.move_weight[task.row, :count] if self.move_weight.size else np.zeros(count))
-        return own[own.any(axis=1)]
+        diagonal = np.diag(self.move_weight[task.row, :count] if self.move_weight.size else np.zeros(count))
+        return diagonal[diagonal.any(axis=1)]
 
 
 def _changing(shared: tuple[Lags, Model], item: tuple[Task, Evidence]) -> NDArray:

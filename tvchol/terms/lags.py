@@ -19,7 +19,8 @@ from tvchol.errors import InputError, listing, warn
 from tvchol.model import Model
 from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, row_dots, significant_share
-from tvchol.terms.kind import Evidence, Inputs, Kind, Task, padded, stored, used
+from tvchol.terms.kind import MIXED, Evidence, Inputs, Kind, Task, padded, stored, used
+from tvchol.terms.parts import Parts
 
 _MOST_LAGS = 64  # a row takes all lags of all series up to this many terms, and beyond it the nearest lags
 _PENALTIES = np.geomspace(0.1, 1e5, 25)  # of the pilot's ridge, in dates
@@ -32,12 +33,16 @@ class Lags(Kind):
 
     DIM, ON, COEFFICIENT = "predictor", "predictor", "alpha"
 
-    predictor: NDArray = stored("row predictor", "predictor_source")  # a variable cannot share its dimension's name
-    pilot_alpha: NDArray = stored("row predictor")  # their coefficients in the pilot mean
-    pilot_noise: NDArray = stored("row")  # the variance that it leaves
-    predictor_centre: NDArray = stored("candidate")
-    predictor_scale: NDArray = stored("candidate")
-    predictor_weight: NDArray = stored("row predictor")  # how large a coefficient the prior expects, beside the others
+    predictor: NDArray = stored(
+        "row predictor", "candidate that alpha multiplies; -1 if unused", name="predictor_source"
+    )
+    pilot_alpha: NDArray = stored("row predictor", "P: coefficients of the pilot's mean", MIXED)
+    pilot_noise: NDArray = stored("row", "variance that the pilot's mean leaves", "({})2")
+    predictor_centre: NDArray = stored(
+        "candidate", "centre of 1, each lag of all series, and the outside regressors", MIXED
+    )
+    predictor_scale: NDArray = stored("candidate", "standard deviation of the candidate", MIXED)
+    predictor_weight: NDArray = stored("row predictor", "relative scale of the prior of a coefficient's level")
 
     @classmethod
     def none(cls, variance: NDArray) -> "Lags":
@@ -51,16 +56,16 @@ class Lags(Kind):
     def source(self, task: Task) -> NDArray:
         return used(self.predictor[task.row])
 
-    def inputs(self, design: Any, task: Task) -> Inputs:
+    def inputs(self, design: Parts, task: Task) -> Inputs:
         source = self.source(task)
         pilot = self.pilot_alpha[task.row, : len(source)]
         return Inputs(source, np.diag(self.predictor_scale[source] ** 2), np.ones(len(source)), pilot)
 
-    def weights(self, design: Any, task: Task) -> NDArray:
+    def weights(self, design: Parts, task: Task) -> NDArray:
         source = used(self.predictor[task.row])
         return np.diag(self.predictor_weight[task.row, : len(source)] / self.predictor_scale[source])
 
-    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+    def moving(self, design: Parts, task: Task, evidence: Evidence, model: Model) -> NDArray:
         if moves_are_apart(model):
             return np.zeros(len(used(self.predictor[task.row])), bool)
         return self.changing(task.row, evidence, model)
@@ -196,8 +201,8 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, starts: NDA
     groups = [(part.start, centred[:, part]) for part in pieces(series, GROUP)]
     rows = (
         row
-        for own in if_several(run, _rows_on_lags, _Candidates(x / size, series, model, starts), groups)
-        for row in own
+        for group in if_several(run, _rows_on_lags, _Candidates(x / size, series, model, starts), groups)
+        for row in group
     )
     found = [(chosen, slopes / size[chosen], weight, noise) for chosen, slopes, weight, noise in rows]
     predictor, alpha, weights = (

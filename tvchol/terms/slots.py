@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from tvchol.pilot import movement
 from tvchol.pilot.covariance import best_regressors, row_dots, significant_share, static_slopes
 from tvchol.pilot.links import local_moments
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, padded, stored, used
+from tvchol.terms.parts import Parts
 
 _MOST_MOVING = 2  # of a row's links
 
@@ -23,11 +24,15 @@ Partners = Mapping[int, list[int]]  # for each series, those with which its corr
 class Slots(Kind):
     DIM, ON, COEFFICIENT = "slot", "slot", "beta"
 
-    pilot_covariance: NDArray = stored("row col")
-    position: NDArray = stored("chain row")  # each series' place in the ordering
-    regressor: NDArray = stored("chain row slot")  # the series that a slot multiplies
-    pilot_slopes: NDArray = stored("chain row slot")
-    pilot_block: NDArray = stored("chain row member other_member")  # with factors, in place of the whole covariance
+    pilot_covariance: NDArray = stored("row col", "covariance of the standardised innovations in the static pilot")
+    position: NDArray = stored("chain row", "place of the series in the Cholesky order")
+    regressor: NDArray = stored(
+        "chain row slot", "position along row of the series that a slot multiplies; -1 if unused"
+    )
+    pilot_slopes: NDArray = stored("chain row slot", "coefficients of the static pilot, on standardised series")
+    pilot_block: NDArray = stored(
+        "chain row member other_member", "with factors: the pilot's covariance of links and row"
+    )
 
     @property
     def width(self) -> int:
@@ -48,11 +53,11 @@ class Slots(Kind):
     def source(self, task: Task) -> NDArray:
         return used(self.regressor[task])
 
-    def inputs(self, design: Any, task: Task) -> Inputs:
+    def inputs(self, design: Parts, task: Task) -> Inputs:
         source = self.source(task)
         return Inputs(source, self.block(task)[:-1, :-1].copy(), design.scale[source], np.zeros(len(source)))
 
-    def weights(self, design: Any, task: Task) -> NDArray:
+    def weights(self, design: Parts, task: Task) -> NDArray:
         if task.row in design.factors.basket_row:  # its weights stand: beside factors, the data cannot fix them all
             return np.zeros((0, len(used(self.regressor[task]))))
         return np.eye(len(used(self.regressor[task]))) - design.composites.netting(self, task)
@@ -68,7 +73,7 @@ class Slots(Kind):
             filled[:, row] = np.where(np.isnan(values[:, row]), fitted, values[:, row])
         return residuals
 
-    def moving(self, design: Any, task: Task, evidence: Evidence, model: Model) -> NDArray:
+    def moving(self, design: Parts, task: Task, evidence: Evidence, model: Model) -> NDArray:
         if task.row in design.factors.basket_row:
             return np.zeros(0, bool)
         if not len(source := self.source(task)):
@@ -164,14 +169,19 @@ def linked_slots(
     values: NDArray, links: list[list[NDArray]], orders: list[NDArray], baskets: Mapping[int, NDArray], run: Run
 ) -> Slots:
     """Beside factors. `links` holds each series' regressors by ordering, and `baskets` some series' known slopes."""
-    position, chosen = np.argsort(orders, axis=1).astype(np.int32), [own for each in links for own in each]
+    position, chosen = (
+        np.argsort(orders, axis=1).astype(np.int32),
+        [regressors for each in links for regressors in each],
+    )
     size = max(1, *map(len, chosen)) + 1
     blocks, slopes = np.zeros((len(chosen), size, size)), []
-    members = [np.append(own, row) for each in links for row, own in enumerate(each)]
-    linked = iter(by_members(run, _linked, values, [own for own in members if own[-1] not in baskets]))
+    members = [np.append(regressors, row) for each in links for row, regressors in enumerate(each)]
+    linked = iter(by_members(run, _linked, values, [involved for involved in members if involved[-1] not in baskets]))
     for room, (*others, row) in zip(blocks, members, strict=True):
-        block, own = _with_slopes(_basket_block(values, row, others, baskets[row])) if row in baskets else next(linked)
+        block, of_row = (
+            _with_slopes(_basket_block(values, row, others, baskets[row])) if row in baskets else next(linked)
+        )
         room[: len(block), : len(block)] = block
-        slopes.append(own)
+        slopes.append(of_row)
     tables = _tables(chosen, slopes, position)
     return Slots(np.zeros((0, 0)), position, tables[0], tables[1], blocks.reshape(*position.shape, size, size))

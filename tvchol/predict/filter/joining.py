@@ -12,7 +12,7 @@ from tvchol.design.dated import fitted_inputs
 from tvchol.design.design import SHORT_HISTORY
 from tvchol.design.jumps import Jumps
 from tvchol.design.newcomer import with_newcomer
-from tvchol.design.row import BlockData, Row
+from tvchol.design.row import Row, RowData
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.copies import copied_spells, without_copies
@@ -22,7 +22,7 @@ from tvchol.predict.filter.start import Posterior, init_row
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws, Wanted
-from tvchol.terms.drivers import Indices, driving_of, index_paths, row_drivers
+from tvchol.terms.drivers import fitted_driving, row_drivers
 from tvchol.terms.factors import Standing
 from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent
@@ -31,58 +31,55 @@ _RUN = Settings(CHAINS, DRAWS, thin=2, tune=120)
 _WARM_UP = 100  # dates before its first, on which the drivers settle
 
 
-def _sampled(row: Row, data: BlockData, own: NDArray, seed: int) -> Posterior:
+def _sampled(row: Row, data: RowData, history: NDArray, seed: int) -> Posterior:
     trial, seeds = np.random.SeedSequence([4, seed], spawn_key=row.task).spawn(2)
     chains, blocks = (
-        Chains(row.regression(data.of(row.task), data.common, trial), row.model, CHAINS, seeds),
+        Chains(row.regression(data, trial), row.model, CHAINS, seeds),
         list[Draws](),
     )
     wanted = Wanted(np.arange(0), row.matrix, row.variance_unit)
     run_length.run(chains, _RUN, wanted, DRAWS, lambda block, _: blocks.append(block))
-    variance = chains.means(row.matrix, row.variance_unit)["variance"][:, ~np.isnan(own)].mean()
-    return Posterior.of(row, row.named(blocks[0], data.common.features[:0]), variance)
+    variance = chains.means(row.matrix, row.variance_unit)["variance"][:, ~np.isnan(history)].mean()
+    return Posterior.of(row, row.named(blocks[0], data.features[:0]), variance)
 
 
 @one_blas_thread()
-def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particles: int | None) -> BlockState:
+def joined(state: BlockState, seen: NDArray, history: NDArray, adapt: bool, particles: int | None) -> BlockState:
     """`seen` (T, N) are the last dates that the state has taken, and `own` the newcomer's values on them."""
     assert isinstance(state.rows, dict)
-    both = np.column_stack([seen, own])
-    own = without_copies(both, copied_spells(both, seen.shape[1]))[:, -1]
-    first = min(max(np.flatnonzero(~np.isnan(own))[0] - _WARM_UP, 0), len(own) - LEAST_DATES)
-    panel, model, alive = pd.DataFrame(np.column_stack([seen, own])[first:]), state.model, is_alive(state.absent)
-    others, own, none = panel.iloc[:, :-1], own[first:], panel.iloc[:, :0]
+    both = np.column_stack([seen, history])
+    history = without_copies(both, copied_spells(both, seen.shape[1]))[:, -1]
+    first = min(max(np.flatnonzero(~np.isnan(history))[0] - _WARM_UP, 0), len(history) - LEAST_DATES)
+    panel, model, alive = pd.DataFrame(np.column_stack([seen, history])[first:]), state.model, is_alive(state.absent)
+    others, history, none = panel.iloc[:, :-1], history[first:], panel.iloc[:, :0]
     says = 1.0 * (state.standing.waiting <= 0)
-    schedule = state.past if state.design.known.count else Schedule.blank(len(own)).then(state.past)
-    schedule = schedule.part(slice(-len(own), None))
+    schedule = state.past if state.design.known.count else Schedule.blank(len(history)).then(state.past)
+    schedule = schedule.part(slice(-len(history), None))
     before = fitted_inputs(state.design, others, none, schedule, model, says)
-    design = with_newcomer(state.design, model, others.to_numpy(), before, alive, own)
-    left = (own - design.centre[-1] - before.scores @ design.factors.pilot_loading[-1]) / design.scale[-1]
+    design = with_newcomer(state.design, model, others.to_numpy(), before, alive, history)
+    left = (history - design.centre[-1] - before.scores @ design.factors.pilot_loading[-1]) / design.scale[-1]
     lagged = before.lagged._replace(mean=np.zeros(panel.shape))
     jumps = Jumps(*(np.pad(each, ((0, 0), (0, 1))) for each in before.jumps))
     dated = before._replace(values=np.column_stack([before.values, left]), lagged=lagged, jumps=jumps)
-    waiting = SHORT_HISTORY - np.sum(~np.isnan(own)) if state.learns else np.inf
+    waiting = SHORT_HISTORY - np.sum(~np.isnan(history)) if state.learns else np.inf
     if (
         waiting <= 0 and design.factors.score_weight.any()
     ):  # its row must see the scores as they will be, with it in them
         dated = fitted_inputs(design, panel, none, schedule, model, np.append(says, 1))
     rows, indices, series = dict(state.rows), [], len(design.scale)
     for ordering, now in enumerate(state.indices):
-        task, (path, last) = (
-            Task(ordering, series - 1),
-            index_paths(dated, design, ordering, model, Indices.first(series)),
-        )
-        data = BlockData(design, dated, [driving_of(path, model)] * len(state.indices), panel.to_numpy())
-        posterior = _sampled(Row(design, model, task), data, own, state.seed)
+        task, driving = Task(ordering, series - 1), fitted_driving(dated, design, ordering, model)
+        data = RowData.of(design, task, dated, driving, panel.to_numpy())
+        posterior = _sampled(Row(design, model, task), data, history, state.seed)
         rows[task] = init_row(
             posterior,
-            row_drivers(design, task, path, dated.known.values, model),
+            row_drivers(design, task, driving.indices, dated.known.values, model),
             adapt,
             state.seed,
             particles,
             len(rows) + 1,
         )
-        indices.append(now._replace(own=np.append(now.own, last.own[-1])))
+        indices.append(now._replace(own=np.append(now.own, driving.after.own[-1])))
     return replace(
         state,
         design=design,
@@ -95,6 +92,6 @@ def joined(state: BlockState, seen: NDArray, own: NDArray, adapt: bool, particle
         sizes=np.column_stack([state.sizes, np.full(2, np.sqrt(design.lags.pilot_noise[-1]) / design.scale[-1])]),
         standing=Standing(*map(np.append, state.standing, (1.0, waiting, 0.0))),
         memory=state.memory.with_newcomer(),
-        held=[own.of(np.append(np.arange(series - 1), -1)) for own in state.held],
+        held=[average.of(np.append(np.arange(series - 1), -1)) for average in state.held],
         absent=np.append(state.absent, absences(panel.to_numpy())[-1, -1]),
     )

@@ -21,9 +21,9 @@ def needed(design: Design, wanted: NDArray) -> NDArray:
         kept[sources] = True
     told, whole = (
         factors.pilot_loading.T
-        * (own * factors.score_weight if factors.score_weight.size else 0)
+        * (size * factors.score_weight if factors.score_weight.size else 0)
         @ factors.pilot_loading
-        for own in (kept[:-1], 1)
+        for size in (kept[:-1], 1)
     )
     return kept[:-1] | (np.linalg.eigvals(np.linalg.solve(whole, told)).real < _LEAST_LEFT).any()
 
@@ -48,12 +48,12 @@ def with_only(state: BlockState, rows: NDArray) -> BlockState:
         state,
         design=design,
         rows={task: state.rows[Task(task.ordering, int(rows[task.row]))] for task in design.tasks()},
-        indices=[own._replace(own=own.own[rows]) for own in state.indices],
-        recent=Recent(*(own[:, rows] for own in state.recent)),
+        indices=[index._replace(own=index.own[rows]) for index in state.indices],
+        recent=Recent(*(array[:, rows] for array in state.recent)),
         largest=state.largest[rows],
         absent=state.absent[rows],
         sizes=state.sizes.take(rows, 1),
-        standing=Standing(*(own[rows] for own in state.standing)),
+        standing=Standing(*(array[rows] for array in state.standing)),
         memory=memory._replace(errors=memory.errors.take(rows, 2), left=memory.left.take(rows, 2)),
-        held=[own.of(rows) for own in state.held],
+        held=[average.of(rows) for average in state.held],
     )

@@ -82,8 +82,8 @@ def unpacked(named: Named, model: Model, seed: int) -> PanelState:
     state = []
     for block in BLOCKS:
         prefix = prefix_of(block, ".")
-        if own := {name.removeprefix(prefix): named[name] for name in named if name.startswith(prefix)}:
-            state.append(_unpacked(block, own, model_of(block, model), seed_of(block, seed)))
+        if of_block := {name.removeprefix(prefix): named[name] for name in named if name.startswith(prefix)}:
+            state.append(_unpacked(block, of_block, model_of(block, model), seed_of(block, seed)))
     return state
 
 
@@ -93,29 +93,27 @@ def _unpacked(block: str, named: Named, model: Model, seed: int) -> BlockState:
     if not design.is_sound():
         raise ValueError("its design is not as written")
     rows = dict(zip(design.tasks(), _records("rows", RowState, named), strict=True))
-    (largest,), (absent,) = named["largest"], named["absent"]
-    # A state of version 1 has no recent sizes, and starts from ones that are too large to find a false jump.
-    (sizes,) = named.get("sizes", [np.ones((2, len(absent)))])
+    (largest,), (absent,), (sizes,) = named["largest"], named["absent"], named["sizes"]
     indices, learns = _records("indices", Indices, named), any(_records("learns", bool, named))
     (standing,) = _records("standing", Standing, named) or [Standing.first(len(absent))]
     (memory,) = _records("memory", Memory, named) or [Memory.empty(len(indices), len(absent))]
     (past,) = _records("past", Schedule, named) or [Schedule.blank(0)]
     holding, held = max(_records("holding", float, named), default=1.0), _records("held", Held, named)
     return BlockState(
-        block,
-        design,
-        model,
-        seed,
-        indices,
-        recent,
-        largest,
-        rows,
-        absent,
-        sizes,
-        standing,
-        memory,
-        learns,
-        past,
-        holding,
-        held,
+        name=block,
+        design=design,
+        model=model,
+        seed=seed,
+        indices=indices,
+        recent=recent,
+        largest=largest,
+        rows=rows,
+        absent=absent,
+        sizes=sizes,
+        standing=standing,
+        memory=memory,
+        learns=learns,
+        past=past,
+        holding=holding,
+        held=held,
     )

@@ -46,7 +46,7 @@ class Unstarted(NamedTuple):
     rows: int  # of the whole fit
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class BlockState:
     """All that is carried from one date to the next."""
 
@@ -118,11 +118,12 @@ def init(
     stored: Stored, adapt: bool, seed: int | None, particles: int | None, holding: int | None = None
 ) -> PanelState:
     """The state at the fit's last date."""
-    stored.require_finished()
+    stored.store.require_finished()
     seed = stored.header.seed if seed is None else whole_number("seed", seed, 0)
     particles = None if particles is None else whole_number("particles", particles, 1)
     first, *later = (
-        _init_block(block, adapt, seed_of(block.name, seed), particles, stored.done.size) for block in stored.blocks
+        _init_block(block, adapt, seed_of(block.name, seed), particles, stored.store.done.size)
+        for block in stored.store.blocks
     )
     if holding is not None and whole_number("holding", holding, 1) > 1:
         held = [Held.empty(*first.design.factors.pilot_loading.shape)] * len(first.indices)
@@ -131,19 +132,29 @@ def init(
 
 
 def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None, rows: int) -> BlockState:
-    design, inputs, first = stored.design, stored.inputs, Indices.first(len(stored.names))
+    design, inputs, driving = stored.design, stored.inputs, stored.driving
     moving = design.has_path.sum(axis=2)
     check_room(design, 0, 16.0 * (particles or 0) * np.sum(moving * (2 * moving + 9) + 12))
-    paths = [index_paths(inputs, design, at, stored.model, first) for at in range(len(design.slots.position))]
-    unstarted = Unstarted(stored, [path for path, _ in paths], adapt, particles, rows)
+    unstarted = Unstarted(stored, [ordering.indices for ordering in driving], adapt, particles, rows)
     largest = np.fmax(np.nanmax(inputs.values**2, axis=0), design.tuning.least_ceiling * design.borrows)
     absent = absences(stored.panel.to_numpy())[-1]
-    known = [last for _, last in paths], inputs.lagged.recent, largest, unstarted, absent, inputs.jumps.recent
-    learns = adapt and stored.name == SERIES and design.tuning.new_factor_excess > 0
+    learns = adapt and stored.name == SERIES and design.tuning.learns_structure > 0
     learns = learns and stored.model.volatility == "stochastic" and stored.model.coefficients == "dynamic"
-    fresh = Standing.first(len(absent)), Memory.empty(len(paths), len(absent))
     return BlockState(
-        stored.name, design, stored.model, seed, *known, *fresh, bool(learns), stored.schedule.part(_REMEMBERED)
+        name=stored.name,
+        design=design,
+        model=stored.model,
+        seed=seed,
+        indices=[ordering.after for ordering in driving],
+        recent=inputs.lagged.recent,
+        largest=largest,
+        rows=unstarted,
+        absent=absent,
+        sizes=inputs.jumps.recent,
+        standing=Standing.first(len(absent)),
+        memory=Memory.empty(len(driving), len(absent)),
+        learns=bool(learns),
+        past=stored.schedule.part(_REMEMBERED),
     )
 
 
@@ -269,11 +280,13 @@ def _with_structure(stepped: Stepped, values: NDArray, horizon: int) -> SteppedB
         seen = forecast_of(stepped, at, ahead=False) if len(values) or not horizon else None
         coming = forecast_of(stepped, at, ahead=True).part(slice(1)) if horizon else None
         found.append(
-            followed(Memory(*(own[at] for own in state.memory)), state.learns, seen, coming, new, values, alive)
+            followed(Memory(*(array[at] for array in state.memory)), state.learns, seen, coming, new, values, alive)
         )
     memories, predicted, learnt = map(list, zip(*found, strict=True))
-    pairs = [averaged(own, part, state.holding) for own, part in zip(state.held, predicted, strict=False) if part]
-    held = [own for own, _ in pairs] or state.held
+    pairs = [
+        averaged(average, part, state.holding) for average, part in zip(state.held, predicted, strict=False) if part
+    ]
+    held = [average for average, _ in pairs] or state.held
     return block._replace(
         state=replace(state, memory=Memory(*map(np.array, zip(*memories, strict=True))), held=held),
         averages=[part for _, part in pairs],
@@ -293,12 +306,12 @@ def _filtered_rows(state: BlockState, job: _Job, client: Any) -> list[dict[Task,
         if isinstance(result, TvcholError):
             raise result
         if isinstance(result, Exception):
-            cause = unstarted.stored.location.describe(result) if unstarted else repr(result)
+            cause = unstarted.stored.store.location.describe(result) if unstarted else repr(result)
             raise TvcholError(f"Filtering series {item[0].row + 1} failed. {cause}")
         results[item[0]] = result
 
     with connected(client) as cluster:
-        if unstarted is None or unstarted.stored.location.memory is not None:
+        if unstarted is None or unstarted.stored.store.location.memory is not None:
             cluster = None  # sending the particles, or all the draws, would cost more than the work
         elif cluster is not None:
             check_versions(cluster)

@@ -92,12 +92,12 @@ def _predict_states(rules: Rules, cloud: Cloud, g: int, work: _Work) -> None:
         at += j + 1
         _add(covariance, at - 1, splat(rules.level_drift[j]))
     for i in range(count, 2 * count):
-        own = load(work.decay, i)
-        store(mean, i, own * load(mean, i))
+        decay = load(work.decay, i)
+        store(mean, i, decay * load(mean, i))
         for j in range(i + 1):
-            store(covariance, at + j, load(covariance, at + j) * (own * load(work.decay, j)))
+            store(covariance, at + j, load(covariance, at + j) * (decay * load(work.decay, j)))
         at += i + 1
-        _add(covariance, at - 1, 1.0 - own * own)
+        _add(covariance, at - 1, 1.0 - decay * decay)
 
 
 @helper
@@ -170,11 +170,11 @@ def _write_predictions(rules: Rules, cloud: Cloud, work: _Work, out: RowForecast
     for a in range(inputs):
         mean[a] = cloud.shared_mean[a]
     for i in range(count):
-        own = sums.first[i].sum()
+        total = sums.first[i].sum()
         for a in range(inputs):
-            mean[a] += own * weights[i, a]
+            mean[a] += total * weights[i, a]
         for j in range(count):
-            between = sums.second[max(i, j), min(i, j)].sum() - own * sums.first[j].sum()
+            between = sums.second[max(i, j), min(i, j)].sum() - total * sums.first[j].sum()
             for a in range(inputs):
                 work.spread[i, a] += between * weights[j, a]
     row = work.shared_reach
@@ -221,12 +221,12 @@ def _innovation(rules: Rules, cloud: Cloud, g: int, y: float, work: _Work) -> tu
         )
     error, spread, at = splat(y), splat(0.0), 0
     for i in range(2 * count):
-        own = load(z, i)
-        total = load(covariance, at + i) * own
+        driver = load(z, i)
+        total = load(covariance, at + i) * driver
         for j in range(i):
             entry = load(covariance, at + j)
             total += entry * load(z, j)
-            _add(work.reach, j, entry * own)
+            _add(work.reach, j, entry * driver)
         store(work.reach, i, total)
         at += i + 1
     for i in range(2 * count):

@@ -118,12 +118,12 @@ def _variance_path(state: RowState, drivers: NDArray, first: float) -> NDArray:
     """
     cloud, long_run, past = state.cloud, state.long_run, len(DRIVERS)
     level, scale, phi, _, _, driver_weight = map(by_particle, cloud.errors)
-    own = level + phi * by_particle(cloud.latents.deviation) + by_particle(cloud.latents.drift)
-    own = (own + scale**2 * (1 - phi**2) / 2).ravel() - np.log(long_run.variance / long_run.driven)
+    log_size = level + phi * by_particle(cloud.latents.deviation) + by_particle(cloud.latents.drift)
+    log_size = (log_size + scale**2 * (1 - phi**2) / 2).ravel() - np.log(long_run.variance / long_run.driven)
     driven, weight = driver_weight[:, :past] @ drivers[0, :past] - np.log(long_run.driven), cloud.weight.ravel()
 
     def mean(step: int, shift: float) -> float:
-        returning = phi.ravel() ** step * (own + shift) + long_run.driven_persistence**step * driven
+        returning = phi.ravel() ** step * (log_size + shift) + long_run.driven_persistence**step * driven
         return weight @ np.exp(returning + driver_weight[:, past:] @ drivers[step, past:])
 
     shift = np.log(first / long_run.variance / mean(0, 0.0))  # not 0 under the ceiling

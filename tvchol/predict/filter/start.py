@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.special import gammaln
 
-from tvchol.base.tuning import Tuning
 from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import new_streams
 from tvchol.design.row import Row
@@ -24,9 +23,6 @@ _PANEL_BYTES, _ROW_BYTES = 60e6, 1.5e6  # of particles, unless that leaves fewer
 _FEWEST_PARTICLES, _HUGE_ROW_BYTES = 32, 200e6  # for rows with hundreds of paths
 _PERSISTENCE_LAG = 10
 _NEEDED = {*PER_TERM, *PER_ROW, "term_state", "driver_weight"}
-# The first release's spike keeps some of its level, which needs other steps. They are part of that model.
-_SCALED_SPIKE = {"level_drift": 0.008, "moving_drift": 0.0, "static_drift": 0.004, "log_variance_drift": 0.01}
-_SCALED_SPIKE |= {"leap": 1.0, "renewal": 0.002, "own_draw": 0.0}
 _LEAST_IN_SLAB = 10  # draws
 
 
@@ -64,8 +60,7 @@ class Posterior(NamedTuple):
 
 def stored_posterior(stored: Stored, task: Task) -> Posterior:
     row, chains = Row(stored.design, stored.model, task), stored.settings.chains_of(task.ordering)
-    paths = {path.split("/")[1]: path for path in stored.layout.variables if path.split("/")[1] in _NEEDED}
-    named = {name: stored.read(path, np.array([task.row]), chain=chains)[:, :, 0] for name, path in paths.items()}
+    named = {name: values[:, :, 0] for name, values in stored.parameters(np.array([task.row]), chain=chains).items()}
     variance = stored.read("posterior_mean/variance", np.array([task.row]), chain=chains).mean(dtype=float)
     return Posterior.of(row, named, variance)
 
@@ -73,11 +68,11 @@ def stored_posterior(stored: Stored, task: Task) -> Posterior:
 def _term_draws(posterior: Posterior) -> dict[str, NDArray]:
     """(draws, terms) in the sampler's units."""
     row, found, others = posterior.row, {}, posterior.get("term_state")
-    for at, (name, own) in enumerate(PER_TERM.items()):
+    for at, (name, entry) in enumerate(PER_TERM.items()):
         by_slot = posterior.get(name)
         by_slot = by_slot.reshape(len(by_slot), -1) * np.ones(row.slots)
         found[name] = (np.hstack([by_slot, others[..., at]]) if others.ndim > 1 else by_slot)[:, row.terms.place]
-        found[name] /= row.term_units if own.in_units else 1
+        found[name] /= row.term_units if entry.in_units else 1
     return found
 
 
@@ -129,7 +124,7 @@ def by_particle(values: NDArray) -> NDArray:
 
 def _long_run(posterior: Posterior, effects: NDArray) -> LongRun:
     """`effects` (T, drivers) are each one's on the log variance. It is for known features of zero."""
-    row, (effect, known) = posterior.row, (own.sum(axis=1) for own in np.hsplit(effects, [len(DRIVERS)]))
+    row, (effect, known) = posterior.row, (part.sum(axis=1) for part in np.hsplit(effects, [len(DRIVERS)]))
     variance = posterior.mean_variance / row.variance_unit / np.exp(known).mean()
     if row.model.volatility == "stochastic":
         variance = min(variance, row.design.tuning.most_long_run * row.design.slots.block(row.task)[-1, -1])
@@ -151,14 +146,12 @@ def _set_apart(draws: dict[str, NDArray], moving: int) -> tuple[NDArray, NDArray
     return level - slab * ((others - others.mean(axis=0)) @ slopes), slopes
 
 
-def _tuning(row: Row) -> Tuning:
-    return row.design.tuning._replace(**_SCALED_SPIKE if row.model.spike == "scaled" else {})
-
-
 def _rules(row: Row, terms: TermParameters, errors: ErrorParameters, net_weights: NDArray, adapt: bool) -> Rules:
     model, (weights, moving, _) = row.model, row.terms
-    sizes = block_diag(*(own.moments for own in row.design.all_inputs(row.task).values()))  # uncorrelated in the pilot
-    drift, drifts = _tuning(row), adapt and model.volatility == "stochastic"
+    sizes = block_diag(
+        *(kind.moments for kind in row.design.all_inputs(row.task).values())
+    )  # uncorrelated in the pilot
+    drift, drifts = row.design.tuning, adapt and model.volatility == "stochastic"
     unit = np.exp(np.median(errors.level)) / np.sum(weights @ sizes * weights, axis=1)
     unit *= drifts and model.level and model.coefficients == "dynamic"
     unit[row.products] = 0
@@ -182,7 +175,7 @@ def _rules(row: Row, terms: TermParameters, errors: ErrorParameters, net_weights
 
 def _latents(row: Row, draws: dict[str, NDArray], levels: NDArray, deviation: NDArray, chosen: NDArray) -> Latents:
     """Of the particles that start from the `chosen` draws."""
-    moving, own_draw = levels.shape[1], _tuning(row).own_draw
+    moving, own_draw = levels.shape[1], row.design.tuning.own_draw
     states = np.hstack([levels, draws["last_deviation"][:, :moving]])
     pooled = _as_in_slab(states, draws["last_slab"][:, :moving] > 0.5) if row.model.spike == "zero" else states
     covariance = (1 - own_draw**2) * _covariance(pooled)[np.tril_indices(2 * moving)]
@@ -224,6 +217,6 @@ def init_row(
         streams=new_streams(seeds[1:]),
     )
     kept = np.unique(chosen) if size >= LEAST_PARTICLES else slice(None)  # or these would outweigh the particles
-    some = TermParameters(*(own[kept] for own in terms)), ErrorParameters(*(own[kept] for own in errors))
+    some = TermParameters(*(array[kept] for array in terms)), ErrorParameters(*(array[kept] for array in errors))
     rules = _rules(row, *some, net_weights, adapt)
     return RowState(rules, cloud, _long_run(posterior, drivers * errors.driver_weight.mean(axis=0)))

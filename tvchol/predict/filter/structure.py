@@ -39,14 +39,14 @@ def followed(
         room = 1 - design.factors.width / len(design.scale)
         factors = learning.new_factors(errors, first, tuning, room)
     if seen and learns:
-        own = factors.part(slice(-1))
+        earlier = factors.part(slice(-1))
         fresh, weights = (
-            learning.unexplained(fresh, own),
-            learning.watched_weights(rows.with_learnt(own), market * seen.counted, alive[:-1], tuning),
+            learning.unexplained(fresh, earlier),
+            learning.watched_weights(rows.with_learnt(earlier), market * seen.counted, alive[:-1], tuning),
         )
         earned = learning.watched_errors(weights, values - new.dated.jumps.unshared * design.scale - rows.mean, tuning)
         predicted = rows.with_learnt(
-            learning.with_watched(own, rows, weights, np.vstack([watched, earned]), first, tuning)
+            learning.with_watched(earlier, rows, weights, np.vstack([watched, earned]), first, tuning)
         )
     if seen:
         watched, left = np.vstack([watched, earned]), np.vstack([left, fresh])
@@ -54,4 +54,4 @@ def followed(
         rows, last = coming.of_innovations(), factors.part(slice(-1, None))
         weights = learning.watched_weights(rows.with_learnt(last), market * coming.counted, alive[-1:], tuning)
         learnt = learning.with_watched(last, rows, weights, watched, len(watched), tuning)
-    return Memory(*(own[-int(tuning.remembered_errors) :] for own in (errors, watched, left))), predicted, learnt
+    return Memory(*(array[-int(tuning.remembered_errors) :] for array in (errors, watched, left))), predicted, learnt

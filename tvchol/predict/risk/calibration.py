@@ -90,7 +90,7 @@ def calibrated(daily: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
             day = {"time": label_text(time), "return": earned[date], "level": levels, "volatility": volatility[date]}
             day |= {"value_at_risk": at_risk[date], "calibrated_value_at_risk": losses[0, date]}
             days.append({name: np.asarray(value).tolist() for name, value in day.items()})
-    found = {f"calibrated_{name}": (("time", "level"), own) for name, own in zip(LOSSES, losses, strict=True)}
+    found = {f"calibrated_{name}": (("time", "level"), loss) for name, loss in zip(LOSSES, losses, strict=True)}
     return daily.assign(found).assign(calibrated_volatility=("time", sizes)), replace(record, days=days[-_KEPT_DATES:])
 
 
@@ -124,7 +124,9 @@ class Book(NamedTuple):
         alike = [self._resemblance(record) for record in records]
         if max(alike, default=0) >= _LEAST_RESEMBLANCE:
             return int(np.argmax(alike))
-        return next((at for at, own in enumerate(records) if self.is_dated and own.is_dated and alike[at] >= 0), None)
+        return next(
+            (at for at, record in enumerate(records) if self.is_dated and record.is_dated and alike[at] >= 0), None
+        )
 
 
 def recorded(

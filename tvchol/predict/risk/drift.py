@@ -11,13 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.errors import InputError, listing
-from tvchol.panel.memory import Reading
 from tvchol.panel.weights import named_numbers
 from tvchol.predict.predictive import Predictive
-
-# A mean is a level if it is this many standard errors beyond what a run of luck gives to returns.
-_LUCKY_MEAN, _STANDARD_ERRORS = 0.3, 5.0  # the first in standard deviations
-_ONE_SIGNED_DATES = 60  # without a change of sign, as in rainfall
 
 
 class Drift(NamedTuple):
@@ -32,18 +27,6 @@ class Drift(NamedTuple):
         """The orderings' distributions, with this as the mean of their mixture."""
         pooled, kept = np.mean([part.mean for part in parts], axis=0), np.isnan(self.by_series)
         return [part._replace(mean=np.where(kept, part.mean, part.mean - pooled + self.by_series)) for part in parts]
-
-
-def series_with_level(panel: pd.DataFrame, reading: Reading, has_lags: bool) -> list[Any]:
-    """The names of those that are not returns, and so keep their mean. Outside regressors count as lags."""
-    if has_lags:
-        return panel.columns.tolist()
-    if reading.prices or reading.differences:
-        return []
-    count = panel.count()
-    is_far = panel.mean().abs() > (_LUCKY_MEAN + _STANDARD_ERRORS / np.sqrt(count)) * panel.std()
-    is_one_signed = (count >= _ONE_SIGNED_DATES) & (panel.min() * panel.max() >= 0)
-    return panel.columns[is_far | is_one_signed].tolist()
 
 
 def chosen_drift(drift: Any, names: pd.Index, with_level: Sequence[Any]) -> Drift:

@@ -139,9 +139,9 @@ def coverage_tests(hits: NDArray, level: float) -> tuple[float, float, float]:
 def with_calibration(daily: xr.Dataset) -> xr.Dataset:
     """For each model, over all the dates."""
     found = []
-    for own in (daily.isel(model=at) for at in range(daily.sizes["model"])):
-        sizes = calibrated_volatility(_surprise(own).values, own["minimum_variance_prediction"].values)
-        found.append(calibrated(own, Record())[0].assign(calibrated_minimum_variance_prediction=("time", sizes)))
+    for of_model in (daily.isel(model=at) for at in range(daily.sizes["model"])):
+        sizes = calibrated_volatility(_surprise(of_model).values, of_model["minimum_variance_prediction"].values)
+        found.append(calibrated(of_model, Record())[0].assign(calibrated_minimum_variance_prediction=("time", sizes)))
     return xr.concat(found, "model", data_vars="all")
 
 
@@ -161,8 +161,8 @@ def summary(daily: xr.Dataset) -> xr.Dataset:
     for prefix in ("", "calibrated_") if "calibrated_volatility" in daily else ("",):
         hits = (-daily["portfolio_return"] > daily[f"{prefix}value_at_risk"]).transpose("model", "level", "time").values
         tests = [
-            [coverage_tests(row[dates], level) for row, level in zip(own, daily["level"].values, strict=True)]
-            for own, dates in zip(hits, tested.values, strict=True)
+            [coverage_tests(row[dates], level) for row, level in zip(exceeded, daily["level"].values, strict=True)]
+            for exceeded, dates in zip(hits, tested.values, strict=True)
         ]
         for at, name in enumerate(("exceedances", "kupiec", "christoffersen")):
             totals[prefix + name] = (
@@ -179,11 +179,14 @@ def summary(daily: xr.Dataset) -> xr.Dataset:
 def summary_table(totals: xr.Dataset) -> pd.DataFrame:
     lines = {"log score": totals["log_score"]}
     for level in totals["level"].values:
-        own, name = totals.sel(level=level), f"{100 * level:g}% value-at-risk"
-        lines[f"{name}: days beyond it, %"] = 100 * own["exceedances"]
-        if "calibrated_exceedances" in own:
-            lines[f"{name}: days beyond the calibrated one, %"] = 100 * own["calibrated_exceedances"]
-        lines[f"{name}: Kupiec's p"], lines[f"{name}: Christoffersen's p"] = own["kupiec"], own["christoffersen"]
+        at_level, name = totals.sel(level=level), f"{100 * level:g}% value-at-risk"
+        lines[f"{name}: days beyond it, %"] = 100 * at_level["exceedances"]
+        if "calibrated_exceedances" in at_level:
+            lines[f"{name}: days beyond the calibrated one, %"] = 100 * at_level["calibrated_exceedances"]
+        lines[f"{name}: Kupiec's p"], lines[f"{name}: Christoffersen's p"] = (
+            at_level["kupiec"],
+            at_level["christoffersen"],
+        )
     lines["minimum variance: volatility a period"] = totals["minimum_variance_volatility"]
     lines["minimum variance: realised over predicted"] = totals["realised_over_predicted"]
     if "calibrated_exceedances" in totals:

@@ -22,7 +22,10 @@ def by_factor(covariance: NDArray, weights: NDArray, factors: NDArray) -> tuple[
 
 def by_cause(then: tuple[NDArray, NDArray], now: tuple[NDArray, NDArray]) -> NDArray:
     """The change between two pairs of weights and covariance, for each of CAUSES: its mean effect over their orders."""
-    parts = [(weights, size := np.sqrt(own.diagonal()), own / np.outer(size, size)) for weights, own in (then, now)]
+    parts = [
+        (weights, size := np.sqrt(covariance.diagonal()), covariance / np.outer(size, size))
+        for weights, covariance in (then, now)
+    ]
 
     def volatility(changed: tuple[int, ...]) -> float:
         weights, size, correlation = (parts[cause in changed][cause] for cause in range(len(CAUSES)))

@@ -47,13 +47,13 @@ def _error_variances(step: Predictive, date: int) -> NDArray:
     variance, log_scale, spread, inverse_dof, parameter_variance = (array[date, :, None] for array in step.errors)
     scale = np.minimum(np.exp(log_scale), variance)  # which may have been capped
     (normal, inverse), (first, second) = _quantile_tables(), _shuffles(len(scale))
-    own = own_inverse_dof(inverse_dof, step.shared_tail)
-    share, below = np.modf(2 * _DOF_GRID * np.vstack([own, step.shared_tail]))
+    specific = own_inverse_dof(inverse_dof, step.shared_tail)
+    share, below = np.modf(2 * _DOF_GRID * np.vstack([specific, step.shared_tail]))
     below = below.astype(int).ravel()
     weights = (1 - share) * inverse[below] + share * inverse[below + 1]
     tails = np.take_along_axis(weights[:-1], first, axis=1)
     if step.shared_tail:  # it takes over that much of each error's own tail, and leaves its variance
-        tails *= weights[-1] * (1 - 2 * step.shared_tail) * (1 - 2 * own) / (1 - 2 * inverse_dof)
+        tails *= weights[-1] * (1 - 2 * step.shared_tail) * (1 - 2 * specific) / (1 - 2 * inverse_dof)
     return scale * np.exp(np.sqrt(spread) * normal[second]) * tails + parameter_variance
 
 
@@ -129,12 +129,12 @@ def one_step_tail(steps: list[Predictive], weights: NDArray, levels: NDArray) ->
     quantiles, at, beyond = mixture.quantiles(levels), 0.0, 0.0
     z = mixture.standardized(quantiles)
     for number, (step, exposure) in enumerate(zip(first, exposures, strict=True)):
-        sd, own = mixture.sd[number], z[:, number]
+        sd, standardised = mixture.sd[number], z[:, number]
         # Each series' covariance with the portfolio, over the portfolio's standard deviation.
         shared = step.effects((exposure.T * _error_variances(step, 0) / sd)[None])[0].T
-        likely = _density(own) / sd
-        at = at + likely.sum(axis=1)[:, None] * step.mean[0] + (likely * own) @ shared
-        beyond = beyond + ndtr(own).sum(axis=1)[:, None] * step.mean[0] - _density(own) @ shared
+        likely = _density(standardised) / sd
+        at = at + likely.sum(axis=1)[:, None] * step.mean[0] + (likely * standardised) @ shared
+        beyond = beyond + ndtr(standardised).sum(axis=1)[:, None] * step.mean[0] - _density(standardised) @ shared
     at, beyond = at / (_density(z) / mixture.sd).sum(axis=(1, 2))[:, None], beyond / (mixture.sd.size * levels[:, None])
     return Tail(-quantiles, mixture.shortfalls(quantiles, levels), -weights * at, -weights * beyond)
 

@@ -1,0 +1,5 @@
+"""A fit's stages. Each reads a store and adds to it; `run.py` has their order.
+
+To add one, write a function of a `Writer` that ends in `writer.commit(nodes, stages=[...])`. A kill before that commit
+repeats the stage, and one after it never does. `trial.short_pass` gives a stage draws to look at.
+"""

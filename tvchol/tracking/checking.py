@@ -1,0 +1,66 @@
+"""What a tracker's model misses, and its description."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tvchol.base.labels import label_text
+from tvchol.engine.dispatch import as_tasks, one_blas_thread
+from tvchol.errors import listing, warn
+from tvchol.panel.schedule import Schedule, Timetable
+from tvchol.predict.forecast import coming
+from tvchol.results import findings
+from tvchol.results.describe import factor_count, missed
+from tvchol.tracking.track import Track
+
+
+def as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
+    return [
+        [f"{each.kind} {label_text(each.start)}" if each.kind == "spike" else each.kind, *map(str, each.series)]
+        for each in found
+    ]
+
+
+@one_blas_thread()
+def track_findings(track: Track) -> list[findings.Finding]:
+    state, alive = track.series, np.where(track.alive(), 1, np.nan)
+    errors, seen = state.memory.left[0] * alive, track.seen * alive
+    form = coming(*track.ahead_with(np.zeros((1, len(track.origin.exog))), Schedule.blank(1)))[0].form
+    # With lags, the errors stand in for the innovations, whose outside regressors are not kept.
+    past = state.past if len(state.past.starts) == len(seen) else Schedule.blank(len(seen))
+    centres = state.design.centres(state.design.known.features(past).values)
+    innovations = errors if state.design.lags.width else seen.to_numpy() - centres
+    checked = findings.Checked(seen, innovations, errors, errors[:, :0], form, state.design, state.model, past.starts)
+    return findings.findings(checked, as_tasks(None))
+
+
+def warn_of_findings(track: Track) -> None:
+    """Once for each kind and set of series."""
+    found, known = track_findings(track), [(kind, set(names)) for kind, *names in track.origin.warned]
+    fresh = [
+        each
+        for each in found
+        if not any(kind == as_warned([each])[0][0] and str(each.series[0]) in names for kind, names in known)
+    ]
+    track.note(warned=[*track.origin.warned, *as_warned(fresh)])
+    if fresh:
+        warn(f"The model misses something in the new data. {findings.as_text(fresh, 'tracker')}")
+
+
+def facts(track: Track) -> dict[str, str]:
+    names, state, reading = track.names, track.series, track.origin.reading
+    return {
+        "Series": f"{len(names)}: {listing(names, 12)}",
+        "Alive": f"{track.alive().sum()}"
+        + (f"; dropped {listing(dropped)}" if (dropped := [*track.origin.dropped, *track.origin.freed]) else ""),
+        "Dates": f"{track.origin.dates}, the last {label_text(track.time)}",
+        "Model": repr(state.model)
+        + (f", outside regressors {listing(exog)}" if (exog := track.origin.exog) else "")
+        + (f", covariates {listing(known)}" if (known := Timetable(**track.origin.timetable).covariates) else ""),
+        "Factors": factor_count(state.design),
+        "Orderings": str(len(state.design.slots.position)),
+        **({"Holding": f"{state.holding:.0f} dates"} if state.held else {}),
+        "Seed": str(state.seed),
+        "Missed": missed(track_findings(track), "tracker"),
+        "Reading": reading.flags() or "as the file stands",
+    }
