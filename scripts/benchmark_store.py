@@ -19,7 +19,7 @@ from benchmarks.whole_fit import factor_panel
 import tvchol
 from tvchol.store import chunks
 from tvchol.store.location import Location
-from tvchol.store.variables import MOVEMENT
+from tvchol.store.variables import MOVEMENT, RESULTS
 
 CASES = {"8 series": (1000, 8, 0), "30 series": (500, 30, 0), "50 series with factors": (500, 50, 3)}
 _FIT = """
@@ -54,19 +54,27 @@ def _python(code: str, argument: object, folder: str, path: str = "") -> str:
     return subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def beside_zarr(folder: str) -> None:
-    """The same chunks, with the same checksums, a row at a time."""
+def beside_zarr(folder: str, length: int, series: int, factors: int) -> None:
+    """The same files, with the same checksums. Writing counts all the results, and reading the draws of one date."""
+    options: dict[str, Any] = {"model": tvchol.Model(factors=factors), "seed": 1, "progress": False}
+    tvchol.fit(factor_panel(60, 8), **options)  # which loads the kernels
     started = time.process_time()
-    store = tvchol.fit(factor_panel(1000, 8), f"{folder}/fit", seed=1, progress=False)._stored.store
-    fitting, cut = time.process_time() - started, store.cuts[MOVEMENT]
-    array, ours = zarr.open_array(f"{folder}/fit/{MOVEMENT}"), Location(folder)
-    values, dates = array[:], [slice(date, date + 1) for date in range(0, 1000, 50)]
+    store = tvchol.fit(factor_panel(length, series), f"{folder}/fit", **options)._stored.store
+    fitting, ours = time.process_time() - started, Location(folder)
+    arrays = {path: zarr.open_array(f"{folder}/fit/{path}") for path in RESULTS}
+    array, dates = arrays[MOVEMENT], [slice(date, date + 1) for date in range(0, length, length // 10)]
+    shards = [
+        (cut, part, arrays[cut.path][part])
+        for cut in map(store.cuts.__getitem__, RESULTS)
+        for place in cut.places()
+        for part in [tuple(slice(at * size, (at + 1) * size) for at, size in zip(place, cut.file, strict=True))]
+    ]
 
-    def our_write(row: int) -> None:
-        ours.write({str(row): chunks.as_file(cut, chunks.encoded_chunks(cut, values[:, :, :, [row]]), b"")})
+    def our_write(shard: tuple[chunks.Cut, Any, np.ndarray]) -> None:
+        ours.write({"ours": chunks.as_file(shard[0], chunks.encoded_chunks(shard[0], shard[2]), b"")})
 
-    def their_write(row: int) -> None:
-        array[:, :, :, row] = values[:, :, :, row]
+    def their_write(shard: tuple[chunks.Cut, Any, np.ndarray]) -> None:
+        arrays[shard[0].path][shard[1]] = shard[2]
 
     def seconds(step: Callable[[Any], object], items: Iterable[Any]) -> float:
         started = time.process_time()
@@ -78,9 +86,9 @@ def beside_zarr(folder: str) -> None:
         seconds(lambda date: store.array(MOVEMENT, time=date), dates),
         seconds(lambda date: array[:, :, date], dates),
     )
-    writes = seconds(our_write, range(8)), seconds(their_write, range(8))
+    writes = seconds(our_write, shards), seconds(their_write, shards)
     print(
-        f"Zarr takes {writes[1] / writes[0]:.1f} times as long to write, which would add "
+        f"{series} series: Zarr takes {writes[1] / writes[0]:.1f} times as long to write, which would add "
         f"{(writes[1] - writes[0]) / fitting:.0%} to the fit, and {reads[1] / reads[0]:.1f} times to read a date"
     )
 
@@ -118,7 +126,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", tvchol.TvcholWarning)
     with tempfile.TemporaryDirectory() as scratch:
         if "zarr" in options.only:
-            beside_zarr(scratch)
+            for case in ((1000, 8, 0), (120, 200, 3)):
+                beside_zarr(tempfile.mkdtemp(dir=scratch), *case)
         if options.against:
             beside_a_checkout(scratch, os.path.abspath(options.against))
         if "memory" in options.only:

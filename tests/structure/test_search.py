@@ -8,7 +8,7 @@ from support import assert_mean, normals
 
 from tvchol.base.spread import in_turn
 from tvchol.engine.dispatch import as_tasks
-from tvchol.pilot import search
+from tvchol.pilot import search, sizes
 from tvchol.pilot.baskets import find_baskets
 from tvchol.pilot.tails import shared_inverse_dof
 from tvchol.results import timing
@@ -43,7 +43,7 @@ def test_the_leading_direction_is_the_correlations(seed, dates, series):
 
 def test_white_errors_seldom_give_anything():
     def found(values):
-        ready, tamed = prepared(values), search.tamed(values)
+        ready, tamed = prepared(values), sizes.tamed(values)
         structure = search.brief_factors(ready, NO_SCORES, in_turn, 1), search.moving_pairs(ready, in_turn)
         timed = timing.cycle(tamed, in_turn), timing.leaders(tamed, in_turn), timing.spikes(values, in_turn)
         return any(

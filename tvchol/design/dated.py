@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from tvchol.base.spread import Run, by_series
 from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
-from tvchol.design.jumps import Jumps, find_jumps, guards, unexplained, usual_sizes
+from tvchol.design.jumps import Jumps, find_jumps, guards, unexplained
 from tvchol.model import Model
 from tvchol.panel.copies import without_copies
 from tvchol.panel.schedule import Schedule
-from tvchol.pilot.factor_analysis import smoothed
+from tvchol.pilot.sizes import size_around, usual_size
 from tvchol.terms import lags
 from tvchol.terms.factors import Factors
 from tvchol.terms.lags import Lags
@@ -69,7 +69,7 @@ def guarded(
     dated = as_dated(innovations, lagged, known, design.factors, design.scale, says)
     both = np.array([innovations / design.scale, unexplained(design, dated.values)])
     checked = (design.drivers.pilot_weight[0] > 0) & guards(model)  # a stale series' every move would count
-    jumps = find_jumps(both, usual_sizes(both) if recent is None else recent, checked, design.tuning)
+    jumps = find_jumps(both, usual_size(both) if recent is None else recent, checked, design.tuning)
     if jumps.where()[:, design.factors.pilot_loading.any(axis=1)].any():
         again = as_dated(innovations - jumps.unshared * design.scale, lagged, known, design.factors, design.scale, says)
         dated = again._replace(values=again.values + jumps.unshared)
@@ -103,7 +103,7 @@ def fitted_inputs(
 def _local_squares(both: NDArray) -> NDArray:
     """From the values and their known sizes (2, T, N)."""
     values, sizes = both
-    square = (sizes * smoothed(np.abs(values) / sizes, _NOISE_DATES)) ** 2
+    square = (sizes * size_around(values / sizes, _NOISE_DATES)) ** 2
     return square * (np.nanmean(values**2, axis=0) / np.nanmean(square + 0 * values, axis=0))
 
 

@@ -16,10 +16,10 @@ from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.errors import listing, warn
 from tvchol.model import Model
+from tvchol.pilot.sizes import MEAN_SIZE, size_so_far
 from tvchol.terms.kind import Task
 
 _SUSPICIOUS = 12.0  # recent standard deviations
-_MEAN_SIZE = 0.8  # of a standard normal
 _SPLITS = np.array([2, 3, 4, 5, 10])
 
 
@@ -54,22 +54,13 @@ def unexplained(design: Design, values: NDArray) -> NDArray:
     return np.where(np.isnan(values), np.nan, pull / information.clip(1e-300))
 
 
-def usual_sizes(both: NDArray) -> NDArray:
-    """(2, N) from (2, T, N), robustly."""
-    sizes = np.sort(np.abs(both).swapaxes(1, 2))  # gaps go last
-    count = np.sum(~np.isnan(sizes), axis=2, keepdims=True)
-    median = np.take_along_axis(sizes, np.dstack([(count - 1) // 2, count // 2]).clip(0), 2).mean(axis=2)
-    mean = np.nansum(sizes, axis=2) / count[..., 0].clip(1)
-    return np.nan_to_num(np.maximum(1.2 * median, 0.02 * mean), nan=1.0) + 1e-300
-
-
 def find_jumps(both: NDArray, recent: NDArray, checked: NDArray, tuning: Tuning) -> Jumps:
     """`both` (2, T, N) holds the innovations and what the others leave of them. Only the `checked` series can jump."""
     unshared, extreme, size = np.zeros((3, *both.shape[1:]))
     for date in range(both.shape[1]):
-        today, spread = both[:, date], recent / _MEAN_SIZE
+        today, spread = both[:, date], recent / MEAN_SIZE
         ratio, seen = np.abs(today) / spread, ~np.isnan(today[0])
-        capped = np.where(seen, np.minimum(ratio[0], tuning.size_cap), 0) / _MEAN_SIZE
+        capped = np.where(seen, np.minimum(ratio[0], tuning.size_cap), 0) / MEAN_SIZE
         wildness = np.maximum(
             (capped.sum() - capped + tuning.calm_series) / (seen.sum() - seen + tuning.calm_series), 1
         )
@@ -81,8 +72,7 @@ def find_jumps(both: NDArray, recent: NDArray, checked: NDArray, tuning: Tuning)
             unshared[date, found] = excess[1, found]
             extreme[date, found] = np.clip(excess[0] / excess[1], 0, 1)[found] * excess[1, found]
             size[date, found] = (ratio[0] / wildness)[found]
-        moved = recent + tuning.size_rate * (np.minimum(np.abs(today), tuning.size_cap * recent) - recent)
-        recent = np.where(np.isnan(moved), recent, moved)
+        recent = size_so_far(recent, np.abs(today), tuning.size_rate, tuning.size_cap)
     return Jumps(unshared, extreme, size, recent)
 
 

@@ -20,9 +20,10 @@ from tvchol.model import DEFAULT_MODEL
 from tvchol.panel.checks import check_left
 from tvchol.pilot.baskets import Basket, find_baskets
 from tvchol.pilot.covariance import best_regressors, pilot_covariance
-from tvchol.pilot.factor_analysis import calmed, fit_factor_model, smoothed
+from tvchol.pilot.factor_analysis import fit_factor_model
 from tvchol.pilot.links import MOST_LINKS, Links, choose_links
 from tvchol.pilot.search import brief_factors, prepared
+from tvchol.pilot.sizes import calmed, smoothed
 from tvchol.terms.composites import Composites
 from tvchol.terms.factors import SURE_PATHS, Factors, with_unit_scores
 from tvchol.terms.lags import Lags

@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d
 
 MOST_FACTORS = 20  # that are chosen unasked
 LEAST_NOISE = 0.03  # of a series' variance, or one series would become a factor
 _MARGIN = 1.15  # over Marchenko and Pastur's edge, which assumes that the noise's variance never changes
-_SIZE_DATES, _CLIP = 10.0, 6.0
 _ROUNDS, _LAST_ROUNDS = 12, 25
 _KRYLOV_STEPS = 12
 _MOST_GENERATIONS, _LEAST_OWN_DATES = 20, 10
@@ -36,24 +34,6 @@ class FactorModel(NamedTuple):
         information = self.loadings.T / self.noise @ self.loadings
         total = np.log(self.noise + np.sum(self.loadings**2, axis=1)).sum()
         return (total - np.log(self.noise).sum() - np.linalg.slogdet(np.eye(len(information)) + information)[1]) / 2
-
-
-def smoothed(values: NDArray, dates: float) -> NDArray:
-    """A two-sided average down the dates, which passes over gaps and leans a little towards the overall mean."""
-    seen = ~np.isnan(values)
-    total = gaussian_filter1d(np.where(seen, values, 0), dates, axis=0)
-    weight = 1 if seen.all() else gaussian_filter1d(seen.astype(float), dates, axis=0)
-    return (total + 0.01 * np.nanmean(values, axis=0)) / (weight + 0.01)
-
-
-def calmed(values: NDArray) -> NDArray:
-    """Each date over its smoothed common size, and clipped, so that a crisis does not decide the loadings."""
-    unit = np.abs(values) / np.sqrt(np.nanmean(values**2, axis=0))
-    with np.errstate(invalid="ignore"):
-        size = np.nansum(unit, axis=1) / np.sum(~np.isnan(unit), axis=1)
-    values = values / smoothed(size, _SIZE_DATES)[:, None]
-    limit = _CLIP * np.sqrt(np.nanmean(values**2, axis=0))
-    return values.clip(-limit, limit)
 
 
 class _Data(NamedTuple):

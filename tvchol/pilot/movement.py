@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dtbtrs
 
 from tvchol.model import Model
+from tvchol.pilot.sizes import tamed
 
 _STRONGEST = 2  # slots that get a path whatever the test says
 _SIGNIFICANT = 3.0
@@ -17,13 +18,6 @@ def running_average(values: NDArray, decay: float) -> NDArray:
     """An exponential one, of the dates up to each. As a banded system, since scipy.signal is slow to import."""
     bands = np.array([[1.0], [-decay]]).repeat(len(values), axis=1)
     return dtbtrs(bands, (1 - decay) * values, uplo="L", diag="U")[0] if values.size else values
-
-
-def _tamed(values: NDArray) -> NDArray:
-    """In units of their own recent size, and capped."""
-    size = np.abs(values)
-    usual = size.mean(axis=0)  # which is also what the recent size starts from
-    return (values / (running_average(size - usual, 0.95) + 1.2 * usual + 1e-300)).clip(-4, 4)
 
 
 def _has_spell(scores: NDArray, caution: float) -> NDArray:
@@ -51,7 +45,7 @@ def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray, cauti
     Each regressor is taken net of `given`, whose coefficients move anyway.
     """
     net = regressors - given @ np.linalg.lstsq(given, regressors, rcond=1e-8)[0]
-    scores = _tamed(net) * _tamed(residual)[:, None]
+    scores = tamed(net) * tamed(residual)[:, None]
     scores -= scores.mean(axis=0)
     return persists(scores, caution * _SIGNIFICANT) | _has_spell(scores, caution)
 

@@ -14,14 +14,13 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import even_grid, pieces
 from tvchol.base.spread import Run, by_series, if_several, in_turn
-from tvchol.pilot.factor_analysis import smoothed
+from tvchol.pilot.sizes import tamed
 
 WINDOWS, LEAST_SERIES = (30, 60, 120, 240), 6
 _LEAST_EXCESS = 1.17  # of a window's eigenvalue over that with shuffled dates; weak factors that come and go give 1.1
 _LASTING_EXCESS = 1.7  # of the eigenvalue of all the dates, over that of noise
 _SHUFFLES, _DEVIATIONS = 19, 4.0  # the largest of many statistics passes that about once in a hundred times
 _LEAST_CHANGE = 0.35  # of a pair's correlation
-_SIZE_DATES, _CLIP = 20.0, 4.0
 _CALM_SERIES = 3  # imagined beside the others, so that a small panel keeps the differences between its dates
 _BLOCK, _SHUFFLED_SERIES = 256, 100  # in a task of the search for pairs, and in the panel that gives its limit
 _BATCH_VALUES, _CACHED_VALUES = 4e6, 4e4  # of windows held at a time, and of pairs
@@ -56,13 +55,6 @@ def by_chance(statistic: Callable, values: NDArray, run: Run, shuffled: Callable
     """A statistic's usual value on shuffled values, and one that it seldom passes."""
     found = np.array(run(_on_shuffled, (statistic, values, shuffled), range(_SHUFFLES)))
     return found.mean(axis=0), found.mean(axis=0) + _DEVIATIONS * found.std(axis=0, ddof=1)
-
-
-def tamed(values: NDArray) -> NDArray:
-    """Over each series' own size at the time, and clipped."""
-    size = np.abs(values)
-    size = smoothed(np.minimum(size, 10 * np.nanmean(size, axis=0)), _SIZE_DATES)
-    return (0.8 * values / (size + 1e-300)).clip(-_CLIP, _CLIP)
 
 
 def evened(values: NDArray, calm_series: float = _CALM_SERIES) -> NDArray:

@@ -14,7 +14,7 @@ from tvchol.design.form import Form
 from tvchol.errors import listing
 from tvchol.model import Model
 from tvchol.panel import calendar
-from tvchol.pilot import search
+from tvchol.pilot import search, sizes
 from tvchol.pilot.baskets import DATES_A_SERIES, find_baskets
 from tvchol.pilot.search import Found
 from tvchol.pilot.tails import shared_inverse_dof
@@ -162,7 +162,7 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
     def finding(kind: str, found: Found, advice: str) -> Finding:
         return checked.finding(kind, found._replace(series=usable[found.series]), values, advice)
 
-    tamed = by_series(run, search.tamed, values)
+    tamed = by_series(run, sizes.tamed, values)
     for found in timing.leaders(tamed, run):
         more = checked.model.lags + 1
         advice = (
@@ -172,7 +172,7 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
         )
         yield finding("lead", found, advice)
     # What the model's own cycles explain is gone only from the errors.
-    left = by_series(run, search.tamed, checked.errors[:, usable]) if checked.design.known.count else tamed
+    left = by_series(run, sizes.tamed, checked.errors[:, usable]) if checked.design.known.count else tamed
     for found in timing.cycle(left, run):
         cycles = [*checked.model.cycles, period := _named_period(checked.panel.index, found.size)]
         advice = (

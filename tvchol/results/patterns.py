@@ -15,8 +15,7 @@ from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import check_memory
 from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
 from tvchol.errors import InputError, ignoring, one_of, warn, whole_number
-from tvchol.pilot.factor_analysis import smoothed
-from tvchol.pilot.search import tamed
+from tvchol.pilot.sizes import smoothed, tamed
 from tvchol.results import blocks
 from tvchol.results.lazy import date_groups, dates_in_a_read
 from tvchol.results.reductions import Modes, Times

@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from tvchol.base.spread import GROUP, Run, by_series, in_turn
-from tvchol.pilot.factor_analysis import smoothed
 from tvchol.pilot.movement import persists
 from tvchol.pilot.search import Found, by_chance, evened, flipped_dates, involved
+from tvchol.pilot.sizes import MEAN_SIZE, smoothed, usual_size
 
 _LEAST_DATES, _LEAST_CYCLES = 100, 6
 _NEIGHBOURS = 61  # frequencies that a peak must stand out from, as clustered volatility raises all the low ones
@@ -16,6 +16,7 @@ _LEAST_PEAK, _LEAST_SWING = 8.0, 1.2  # a peak over its neighbours, and the high
 _LEAST_LEAD, _LEAD_COMPONENTS = 0.25, 5  # a correlation, and the principal components that it is sought among
 _SPIKE, _SPIKE_NEIGHBOURS = 7.0, 41  # robust standard deviations that three series in four pass, and dates
 _OUTRUN, _OUTRUN_CLIP, _OUTRUN_DATES = 2.8, 4.0, 20  # half of those dates must be wild, which no outlier brings about
+_MEDIAN = 0.675  # of a standard normal's size
 _IN_STEP, _STEP_DATES = 3.5, 30.0  # standard errors, and the dates over which the score is averaged
 
 
@@ -92,9 +93,9 @@ def leaders(values: NDArray, run: Run) -> list[Found]:
     return [Found(first, slice(0, len(values)), float(np.sqrt(max(1 + both[np.abs(both).argmax()], 0.01))), second)]
 
 
-def _robust_sizes(values: NDArray) -> NDArray:
-    centred = np.abs(values - np.nanmedian(values, axis=0))
-    return centred / np.maximum(np.nanmedian(centred, axis=0), 0.3 * np.nanmean(centred, axis=0) + 1e-300)
+def _in_deviations(values: NDArray) -> NDArray:
+    centred = values - np.nanmedian(values, axis=0)
+    return MEAN_SIZE * np.abs(centred) / np.maximum(usual_size(centred), 0.36 * np.nanmean(np.abs(centred), axis=0))
 
 
 def _across_series(sizes: NDArray) -> NDArray:
@@ -105,10 +106,10 @@ def _across_series(sizes: NDArray) -> NDArray:
 
 def spikes(innovations: NDArray, run: Run) -> list[Found]:
     """Runs of dates on which most of at least three series are far beyond their usual size."""
-    sizes = by_series(run, _robust_sizes, innovations)
+    sizes = by_series(run, _in_deviations, innovations)
     median, quartile, count = by_series(run if sizes.shape[1] > GROUP else in_turn, _across_series, sizes.T)
-    usual = pd.Series(median).rolling(_SPIKE_NEIGHBOURS, 1, center=True).median().clip(lower=1).to_numpy()
-    high = np.where(count >= 3, 0.675 * quartile / usual, np.nan)
+    usual = pd.Series(median).rolling(_SPIKE_NEIGHBOURS, 1, center=True).median().clip(lower=_MEDIAN).to_numpy()
+    high = np.where(count >= 3, _MEDIAN * quartile / usual, np.nan)
     edges = np.flatnonzero(np.diff(high > _SPIKE, prepend=False, append=False)).reshape(-1, 2)
     return [Found(np.arange(sizes.shape[1]), slice(*span), float(high[slice(*span)].max())) for span in edges]
 

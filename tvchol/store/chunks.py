@@ -1,7 +1,7 @@
 """The bytes of an array's files: Zarr's shards of raw little-endian chunks, each followed by its CRC-32C.
 
-Zarr reads and writes the same bytes, but at a cost for each chunk that would double a small fit's time and multiply
-that of its results. scripts/benchmark_store.py measures it.
+Zarr reads and writes the same bytes, but several times as slowly, and it has no room for the mark below.
+scripts/benchmark_store.py measures that.
 
 A shard may hold bytes that its index does not point to. Just before the index stands a mark of the fit and of the
 file's place in it, so that a whole file from another fit or another row is not taken for this one.

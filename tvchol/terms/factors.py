@@ -20,6 +20,7 @@ from tvchol.base.tuning import Tuning
 from tvchol.errors import InputError
 from tvchol.model import Model
 from tvchol.pilot import movement
+from tvchol.pilot.sizes import size_so_far
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, stored
 from tvchol.terms.parts import Parts
 
@@ -147,8 +148,8 @@ class Factors(Kind):
             counted = variance[seen & (self.score_weight > 0)]
             allowed = self.tuning.say_ratio * np.median(counted) if len(counted) else np.inf
             found[date] = (standing.waiting <= 0) * np.minimum(allowed / variance, 1)
-            square = np.minimum(self.scores(today[None], found[date]).residuals[0] ** 2 / usual, cap * variance)
-            variance = np.where(np.isnan(square), variance, variance + rate * (square - variance)).clip(1e-3)
+            square = self.scores(today[None], found[date]).residuals[0] ** 2 / usual
+            variance = size_so_far(variance, square, rate, cap).clip(1e-3)
             standing = Standing(variance, standing.waiting - seen, found[date])
         return found, standing
 
