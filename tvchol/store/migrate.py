@@ -336,8 +336,11 @@ class EarlierStored(Stored):
         self.store.require_finished()
         return self._array(path, rows, where)
 
-    def paths(self, group: str, names: Sequence[str], rows: NDArray, **where: slice) -> list[NDArray]:
-        return [self.read(f"{group}/{name}", rows, **where) for name in names]
+    def paths(
+        self, group: str, names: Sequence[str], rows: NDArray, among: NDArray | None = None, **where: slice
+    ) -> list[NDArray]:
+        found = [self.read(f"{group}/{name}", rows, **where) for name in names]
+        return found if among is None else [each[:, :, among] for each in found]
 
     def parameters(self, rows: NDArray, **where: slice) -> dict[str, NDArray]:
         self.store.require_finished()

@@ -319,8 +319,10 @@ class Stored:
     def _path_weight(self) -> NDArray:
         return self.by_ordering("path_weight")
 
-    def paths(self, group: str, names: Sequence[str], rows: NDArray, **where: slice) -> list[NDArray]:
-        """Of `draws.PATHS`, as (chain, draw, time, row, ...). Means have no draws."""
+    def paths(
+        self, group: str, names: Sequence[str], rows: NDArray, among: NDArray | None = None, **where: slice
+    ) -> list[NDArray]:
+        """Of `draws.PATHS`, as (chain, draw, time, row, ...). Means have no draws. `among` picks from the dates."""
         self.store.require_finished()
         chains = np.arange(self.settings.chains * self.settings.orderings)[where.get("chain", slice(None))]
         weight = self._path_weight[np.ix_(chains // self.settings.chains, rows)]
@@ -332,6 +334,8 @@ class Stored:
         *leading, _, count = self.store.shape(path := f"{self.prefix}{group}/movement", **chosen)
         movement = np.empty((len(rows), count, *leading), np.float32)  # so that each chunk fills neighbouring values
         self.store.array(path, np.moveaxis(movement, (0, 1), (-2, -1)), **chosen)
+        if among is not None:
+            movement, leading[-1] = movement.take(among, -1), len(among)
         flat, found = (len(chains), int(np.prod(leading[1:]))), []
         for name in names:
             if name == "variance":
@@ -380,8 +384,8 @@ class Stored:
         self, names: Sequence[str], rows: NDArray, chains: slice, draws: slice, dates: NDArray
     ) -> list[NDArray]:
         span, offsets = slice(int(dates.min()), int(dates.max()) + 1), dates - dates.min()
-        arrays = self.paths("posterior", names, rows, chain=chains, draw=draws, time=span)
-        return arrays if np.array_equal(offsets, np.arange(len(offsets))) else [each[:, :, offsets] for each in arrays]
+        among = None if np.array_equal(offsets, np.arange(len(offsets))) else offsets
+        return self.paths("posterior", names, rows, among, chain=chains, draw=draws, time=span)
 
     def form_arrays(self, rows: NDArray, *where: Any) -> tuple[NDArray, ...]:
         """The rows' links, variances and own loadings, and the factors' covariance, each (chain, draw, time, ...)."""
