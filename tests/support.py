@@ -159,4 +159,4 @@ def factor_returns(dates=200, series=12, seed=0):
 def make_design(panel, model, order, orderings, seed):
     return choose_pilot(
         make_basis(panel, panel.iloc[:, :0], Schedule.blank(len(panel)), model, order, orderings, seed)
-    ).design()
+    ).design

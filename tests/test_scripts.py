@@ -60,6 +60,7 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
                 "scale",
                 "speed",
                 "store",
+                "defaults",
             )
         ),
         "check_sampler",

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import Field, dataclass, field, fields
 from inspect import cleandoc
 from numbers import Real
-from types import UnionType
-from typing import Any
+from typing import Any, get_args
 
 from tvchol.errors import InputError, one_of, whole_number
 
@@ -42,6 +41,10 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "shared_priors": False,
     "max_paths": None,
     "coefficient_limit": None,
+    "lags": 0,
+    "factors": None,
+    "cycles": (),
+    "detrend": False,
 }
 
 
@@ -56,8 +59,8 @@ class Model:
 
     Examples:
         >>> import tvchol
-        >>> tvchol.Model(factors="auto", lags=1)
-        Model(lags=1, factors='auto')
+        >>> tvchol.Model(factors=2, lags=1)
+        Model(lags=1, factors=2)
     """
 
     prior: str = _setting("normal-gamma", "prior of the coefficients' scales", choices=PRIORS)
@@ -90,7 +93,7 @@ class Model:
     proposal_concentration: float = _setting(1000.0, "alpha: tightness of the gerlach proposal for phi")
 
     # Fields can be given by position, so new ones go last.
-    lags: int = _setting(0, "past dates that each series' mean depends on")
+    lags: int | str = _setting("auto", "past dates that each series' mean depends on: auto, a count, or 0", word="auto")
     coefficients: str = _setting("dynamic", "whether coefficients move", choices=("dynamic", "constant"))
     composites: int = _setting(3, "most estimates of common factors among a row's regressors")
     drivers: bool = _setting(True, "let each row learn how past moves drive its variance")
@@ -103,11 +106,14 @@ class Model:
     driver_scale: float = _setting(0.25, "prior standard deviation of a driver's weight")
     excess_dof_shape: float = _setting(2.0, "shape of the gamma prior on the degrees of freedom less 2")
     factors: int | str | None = _setting(
-        None, "common factors, which come first in the order: auto, a count, or 0 for none", word="auto"
+        "auto", "common factors, which come first in the order: auto, a count, or 0 for none", word="auto"
     )
     cycles: Sequence[float | str] = _setting(
-        (), "periods that means, variances and coefficients repeat with: in dates, or day, week or year", words=CYCLES
+        "auto",
+        "periods of the means, variances and coefficients: auto, numbers of dates, day, week or year",
+        words=CYCLES,
     )
+    detrend: bool = _setting(True, "take a clear trend or lasting shift out of a mean, unless lags or exog are given")
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -115,6 +121,16 @@ class Model:
             object.__setattr__(self, setting.name, checked)
         if self.coefficients == "constant" and not self.level:
             raise InputError("With coefficients='constant' a coefficient is its level, so level must be True.")
+
+    @property
+    def lag_count(self) -> int:
+        """The lags among a row's regressors. With "auto" there are none: only the forecasts get any."""
+        return self.lags if isinstance(self.lags, int) else 0
+
+    @property
+    def periods(self) -> Sequence[float | str]:
+        """The cycles that are named. With "auto" there are none until a fit has chosen."""
+        return () if self.cycles == "auto" else self.cycles
 
     @classmethod
     def paper(cls, prior: str = "nmig", example: int | str = 1, **changes: object) -> "Model":
@@ -151,15 +167,17 @@ class Model:
 def _checked(setting: Field, value: Any) -> Any:
     """The value in its plain form, so that equal models compare and serialise equally."""
     name, default, limits = setting.name, setting.default, setting.metadata
-    if value is None and isinstance(setting.type, UnionType):
+    if value is None and type(None) in get_args(setting.type):
         return None
+    if isinstance(value, str) and value == default == "auto":
+        return value
     if "words" in limits:
         each = value if isinstance(value, Iterable) and not isinstance(value, str) else () if value is None else [value]
         return tuple(dict.fromkeys(map(_period, each)))
     if "word" in limits:
-        if isinstance(value, str) and value != limits["word"]:
+        if isinstance(value, str):
             raise InputError(f"{name} must be {limits['word']!r} or a whole number, not {value!r}.")
-        return value if isinstance(value, str) else whole_number(name, value, 0)
+        return whole_number(name, value, 0)
     if "choices" in limits:
         one_of(name, value, limits["choices"])
         return str(value)
@@ -202,6 +220,11 @@ def unused_outputs(model: Model) -> set[str]:
     if not model.drivers:
         unused |= {"driver_weight"}
     return unused
+
+
+def allows_for_persistence(model: Model) -> bool:
+    """Whether a row may count a date as a fraction of one."""
+    return model.lags == "auto" and model.volatility == "stochastic"
 
 
 def changed_fields(model: Model) -> list[str]:

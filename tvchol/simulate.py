@@ -105,11 +105,11 @@ def from_prior(model: Model, dates: int = 200, series: int = 5, *, seed: int | N
         >>> tvchol.simulate.from_prior(tvchol.Model(), 50, 3, seed=0)["data"].shape
         (50, 3)
     """
-    if model.factors:
+    if model.factors not in ("auto", 0, None):
         raise InputError("from_prior draws no factors, as they are estimates from a sample. Use factors=0.")
-    if model.cycles:
+    if model.periods:
         raise InputError("from_prior draws no cycles, as their prior is chosen from the data. Leave them out.")
-    if model.lags:
+    if model.lag_count:
         raise InputError("from_prior draws no lags, as most draws would be explosive. Use a model with lags=0.")
     generator = _generator(seed, dates=dates, series=series)
     beta = np.zeros((dates, series, series))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from tvchol.errors import whole_number
 
 CHAINS, DRAWS = 4, 100
-LEAST_TUNE, LEAST_THIN, MOST_THIN = 70, 2, 32  # where a row chooses. The last keeps one row from holding up the rest
-LONGER = 4  # times as far as before, that `redo` lets a row run if it has not converged
+LEAST_TUNE, LEAST_THIN, MOST_THIN = 70, 2, 32  # where a row chooses at first
+LONGER = 4  # times as far as that, which a row runs by itself if it has not converged, and again with each `redo`
 LEVELS = (0.01, 0.025, 0.05)
 QUANTILES = (0.05, 0.5, 0.95)
 QUANTITIES = ("covariance", "correlation", "precision", "partial_correlation", "coefficients", "volatility")

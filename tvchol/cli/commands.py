@@ -89,7 +89,9 @@ def backtest(options: Namespace) -> None:
         model=model_of(options),
         **known_of(options),
         client=options.scheduler,
-        **given(options, (*SAMPLING, "train", "refit", "expanding", "levels", "progress", "store", "holding")),
+        **given(
+            options, (*SAMPLING, "train", "refit", "expanding", "levels", "progress", "store", "holding", "calibrate")
+        ),
     )
     print(result)
     if options.out:
@@ -180,6 +182,7 @@ def _exported(result: Fit, options: Namespace) -> xr.Dataset:
     if what == "beta" and options.on is None:
         raise InputError("--what beta needs the benchmark: --on NAME.")
     flags = {"beta": ("on",), "impulse_response": ("horizon", "kind", "size", "cumulative")}.get(what, ())
+    flags += ("of",) * bool(options.of)
     return result.summary(what, options.quantiles, **selection, **given(options, flags))
 
 
@@ -217,7 +220,7 @@ def forecast(options: Namespace) -> None:
         client=options.scheduler,
         **given(options, ("adapt", "seed", "particles")),
     )
-    has_mean = result._stored.design.lags.width + result._stored.design.known.count > 0
+    has_mean = result._stored.design.lags.width + result._stored.design.known.count + result.chosen["lags"] > 0
     if options.out:
         table = predicted[["covariance"]].assign(total_covariance=predicted["running_covariance"])
         write_table(table.assign(mean=predicted["mean"]) if has_mean else table, options.out)

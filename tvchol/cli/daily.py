@@ -16,7 +16,7 @@ from tvchol.predict.guards import ARE_REVISED
 from tvchol.results.export import check_output
 from tvchol.results.findings import as_records
 from tvchol.store.location import Location
-from tvchol.tracking import outcome
+from tvchol.tracking import outcome, portfolios
 from tvchol.tracking.checking import facts, track_findings
 from tvchol.tracking.desk import Questions
 from tvchol.tracking.portfolios import (
@@ -60,7 +60,7 @@ def _questions(options: Namespace, track: Track, weights: Any, given: Given, sto
     replays = {date: fit.summary(quantiles=(), time=date)["mean"].compute() for date in options.replay if fit}
     scenarios = [weights_of(scenario, options, track.origin.reading) for scenario in options.stress]
     known = {"exog": given.exog, "covariates": given.covariates}
-    return Questions(weights, options.levels, drift_of(options), known, splits, scenarios, replays)
+    return Questions(weights, options.levels, drift_of(options), known, splits, scenarios, replays, options.calibrate)
 
 
 def _page(options: Namespace, track: Track, asked: Questions, which: str = "the portfolio") -> str:
@@ -68,7 +68,11 @@ def _page(options: Namespace, track: Track, asked: Questions, which: str = "the 
 
     holder = track.holding_also(asked.weights)
     of_data = "percent" if options.percent else "fractions" if track.origin.reading.prices else None
-    units, record = Display.of(is_money(next_weights(holder, asked.weights)), of_data), record_of(holder, asked.weights)
+    units, ahead = (
+        Display.of(is_money(next_weights(holder, asked.weights)), of_data),
+        holder.ahead(1, Given(**asked.known)),
+    )
+    record = record_of(holder, asked.weights, portfolios.drift_of(holder, asked.drift), ahead, asked.levels)
     answers = (
         asked.by_horizon(tracker := Tracker(track), options.horizon),
         asked.explained(tracker),

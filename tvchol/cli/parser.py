@@ -105,11 +105,13 @@ def _or_none(kind: type, text: str) -> Any:
         raise argparse.ArgumentTypeError(f"expected a{' whole' * (kind is int)} number, not {text!r}") from None
 
 
-def factors(text: str) -> Any:
+def count_or_auto(text: str) -> Any:
     return text if text == "auto" else _or_none(int, text)
 
 
-def periods(text: str) -> list[Any]:
+def periods(text: str) -> Any:
+    if text in ("auto", "none"):
+        return text if text == "auto" else ()
     return [name if name.isalpha() else float(name) for name in names(text)]
 
 
@@ -160,9 +162,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         if "choices" in setting.metadata:
             options = {"choices": setting.metadata["choices"]}
         elif "words" in setting.metadata:
-            options = {"type": periods, "metavar": "N,year"}
+            options = {"type": periods, "metavar": "auto|N,year|none"}
         elif "word" in setting.metadata:
-            options = {"type": factors, "metavar": "auto|N"}
+            options = {"type": count_or_auto, "metavar": "auto|N"}
         elif isinstance(setting.default, bool):
             options = {"action": argparse.BooleanOptionalAction}
         elif isinstance(setting.default, int):
@@ -174,7 +176,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         )
         flag, text = (
             "--" + setting.name.replace("_", "-"),
-            f"{setting.metadata['help']} ({'none' if shown == '' else shown})",
+            f"{setting.metadata['help']} ({shown})",
         )
         group.add_argument(flag, default=argparse.SUPPRESS, help=text, **options)
 
@@ -218,6 +220,12 @@ def _add_portfolio(parser: argparse.ArgumentParser, text: str) -> None:
         type=drift,
         metavar="fitted|none|A=M,B=M",
         help="each date's mean, or a file of name,mean lines; by default returns have none",
+    )
+    parser.add_argument(
+        "--no-calibrate",
+        dest="calibrate",
+        action="store_false",
+        help="give the model's own risk, not corrected by earlier dates",
     )
 
 
@@ -383,6 +391,7 @@ def build_parser() -> argparse.ArgumentParser:
     command("compile", "compile the kernels for this CPU now, and cache them under NUMBA_CACHE_DIR")
 
     export = command("export", "write posterior means and bands as a table", "a .csv or .parquet file")
+    export.add_argument("--of", choices=("series", "innovations"), help="which of the two, for persistent series")
     export.add_argument(
         "--what",
         choices=(

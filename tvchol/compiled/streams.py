@@ -86,20 +86,21 @@ def gamma(streams: Array, lane: int, shape: float) -> float:
 
 @helper
 def fill_gamma(streams: Array, shape: Array, out: Array, normals: Array, first: Array, second: Array) -> None:
-    """out[t] ~ Gamma(shape[t], rate 1), for shapes of at least 1. The others are buffers, `normals` of even length.
+    """out[t] ~ Gamma(shape[t], rate 1). The others are buffers, `normals` of even length.
 
-    One round of the method above runs in lanes. The few rejections are redrawn singly.
+    One round of the method above runs in lanes. The few rejections, and shapes below 1, are drawn singly.
     """
     fill_normal(streams, normals)
     fill_uniform(streams, out)
     take_logs(out, first)
     for t in range(len(out)):
-        root = 1.0 + load(normals, t) / sqrt(9.0 * load(shape, t) - 3.0)
+        root = 1.0 + load(normals, t) / sqrt(clamp(9.0 * load(shape, t) - 3.0, 1.0, 1e300))
         store(out, t, clamp(root * root * root, 1e-30, 1e30))
     take_logs(out, second)
     for t in range(len(out)):
         x, cube, mode = load(normals, t), load(out, t), load(shape, t) - 1 / 3
         accept = (cube > 1e-30) & (load(first, t) < 0.5 * x * x + mode * (1.0 - cube + load(second, t)))
+        accept = accept & (load(shape, t) > 1.0)
         store(out, t, where(accept, mode * cube, -1.0))
     for t in range(len(out)):
         for lane in range(LANES):

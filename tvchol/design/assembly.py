@@ -10,9 +10,10 @@ from tvchol.base.spread import as_a_whole, in_groups
 from tvchol.design.basis import Basis
 from tvchol.design.dated import Dated
 from tvchol.design.design import Design
-from tvchol.model import Model
+from tvchol.model import Model, allows_for_persistence
 from tvchol.pilot.covariance import first_component
 from tvchol.pilot.factor_analysis import fit_factor_model
+from tvchol.pilot.persistence import row_persistence
 from tvchol.pilot.search import moving_pairs, prepared
 from tvchol.pilot.tails import shared_inverse_dof
 from tvchol.terms.composites import Composites, choose_composites
@@ -34,6 +35,21 @@ def _has_path(shared: tuple[Design, dict[str, NDArray], Model, Model], item: tup
     return np.hstack(
         [padded([kind.moving(design, task, evidence, rule)], False, kind.width)[0] for kind, rule in rules]
     )
+
+
+def _of_a_row(shared: tuple[NDArray, bool], evidence: Evidence) -> tuple[float, float]:
+    inputs = np.hstack([*evidence.columns.values(), shared[0]])
+    return row_persistence(np.where(evidence.residual == 0, np.nan, evidence.residual), inputs, shared[1])
+
+
+def _persistence(basis: Basis, dated: Dated, evidence: list[tuple[Task, Evidence]]) -> NDArray:
+    """(2, O, N): each row's carry and redundancy."""
+    found = np.zeros((len(evidence), 2))
+    if allows_for_persistence(basis.model):
+        found[:] = in_groups(
+            basis.run, _of_a_row, (dated.scores, basis.forecast_lags > 0), [each for _, each in evidence]
+        )
+    return found.T.reshape(2, len(basis.orders), -1) * ~basis.stale
 
 
 def assembled(
@@ -66,7 +82,7 @@ def assembled(
     residuals = [left / known.sizes(features, at) for at, left in enumerate(residuals)]
     moves, drivers = (
         choose_lag_moves(basis.lags, dated.lagged.predictors, evidence, model, basis.run),
-        choose_drivers(dated.values, residuals, market, basis.stale),
+        choose_drivers(dated.values, residuals, market, basis.stale, _persistence(basis, dated, evidence)),
     )
     design = Design(
         drivers=drivers,
@@ -83,6 +99,7 @@ def assembled(
         tuning=basis.tuning,
         shared_tail=shared_tail,
         copied=basis.copied,
+        mean_term=basis.mean_terms,
     )
     shared = design, common_columns(design.kinds, columns), model, of_paths
     has_path = np.reshape(in_groups(basis.run, _has_path, shared, evidence), (*slots.position.shape, -1))

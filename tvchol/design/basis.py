@@ -1,5 +1,6 @@
 """What is settled before the model is chosen: the centres, the pilot mean and the orderings."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,17 @@ from tvchol.base.limits import check_memory
 from tvchol.base.spread import Run, in_turn
 from tvchol.base.tuning import FOR_NEW_FITS, Tuning
 from tvchol.design.dated import Dated, as_dated, fitted_innovations
+from tvchol.design.seasons import chosen_cycles
 from tvchol.errors import InputError, listing
 from tvchol.model import Model
 from tvchol.panel import checks
 from tvchol.panel.copies import copied_spells, warn_of_copies, without_copies
-from tvchol.panel.schedule import Schedule
+from tvchol.panel.schedule import Schedule, with_cycles
+from tvchol.pilot.persistence import panel_lags
+from tvchol.pilot.trends import mean_paths, mean_terms
 from tvchol.terms.factors import Factors
 from tvchol.terms.known import Known, choose_features
-from tvchol.terms.lags import Innovations, Lags, choose_lags
+from tvchol.terms.lags import Innovations, Lags, affordable_lags, choose_lags
 
 _LONG_GAP = 5  # dates
 
@@ -37,10 +41,11 @@ class Basis(NamedTuple):
     features: Schedule
     stale: NDArray
     orders: list[NDArray]
-    is_priced: bool = False  # whether the user has been told that these look like prices
     is_ordered: bool = False  # whether the user gave the order
     run: Run = in_turn
     copied: NDArray = np.zeros((0, 4), int)
+    mean_terms: NDArray = np.zeros((0, 4))
+    forecast_lags: int = 0  # that a persistent panel's forecasts get, if the lags were left to tvchol
 
     def dated(self, factors: Factors) -> tuple[Dated, NDArray]:
         """With the scale."""
@@ -92,13 +97,24 @@ def make_basis(
     orderings: int,
     seed: int,
     run: Run = in_turn,
+    is_field: bool = False,
 ) -> Basis:
+    """Its model and schedule have the cycles that were chosen. A field has places or units, and holds no prices."""
     check_memory(48.0 * orderings * panel.size, "Use fewer orderings.")
     warn_of_copies(copied := copied_spells(panel.to_numpy()), whole := panel)
     panel = pd.DataFrame(without_copies(panel.to_numpy(), copied), panel.index, panel.columns) if len(copied) else panel
+    if model.cycles == "auto":
+        model = replace(model, cycles=chosen_cycles(panel, run) if model.level and model.drivers else ())
+        schedule = with_cycles(schedule, panel.index, model.periods)
     known = choose_features(schedule, panel.to_numpy(), exog.to_numpy(), model, orderings, run)
     anomalies = panel - known.means((features := known.features(schedule)).values)
-    is_priced, stale = not model.lags and checks.warn_of_prices(anomalies), checks.stale_series(panel, run)
+    if model.lags == "auto" and not (is_field or "year" in model.periods) and (doubt := checks.prices_doubt(panel)):
+        raise InputError(doubt)
+    is_detrended = model.detrend and model.standardize and not (model.lag_count or exog.size)
+    terms = mean_terms(anomalies.to_numpy(), run) if is_detrended else np.zeros((0, 4))
+    anomalies, stale = anomalies - mean_paths(terms, anomalies.shape), checks.stale_series(panel, run)
+    wanted = panel_lags(anomalies.to_numpy(), run) if model.lags == "auto" else 0
+    forecast_lags = affordable_lags(wanted, panel.to_numpy(), exog.shape[1], schedule.starts)
     centre = np.nanmean(anomalies.to_numpy(), axis=0) * model.standardize
     lags = choose_lags(anomalies, centre, exog, schedule.starts, model, run)
     tuning = FOR_NEW_FITS.for_spike(model.spike)
@@ -119,7 +135,8 @@ def make_basis(
         features=features,
         stale=stale,
         orders=_orders(panel.to_numpy(), stale, order, orderings, seed),
-        is_priced=is_priced,
+        mean_terms=terms,
+        forecast_lags=forecast_lags,
         is_ordered=order is not None,
         run=run,
         copied=copied,

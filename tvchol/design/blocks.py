@@ -26,7 +26,14 @@ class Block(NamedTuple):
 
 def model_of(block: str, model: Model) -> Model:
     """The factors are uncorrelated on average, and have unit variance."""
-    plain = replace(model, factors=0, lags=0, standardize=False, composites=0, max_regressors=None)
+    plain = replace(
+        model,
+        factors=0,
+        lags=0 if model.lag_count else model.lags,
+        standardize=False,
+        composites=0,
+        max_regressors=None,
+    )
     return model if block == SERIES else plain
 
 

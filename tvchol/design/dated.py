@@ -1,6 +1,6 @@
 """Some dates, as the rows see them: each kind's columns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ def guarded(
 def fitted_innovations(
     pilot: Lags, centred: NDArray, exog: pd.DataFrame, known: Schedule, model: Model, tuning: Tuning
 ) -> tuple[NDArray, lags.Innovations, Schedule]:
-    found = lags.innovations(pilot, centred, exog.to_numpy(), known.starts, lags.nothing_recent(pilot, model.lags))
+    found = lags.innovations(pilot, centred, exog.to_numpy(), known.starts, lags.nothing_recent(pilot, model.lag_count))
     return lags.usable_innovations(pilot, centred, found, known.starts, tuning), found, known
 
 
@@ -90,11 +90,12 @@ def fitted_inputs(
     schedule: Schedule,
     model: Model,
     says: Says = 1.0,
-    copied: Any = (),
+    is_whole: bool = False,
 ) -> Dated:
-    centred = without_copies(panel.to_numpy(), copied) - design.centres(
-        (known := design.known.features(schedule)).values
-    )
+    """`is_whole` says that these are the very dates that were fitted."""
+    known = design.known.features(schedule)
+    centres = (design.fitted_centres if is_whole else design.centres)(known.values)
+    centred = without_copies(panel.to_numpy(), design.copied[: None if is_whole else 0]) - centres
     return guarded(
         design, model, *fitted_innovations(design.lags, centred, exog, known, model, design.tuning), None, says
     )

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.tuning import Tuning
+from tvchol.pilot.trends import mean_paths
 from tvchol.terms.composites import Composites
 from tvchol.terms.drivers import Drivers
 from tvchol.terms.factors import Factors
@@ -48,13 +49,19 @@ class Design:
     copied: NDArray = stored(
         "spell spell_part", "values that count as gaps: row, first date, end, and the row repeated"
     )
+    mean_term: NDArray = stored(
+        "move_of_mean move_part", "moves of the means: row, degree of a Legendre trend, date of a shift, size", MIXED
+    )
 
     @classmethod
     def of(cls, variables: Mapping[str, NDArray]) -> "Design":
         """From its stored fields, by name. Those that are empty may be left out."""
         variables = dict.fromkeys(("pilot_covariance", "pilot_block"), np.zeros((0, 0))) | dict(variables)
         slots, scale = Slots(**{each.name: variables[each.name] for each in stored_fields(Slots)}), variables["scale"]
-        known: dict[str, Any] = {"copied": np.zeros((0, 4), int)} | vars(Composites.none(slots))
+        known: dict[str, Any] = {"copied": np.zeros((0, 4), int), "mean_term": np.zeros((0, 4))}
+        known |= {name: np.zeros(slots.position.shape) for name in ("carry", "redundancy")} | vars(
+            Composites.none(slots)
+        )
         known |= vars(Lags.none(scale**2)) | vars(Factors.none(len(scale))) | vars(LagMoves.none(len(scale)))
         known |= vars(Known.none(*slots.position.shape)) | dict(variables)
         known["tuning"] = Tuning(*map(float, variables["tuning"]))
@@ -111,6 +118,10 @@ class Design:
     def centres(self, features: NDArray) -> NDArray:
         """(T, N) the means, but for the lags and outside regressors."""
         return self.centre + self.known.means(features)
+
+    def fitted_centres(self, features: NDArray) -> NDArray:
+        """The same on the fitted dates, with the trends and shifts. Later dates keep the level of the last."""
+        return self.centres(features) + mean_paths(self.mean_term, (len(features), len(self.scale)))
 
     def columns(self) -> dict[str, slice]:
         """Where each kind's stored coefficients lie among a row's."""

@@ -82,6 +82,13 @@ def _is_like_a_split(value: float) -> bool:
     return bool((np.abs(value / np.outer([1, 100], moves) - 1) < 0.08).any())
 
 
+def probable_splits(jumps: Jumps, values: NDArray) -> NDArray:
+    """(T, N): those that the warning names so."""
+    found = jumps.size > _SUSPICIOUS
+    found[found] = list(map(_is_like_a_split, values[found]))
+    return found
+
+
 def warn_of_jumps(jumps: Jumps, panel: pd.DataFrame) -> None:
     dates, series = np.nonzero(jumps.size > _SUSPICIOUS)
     if not len(dates):

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.limits import LEAST_DATES
+from tvchol.base.once import once
 from tvchol.base.spread import as_a_whole, in_groups
 from tvchol.design import misfit
 from tvchol.design.assembly import assembled, moving_partners, plain_design
@@ -19,6 +20,7 @@ from tvchol.errors import InputError, warn
 from tvchol.model import DEFAULT_MODEL
 from tvchol.panel.checks import check_left
 from tvchol.pilot.baskets import Basket, find_baskets
+from tvchol.pilot.contest import lead_of_factors
 from tvchol.pilot.covariance import best_regressors, pilot_covariance
 from tvchol.pilot.factor_analysis import fit_factor_model
 from tvchol.pilot.links import MOST_LINKS, Links, choose_links
@@ -30,7 +32,8 @@ from tvchol.terms.lags import Lags
 from tvchol.terms.slots import earlier_partners, linked_slots
 
 _CHECKED_REGRESSORS = 25
-_MOST_TRIED = 26  # series
+_MOST_CONTESTED = 26  # series
+_ALLOWANCE = 0.02  # in the contest's log score, for each series: it holds the loadings still, which a fit does not
 _MOST_BRIEF = 4  # factors
 _WEAK, _ALIKE = 5.0, 0.25  # a factor's variance in units of the series' noise, and a squared cosine
 _LEAST_MEMBERS, _MISSED_BASKET = 2.5, 2.0  # links hold fewer; and the ratio of variances from which a basket matters
@@ -40,7 +43,7 @@ _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than
 
 def _block(name: str, basis: Basis, design: Design) -> Block:
     data = basis.panel, basis.exog, basis.schedule
-    return Block(name, *data, design, fitted_inputs(design, *data, basis.model, copied=design.copied))
+    return Block(name, *data, design, fitted_inputs(design, *data, basis.model, is_whole=True))
 
 
 def _checked_regressors(pilot: tuple[NDArray, NDArray], place: int) -> NDArray:
@@ -66,6 +69,7 @@ class Pilot:
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
 
+    @once
     def design(self) -> Design:
         basis, first = self.basis, self.basis.orders[0]
         covariance = as_a_whole(basis.run, pilot_covariance, basis.dated(Factors.none(len(first)))[0].values)
@@ -74,9 +78,8 @@ class Pilot:
         return plain_design(basis, covariance)
 
     def blocks(self) -> list[Block]:
-        basis, design = self.basis, self.design()
-        checked = basis.innovations, basis.panel, basis.model, basis.run
-        persistent = None if basis.is_priced else misfit.autocorrelation_problem(*checked)
+        basis, design = self.basis, self.design
+        persistent = misfit.autocorrelation_problem(basis.innovations, basis.panel, basis.model, basis.run)
         for problem in filter(None, (persistent, misfit.shortfall_problem(design, basis.model))):
             warn(problem)
         return [_block(SERIES, basis, design)]
@@ -128,6 +131,14 @@ class FactorPilot(Pilot):
             > self._links(self._plain, self._plain.T[:, :0], self._plain, first[0]).gain
         )
 
+    def predicts_better(self) -> bool:
+        return lead_of_factors(self._plain, self.static) > -_ALLOWANCE * len(self.counts)
+
+    def has_basket(self) -> bool:
+        """One with more members than the plain model has regressors."""
+        baskets, most = find_baskets(self.basis.innovations, self.counts), self.basis.model.max_regressors or 0
+        return any(_may_hold(self.basis, each) and np.count_nonzero(each.weights) > most for each in baskets)
+
     def brief_loadings(self, known: int) -> list[NDArray]:
         """Of factors that are there on some dates only, beside the first `known`."""
         loadings, count = list[NDArray](), min(_MOST_BRIEF, self.counts.sum() // 3 - known)
@@ -176,6 +187,7 @@ class FactorPilot(Pilot):
         noise = self.static.noise / np.nanmean(self._plain[:, basket.row] ** 2)
         return basket.hedge**2 @ noise > _MISSED_BASKET * basket.left
 
+    @once
     def design(self) -> Design:
         self._take_baskets()
         basis, model, factors = self.basis, self.basis.model, self.factors
@@ -229,6 +241,7 @@ class FactorPilot(Pilot):
             lagged=lagged,
             features=features,
             stale=np.zeros(count, bool),
+            forecast_lags=self.basis.forecast_lags,
             orders=orders,
         )
         return _block(FACTORS, basis, plain_design(basis, pilot_covariance(values), np.eye(count)[0]))
@@ -239,27 +252,13 @@ def _is_wide(basis: Basis) -> bool:
 
 
 def choose_pilot(basis: Basis) -> Pilot:
-    """By the static estimates alone."""
-    asked = basis.model.factors
-    if isinstance(asked, int):
-        return FactorPilot(basis, asked) if asked else Pilot(basis)
-    if not (asked or _is_wide(basis)):
-        return Pilot(basis)
-    is_better = (pilot := FactorPilot(basis, None)).explains_more_than_links()
-    if asked and (is_better or (_is_wide(basis) and not pilot.count and pilot.brief_loadings(0))):
-        return pilot
-    if is_better:
-        warn(
-            f"These {len(basis.centre)} series share {pilot.count} common factors. Without factors in the model, bands "
-            "will be too narrow and a portfolio's risk too low. Use Model(factors='auto') (--factors auto), or "
-            "factors=0 to go on without them and without this warning."
-        )
-    return Pilot(basis)
-
-
-def needs_trial(pilot: Pilot) -> bool:
-    """Where a few pairs move on their own the plain model is far better, and no static pilot can see that."""
-    basis = pilot.basis
-    return (
-        basis.model.factors == "auto" and pilot.count > 0 and len(basis.centre) <= _MOST_TRIED and not _is_wide(basis)
-    )
+    asked, plain = basis.model.factors, Pilot(basis)
+    if asked != "auto":
+        return FactorPilot(basis, int(asked)) if asked else plain
+    pilot = FactorPilot(basis, None)
+    is_better = pilot.explains_more_than_links()
+    if not _is_wide(basis):
+        return pilot if is_better and (len(basis.centre) > _MOST_CONTESTED or pilot.predicts_better()) else plain
+    if not pilot.count:
+        return pilot if pilot.brief_loadings(0) else plain
+    return pilot if is_better or pilot.has_basket() or misfit.shortfall_problem(plain.design, basis.model) else plain

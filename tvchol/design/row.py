@@ -1,7 +1,7 @@
 """One row's regression, from the panel to the named arrays that the store holds."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from tvchol.design.dated import Dated
 from tvchol.design.design import Design
 from tvchol.model import Model
 from tvchol.pilot import gaps
+from tvchol.pilot.persistence import filtered
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws
 from tvchol.sampler.start import Regression
@@ -32,6 +33,13 @@ def _borrowing(model: Model, noise: float, terms: int) -> Model:
         volatility_scale=0.5,
         variance_prior=(4.0, 3.0 * noise),
     )
+
+
+def _slowed(model: Model, dates: float) -> Model:
+    """With priors on the pace of change that count so many dates as one."""
+    names = "persistence_prior", "volatility_persistence_prior", "stay_spike_prior", "stay_slab_prior"
+    slower: dict[str, Any] = {name: (dates * getattr(model, name)[0], getattr(model, name)[1]) for name in names}
+    return replace(model, **slower)
 
 
 class RowData(NamedTuple):
@@ -84,6 +92,9 @@ class Row:
                 _borrowing(model, design.slots.noise(task), len(units)),
                 self.centre * units,
             )
+        self.carry, self.date_weight = design.drivers.carry[task], 1 / (1 + design.drivers.redundancy[task])
+        if self.date_weight < 1:
+            self.model = _slowed(self.model, 1 / self.date_weight)
         # Of the terms' parameters, only the slots' are stored in the user's units.
         is_slot = self.terms.place < self.slots
         self.term_units = np.ones(len(is_slot))
@@ -96,9 +107,13 @@ class Row:
         seen, slopes = ~np.isnan(data.values), design.slots.pilot_slopes[self.task][: len(self.regressors)]
         noise = design.slots.noise(self.task)
         explained = data.mean + columns[Factors.DIM] @ design.factors.pilot_loading[row]
+        response, inputs = data.values + explained / design.scale[row] - values @ self.centre, values
+        if self.carry:
+            response, inputs = filtered(response, self.carry, seen), filtered(values, self.carry, seen)
         regression = Regression(
-            response=data.values + explained / design.scale[row] - values @ self.centre,
-            regressors=self.terms.weights @ design.known.with_products(self.task, values, data.features).T,
+            response=response,
+            regressors=self.terms.weights @ design.known.with_products(self.task, inputs, data.features).T,
+            date_weight=self.date_weight,
             inverse_scale=gaps.inverse_scale(filled, seen, np.tile(slopes, (len(seen), 1)), np.full(len(seen), noise)),
             moving=self.terms.moving,
             drivers=row_drivers(design, self.task, data.indices, data.features, self.model, 0)[:, self.driven].T,
@@ -117,6 +132,10 @@ class Row:
         beta = design.known.maps(self.task, values.shape[1], data.features) @ means["beta"].mean(axis=0)[..., None]
         beta, variance = beta[..., 0] + self.centre, means["variance"].mean(axis=0)
         return regression._replace(inverse_scale=gaps.inverse_scale(filled, seen, beta, variance))
+
+    def level_doubt(self, dates: int) -> float:
+        """The standard error that the filter hides from the log variance: the series' own rests on fewer dates."""
+        return float(np.sqrt(4 * self.carry**2 / (1 - self.carry**2) / (self.date_weight * dates)))
 
     def coefficients(self, beta: NDArray, levels: NDArray, features: NDArray) -> NDArray:
         """The sampler's (..., T, columns), with what the products and the prior's centre add. `levels` are by term."""

@@ -24,7 +24,7 @@ class Settled(NamedTuple):
 
 def innovations(block: Block) -> NDArray:
     """(T, N) the series less the pilot's mean, where the rows used them."""
-    centres = block.design.centres(block.inputs.known.values)
+    centres = block.design.fitted_centres(block.inputs.known.values)
     return block.panel.to_numpy() - centres - block.inputs.lagged.mean + 0 * block.inputs.values
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from tvchol.base.labels import span_text, time_coordinate
 from tvchol.base.limits import LEAST_DATES
 from tvchol.base.settings import LEVELS, seed_or_new
+from tvchol.base.spread import in_turn
 from tvchol.base.types import Cluster, DatedWeights, Dates, Means, Table
 from tvchol.errors import InputError, whole_number
 from tvchol.model import DEFAULT_MODEL, Model, check_model
@@ -25,6 +26,7 @@ from tvchol.panel.levels import series_with_level
 from tvchol.panel.memory import Reading
 from tvchol.panel.schedule import coded, given_starts
 from tvchol.panel.weights import dated_weights, tail_levels
+from tvchol.pilot.persistence import panel_lags
 from tvchol.predict.risk import scores
 from tvchol.predict.risk.drift import chosen_drift
 from tvchol.results.meanings import dressed
@@ -88,6 +90,7 @@ def backtest(
     covariates: Table | None = None,
     breaks: Dates = None,
     holding: int | None = None,
+    calibrate: bool = True,
     **options: object,
 ) -> Backtest:
     """Predict every date after the first `train` from earlier dates only, beside an EWMA with t tails.
@@ -110,6 +113,7 @@ def backtest(
         covariates: As for `fit`.
         breaks: As for `fit`.
         holding: As for `Fit.track`. tvchol's minimum-variance portfolio then trades less.
+        calibrate: Correct both models' risk figures by how they fared on earlier dates.
         **options: `chains`, `draws`, `thin`, `tune`, `order` and `orderings`, as for `fit`.
 
     Returns:
@@ -143,25 +147,31 @@ def backtest(
     outside = None if exog is None else fitted_exog(exog, panel.index)
     seed = seed_or_new(kept.seed if kept and seed is None else seed)
     first_dates = panel.where(panel.notna().cumsum() <= train)  # of each series, so that later ones decide nothing
-    with_level = series_with_level(first_dates, Reading.of(data, panel), bool(model.lags) or exog is not None)
+    has_lags = model.lag_count or (
+        model.lags == "auto" and panel_lags(panel.iloc[:train].dropna(axis=1, how="all").to_numpy(), in_turn)
+    )
+    with_level = series_with_level(first_dates, Reading.of(data, panel), bool(has_lags) or exog is not None)
     chosen = chosen_drift(drift, panel.columns, with_level)
     numbers = None if covariates is None else on_dates(coded(covariates)[0], panel.index, "covariates")
     starts = None if breaks is None else given_starts(panel.index, breaks)
     job = BacktestJob(
-        panel,
-        outside,
-        numbers,
-        starts,
-        held,
-        alive,
-        tail_levels(levels),
-        chosen,
-        options | {"model": model, "seed": seed},
-        holding,
+        panel=panel,
+        exog=outside,
+        covariates=numbers,
+        starts=starts,
+        weights=held,
+        active=alive,
+        levels=tail_levels(levels),
+        drift=chosen,
+        options=options | {"model": model, "seed": seed},
+        holding=holding,
+        geometry=geometry,
     )
     windows = [Window(0 if expanding else at - train, at, at + step) for at in range(train, len(panel), step)]
     daily = xr.concat(run_windows(job, windows, kept, client, progress), "time", data_vars="all")
     daily = daily.assign_coords(model=["tvchol", "ewma"], level=job.levels, row=panel.columns)
     times = time_coordinate(panel.index[train:])
-    daily = scores.with_calibration(daily.assign_coords(times)).assign_coords(times)
-    return Backtest(dressed(daily, geometry, panel.columns).assign_attrs(seed=seed, drift=chosen.name))
+    daily = scores.with_calibration(daily.assign_coords(times), calibrate).assign_coords(times)
+    return Backtest(
+        dressed(daily, geometry, panel.columns).assign_attrs(seed=seed, drift=chosen.name, calibrated=int(calibrate))
+    )

@@ -11,22 +11,28 @@ import xarray as xr
 from tvchol.base.labels import time_coordinate
 from tvchol.base.settings import QUANTILES
 from tvchol.base.types import Dates, Groups, Name, Names, Weights
-from tvchol.errors import InputError
+from tvchol.errors import InputError, one_of
 from tvchol.panel import activity
 from tvchol.panel.weights import fixed_weights, named_numbers
 from tvchol.results import factor_form, views
 from tvchol.results.lagged import draws_of
 from tvchol.results.meanings import with_meaning
 from tvchol.results.selection import Selection
+from tvchol.stages.lagged import with_chosen_lags
 from tvchol.store.read import Stored
 
 
 class Covariances:
     _stored: Stored
 
+    def _selected(self, time: Dates, series: Names | None, of: str | None) -> Selection:
+        one_of("of", of, (None, "innovations", "series"))
+        stored = with_chosen_lags(self._stored, has_paths=True) if of == "innovations" else self._stored
+        return Selection(stored, time, series, of=of)
+
     @with_meaning
     def covariance(
-        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str = "innovations"
+        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str | None = None
     ) -> xr.DataArray:
         """The covariance matrix of each date.
 
@@ -35,8 +41,9 @@ class Covariances:
             series: Names of series, or coordinates. By default all.
             groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
                 mapping of series to groups, or of groups to their series. A series is not paired with itself.
-            of: With lags, "innovations" are what the past leaves unexplained. "series" are the data themselves, if
-                the date's model held for ever; a draw that is `explosive` has no such value, and is NaN.
+            of: "series" are the data themselves, and "innovations" what their past leaves unexplained. The default is
+                the first, unless you gave the model lags. Then "series" is what a date's model would give if it held
+                for ever; a draw that is `explosive` has no such value, and is NaN.
 
         Returns:
             Draws as (chain, draw, time, row, col). Each is symmetric and positive definite.
@@ -45,11 +52,11 @@ class Covariances:
             >>> fit.covariance(time="2007-08-16").dims
             ('chain', 'draw', 'row', 'col')
         """
-        return draws_of(Selection(self._stored, time, series).by_groups(groups, "covariance"), "covariance", of)
+        return draws_of(self._selected(time, series, of).by_groups(groups, "covariance"), "covariance")
 
     @with_meaning
     def correlation(
-        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str = "innovations"
+        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str | None = None
     ) -> xr.DataArray:
         """The correlation matrix of each date.
 
@@ -58,8 +65,7 @@ class Covariances:
             series: Names of series, or coordinates. By default all.
             groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
                 mapping of series to groups, or of groups to their series. A series is not paired with itself.
-            of: With lags, "innovations" are what the past leaves unexplained. "series" are the data themselves, if
-                the date's model held for ever; a draw that is `explosive` has no such value, and is NaN.
+            of: As for `covariance`.
 
         Returns:
             Draws as (chain, draw, time, row, col).
@@ -68,15 +74,16 @@ class Covariances:
             >>> draws = fit.correlation(time="2007-08-16", series=["JPY", "AUD"])
             >>> chance = float((draws.sel(row="JPY", col="AUD") < 0).mean())
         """
-        return draws_of(Selection(self._stored, time, series).by_groups(groups, "correlation"), "correlation", of)
+        return draws_of(self._selected(time, series, of).by_groups(groups, "correlation"), "correlation")
 
     @with_meaning
-    def precision(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+    def precision(self, time: Dates = None, series: Names | None = None, *, of: str | None = None) -> xr.DataArray:
         """The inverse covariance. With `series`, a block of the whole panel's inverse.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             series: Names of series, or coordinates. By default all.
+            of: As for `covariance`.
 
         Returns:
             Draws as (chain, draw, time, row, col).
@@ -85,11 +92,11 @@ class Covariances:
             >>> fit.precision().dims
             ('chain', 'draw', 'time', 'row', 'col')
         """
-        return Selection(self._stored, time, series).draws("precision")
+        return draws_of(self._selected(time, series, of), "precision")
 
     @with_meaning
     def partial_correlation(
-        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None
+        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str | None = None
     ) -> xr.DataArray:
         """The correlation of two series given all the others in the panel.
 
@@ -98,6 +105,7 @@ class Covariances:
             series: Names of series, or coordinates. By default all.
             groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
                 mapping of series to groups, or of groups to their series. A series is not paired with itself.
+            of: As for `covariance`.
 
         Returns:
             Draws as (chain, draw, time, row, col).
@@ -106,13 +114,13 @@ class Covariances:
             >>> fit.partial_correlation(series=["USD", "JPY"]).dims
             ('chain', 'draw', 'time', 'row', 'col')
         """
-        return (
-            Selection(self._stored, time, series).by_groups(groups, "partial_correlation").draws("partial_correlation")
+        return draws_of(
+            self._selected(time, series, of).by_groups(groups, "partial_correlation"), "partial_correlation"
         )
 
     @with_meaning
     def coefficients(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
-        """The coefficient of `col` when `row` is regressed on the series before it in your order. Not with factors.
+        """The coefficient of `col` when `row` is regressed on the series before it in your order.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
@@ -135,7 +143,7 @@ class Covariances:
         *,
         annualize: float | bool | None = None,
         groups: Groups | None = None,
-        of: str = "innovations",
+        of: str | None = None,
     ) -> xr.DataArray:
         """Each series' standard deviation.
 
@@ -144,8 +152,7 @@ class Covariances:
             series: Names of series, or coordinates. By default all.
             annualize: The dates in a year, or True to count them. By default the figure is for one date.
             groups: For each group's mean volatility, as for `correlation`.
-            of: With lags, "innovations" are what the past leaves unexplained. "series" are the data themselves, if
-                the date's model held for ever; a draw that is `explosive` has no such value, and is NaN.
+            of: As for `covariance`.
 
         Returns:
             Draws as (chain, draw, time, row).
@@ -154,18 +161,21 @@ class Covariances:
             >>> fit.volatility(annualize=True).dims
             ('chain', 'draw', 'time', 'row')
         """
-        selection = Selection(self._stored, time, series).by_groups(groups, "volatility")
-        draws = draws_of(selection, "volatility", of)
+        selection = self._selected(time, series, of).by_groups(groups, "volatility")
+        draws = draws_of(selection, "volatility")
         return draws if annualize is None else (draws * selection.annual_factors(annualize)).rename("volatility")
 
     @with_meaning
-    def beta(self, on: Name | Weights, time: Dates = None, series: Names | None = None) -> xr.DataArray:
+    def beta(
+        self, on: Name | Weights, time: Dates = None, series: Names | None = None, *, of: str | None = None
+    ) -> xr.DataArray:
         """Each series' covariance with a benchmark, over the benchmark's variance.
 
         Args:
             on: The benchmark: a series' name, a portfolio's weights, or coordinates for a region's mean by area.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             series: Names of series, or coordinates. By default all.
+            of: As for `covariance`.
 
         Returns:
             Draws as (chain, draw, time, row).
@@ -180,7 +190,7 @@ class Covariances:
         weights = fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, names)
         wanted = Selection(self._stored, time, series).chosen
         chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
-        draws = Selection(self._stored, time, names[chosen]).draws("beta", weights[chosen])
+        draws = draws_of(self._selected(time, names[chosen], of), "beta", weights[chosen])
         return draws.isel(row=slice(len(wanted)))
 
     @with_meaning
@@ -228,6 +238,9 @@ class Covariances:
     def inclusion(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The chance that a coefficient is switched on. Prefer `relevance`, as a zero coefficient may be on.
 
+        With factors a series is not regressed on the others, so there is no switch. It is then the `relevance` on the
+        nearest date that has draws.
+
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all, with draws or without.
             series: Names of series, or coordinates. By default all.
@@ -239,7 +252,14 @@ class Covariances:
             >>> fit.inclusion().dims
             ('time', 'row', 'col')
         """
-        return Selection(self._stored, time, series, all_dates=True).inclusion()
+        selection, stored = Selection(self._stored, time, series, all_dates=True), self._stored
+        if len(stored.store.blocks) == 1:
+            return selection.inclusion()
+        kept, nearest = np.unique(
+            pd.Index(stored.kept_places).get_indexer(selection.dates, "nearest"), return_inverse=True
+        )
+        chances = self.relevance(time=stored.kept_times[kept], series=series).data[nearest]
+        return selection.labelled(chances, "time", "row", "col").rename("inclusion")
 
     @with_meaning
     def relevance(self, threshold: float = 0.1, time: Dates = None, series: Names | None = None) -> xr.DataArray:
@@ -260,7 +280,7 @@ class Covariances:
         if not isinstance(threshold, int | float | np.number) or not threshold >= 0:
             raise InputError(f"threshold must be a number of at least 0, not {threshold!r}.")
         selection = Selection(self._stored, time, series)
-        spread = (np.nanstd(self._stored.inputs.values, axis=0) * self._stored.design.scale)[selection.chosen]
+        spread = np.nanstd(self._stored.innovations, axis=0)[selection.chosen]
         return selection.summary("relevance", (), threshold * spread[:, None] / spread)["mean"].rename("relevance")
 
     @with_meaning
@@ -271,6 +291,7 @@ class Covariances:
         time: Dates = None,
         *,
         annualize: float | bool | None = None,
+        of: str | None = None,
     ) -> xr.Dataset:
         """A portfolio's volatility, with its uncertainty band.
 
@@ -279,6 +300,7 @@ class Covariances:
             quantiles: The probabilities of the band.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             annualize: The dates in a year, or True to count them. By default the figure is for one date.
+            of: As for `covariance`.
 
         Returns:
             `mean` and `sd` (time), and `quantiles` (quantile, time).
@@ -288,9 +310,9 @@ class Covariances:
             ('time',)
         """
         chosen, values = named_numbers(weights, self._stored.names)
-        selection = Selection(self._stored, time, self._stored.names[chosen])
+        selection = self._selected(time, self._stored.names[chosen], of)
         activity.warn_of_inactive(values, selection.active(), self._stored.names[chosen])
-        summary = selection.summary("portfolio", quantiles, values)
+        summary = views.summary_of(selection, "portfolio", quantiles, values)
         return (summary if annualize is None else summary * selection.annual_factors(annualize)).assign_attrs(
             what="portfolio"
         )

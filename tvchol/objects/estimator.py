@@ -101,13 +101,13 @@ class Tracking:
         ready = history.columns[((history.count() >= LEAST_DATES) & (history.nunique() > 1)) | (not self._takes_gaps)]
         if afresh:
             options = {name: getattr(self, name) for name in ("chains", "draws", "thin", "tune", "orderings")}
-            options |= {"model": Model(factors="auto") if self.model is None else self.model, "progress": False}
+            options |= {"model": Model() if self.model is None else self.model, "progress": False}
             fitted = table[ready] if len(ready) else table
             self.fit_ = fitting.fit(fitted, seed=_seed(self.random_state), dates="latest", **options)
             self.tracker_ = self.fit_.track(particles=self.particles, holding=self.holding)
         else:
             self.tracker_.update(table, accept=True)
-            if len(ready := ready[: 0 if self.fit_.model.lags else None]):
+            if len(ready := ready[: 0 if self.tracker_._track.series.model.lag_count else None]):
                 self.tracker_.add(history[ready])
         self._waiting = history.drop(columns=ready).iloc[-_WAITING_DATES:]
 

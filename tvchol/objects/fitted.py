@@ -15,9 +15,8 @@ from tvchol.base.labels import label_text, time_coordinate
 from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.base.settings import DERIVED, LEVELS, QUANTILES, QUANTITIES
 from tvchol.base.types import Cluster, DatedWeights, Dates, Means, Names, Table
-from tvchol.errors import one_of, whole_number
+from tvchol.errors import InputError, listing, one_of, whole_number
 from tvchol.model import Model
-from tvchol.objects.covariances import Covariances
 from tvchol.objects.means import ConditionalMeans
 from tvchol.objects.patterns import Patterns
 from tvchol.panel import activity
@@ -27,13 +26,14 @@ from tvchol.predict.filter import panel
 from tvchol.predict.forecast import forecast_dataset
 from tvchol.predict.new_data import check_new, continuation
 from tvchol.predict.one_step import filtered, portfolio_on
-from tvchol.predict.risk.calibration import Record, calibrated
+from tvchol.predict.risk.calibration import Record, as_headline, calibrated
 from tvchol.predict.risk.drift import chosen_drift
 from tvchol.results import describe, findings, lagged, views
 from tvchol.results.diagnostics import diagnostics_table
 from tvchol.results.meanings import with_meaning
 from tvchol.results.residuals import fit_findings
 from tvchol.results.selection import Selection
+from tvchol.stages.lagged import with_chosen_lags
 from tvchol.store.copy import copy_store
 from tvchol.store.location import Location
 from tvchol.store.read import Stored
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
-class Fit(Covariances, ConditionalMeans, Patterns):
+class Fit(ConditionalMeans, Patterns):
     """A posterior, from `tvchol.fit` or `tvchol.open`.
 
     Results are xarray objects in your units and column order. They are lazy: `.compute()` or `.values` does the work,
@@ -84,8 +84,13 @@ class Fit(Covariances, ConditionalMeans, Patterns):
 
     @property
     def model(self) -> Model:
-        """The model that was fitted."""
-        return self._stored.model
+        """The model that was asked for."""
+        return self._stored.header.model
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """Its count of `factors`, the `lags` of its forecasts, its `cycles`, and the series that were `detrended`."""
+        return describe.choices(self._stored)
 
     @property
     def seed(self) -> int:
@@ -173,7 +178,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         """
         one_of("what", what, (*QUANTITIES, *DERIVED, "connectedness"))
         if what == "connectedness":
-            selections = (Selection(self._stored, time, series) for time in (first, second))
+            selections = (self._selected(time, series, "innovations") for time in (first, second))
             draws = (lagged.connectedness_draws(each, **options) for each in selections)  # type: ignore[arg-type]
         else:
             draws = (getattr(self, what)(time=time, series=series, **options) for time in (first, second))
@@ -206,28 +211,20 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             >>> fit.summary("beta", quantiles=(0.025, 0.975), on="USD")["quantiles"].dims
             ('quantile', 'time', 'row')
         """
+        if not callable(what):
+            one_of("what", what, (*QUANTITIES, *DERIVED))
+        if callable(what) and options.keys() <= {"of"}:
+            selection = self._selected(time, series, options.get("of")).through(what)  # type: ignore[arg-type]
+            name = f"function {getattr(what, '__name__', '').strip('<>')} of the covariance"
+            return views.summary_of(selection, "covariance", quantiles).assign_attrs(what=name)
         if callable(what):
-            return self._summary_of(what, quantiles, Selection(self._stored, time, series), **options)  # type: ignore[arg-type]
-        one_of("what", what, (*QUANTITIES, *DERIVED))
-        if what in QUANTITIES and options.keys() <= {"groups"}:
-            summary = (
-                Selection(self._stored, time, series).by_groups(options.get("groups"), what).summary(what, quantiles)
-            )
+            raise InputError(f"A function takes the option of, and not {listing(options.keys() - {'of'})}.")
+        if what in QUANTITIES and options.keys() <= {"groups", *["of"] * (what != "coefficients")}:
+            selection = self._selected(time, series, options.get("of"))  # type: ignore[arg-type]
+            summary = views.summary_of(selection.by_groups(options.get("groups"), what), what, quantiles)
         else:
             summary = views.draw_summary(getattr(self, what)(time=time, series=series, **options), quantiles)
         return summary.assign_attrs(what=what, regressors=describe.regressors_text(self._stored))
-
-    def _summary_of(
-        self, function: Callable, quantiles: Sequence[float], selection: Selection, *, of: str = "innovations"
-    ) -> xr.Dataset:
-        draws, name = lagged.draws_of(selection.through(function), "covariance", of), getattr(function, "__name__", "")
-        is_stationary = "explosive" in draws.coords
-        summary = (
-            views.draw_summary(draws.assign_attrs(of=of), quantiles)
-            if is_stationary
-            else selection.summary("covariance", quantiles)
-        )
-        return summary.assign_attrs(what=f"function {name.strip('<>')} of the covariance")
 
     def diagnostics(self) -> pd.DataFrame:
         """How well each series' regression has converged.
@@ -289,6 +286,7 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         covariates: Table | None = None,
         breaks: Dates = None,
         holding: int | None = None,
+        calibrate: bool = True,
     ) -> xr.Dataset:
         """Predict each new date from the data before it, out of sample.
 
@@ -307,23 +305,29 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             covariates: The covariates on the new dates, if the fit has any.
             breaks: Those of the new dates that begin a run.
             holding: As for `track`.
+            calibrate: Correct the portfolio's figures by how it fared on earlier dates. False gives the model's own.
 
         Returns:
             `mean` (time, row), `covariance` (time, row, col), `log_score` (time) and `ordering_log_score` (ordering,
             time). With weights, also `value_at_risk` and `expected_shortfall` (time, level), `pit`,
-            `portfolio_volatility`, `portfolio_mean` and `portfolio_return` (time), and `calibrated_` figures that are
-            corrected by how the portfolio fared on earlier dates.
+            `portfolio_volatility`, `portfolio_mean` and `portfolio_return` (time), `calibrated_` figures, which are
+            always the corrected ones, and `is_split` (time) for a date that the correction passes over.
 
         Examples:
             >>> fit.filter(returns.loc["2008-01"], weights={"USD": 1})["value_at_risk"].dims
             ('time', 'level')
         """
         new = continuation(self._stored.panel, self._geometry.table(new_data, self._names))
-        portfolio = portfolio_on(new, weights, levels, chosen_drift(drift, new.columns, fitted_levels(self._stored)))
+        portfolio = portfolio_on(
+            new,
+            weights,
+            levels,
+            chosen_drift(drift, new.columns, fitted_levels(with_chosen_lags(self._stored, client))),
+        )
         daily = filtered(
             self._step(new, Given(exog, covariates, breaks), client, adapt, seed, particles, holding), new, portfolio
         )
-        return daily if portfolio is None else calibrated(daily, Record())[0]
+        return daily if portfolio is None else as_headline(calibrated(daily, Record())[0], calibrate)
 
     def _step(
         self,
@@ -335,13 +339,13 @@ class Fit(Covariances, ConditionalMeans, Patterns):
         particles: int | None = None,
         holding: int | None = None,
     ) -> panel.Stepped:
-        stored, state = self._stored, panel.init(self._stored, adapt, seed, particles, holding)
+        state = panel.init(stored := with_chosen_lags(self._stored, client), adapt, seed, particles, holding)
         outside, schedule = self._known(given, new.index, 0)
         check_new(stored.panel, new, stored.model, schedule.starts)
         return panel.step(state, new.to_numpy(), outside, schedule, client=client)
 
     def _known(self, given: Given, new: pd.Index, horizon: int) -> tuple[np.ndarray, Schedule]:
-        stored = self._stored
+        stored = with_chosen_lags(self._stored)
         return given.on(
             stored.exog.columns,
             stored.header.timetable,
@@ -389,9 +393,9 @@ class Fit(Covariances, ConditionalMeans, Patterns):
             >>> fit.forecast(10, paths=100)["paths"].dims
             ('path', 'horizon', 'row')
         """
-        stored, horizon, paths = self._stored, checked_horizon(horizon), whole_number("paths", paths, 0)
-        check_paths(paths, horizon, len(stored.names))
-        state = panel.init(stored, adapt, seed, particles)
+        horizon, paths = checked_horizon(horizon), whole_number("paths", paths, 0)
+        check_paths(paths, horizon, len(self._names))
+        state = panel.init(stored := with_chosen_lags(self._stored, client), adapt, seed, particles)
         new_data = self._geometry.table(new_data, self._names)
         new = stored.panel.iloc[:0] if new_data is None else continuation(stored.panel, new_data)
         last = (new if len(new) else stored.panel).index[-1]

@@ -9,18 +9,16 @@ import xarray as xr
 
 from tvchol.base.settings import QUANTILES
 from tvchol.base.types import Dates, Names
+from tvchol.objects.covariances import Covariances
 from tvchol.results import lagged, residuals
 from tvchol.results.meanings import with_meaning
 from tvchol.results.selection import Selection
-from tvchol.store.read import Stored
 
 
-class ConditionalMeans:
-    _stored: Stored
-
+class ConditionalMeans(Covariances):
     @with_meaning
     def mean(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
-        """The mean given the lags, outside regressors, cycles and covariates. Without them it is constant.
+        """The mean given the lags, outside regressors, cycles, covariates, trends and shifts.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
@@ -33,7 +31,7 @@ class ConditionalMeans:
             >>> fit.mean().dims
             ('chain', 'draw', 'time', 'row')
         """
-        return lagged.mean(Selection(self._stored, time, series))
+        return lagged.mean(self._selected(time, series, "innovations"))
 
     @with_meaning
     def mean_coefficients(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
@@ -52,7 +50,7 @@ class ConditionalMeans:
             >>> lagged.mean_coefficients()["predictor"].values.tolist()
             ['intercept', 'USD lag 1', 'JPY lag 1']
         """
-        return lagged.mean_coefficients(Selection(self._stored, time, series))
+        return lagged.mean_coefficients(self._selected(time, series, "innovations"))
 
     @with_meaning
     def residuals(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
@@ -104,7 +102,7 @@ class ConditionalMeans:
             >>> lagged.impulse_response(4, time="latest").dims
             ('chain', 'draw', 'horizon', 'row', 'shock')
         """
-        return lagged.impulse_response(Selection(self._stored, time, series), horizon, kind, size, cumulative)
+        return lagged.impulse_response(self._selected(time, series, "innovations"), horizon, kind, size, cumulative)
 
     @with_meaning
     def connectedness(
@@ -126,7 +124,7 @@ class ConditionalMeans:
             >>> fit.connectedness(10)["net"].dims
             ('time', 'row')
         """
-        return lagged.connectedness(Selection(self._stored, time, None), horizon, quantiles)
+        return lagged.connectedness(self._selected(time, None, "innovations"), horizon, quantiles)
 
     def connectedness_table(self, horizon: int = 10, time: Dates = None) -> pd.DataFrame:
         """The mean `table` of `connectedness`, for a date or a period.

@@ -8,15 +8,12 @@ import xarray as xr
 
 from tvchol.base.settings import QUANTILES
 from tvchol.base.types import Dates, Names
+from tvchol.objects.covariances import Covariances
 from tvchol.results import patterns
 from tvchol.results.meanings import with_meaning
-from tvchol.results.selection import Selection
-from tvchol.store.read import Stored
 
 
-class Patterns:
-    _stored: Stored
-
+class Patterns(Covariances):
     @with_meaning
     def modes(
         self,
@@ -26,6 +23,7 @@ class Patterns:
         *,
         what: str = "correlation",
         quantiles: Sequence[float] = QUANTILES,
+        of: str | None = None,
     ) -> xr.Dataset:
         """The leading eigenvalues and eigenvectors of each date's matrix: its principal components, or EOFs.
 
@@ -39,6 +37,7 @@ class Patterns:
             series: Names of series, or coordinates. By default all.
             what: "correlation" or "covariance".
             quantiles: The probabilities of the band.
+            of: As for `covariance`.
 
         Returns:
             The means of `share` (time, mode), an eigenvalue over the sum of all, and of `pattern` (time, mode, row),
@@ -48,11 +47,16 @@ class Patterns:
             >>> fit.modes(2)["pattern"].dims
             ('time', 'mode', 'row')
         """
-        return patterns.modes(Selection(self._stored, time, series), count, what, quantiles)
+        return patterns.modes(self._selected(time, series, of), count, what, quantiles)
 
     @with_meaning
     def states(
-        self, count: int = 2, series: Names | None = None, *, quantiles: Sequence[float] = QUANTILES
+        self,
+        count: int = 2,
+        series: Names | None = None,
+        *,
+        quantiles: Sequence[float] = QUANTILES,
+        of: str | None = None,
     ) -> xr.Dataset:
         """Recurring patterns of correlation. It computes at once, and warns if two differ by no more than noise.
 
@@ -65,6 +69,7 @@ class Patterns:
             count: How many. They are numbered from 1, by their share of the dates.
             series: Names of series, or coordinates. By default all.
             quantiles: The probabilities of the bands.
+            of: As for `covariance`.
 
         Returns:
             `probability` (time, state) on every date, and each state's `correlation` (state, row, col) with
@@ -75,4 +80,4 @@ class Patterns:
             >>> fit.states(2)["probability"].dims
             ('time', 'state')
         """
-        return patterns.states(Selection(self._stored, None, series), count, quantiles)
+        return patterns.states(self._selected(None, series, of), count, quantiles)

@@ -74,11 +74,11 @@ def regress(
         )
     if sampler == "gerlach":
         model = replace(model, coefficient_limit=None, shared_priors=False)  # its steps know of neither
-    if model.factors:
+    if model.factors not in ("auto", 0, None):
         raise InputError("regress takes no factors, which need a panel. Use tvchol.fit.")
-    if model.cycles:
+    if model.periods:
         raise InputError("regress takes no cycles. Put sines and cosines among the columns of X, or use tvchol.fit.")
-    if model.lags:
+    if model.lag_count:
         raise InputError("regress adds no lags. Put them among the columns of X, or use tvchol.fit.")
     settings, seed = Settings(chains, draws, thin, tune), seed_or_new(seed)
     response, table = _aligned(y, X)

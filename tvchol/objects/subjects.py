@@ -26,7 +26,8 @@ from tvchol.panel.schedule import Given
 from tvchol.panel.subjects import by_subject, own_parts, without_padding
 from tvchol.results.contrast import contrast
 from tvchol.results.selection import quantile_levels
-from tvchol.stages.run import warn_of_findings
+from tvchol.stages.request import Options
+from tvchol.stages.run import fitted, warn_of_findings
 from tvchol.store.location import Location
 from tvchol.store.migrate import open_store
 from tvchol.store.replace import holds_a_store
@@ -196,8 +197,12 @@ def _fit_one(folder: Path | None, call: dict[str, Any], client: Any = None) -> _
     if folder and worker_address() and not folder.is_dir():  # which the driver has made
         raise unfit_worker(f"cannot see the folder {folder}")
     with collecting() as messages:
-        call = call | {"data": without_padding(call["data"], call.get("time_dim"))}
-        stored = fitting.fit(**call, client=client, progress=False)._stored
+        options: dict[str, Any] = (
+            (fitting.fit.__kwdefaults__ or {}) | call | {"client": client, "progress": False, "is_subject": True}
+        )
+        data, store = without_padding(options.pop("data"), call.get("time_dim")), options.pop("store")
+        stored = fitted(data, store, Options(**options))
+        assert stored
         warn_of_findings(stored, client)  # which a store without a check does not
     return _Fitted(stored.store.location.memory, stored.store.identity, list(dict.fromkeys(messages)))
 

@@ -23,6 +23,7 @@ from tvchol.objects import fitting
 from tvchol.panel.checks import check_panel
 from tvchol.panel.exog import fitted_exog, informative
 from tvchol.panel.frame import fingerprint
+from tvchol.panel.geometry import ATTRIBUTE, Geometry
 from tvchol.panel.schedule import Given, fitted_schedule
 from tvchol.predict.one_step import Portfolio, filtered, one_step
 from tvchol.predict.risk import scores
@@ -43,6 +44,7 @@ class BacktestJob:
     drift: Drift
     options: dict[str, Any]  # of the fits
     holding: int | None
+    geometry: Geometry
 
 
 class Window(NamedTuple):
@@ -64,10 +66,10 @@ class _Data(NamedTuple):
 def _data(job: BacktestJob, window: Window) -> _Data:
     """A window has the series that can be fitted on its past, and that are alive or held on one of its new dates."""
     past, dates, model = job.panel.iloc[window.first : window.split], slice(*window[1:]), job.options["model"]
-    needed = LEAST_DATES + model.lags + (0 if job.exog is None else job.exog.shape[1])
-    enough = complete_dates(past.to_numpy(), min(model.lags, len(past)), np.zeros(len(past), bool)).sum(axis=0) >= min(
-        needed, len(past) - model.lags
-    )
+    needed = LEAST_DATES + model.lag_count + (0 if job.exog is None else job.exog.shape[1])
+    enough = complete_dates(past.to_numpy(), min(model.lag_count, len(past)), np.zeros(len(past), bool)).sum(
+        axis=0
+    ) >= min(needed, len(past) - model.lag_count)
     given = np.zeros(job.active[dates].shape) if job.weights is None else job.weights[dates]
     has = enough & (past.nunique() > 1).to_numpy() & (job.active[dates] | (given != 0)).any(axis=0)
     if not has.any():
@@ -92,7 +94,11 @@ def _check(job: BacktestJob, window: Window) -> None:
     exog, order = fitted_exog(options.get("exog"), past.index), given_order(past.columns, options.get("order"))
     with collecting(), one_blas_thread():
         schedule = fitted_schedule(past.index, options["model"], options.get("covariates"), options.get("breaks"))[1]
-        choose_pilot(make_basis(past, exog, schedule, options["model"], order, 1, options["seed"])).design()
+        _ = choose_pilot(
+            make_basis(
+                past, exog, schedule, options["model"], order, 1, options["seed"], is_field=job.geometry.is_field
+            )
+        ).design
 
 
 def _name(job: BacktestJob, window: Window) -> str:
@@ -117,6 +123,7 @@ def _name(job: BacktestJob, window: Window) -> str:
 def _window(job: BacktestJob, window: Window, client: Any) -> xr.Dataset:
     past, new, held, weights, options, untested, drift = _data(job, window)
     # Which dates keep their draws has no bearing on a forecast.
+    past.attrs[ATTRIBUTE] = job.geometry.as_json()
     fit = fitting.fit(past, dates="latest", progress=False, client=client, **options)
     stepped = fit._step(new, Given._make(map(options.get, Given._fields)), client, holding=job.holding)
     found = one_step(stepped)
@@ -128,6 +135,7 @@ def _window(job: BacktestJob, window: Window, client: Any) -> xr.Dataset:
         scores.with_minimum_variance(ours, solved, new),
         scores.ewma(past, new, weights, job.levels, held, drift),
     ]
+    methods[1]["is_split"] = methods[0]["is_split"]
     both = xr.concat(methods, "model", data_vars="all").reindex(row=job.panel.columns, fill_value=0.0)
     of_portfolio = [name for name in both if "minimum" not in str(name) and name != "log_score"]
     return both.assign(both[of_portfolio].where(xr.DataArray(~untested, dims="time"))).drop_vars(list(both.coords))

@@ -17,7 +17,7 @@ from tvchol.files.fields import are_fields, flat_fields
 # Residual standard deviation over the series' own. Below the first, float32 draws cannot tell
 # the series from a combination of others.
 _EXACT, _ALMOST_EXACT = 1e-7, 1e-4
-_SCALES = (1e-12, 1e12)  # within which variances and coefficients fit float32
+_SCALES = (1e-16, 1e16)  # within which variances and coefficients fit float32
 _STALE_RUN, _STALE_SHARE = 20, 1 / 3
 _LARGEST_USUAL_STEP = 0.08
 _RATE_NAME = re.compile(r"yield|spread|bill|interest|unemp|infl|%|\d ?(y|yr|mo|year|month)\b", re.IGNORECASE)
@@ -66,7 +66,8 @@ def prices_doubt(panel: pd.DataFrame) -> str | None:
         return None
     return (
         f"These series look like price levels, not returns: {listing(panel.columns[priced])}. "
-        "If so, pass --prices, or read_table(path, prices=True). For other levels, use lags (--lags 1)."
+        "If they are, read them with read_table(path, prices=True) (--prices). If you mean the levels themselves, "
+        "say so with Model(lags=1) (--lags 1)."
     )
 
 

@@ -70,13 +70,18 @@ class Geometry:
             grouped = by_cell[flat >= 0].groupby(flat[flat >= 0])
             values = (
                 grouped.first().where(grouped.nunique(dropna=False) == 1)
-                if grouped.size().max() > 1
+                if grouped.size().max() > 1 and VARIABLE in self.cells.dims
                 else grouped.first()
             )
             found[str(name)] = xr.Variable("row", values.to_numpy(), self.cells[name].attrs)
         return found
 
-    def _places(self, names: Any) -> NDArray:
+    @property
+    def is_field(self) -> bool:
+        """Whether its series have places or units, and so are measurements."""
+        return self.cells.ndim > 1 or any(self.units)
+
+    def places(self, names: Any) -> NDArray:
         return pd.Index(self.names, object).get_indexer(pd.Index(list(map(str, names)), object))
 
     def coordinate(self, name: str, names: Any) -> NDArray:
@@ -84,14 +89,14 @@ class Geometry:
         if name not in self.coordinates:
             known = f"They have {listing(self.coordinates)}." if self.coordinates else "Only xarray data have any."
             raise InputError(f"The series have no coordinate {name}. {known}")
-        return pd.Series(self.coordinates[name].values).reindex(self._places(names)).to_numpy()
+        return pd.Series(self.coordinates[name].values).reindex(self.places(names)).to_numpy()
 
     def units_of(self, names: Any) -> list[str | None]:
-        return [self.units[at] if at >= 0 else None for at in self._places(names)]
+        return [self.units[at] if at >= 0 else None for at in self.places(names)]
 
     def on(self, dim: str, names: Any) -> dict[str, xr.Variable]:
         """The coordinates for a result's `row`, or with a prefix for another of its dimensions of series."""
-        if not (self._places(names) >= 0).any():
+        if not (self.places(names) >= 0).any():
             return {}
         only, prefix = self.cells.dims if self.cells.ndim == 1 else (), f"{dim}_" * (dim != "row")
         wanted = {
@@ -115,7 +120,7 @@ class Geometry:
             )
         cells, array = xr.broadcast(*xr.align(self.cells, array, join="left"))
         found = pd.Series(array.transpose(*cells.dims).values.ravel(), cells.values.ravel()).drop(-1, errors="ignore")
-        return found[~found.index.duplicated()].reindex(self._places(names)).set_axis(names)
+        return found[~found.index.duplicated()].reindex(self.places(names)).set_axis(names)
 
     def _is_longitude(self, name: str) -> bool:
         coordinate = self.cells[name]
@@ -193,7 +198,7 @@ class Geometry:
             raise InputError("This fit's data had no grid to go back to: they were no xarray object.")
         if dim not in result.dims:
             raise InputError(f"The result has no dimension {dim} to unstack. It has {listing(result.dims)}.")
-        if not ((places := self._places(result[dim].values)) >= 0).any():
+        if not ((places := self.places(result[dim].values)) >= 0).any():
             raise InputError(f"The result's {dim} holds none of the series. Groups have no place on the grid.")
         where = np.full(len(self.names) + 1, -1)  # the last serves -1
         where[places[places >= 0]] = np.flatnonzero(places >= 0)

@@ -117,6 +117,16 @@ def given_starts(times: pd.Index, breaks: Any) -> NDArray:
     return starts
 
 
+def phases(times: pd.Index, period: float | str, position: NDArray) -> NDArray:
+    return calendar.phases(times, period) if isinstance(period, str) else position % period / period
+
+
+def with_cycles(schedule: Schedule, times: pd.Index, periods: Sequence[float | str]) -> Schedule:
+    """Of a schedule that has none yet."""
+    waves = (harmonics(phases(times, period, schedule.position)) for period in periods)
+    return schedule._replace(values=np.hstack([schedule.values, *waves]))
+
+
 def harmonics(phase: NDArray) -> NDArray:
     angles = 2 * np.pi * phase[:, None] * np.arange(1, HARMONICS + 1)
     return np.sqrt(2) * np.stack([np.cos(angles), np.sin(angles)], 2).reshape(len(phase), 2 * HARMONICS)
@@ -127,15 +137,13 @@ def _schedule(
 ) -> Schedule:
     count = np.arange(len(given))
     position = count - np.maximum.accumulate(np.where(given, count, -first))
-    columns = [(covariates - table.centre) / table.scale]
-    for period in model.cycles:
-        phase = calendar.phases(times, period) if isinstance(period, str) else position % period / period
-        columns.append(harmonics(phase))
-    return Schedule(np.hstack(columns), given | holes, position)
+    return with_cycles(
+        Schedule((covariates - table.centre) / table.scale, given | holes, position), times, model.periods
+    )
 
 
 def _check_cycles(times: pd.Index, model: Model, schedule: Schedule) -> None:
-    for period in model.cycles:
+    for period in model.periods:
         if isinstance(period, str):
             if np.ptp(calendar.phases(times, period)) < 0.01:
                 raise InputError(f"All these dates lie at one point of the {period}, so they cannot show its cycle.")
@@ -159,7 +167,7 @@ def fitted_schedule(times: pd.Index, model: Model, covariates: Any, breaks: Any)
         frame = on_dates(numbers, times, _NAME)
         if not (frame.nunique() > 1).any():
             raise InputError(f"The covariates {listing(_frame(covariates).columns)} are constant on the data's dates.")
-    if (model.cycles or frame.size) and not (model.level and model.drivers):
+    if (model.periods or frame.size) and not (model.level and model.drivers):
         raise InputError("Cycles and covariates need a model with level=True and drivers=True, as the default has.")
     categories = {
         name: [each for each in levels if frame[f"{name}={each}"].any()] for name, levels in categories.items()
@@ -171,7 +179,7 @@ def fitted_schedule(times: pd.Index, model: Model, covariates: Any, breaks: Any)
     given, values = given_starts(times, breaks) & (np.arange(len(times)) > 0), frame.to_numpy()
     if breaks is not None and np.size(breaks) and not (is_mask(breaks) or given_starts(times, breaks).any()):
         warn("None of the breaks lies among the data's dates. Give the labels of the dates that begin a run.")
-    hole = calendar.least_hole(times) if model.lags and breaks is None else None
+    hole = calendar.least_hole(times) if model.lag_count and breaks is None else None
     if (holes := calendar.holes(times, hole)).any():
         warn(
             f"The dates have {holes.sum()} long holes, the first before {label_text(times[holes][0])}. Each is taken "
@@ -217,7 +225,7 @@ class Given(NamedTuple):
             numbers = coded(numbers, table.categories, table.covariates)[0]
         values, times = _later_values(numbers, _NAME, pd.Index(table.columns), seen, new, horizon), new
         every = seen.append(new) if len(new) else seen
-        if horizon and any(isinstance(period, str) for period in model.cycles):
+        if horizon and any(isinstance(period, str) for period in model.periods):
             times = calendar.with_following(every, horizon)[len(seen) :]
         holes = calendar.holes(every[len(seen) - 1 :], table.hole)[1:]
         given, holes = (np.append(mask, np.zeros(horizon, bool)) for mask in (given_starts(new, self.breaks), holes))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from tvchol.base.labels import pieces
 from tvchol.base.limits import check_shape
 from tvchol.base.spread import GROUP
+from tvchol.panel.cells import stand_ins, warn_of_left_out, with_stand_ins
 from tvchol.panel.checks import check_panel, warn_if_turned, warn_of_fields
 from tvchol.panel.frame import as_panel, fingerprint
 from tvchol.panel.geometry import Geometry, described, stacked_parts
@@ -78,7 +79,7 @@ def _is_lazy(data: Any) -> bool:
     return dask.is_dask_collection(data) and (isinstance(data, xr.Dataset) or data.dtype.kind in "iuf")
 
 
-def source_of(data: Any, time_dim: Any) -> tuple[Source, Geometry, Reading]:
+def source_of(data: Any, time_dim: Any, is_subject: bool = False) -> tuple[Source, Geometry, Reading]:
     """Any input of `fit`. The values of a lazy one are still to be checked."""
     if not _is_lazy(data):
         table, geometry = described(data, time_dim)
@@ -92,7 +93,13 @@ def source_of(data: Any, time_dim: Any) -> tuple[Source, Geometry, Reading]:
         source = Source(values, order.index, as_panel(pd.DataFrame(np.zeros((1, len(names))), columns=names)).columns)
     if time_dim is None and not isinstance(data, xr.Dataset):
         warn_if_turned(data, source.times, len(source.names))
+    if geometry.names or is_subject:
+        found = stand_ins(source.values, source.names)
+        if len(kept := np.flatnonzero(found == np.arange(len(found)))) < len(found):
+            warn_of_left_out(found, source.names, bool(geometry.names))
+            geometry = with_stand_ins(geometry, source.names, found) if geometry.names else geometry
+            source = source._replace(values=source.values[:, kept], names=source.names[kept])
     if source.is_lazy:
         return source, geometry, Reading()
-    check_values(panel)
+    check_values(panel := panel[source.names] if len(source.names) < panel.shape[1] else panel)
     return source, geometry, Reading.of(table, panel)

@@ -63,7 +63,7 @@ def evened(values: NDArray, calm_series: float = _CALM_SERIES) -> NDArray:
     return values / np.sqrt((square + calm_series) / (count + calm_series))[..., None]
 
 
-def _whitened(errors: NDArray) -> NDArray:
+def whitened(errors: NDArray) -> NDArray:
     values = tamed(errors)
     before = np.nan_to_num(np.vstack([0 * values[:1], values[:-1]]))
     values = values - before * np.nansum(values * before, axis=0) / (np.sum(before**2, axis=0) + 1)
@@ -72,7 +72,7 @@ def _whitened(errors: NDArray) -> NDArray:
 
 def prepared(errors: NDArray, run: Run) -> NDArray:
     """Tamed and evened, and without the autocorrelation that shuffling would destroy."""
-    return evened(by_series(run, _whitened, errors)).astype(np.float32)
+    return evened(by_series(run, whitened, errors)).astype(np.float32)
 
 
 def _spans(dates: int, lengths: Sequence[int], series: int) -> Iterator[NDArray]:
@@ -268,3 +268,12 @@ def moving_pairs(values: NDArray, run: Run) -> list[Found]:
         for row in np.argsort(-z, kind="stable")
         if z[row] > limit
     ]
+
+
+def components(values: NDArray, count: int) -> NDArray:
+    """(T, count) the leading principal components, of unit variance."""
+    block = values @ np.random.default_rng(0).normal(size=(values.shape[1], min(count + 5, *values.shape)))
+    for _ in range(4):
+        block = np.linalg.qr(values @ (values.T @ block))[0]
+    vectors, sizes, _ = np.linalg.svd(block.T @ values, full_matrices=False)
+    return np.sqrt(len(values)) * (block @ vectors)[:, :count][:, sizes[:count] > 1e-3 * sizes[0]]

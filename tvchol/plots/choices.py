@@ -11,6 +11,7 @@ from tvchol.base.labels import even_grid, label_text, series_positions, time_pos
 from tvchol.errors import InputError, warn
 from tvchol.plots.style import DIVERGING, WARM
 from tvchol.plots.subject import Subject
+from tvchol.results.quantities import are_derived
 
 LINES = 4
 MOST_UNCLUSTERED = 12  # series in a heat map
@@ -21,11 +22,6 @@ Pair = tuple[Any, Any]
 def names(fit: Subject, series: Any) -> list[Any]:
     columns = fit.data.columns
     return list(columns[fit._geometry.positions(columns, series)])
-
-
-def of_options(of: str) -> dict[str, str]:
-    """The default is left unsaid, as a summary without options takes a quicker way."""
-    return {} if of == "innovations" else {"of": of}
 
 
 def affordable_dates(series: int) -> int:
@@ -95,7 +91,7 @@ def _existing(fit: Subject, row: Any) -> NDArray:
     exists = np.zeros((len(columns), len(columns)), bool)
     exists[rows, slots[chain, rows, slot]] = True
     place = fit._stored.order.argsort()
-    if np.any(fit._stored.design.slots.position != place):  # they are then derived, in the user's order
+    if are_derived(fit._stored.design, fit._stored.order):
         exists = place[:, None] > place
     if row is not None:
         exists[np.arange(len(columns)) != series_positions(columns, [row])[0]] = False

@@ -31,7 +31,6 @@ from tvchol.plots.style import (
 from tvchol.plots.subject import Figures, Subject
 from tvchol.results.meanings import dressed
 from tvchol.results.patterns import modes
-from tvchol.results.selection import Selection
 
 _MAP_LINES = 30
 
@@ -53,11 +52,9 @@ def _entries(
     )
 
 
-def _pairs(fit: Subject, what: str, given: Any, time: Any, look: Look, of: str) -> Any:
+def _pairs(fit: Subject, what: str, given: Any, time: Any, look: Look, of: str | None) -> Any:
     pairs, total = choices.pairs(fit, given), math.comb(fit.data.shape[1], 2)
-    return _entries(
-        fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look, **choices.of_options(of)
-    )
+    return _entries(fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look, of=of)
 
 
 def _by_series(fit: Subject, what: str, title: str | None, series: Any, time: Any, look: Look, **options: Any) -> Any:
@@ -81,7 +78,7 @@ class PathPlots(Figures):
         time: Dates = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
-        of: str = "innovations",
+        of: str | None = None,
     ) -> AxesGrid:
         """Paths of correlations, with bands.
 
@@ -90,7 +87,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
-            of: With lags, "innovations" or "series", as for `Fit.correlation`.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes, or with `panels` an array of them.
@@ -107,7 +104,7 @@ class PathPlots(Figures):
         time: Dates = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
-        of: str = "innovations",
+        of: str | None = None,
     ) -> AxesGrid:
         """Paths of covariances, with bands.
 
@@ -116,7 +113,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
-            of: With lags, "innovations" or "series", as for `Fit.correlation`.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes, or with `panels` an array of them.
@@ -160,7 +157,7 @@ class PathPlots(Figures):
         time: Dates = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
-        of: str = "innovations",
+        of: str | None = None,
     ) -> AxesGrid:
         """Paths of volatilities, with bands.
 
@@ -169,7 +166,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
-            of: With lags, "innovations" or "series", as for `Fit.correlation`.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes, or with `panels` an array of them.
@@ -177,7 +174,7 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.volatility(["USD", "AUD"])
         """
-        drawn = _by_series(self._fit, "volatility", None, series, time, Look(ax, panels), **choices.of_options(of))
+        drawn = _by_series(self._fit, "volatility", None, series, time, Look(ax, panels), of=of)
         for each in np.ravel(drawn):
             each.set_ylim(bottom=0)
         return drawn
@@ -209,6 +206,7 @@ class PathPlots(Figures):
         time: Dates = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
+        of: str | None = None,
     ) -> AxesGrid:
         """Paths of betas, with bands.
 
@@ -218,6 +216,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes, or with `panels` an array of them.
@@ -226,10 +225,18 @@ class PathPlots(Figures):
             >>> ax = fit.plot.beta("USD", ["JPY", "GBP"])
         """
         title = f"Beta on {'the portfolio' if pd.api.types.is_list_like(on) else plain(on)}"
-        return _by_series(self._fit, "beta", title, series, time, Look(ax, panels, sharey=True, zero=True), on=on)
+        return _by_series(
+            self._fit, "beta", title, series, time, Look(ax, panels, sharey=True, zero=True), on=on, of=of
+        )
 
     def portfolio(
-        self, weights: Weights, *, time: Dates = None, annualize: float | bool | None = None, ax: Axes | None = None
+        self,
+        weights: Weights,
+        *,
+        time: Dates = None,
+        annualize: float | bool | None = None,
+        ax: Axes | None = None,
+        of: str | None = None,
     ) -> Axes:
         """The path of a portfolio's volatility, with its band.
 
@@ -238,6 +245,7 @@ class PathPlots(Figures):
             time: The dates to show. By default all that have draws.
             annualize: The dates in a year, or True to count them. By default the figure is for one date.
             ax: The axes to draw on. By default new ones.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes.
@@ -245,19 +253,24 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.portfolio({"USD": 0.5, "JPY": 0.5})
         """
-        summary = self._fit.portfolio(weights, BAND, choices.path_dates(self._fit, time), annualize=annualize).compute()
+        summary = self._fit.portfolio(
+            weights, BAND, choices.path_dates(self._fit, time), annualize=annualize, of=of
+        ).compute()
         title = f"The portfolio's {'annualised ' * bool(annualize)}volatility"
         ax = draw_bands(summary.indexes["time"], {"": band_of(summary)}, title, Look(ax), axis_label(summary["mean"]))
         ax.set_ylim(bottom=0)
         return ax
 
-    def eigenvalue_share(self, series: Names | None = None, *, time: Dates = None, ax: Axes | None = None) -> Axes:
+    def eigenvalue_share(
+        self, series: Names | None = None, *, time: Dates = None, ax: Axes | None = None, of: str | None = None
+    ) -> Axes:
         """The correlation matrix's first eigenvalue over the sum of all: how much the series move as one.
 
         Args:
             series: Names of series. By default all.
             time: The dates to show. By default all that have draws.
             ax: The axes to draw on. By default new ones.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes.
@@ -267,7 +280,7 @@ class PathPlots(Figures):
         """
         size = self._fit.data.shape[1] if series is None else len(choices.names(self._fit, series))
         dates = choices.dates(self._fit, choices.affordable_dates(size), time)
-        found = modes(Selection(self._fit._stored, dates, series), 1, "correlation", BAND, by_size=True)
+        found = modes(self._fit._selected(dates, series, of), 1, "correlation", BAND, by_size=True)
         found = dressed(found, self._fit._geometry, self._fit.data.columns)
         found = found[["share", "share_quantiles"]].isel(mode=0).compute()
         band = np.vstack([found["share"], found["share_quantiles"]])

@@ -17,13 +17,14 @@ _DOTS = "; dots where the 90% band holds zero"
 
 
 class PatternPlots(Figures):
-    def map(self, series: Names, time: Dates = None, *, ax: Axes | None = None) -> Axes:
+    def map(self, series: Names, time: Dates = None, *, ax: Axes | None = None, of: str | None = None) -> Axes:
         """One series' correlation with all the others: a map if their coordinates allow one, and else bars.
 
         Args:
             series: Its name, or its coordinates, such as {"lat": 0, "lon": 240}. The nearest cell is taken.
             time: One date. By default the last that has draws.
             ax: The axes to draw on. By default new ones.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes.
@@ -34,10 +35,14 @@ class PatternPlots(Figures):
         fit, names, date = self._fit, choices.names(self._fit, series), choices.one_date(self._fit, time)
         if len(names) > 1:
             raise InputError(f"A map is of one series, and {len(names)} were chosen. Give every coordinate.")
-        volatility, attributes = fit.volatility(date).compute(), fit.correlation(date, names).attrs
-        draws = fit.beta(names[0], date).compute() * volatility.sel(row=names[0]).values[..., None] / volatility.values
+        volatility, attributes = fit.volatility(date, of=of).compute(), fit.correlation(date, names, of=of).attrs
+        draws = (
+            fit.beta(names[0], date, of=of).compute()
+            * volatility.sel(row=names[0]).values[..., None]
+            / volatility.values
+        )
         mean, ax = draws.mean(("chain", "draw")).assign_attrs(attributes), axes(ax, 8, 4.5)
-        draw_field(ax, fit._geometry, mean, np.quantile(draws.values, BAND, axis=(0, 1)), 1.0)
+        draw_field(ax, fit._geometry, mean, np.nanquantile(draws.values, BAND, axis=(0, 1)), 1.0)
         if both := map_axes(fit._geometry):
             ax.plot(
                 *(fit._geometry.coordinate(name, names) for name in both),
@@ -53,13 +58,16 @@ class PatternPlots(Figures):
         )
         return ax
 
-    def modes(self, count: int = 3, time: Dates = None, *, ax: AxesGrid | None = None) -> AxesGrid:
+    def modes(
+        self, count: int = 3, time: Dates = None, *, ax: AxesGrid | None = None, of: str | None = None
+    ) -> AxesGrid:
         """The leading modes' patterns on one date, as maps or bars, above the paths of their shares.
 
         Args:
             count: How many modes. A smaller panel has as many as series.
             time: The date of the patterns. By default the last that has draws.
             ax: One axes for each mode, and one for the shares. By default new ones.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             An array of those axes.
@@ -68,8 +76,8 @@ class PatternPlots(Figures):
             >>> ax = fit.plot.modes(2)
         """
         fit, series, date = self._fit, self._fit.data.shape[1], choices.one_date(self._fit, time)
-        found = fit.modes(count := min(count, series), date, quantiles=BAND).compute()
-        shares = fit.modes(count, choices.dates(fit, choices.affordable_dates(series)), quantiles=BAND)
+        found = fit.modes(count := min(count, series), date, quantiles=BAND, of=of).compute()
+        shares = fit.modes(count, choices.dates(fit, choices.affordable_dates(series)), quantiles=BAND, of=of)
         shares = shares[["share", "share_quantiles"]].compute()
         if ax is None:
             import matplotlib.pyplot as plt
@@ -97,12 +105,13 @@ class PatternPlots(Figures):
         grid[-1].set_ylim(bottom=0)
         return grid
 
-    def states(self, count: int = 2, *, ax: Axes | None = None) -> Axes:
+    def states(self, count: int = 2, *, ax: Axes | None = None, of: str | None = None) -> Axes:
         """A timeline of each state's probability.
 
         Args:
             count: How many states.
             ax: The axes to draw on. By default new ones.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes.
@@ -110,7 +119,7 @@ class PatternPlots(Figures):
         Examples:
             >>> ax = fit.plot.states(2)
         """
-        found, ax = self._fit.states(count), axes(ax, height=2.8)
+        found, ax = self._fit.states(count, of=of), axes(ax, height=2.8)
         means = found["correlation"].values[:, ~np.eye(found.sizes["row"], dtype=bool)]
         labels = [f"state {at + 1}: mean correlation {np.nanmean(mean):.2f}" for at, mean in enumerate(means)]
         x = time_axis(ax, found.indexes["time"])

@@ -101,7 +101,7 @@ def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
     if not (stored.exog.size or stored.header.timetable.columns):  # whose future values only the user has
         caption = f"The next {_HORIZON} periods of {panels} series: the mean, and 50%, 90% and 99% bands."
         figures.append(("Forecast", caption, picture(partial(plot.forecast, _HORIZON), 8, 1 + 1.4 * panels, panels)))
-    if stored.model.lags:
+    if stored.model.lag_count:
         count, first = min(series, 6), fit.data.columns[0]
         caption = f"How a shock to {first} spreads, at the last date. It assumes no order of the series."
         figures.append(

@@ -103,7 +103,7 @@ class BacktestPlots:
         beyond = earned < limit
         ax.scatter(x, earned, s=5, color="grey", linewidths=0, label="return")
         ax.plot(x, limit, color=COLOURS[0], linewidth=1.2, label=f"{100 * level:g}% value-at-risk")
-        if "calibrated_value_at_risk" in ours:
+        if not ours.get("calibrated_value_at_risk", ours["value_at_risk"]).equals(ours["value_at_risk"]):
             ax.plot(
                 x, -ours["calibrated_value_at_risk"].sel(level=level), color=COLOURS[2], linewidth=1, label="calibrated"
             )

@@ -10,7 +10,7 @@ from tvchol.base.labels import label_text, span_text
 from tvchol.errors import readable
 from tvchol.plots.report import picture, rendered
 from tvchol.plots.risk import BacktestPlots
-from tvchol.predict.risk.calibration import LOSSES, Record
+from tvchol.predict.risk.calibration import LOSSES, Record, as_headline
 from tvchol.predict.risk.scores import summary_table
 
 _CALIBRATED = "Calibrated figures are corrected by how this portfolio fared on earlier dates."
@@ -37,11 +37,13 @@ def _past(daily: xr.Dataset) -> list[Section]:
 
 def backtest_page(daily: xr.Dataset, summary: xr.Dataset) -> str:
     ours = summary.sel(model="tvchol").isel(level=0)
+    rest = f", and the calibrated one on {float(ours['calibrated_exceedances']):.1%}"
+    rest = ", with calibration" if daily.attrs["calibrated"] else rest
     verdict = (
         f"From {span_text(daily.indexes['time'])}, the loss passed the {100 * float(ours['level']):g}% "
         "value-at-risk on "
-        f"{float(ours['exceedances']):.1%} of {int(ours['dates_tested'])} dates tested, and the calibrated one on "
-        f"{float(ours['calibrated_exceedances']):.1%}. Drift: {daily.attrs['drift']}."
+        f"{float(ours['exceedances']):.1%} of {int(ours['dates_tested'])} dates tested{rest}. "
+        f"Drift: {daily.attrs['drift']}."
     )
     totals = Section(
         "Totals", "Beside an exponentially weighted average. A small p counts against a model.", summary_table(summary)
@@ -51,13 +53,15 @@ def backtest_page(daily: xr.Dataset, summary: xr.Dataset) -> str:
 
 def _recorded(record: Record) -> xr.Dataset:
     level = record.days[-1]["level"][0]
-    days = pd.concat(map(pd.DataFrame, record.days)).query(f"level == {level}")
+    days = pd.concat(pd.DataFrame({"multiplier": 1.0} | day) for day in record.days).query(f"level == {level}")
     times = pd.to_datetime(days["time"], errors="coerce", format="ISO8601", utc=True)
     days = days.assign(time=days["time"] if times.isna().any() else times.dt.tz_localize(None)).set_index(
         ["time", "level"]
     )
     found = days.to_xarray().rename({"return": "portfolio_return", "volatility": "portfolio_volatility"})
-    return found.assign({name: found[name].isel(level=0, drop=True) for name in found if "portfolio" in str(name)})
+    found["calibrated_volatility"] = found["portfolio_volatility"] * found["multiplier"]
+    by_date = "portfolio_return", "portfolio_volatility", "calibrated_volatility"
+    return found.assign({name: found[name].isel(level=0, drop=True) for name in by_date})
 
 
 class Display(NamedTuple):
@@ -101,7 +105,7 @@ def _headline(desk: Desk) -> pd.DataFrame:
     columns = {}
     for risk in desk.risks:
         span = "1 date" if risk.attrs["horizon"] == 1 else f"{risk.attrs['horizon']} dates"
-        for prefix, title in (("", span), ("calibrated_", f"{span}, calibrated")):
+        for prefix, title in (("", span), ("calibrated_", f"{span}, calibrated"))[: 2 - risk.attrs["calibrated"]]:
             columns[title] = {"Tracking error" if desk.is_active else "Volatility": risk[f"{prefix}volatility"]} | {
                 f"{name.replace('_', ' ').capitalize()}, {100 * float(figure['level']):g}%": figure
                 for name in LOSSES
@@ -144,7 +148,8 @@ def _splits(desk: Desk) -> Iterator[Section]:
 def _history(desk: Desk) -> Iterator[Section]:
     if len(desk.record.days) < 2:
         return
-    daily = _recorded(desk.record)
+    daily, is_calibrated = _recorded(desk.record), desk.risks[0].attrs["calibrated"]
+    daily = as_headline(daily, is_calibrated)
     days = daily.isel(level=0).to_dataframe()
     passed = days[-days["portfolio_return"] > days["value_at_risk"]][::-1]
     level = float(daily["level"][0])
@@ -152,7 +157,9 @@ def _history(desk: Desk) -> Iterator[Section]:
         f"The loss passed the {100 * level:g}% value-at-risk on {len(passed)} of the last {len(days)} dates. "
         f"About {level * len(days):.1f} would be expected."
     )
-    names = {"value_at_risk": "value at risk", "calibrated_value_at_risk": "calibrated"}
+    names = {
+        "value_at_risk": "value at risk",
+    } | ({} if is_calibrated else {"calibrated_value_at_risk": "calibrated"})
     table = passed.assign(loss=-passed["portfolio_return"])[["loss", *names]].rename(index=label_text, columns=names)
     yield Section("Recent exceedances", caption, table.iloc[:_SHOWN_DATES].map(desk.units))
     yield from _past(desk.units.factor * daily)
@@ -161,11 +168,11 @@ def _history(desk: Desk) -> Iterator[Section]:
 def tracker_page(desk: Desk, findings: list[dict[str, Any]], facts: dict[str, str], portfolio: str) -> str:
     ahead, units = desk.risks[0], desk.units
     first, size = ahead.isel(level=0), "tracking error" if desk.is_active else "volatility"
+    rest = "" if ahead.attrs["calibrated"] else f", that is {units(first['calibrated_value_at_risk'])}"
     verdict = (
         f"On the date after {ahead.attrs['after']}, {portfolio} has a {size} of {units(ahead['volatility'])} "
         f"and a {100 * float(first['level']):g}% value-at-risk of {units(first['value_at_risk'])}. "
-        f"Calibrated on {desk.record.dates} dates of its own record, that is "
-        f"{units(first['calibrated_value_at_risk'])}. Drift: {ahead.attrs['drift']}."
+        f"Calibrated on {desk.record.dates} dates of its own record{rest}. Drift: {ahead.attrs['drift']}."
     )
     scenarios = desk.scenarios.set_index("scenario").rename(columns={"sd": "give or take"})
     scenarios = scenarios.assign(**scenarios.iloc[:, 1:].map(units))

@@ -59,7 +59,13 @@ def ring(ax: Axes, names: Any, shown: np.ndarray) -> dict[int, complex]:
 
 class SnapshotPlots(Figures):
     def matrix(
-        self, time: Dates = None, what: str = "correlation", *, series: Names | None = None, ax: Axes | None = None
+        self,
+        time: Dates = None,
+        what: str = "correlation",
+        *,
+        series: Names | None = None,
+        ax: Axes | None = None,
+        of: str | None = None,
     ) -> Axes:
         """A heat map of a matrix's posterior mean. A large one is ordered by clusters.
 
@@ -68,6 +74,7 @@ class SnapshotPlots(Figures):
             what: The name of a method that gives matrices.
             series: Names of series. By default all.
             ax: The axes to draw on. By default new ones.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes.
@@ -77,7 +84,7 @@ class SnapshotPlots(Figures):
         """
         one_of("what", what, [name for name in QUANTITIES if name != "volatility"])
         date, ax = choices.one_date(self._fit, time), axes(ax, 7, 6)
-        mean = self._fit.summary(what, (), [date], series)["mean"].isel(time=0)
+        mean = self._fit.summary(what, (), [date], series, **{"of": of} if of else {})["mean"].isel(time=0)
         values, names = mean.values, mean.indexes["row"]
         order = choices.clustered(self._fit.summary("correlation", (), [date], series)["mean"].values[0])
         values, names, is_correlation = values[np.ix_(order, order)], names[order], what.endswith("correlation")
@@ -112,6 +119,7 @@ class SnapshotPlots(Figures):
         series: Names | None = None,
         ax: Axes | None = None,
         positions: Positions | None = None,
+        of: str | None = None,
     ) -> Axes:
         """Series linked by their mean partial correlation; the 40 strongest links.
 
@@ -124,6 +132,7 @@ class SnapshotPlots(Figures):
             ax: The axes to draw on. By default new ones.
             positions: Each series' (x, y), as a mapping, a frame or an array; or the names of two coordinates, such
                 as ("lon", "lat"). By default a ring.
+            of: "series" or "innovations", as for `Fit.covariance`.
 
         Returns:
             The axes.
@@ -132,7 +141,7 @@ class SnapshotPlots(Figures):
             >>> ax = fit.plot.network("2007-08-16")
         """
         date, ax = choices.one_date(self._fit, time), axes(ax, 7, 7)
-        found = self._fit.summary("partial_correlation", (), [date], series).isel(time=0).compute()
+        found = self._fit.summary("partial_correlation", (), [date], series, of=of).isel(time=0).compute()
         values, names = found["mean"].values, found.indexes["row"]
         sureness = ndtr(np.abs(values) / (found["sd"].values + 1e-300))
         links, shown = strongest_links(values, np.triu(np.abs(values) > threshold, 1))

@@ -1,18 +1,20 @@
 """What the figures need of a fit, so that they need not import the class that holds them."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import pandas as pd
 import xarray as xr
 
 from tvchol.panel.geometry import Geometry
+from tvchol.results.selection import Selection
 from tvchol.store.read import Stored
 
 
 class Subject(Protocol):
     @property
     def _geometry(self) -> Geometry: ...
+    def _selected(self, time: Any, series: Any, of: str | None) -> Selection: ...
     @property
     def modes(self) -> Callable[..., xr.Dataset]: ...
     @property

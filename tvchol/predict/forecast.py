@@ -97,7 +97,7 @@ def forecast_dataset(
     running = mixture((part.mean.cumsum(axis=0), part.running_covariance) for part in parts)[1]
     if is_held := is_held and bool(stepped[0].state.held):
         covariance = np.repeat(block_of(to_optimise_on(stepped, exog))[None], len(exog), axis=0)
-        running = running if len(exog) > 1 and stepped[0].state.model.lags else covariance.cumsum(axis=0)
+        running = running if len(exog) > 1 and stepped[0].state.model.lag_count else covariance.cumsum(axis=0)
     forecast = xr.Dataset(
         {
             "covariance": (("horizon", "row", "col"), covariance),

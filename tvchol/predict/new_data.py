@@ -70,7 +70,7 @@ def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:
 
 
 def new_doubts(seen: pd.DataFrame, new: pd.DataFrame, model: Model, starts: NDArray) -> list[str]:
-    may_be_levels = model.lags or 2 * (seen.min() > 0).sum() >= seen.shape[1]
+    may_be_levels = model.lag_count or 2 * (seen.min() > 0).sum() >= seen.shape[1]
     of_values = (None if may_be_levels else prices_doubt(new)) or units_doubt(seen, new)
     return list(filter(None, [calendar_doubt(seen.index, new.index, starts), of_values]))
 

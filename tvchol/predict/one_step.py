@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from tvchol.base.labels import pieces, time_coordinate
 from tvchol.base.limits import BLOCK_BYTES
 from tvchol.design.form import MOST_SOLVED, solved_over
-from tvchol.design.jumps import warn_of_jumps
+from tvchol.design.jumps import probable_splits, warn_of_jumps
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.panel.activity import is_alive, warn_of_inactive
 from tvchol.panel.weights import dated_weights, tail_levels
@@ -127,5 +127,7 @@ def filtered(
         alive = is_alive(stepped[0].absent[:-1]) | new.notna().to_numpy()
         warn_of_inactive(portfolio.weights, alive, new.columns)
         result.update(dated_risk(portfolio.drift.moved(parts), new.to_numpy(), portfolio.weights, portfolio.levels))
+        splits = probable_splits(stepped[0].new.dated.jumps, new.to_numpy())
+        result["is_split"] = "time", np.any(splits & (portfolio.weights != 0), axis=1)
         result.attrs["drift"] = portfolio.drift.name
     return result.assign_coords(time_coordinate(new.index))

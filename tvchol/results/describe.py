@@ -1,6 +1,7 @@
 """A fit in a few lines, for its repr, `tvchol info` and the report."""
 
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def verdict(stored: Stored) -> str:
     if message := stored.store.unfinished_message():
         return message
     table = diagnostics_table(stored)
-    return convergence_problem(table, stored.settings) or (
+    return convergence_problem(table, stored.settings, stored.store.location.memory is None) or (
         f"All {len(table)} rows have converged (a row is one series' regression): "
         f"the worst R-hat is {table['rhat'].max():.3f}, "
         f"and the least effective sample size is {table['ess'].min():.0f}. That checks the sampler, not the model."
@@ -47,9 +48,9 @@ def verdict(stored: Stored) -> str:
 
 def _model_checks(stored: Stored) -> str:
     persistent = autocorrelation_problem(stored.innovations, stored.panel, stored.model)
-    left_out = stored.design.lags.left_out(stored.model.lags)
+    left_out = stored.design.lags.left_out(stored.model.lag_count)
     found = [
-        persistent or "No marked autocorrelation in the residuals.",
+        persistent or "No marked autocorrelation that the model does not allow for.",
         shortfall_problem(stored.design, stored.model),
         explosive_problem(stored, len(stored.kept_times) - 1) if stored.store.done.all() else None,
         f"{left_out} coefficients on other series' lags are held at zero." if left_out else None,
@@ -93,11 +94,31 @@ def factor_count(design: Design) -> str:
     return str(design.factors.width or "none")
 
 
-def _factors_text(stored: Stored) -> str:
-    count = stored.design.factors.width
-    if stored.model.factors != "auto":
-        return str(count)
-    return f"{count}, chosen by auto" if count else "none: auto found the plain model better"
+def choices(stored: Stored) -> dict[str, Any]:
+    rows = np.unique(stored.design.mean_term[:, 0]).astype(int)
+    return {
+        "factors": stored.design.factors.width,
+        "lags": stored.model.lag_count or stored.header.forecast_lags,
+        "cycles": tuple(stored.model.periods),
+        "detrended": tuple(stored.names[rows]),
+    }
+
+
+def choices_text(stored: Stored) -> str:
+    """What was left to tvchol. It reads little, as a driver calls it."""
+    asked, count, cycles = stored.header.model, stored.sizes.get("factor", 0), stored.model.periods
+    found = [f"{count or 'no'} common factor{'s' * (count != 1)}"] * (asked.factors == "auto")
+    found += [f"cycles of {listing(cycles)}" if cycles else "no cycle"] * (asked.cycles == "auto")
+    if stored.has("constant_data/mean_term"):
+        terms = stored.constant("constant_data/mean_term")
+        for kind, rows in (("trend", terms[terms[:, 1] > 0, 0]), ("lasting shift", terms[terms[:, 1] == 0, 0])):
+            names = stored.names[np.unique(rows).astype(int)]
+            found += [f"a {kind} taken out of the mean of {listing(names, 3)}"] * bool(len(names))
+    if lags := stored.header.forecast_lags:
+        found.append(
+            f"persistent series, whose bands allow for that and whose forecasts use {lags} lag{'s' * (lags > 1)}"
+        )
+    return "; ".join(found + ["no lags"] * (asked.lags == "auto" and not lags))
 
 
 def facts(stored: Stored) -> dict[str, str]:
@@ -114,9 +135,9 @@ def facts(stored: Stored) -> dict[str, str]:
             else ["common scale"] * model.common_scale
         ),
         *(["constant coefficients"] if model.coefficients == "constant" else []),
-        *([f"lags {model.lags}"] if model.lags else []),
+        *([f"lags {model.lag_count}"] if model.lag_count else []),
         *([f"outside regressors {listing(stored.exog.columns)}"] if stored.exog.size else []),
-        *([f"cycles {listing(model.cycles)}"] if model.cycles else []),
+        *([f"cycles {listing(model.periods)}"] if model.periods else []),
         *([f"covariates {listing(names)}"] if (names := stored.header.timetable.covariates) else []),
     ]
     pooled = f", pooled with {settings.orderings - 1} more" if settings.orderings > 1 else ""
@@ -128,8 +149,9 @@ def facts(stored: Stored) -> dict[str, str]:
         + (f"; {runs + 1} runs" if (runs := stored.schedule.starts.sum()) else ""),
         **_universe(stored),
         "Model": ", ".join(parts),
-        **({"Factors": _factors_text(stored)} if model.factors else {}),
-        **({"Results": _OF_INNOVATIONS} if model.lags else {}),
+        **({"Factors": factor_count(stored.design)} if model.factors else {}),
+        **({"Chosen": chosen} if (chosen := choices_text(stored)) else {}),
+        **({"Results": _OF_INNOVATIONS} if model.lag_count else {}),
         "Order": listing(stored.names[stored.design.order(0)], 12) + pooled,
         "Regressors": regressors_text(stored),
         "Draws": f"{settings.chains} chains of {settings.draws} at {kept} dates; {_run_text(stored)}",

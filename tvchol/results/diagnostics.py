@@ -32,7 +32,12 @@ def _block_table(stored: Stored) -> pd.DataFrame:
     return pd.DataFrame(columns, stored.names.rename("row"))
 
 
-def convergence_problem(table: pd.DataFrame, settings: Settings) -> str | None:
+def unconverged(stored: Stored) -> list[str]:
+    stored.store.require_finished()
+    return list(map(str, stored.store.row_names[(stored.store.rhat > RHAT_LIMIT).any(axis=0)]))
+
+
+def convergence_problem(table: pd.DataFrame, settings: Settings, is_stored: bool = True) -> str | None:
     """What is wrong and what to raise, or None if every row has converged."""
     if table["rhat"].isna().any():
         return f"Convergence cannot be judged from fewer than {LEAST_DRAWS} draws a chain. Raise draws."
@@ -44,7 +49,8 @@ def convergence_problem(table: pd.DataFrame, settings: Settings) -> str | None:
     if settings.may_extend:
         names = list(map(str, poor.index))
         flags = (len(names) <= _MOST_NAMED and redo_advice(names)) or "redo set to their names"
-        advice = f"To run only these longer, repeat the call on its store with {flags}."
+        advice = "They have run longer by themselves, and results name them in their attribute `unconverged`."
+        advice += f" To run them longer still, repeat the call with {flags}." * is_stored
     return (
         f"{len(poor)} of {len(table)} rows have not converged, with R-hat above {RHAT_LIMIT}: "
         f"{listing(f'{name} ({rhat:.2f})' for name, rhat in poor.items())}. "

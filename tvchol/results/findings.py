@@ -14,7 +14,7 @@ from tvchol.design.form import Form
 from tvchol.errors import listing
 from tvchol.model import Model
 from tvchol.panel import calendar
-from tvchol.pilot import search, sizes
+from tvchol.pilot import cycles, search, sizes
 from tvchol.pilot.baskets import DATES_A_SERIES, find_baskets
 from tvchol.pilot.search import Found
 from tvchol.pilot.tails import shared_inverse_dof
@@ -27,7 +27,6 @@ _HIDDEN_BASKET = 0.03  # of a series' variance that the factors leave, where the
 _THIN_SHARE, _LEAST_DATES = 0.2, 30
 _MISSED_TAIL = 0.1  # in 1 / the degrees of freedom
 _MISSED_SWING, _CLIP = 0.05, 4.0  # of a portfolio's volatility, and a limit for the errors
-_SAME_PERIOD = 0.3  # cycles by which two periods may drift apart over all the dates
 
 
 class Finding(NamedTuple):
@@ -71,6 +70,9 @@ class Checked(NamedTuple):
     design: Design
     model: Model
     starts: NDArray  # (T,) of runs
+    is_tracked: bool = False  # whether some of the dates came after the fit
+    has_sought_cycles: bool = False
+    has_forecast_lags: bool = False
 
     def finding(self, kind: str, found: Found, of: NDArray, advice: str) -> Finding:
         """`of` is the array that was searched. `advice` may have a place for the series' names."""
@@ -85,8 +87,8 @@ def _has_enough_dates(values: NDArray) -> NDArray:
 
 def _refit(checked: Checked) -> str:
     if checked.model.factors != "auto":
-        return "Fit again with Model(factors='auto') (--factors auto)."
-    return "Fit again with these dates. If it stays, fit these series alone, or use the calibrated risk figures."
+        return "Leave the factors to tvchol, with Model(factors='auto') (--factors auto)."
+    return "A refit takes in these dates." if checked.is_tracked else "Their own bands are too narrow there."
 
 
 def _structure(checked: Checked, run: Run) -> Iterator[Finding]:
@@ -99,9 +101,12 @@ def _structure(checked: Checked, run: Run) -> Iterator[Finding]:
         values = search.without(values, found.size).astype(np.float32)
     factors += search.lasting_factor(values, checked.design.factors.width, run)
     for found in factors:
-        advice = f"{{}} move together more than the model has it, so a portfolio of them is up to {found.ratio:.1f} "
+        advice = f"{{}} move together more than the model has it, so their sum is up to {found.ratio:.1f} "
         yield checked.finding(
-            "factor", found._replace(series=usable[found.series]), values, f"{advice}times as risky. {_refit(checked)}"
+            "factor",
+            found._replace(series=usable[found.series]),
+            values,
+            f"{advice}times as variable. {_refit(checked)}",
         )
     pairs = [
         pair
@@ -126,8 +131,8 @@ def _hedges(checked: Checked) -> Iterator[Finding]:
             names = checked.panel.columns
             advice = (
                 f"{names[basket.row]} is nearly a portfolio of {listing(names[members], 5)}, and the model's tracking "
-                f"error between them is {1 / ratio:.1f} times too high. Fit again with Model(factors='auto') and no "
-                "order, or with max_regressors=None; or leave it out, and give its weights as a portfolio."
+                f"error between them is {1 / ratio:.1f} times too high. Leave it out, and give its weights as "
+                "a portfolio."
             )
             yield checked.finding("portfolio", Found(np.append(basket.row, members), every, ratio), values, advice)
     specific = checked.form.variance[0] / whole
@@ -141,18 +146,6 @@ def _hedges(checked: Checked) -> Iterator[Finding]:
         yield checked.finding("portfolio", Found(rows, every, np.nan), values, advice)
 
 
-def _named_period(times: pd.Index, period: float) -> float | str:
-    """A whole number or a part of the calendar, if it is as good as one. Only the latter survives missing dates."""
-    whole: dict[Any, float] = {round(period): round(period)}
-    named = calendar.dates_in_cycles(times)
-    for name, dates in (named | whole if calendar.skips(times).any() else whole | named).items():
-        if abs(1 / dates - 1 / period) * len(times) < _SAME_PERIOD or (
-            isinstance(name, str) and abs(dates / period - 1) < 0.05
-        ):
-            return name
-    return float(f"{period:.4g}")
-
-
 def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
     usable = np.flatnonzero(_has_enough_dates(checked.innovations))
     if not len(usable):
@@ -163,25 +156,24 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
         return checked.finding(kind, found._replace(series=usable[found.series]), values, advice)
 
     tamed = by_series(run, sizes.tamed, values)
-    for found in timing.leaders(tamed, run):
-        more = checked.model.lags + 1
+    for found in () if checked.has_forecast_lags else timing.leaders(tamed, run):
+        more = checked.model.lag_count + 1
         advice = (
-            f"Moves of {{}} foretell those of {listing(names[found.size], 5)} on the next date, as when markets close "
-            f"at different times. Correlations and risk over several dates are wrong. Try Model(lags={more}) (--lags "
-            f"{more}), or longer periods."
+            f"Moves of {{}} foretell those of {listing(names[found.size], 5)} on the next date, as when they are "
+            f"recorded at different times. If so, try Model(lags={more}) (--lags {more}), or longer periods."
         )
         yield finding("lead", found, advice)
     # What the model's own cycles explain is gone only from the errors.
     left = by_series(run, sizes.tamed, checked.errors[:, usable]) if checked.design.known.count else tamed
-    for found in timing.cycle(left, run):
-        cycles = [*checked.model.cycles, period := _named_period(checked.panel.index, found.size)]
+    for found in () if checked.has_sought_cycles else cycles.cycle(left, run):
+        periods = [*checked.model.periods, period := cycles.named_period(checked.panel.index, found.size)]
         advice = (
             f"The volatility or correlation of {{}} has a cycle with a period of {found.size:.3g} dates, which the "
             "model averages away. "
             + (
                 "It is too sharp for the model's harmonics: give its phases as covariates."
-                if period in cycles[:-1]
-                else f"Fit again with Model(cycles={cycles}) (--cycles {','.join(map(str, cycles))})."
+                if period in periods[:-1]
+                else f"Fit again with Model(cycles={periods}) (--cycles {','.join(map(str, periods))})."
             )
         )
         yield checked.finding("cycle", found._replace(series=usable[found.series]), left, advice)
@@ -192,17 +184,13 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
         )
         yield finding("spike", found, advice)
     for found in timing.outruns(checked.errors, run):
-        advice = (
-            "The volatility of {} rose faster than the model followed, and may still be too low. Use the calibrated "
-            "risk figures, or fit again with these dates."
-        )
+        advice = "The volatility of {} rose faster than the model followed, and may still be too low."
+        advice += " A refit takes in these dates." * checked.is_tracked
         yield checked.finding("volatility", found, checked.errors, advice)
     tail = shared_inverse_dof(checked.errors, run)
     if tail > checked.design.shared_tail[0] + _MISSED_TAIL:
-        advice = (
-            "All series are wild on the same dates, so a diversified portfolio's tail risk is too low. Fit again "
-            "with errors='student'."
-        )
+        advice = "All series are wild on the same dates, so extremes of their sum are likelier than the model has it."
+        advice += " Fit again with errors='student'." * (checked.model.errors != "student")
         yield checked.finding("tails", Found(usable, slice(None), np.sqrt(1 + 4 * tail)), checked.errors, advice)
 
 
@@ -213,14 +201,16 @@ def _calendar(checked: Checked) -> Iterator[Finding]:
     idle = np.sum(open_dates & ~traded, axis=0) / np.maximum(open_dates.sum(axis=0), _LEAST_DATES)
     if len(rows := np.flatnonzero((idle > _THIN_SHARE) & (panel.min() < 0) & (panel.max() > 0))):
         advice = (
-            f"{{}} do not move on {idle[rows].mean():.0%} of the dates on which others do. If that is thin trading, "
-            "their correlations with the others and the risk of a basket of them are too low. Use longer periods."
+            f"{{}} do not move on {idle[rows].mean():.0%} of the dates on which others do. If those are stale values, "
+            "their correlations with the others are too low, and longer periods would mend that."
         )
         yield checked.finding(
             "thin trading", Found(rows, slice(None), 1 / np.sqrt(1 - idle[rows].mean().clip(max=0.99))), values, advice
         )
     is_blank, holes = np.isnan(values).all(axis=1), calendar.holes(panel.index, calendar.least_hole(panel.index))
-    if checked.model.lags and len(holes := np.flatnonzero(holes & ~checked.starts & ~is_blank & ~np.roll(is_blank, 1))):
+    if checked.model.lag_count and len(
+        holes := np.flatnonzero(holes & ~checked.starts & ~is_blank & ~np.roll(is_blank, 1))
+    ):
         advice = (
             f"The dates have {len(holes)} long holes, and the lags reach across each as if it were one step. Fit "
             "again, with the dates after them as breaks= (--breaks)."
@@ -241,14 +231,21 @@ def smoothed_apart(checked: Checked) -> Iterator[Finding]:
         if abs(ratio - 1) > _MISSED_SWING:
             advice = (
                 "The correlations of {} rise and fall together, by more than the model follows. The volatility of a "
-                f"broad portfolio or mean is off by {abs(ratio - 1):.0%} or more at times, and its bands and those "
-                "of a mode's share are too narrow. Fit such a portfolio or mean as a series of its own."
+                f"mean of many is off by {abs(ratio - 1):.0%} or more at times, and its bands and those "
+                "of a mode's share are too narrow."
             )
             yield checked.finding("links", found._replace(ratio=ratio), errors, advice)
 
 
 def findings(checked: Checked, run: Run) -> list[Finding]:
     return [*_structure(checked, run), *_hedges(checked), *_timing(checked, run), *_calendar(checked)]
+
+
+def for_the_user(found: Sequence[Finding], asked: Model) -> list[Finding]:
+    """Those of a fit that call for the user's knowledge, or that follow from a setting of theirs."""
+    kinds = {"spike", "thin trading", "lead", "break", "cycle", "portfolio"}
+    kinds |= {"factor", "pair"} if asked.factors != "auto" else set()
+    return [each for each in found if each.kind in kinds or (each.kind == "tails" and asked.errors != "student")]
 
 
 def as_frame(found: Sequence[Finding]) -> pd.DataFrame:

@@ -50,7 +50,10 @@ def _systems(stored: Stored, dates: NDArray, horizon: int, draws: range) -> Iter
         )
         for block in stored.store.blocks
     ]
-    size, has_seasons = dynamics.batch_size(len(stored.names), stored.model.lags, horizon), stored.design.known.count
+    size, has_seasons = (
+        dynamics.batch_size(len(stored.names), stored.model.lag_count, horizon),
+        stored.design.known.count,
+    )
     effects = cache(lambda ordering: [seasons.Effects.of(block, ordering) for block in stored.store.blocks])
 
     def system(ordering: int, at: int, part: slice, offset: int = 0) -> System:
@@ -129,14 +132,14 @@ def mean(selection: Selection) -> xr.DataArray:
         steps = partial(_means, chosen=chosen), partial(_split_chains, shape=shape)
         values = _lazy(selection, {"mean": (*shape, len(chosen))}, 0, *steps)["mean"]
     else:
-        centres = stored.design.centres(stored.inputs.known.values[stored.kept_places[selection.dates]])
+        centres = stored.design.fitted_centres(stored.inputs.known.values)[stored.kept_places[selection.dates]]
         values = da.broadcast_to(da.from_array(centres[:, None, None, chosen]), (len(centres), *shape, len(chosen)))
     return _by_chain(selection, values, "row").rename("mean")
 
 
 def _mean_coefficients(stored: Stored, place: int, found: System, chosen: NDArray) -> Arrays:
     """The intercept takes up what the cycles and covariates add to the means, on this date and at each lag."""
-    phi, design, dates = found.phi[:, chosen], stored.design, np.arange(place, place - stored.model.lags - 1, -1)
+    phi, design, dates = found.phi[:, chosen], stored.design, np.arange(place, place - stored.model.lag_count - 1, -1)
     known, centre = design.known.means(stored.inputs.known.values[dates.clip(0)]), design.lags.predictor_centre.copy()
     centre[1 : 1 + known[1:].size] += known[1:].ravel()
     phi[..., 0] += (design.centre + known[0])[chosen] - phi @ centre
@@ -144,7 +147,7 @@ def _mean_coefficients(stored: Stored, place: int, found: System, chosen: NDArra
 
 
 def predictor_names(stored: Stored) -> list[str]:
-    lags = [f"{name} lag {lag}" for lag in range(1, stored.model.lags + 1) for name in stored.names]
+    lags = [f"{name} lag {lag}" for lag in range(1, stored.model.lag_count + 1) for name in stored.names]
     return ["intercept", *lags, *map(str, stored.exog.columns)]
 
 
@@ -162,11 +165,11 @@ def mean_coefficients(selection: Selection) -> xr.DataArray:
 
 def explosive_problem(stored: Stored, date: int) -> str | None:
     """From some of the draws at one of the kept dates."""
-    if not 0 < len(stored.names) * stored.model.lags <= _MOST_JUDGED_STATES:
+    if not 0 < len(stored.names) * stored.model.lag_count <= _MOST_JUDGED_STATES:
         return None
     with one_blas_thread():
         ((_, systems),) = _systems(stored, np.array([date]), 1, range(_JUDGED_DRAWS))
-        share = np.concatenate([dynamics.moving_average(each, stored.model.lags, 1)[1] for each in systems]).mean()
+        share = np.concatenate([dynamics.moving_average(each, stored.model.lag_count, 1)[1] for each in systems]).mean()
     if share < _MANY_EXPLOSIVE:
         return None
     return (
@@ -189,7 +192,7 @@ class Shocks(NamedTuple):
 
 
 def _responses(stored: Stored, _: int, found: System, steps: slice, shocks: Shocks, chosen: NDArray) -> Arrays:
-    psi, explosive = dynamics.moving_average(found, stored.model.lags, steps.stop)
+    psi, explosive = dynamics.moving_average(found, stored.model.lag_count, steps.stop)
     psi = (psi.cumsum(axis=1) if shocks.cumulative else psi)[:, steps, chosen]
     return {
         "response": psi @ dynamics.impacts(found.covariance, *shocks[:2])[:, None, :, chosen],
@@ -232,29 +235,32 @@ def impulse_response(selection: Selection, horizon: int, kind: str, size: str, c
 
 
 def _of_series(stored: Stored, _: int, found: System, quantity: Quantity) -> Arrays:
-    matrices, is_explosive = dynamics.stationary_covariance(found, stored.model.lags)
-    values = np.array(quantity.of_covariance(matrices[:, quantity.chosen[:, None], quantity.chosen]))
+    matrices, is_explosive = dynamics.stationary_covariance(found, stored.model.lag_count)
+    matrices[is_explosive] = np.eye(matrices.shape[1])
+    values = np.array(quantity.of_covariance(matrices))
     values[is_explosive] = np.nan
     return {"values": values, "explosive": is_explosive}
 
 
-def draws_of(selection: Selection, name: str, of: str) -> xr.DataArray:
-    """Of the innovations, or of the series themselves. Without lags the two are the same."""
-    one_of("of", of, ("innovations", "series"))
+def draws_of(selection: Selection, name: str, parameter: NDArray | None = None) -> xr.DataArray:
     stored, shape = selection.stored, _chain_shape(selection.stored)
-    if of == "innovations" or not stored.model.lags:
-        return selection.draws(name)
-    quantity = selection.source(name).quantity
-    check_memory(48.0 * (len(stored.names) * stored.model.lags) ** 2, "Fit fewer series or lags.")
+    if not selection.is_stationary:
+        return selection.draws(name, parameter)
+    quantity = selection.source(name, parameter).quantity
+    check_memory(48.0 * (len(stored.names) * stored.model.lag_count) ** 2, "Fit fewer series or lags.")
     steps = partial(_of_series, quantity=quantity), partial(_split_chains, shape=shape)
     found = _lazy(selection, {"values": (*shape, *quantity.shape), "explosive": shape}, 0, *steps)
     _warn_of_explosive(selection)
     draws = selection.where_known(_by_chain(selection, found["values"], *quantity.dims), name)
-    return draws.assign_coords(explosive=_by_chain(selection, found["explosive"] > 0)).rename(name)
+    return (
+        draws.assign_coords(explosive=_by_chain(selection, found["explosive"] > 0))
+        .rename(name)
+        .assign_attrs(of="series")
+    )
 
 
 def _measures(stored: Stored, _: int, found: System, horizon: int) -> Arrays:
-    psi, explosive = dynamics.moving_average(found, stored.model.lags, horizon)
+    psi, explosive = dynamics.moving_average(found, stored.model.lag_count, horizon)
     return dynamics.connectedness(found, psi) | {"explosive": explosive}
 
 
@@ -303,7 +309,7 @@ def connectedness(selection: Selection, horizon: int, quantiles: Sequence[float]
     if series < 2:
         raise InputError("Connectedness needs at least two series.")
     check_memory(
-        16.0 * np.prod(_chain_shape(selection.stored)) * series**2 * (3 + selection.stored.model.lags),
+        16.0 * np.prod(_chain_shape(selection.stored)) * series**2 * (3 + selection.stored.model.lag_count),
         "Fit fewer series or draws.",
     )
     _warn_of_explosive(selection)
@@ -318,7 +324,7 @@ def connectedness(selection: Selection, horizon: int, quantiles: Sequence[float]
         shapes,
         horizon,
         partial(_with_system, horizon=horizon),
-        partial(_summarised, levels=levels, lags=selection.stored.model.lags, horizon=horizon),
+        partial(_summarised, levels=levels, lags=selection.stored.model.lag_count, horizon=horizon),
     )
     result = xr.Dataset({name: selection.labelled(found[name], "time", *along) for name, along in dims.items()})
     result = result.assign_coords(quantile=levels).transpose("quantile", ...) if len(levels) else result

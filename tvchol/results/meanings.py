@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import xarray as xr
 
 from tvchol.panel.geometry import Geometry
+from tvchol.results.diagnostics import unconverged
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -93,7 +94,11 @@ def with_meaning(method: Callable[Arguments, Result]) -> Callable[Arguments, Res
     def described(*arguments: Any, **options: Any) -> Any:
         owner, result = arguments[0], method(*arguments, **options)
         is_fitted = method.__name__ not in ("filter", "forecast") and hasattr(owner, "_stored")
-        of = options.get("of", "innovations") if is_fitted and owner._stored.model.lags else ""
-        return dressed(result, owner._geometry, owner._names, of, bool(options.get("annualize")))
+        has_lags = is_fitted and owner._stored.model.lag_count > 0
+        has_choice = has_lags or (is_fitted and owner._stored.header.forecast_lags > 0)
+        of = options.get("of") or ("innovations" if has_lags else "series") if has_choice else ""
+        result = dressed(result, owner._geometry, owner._names, of, bool(options.get("annualize")))
+        poor = unconverged(owner._stored) if hasattr(owner, "_stored") else []
+        return result.assign_attrs(unconverged=", ".join(poor)) if poor else result
 
     return described

@@ -21,6 +21,7 @@ from tvchol.results.lazy import date_groups, dates_in_a_read
 from tvchol.results.reductions import Modes, Times
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.results.switching import Switching, closest_pair, switching
+from tvchol.results.views import summary_of
 
 _MOST_DIRECTIONS, _DATES_A_DIRECTION = 20, 15  # in which states are sought
 _STARTING_DATES, _STARTING_DRAWS, _STARTING_WINDOWS = 300, 5, (8.0, 25.0)
@@ -31,7 +32,8 @@ _SHUFFLES, _NOISE = 5, 3.5  # of the dates, and the standard deviations by which
 def _innovations(selection: Selection) -> NDArray:
     """(T, chosen), without their jumps."""
     stored = selection.stored
-    return (stored.innovations - stored.inputs.jumps.unshared * stored.design.scale)[:, selection.chosen]
+    values = stored.innovations + stored.inputs.lagged.mean * selection.is_stationary
+    return (values - stored.inputs.jumps.unshared * stored.design.scale)[:, selection.chosen]
 
 
 def _directions(values: NDArray, count: int) -> NDArray:
@@ -51,7 +53,7 @@ def modes(selection: Selection, count: int, what: str, quantiles: Sequence[float
         selection.reduction = Modes(
             _directions(np.nan_to_num(tamed(values) if what == "correlation" else values), count), by_size
         )
-    summary, found = selection.summary(what, quantiles), {}
+    summary, found = summary_of(selection, what, quantiles), {}
     for source, suffix in {"mean": "", "quantiles": "_quantiles"}.items():
         if source in summary:
             found[f"share{suffix}"] = summary[source].isel(entry=-1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
@@ -32,7 +33,7 @@ class Quantity:
     graphs: list[Graph]  # among those, for each ordering
     pilot_loading: NDArray  # of those
     parameter: NDArray
-    order: NDArray | None = None  # for coefficients that must come from the covariance, as the rows have another order
+    order: NDArray | None = None  # for coefficients that must come from the covariance, as the rows have others
     reduction: Reduction | None = None  # what is made of it
 
     @property
@@ -96,10 +97,16 @@ class Quantity:
         return self.reduction.of_products(times, diagonal * scale[..., 0] ** 2)  # type: ignore[attr-defined]
 
     def of_covariance(self, matrices: NDArray) -> NDArray:
-        """A covariance, correlation or volatility, from whole covariances of the chosen series."""
-        if self.name == "correlation":
-            normalise(matrices := matrices.copy(), 1.0)
-        values = np.sqrt(matrices.diagonal(axis1=1, axis2=2)) if self.name == "volatility" else matrices
+        """From the whole covariances of all the series."""
+        whole = np.linalg.inv(matrices) if self.name in _OF_INVERSE else matrices
+        values = np.ascontiguousarray(whole[:, self.chosen[:, None], self.chosen])
+        if self.name.endswith("correlation"):
+            normalise(values, -1.0 if self.name in _OF_INVERSE else 1.0)
+        elif self.name == "volatility":
+            values = np.sqrt(values.diagonal(axis1=1, axis2=2))
+        elif self.name in ("portfolio", "beta"):
+            variance = (shared := values @ self.parameter) @ self.parameter
+            values = np.sqrt(variance) if self.name == "portfolio" else shared / variance[:, None]
         return self.reduction.of_values(values) if self.reduction else values
 
     def _unreduced(self, form: Form) -> NDArray:
@@ -137,10 +144,13 @@ class Quantity:
         return found
 
     def _coefficients(self, form: Form) -> NDArray:
-        """In another order than the form's, B = I - diag(R) R^-1, for the covariance's Cholesky factor R in it."""
-        if self.order is None or np.array_equal(form.graph.source, self.order):
+        if self.order is None or (np.array_equal(self.rows[form.graph.source], self.order) and not form.loadings.size):
             return form.coefficients(self.places)
-        root, chosen = np.linalg.cholesky(form.block(self.order)), self.order.argsort()[self.chosen]
+        return self._implied(form.block(self.rows.searchsorted(self.order)))
+
+    def _implied(self, ordered: NDArray) -> NDArray:
+        """B = I - diag(R) R^-1, for the Cholesky factor R of the covariances in `order`."""
+        root, chosen = np.linalg.cholesky(ordered), pd.Index(self.order).get_indexer(self.chosen)
         found = np.tril(-np.linalg.inv(root) * root.diagonal(axis1=1, axis2=2)[..., None], -1)
         return found[:, chosen[:, None], chosen]
 
@@ -157,6 +167,11 @@ def _needed_rows(name: str, design: Design, chosen: NDArray) -> NDArray:
     return np.flatnonzero(needed)
 
 
+def are_derived(design: Design, order: NDArray | None) -> bool:
+    """Whether the coefficients in that order must come from the covariance, as the rows have others."""
+    return bool(design.factors.width or (design.slots.position.argsort() != order).any())
+
+
 def make_quantity(
     name: str,
     design: Design,
@@ -166,11 +181,11 @@ def make_quantity(
     reduction: Reduction | None = None,
 ) -> Quantity:
     """Coefficients and their relevance are those of `order`, if it is given, and else each ordering's own."""
-    if name in _OF_LINKS:
-        design.factors.refuse_coefficients()
-    if name not in _OF_LINKS or (design.slots.position.argsort() == order).all():
+    if name not in _OF_LINKS or not are_derived(design, order):
         order = None
-    rows = _needed_rows(name, design, chosen) if order is None else np.arange(len(order))
+    if order is not None:  # later series play no part
+        order = order[: order.argsort()[chosen].max() + 1]
+    rows = _needed_rows(name, design, chosen) if order is None else _needed_rows("covariance", design, order)
     graphs = [graph_of(slots, design.order(at), rows) for at, slots in enumerate(design.slots.regressor)]
     parameter = np.zeros(0) if parameter is None else parameter
     return Quantity(name, chosen, rows, graphs, design.factors.pilot_loading[rows], parameter, order, reduction)

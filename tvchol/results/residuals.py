@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
+from tvchol.base.limits import LEAST_DATES
 from tvchol.design.form import Form, graph_of, less_noise
 from tvchol.engine.cluster import unfit_worker
 from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread, results_of
@@ -22,6 +23,7 @@ from tvchol.terms.factors import Factors
 from tvchol.terms.lags import Lags
 from tvchol.terms.slots import Slots
 
+_MOST_CARRY = 0.99
 _MOST_ROWS, _READ_BYTES = 32, 50e6  # of a task
 
 _found: WeakKeyDictionary[Stored, list[Finding]] = WeakKeyDictionary()
@@ -103,6 +105,17 @@ def searched(stored: Stored, client: Any) -> list[Finding]:
             (scores.T @ scores / len(scores))[None], stored.score_noise.sum(axis=0, keepdims=True) / len(scores)
         )
         form = form._replace(loadings=form.effective(loading, design.factors.pilot_loading), factor_covariance=common)
-        arrays = stored.panel, stored.innovations, np.hstack(errors), scores
-        checked = Checked(*arrays, form, design, stored.model, inputs.known.starts)
+        carry = np.quantile(np.abs(design.drivers.carry), 0.9).clip(max=_MOST_CARRY)
+        step = (1 + np.quantile(design.drivers.redundancy, 0.9)) * (1 + carry**2) / (1 - carry**2)
+        some = slice(None, None, round(min(2 * step - 1, len(scores) / LEAST_DATES)) or 1)  # that are about independent
+        arrays = stored.panel.iloc[some], stored.innovations[some], np.hstack(errors)[some], scores[some]
+        checked = Checked(
+            *arrays,
+            form,
+            design,
+            stored.model,
+            inputs.known.starts[some],
+            has_sought_cycles=stored.header.model.cycles == "auto",
+            has_forecast_lags=stored.header.forecast_lags > 0,
+        )
         return [*findings(checked, run), *smoothed_apart(checked)]

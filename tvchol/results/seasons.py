@@ -20,14 +20,14 @@ from tvchol.terms.kind import Task
 
 def cycle_lengths(stored: Stored) -> list[float]:
     """In dates."""
-    return [dates_in_cycles(stored.times)[cycle] if isinstance(cycle, str) else cycle for cycle in stored.model.cycles]
+    return [dates_in_cycles(stored.times)[cycle] if isinstance(cycle, str) else cycle for cycle in stored.model.periods]
 
 
 def feature_change(stored: Stored, lengths: list[float], place: int, offset: int) -> NDArray:
     """From the date at `place` to the one `offset` dates on, with the covariates held."""
     schedule = stored.schedule.part(slice(place, place + 1))
     values, first = schedule.values.copy(), schedule.values.shape[1] - 2 * HARMONICS * len(lengths)
-    for at, (cycle, length) in enumerate(zip(stored.model.cycles, lengths, strict=True)):
+    for at, (cycle, length) in enumerate(zip(stored.model.periods, lengths, strict=True)):
         columns, date = slice(first + 2 * HARMONICS * at, first + 2 * HARMONICS * (at + 1)), place + offset
         if isinstance(cycle, str):  # its dates need not be evenly spaced, so take the data's own, whole cycles away
             beyond = date - np.clip(date, 0, len(stored.times) - 1)

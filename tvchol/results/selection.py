@@ -30,8 +30,12 @@ def quantile_levels(quantiles: Sequence[float]) -> NDArray:
 
 
 class Selection:
-    def __init__(self, stored: Stored, time: Any, series: Any, all_dates: bool = False) -> None:
+    def __init__(
+        self, stored: Stored, time: Any, series: Any, all_dates: bool = False, *, of: str | None = None
+    ) -> None:
         stored.store.require_finished()
+        # Whether its matrices are those that a draw's lags imply for the series themselves.
+        self.is_stationary = of == "series" and stored.model.lag_count > 0
         times = stored.times if all_dates else stored.kept_times
         if is_mask(time) and np.shape(time) == stored.times.shape and not hasattr(time, "to_numpy"):
             time = pd.Series(np.asarray(time), stored.times)
@@ -119,6 +123,7 @@ class Selection:
         return summary.assign({key: self.where_known(array, name, key != "mean") for key, array in summary.items()})
 
     def inclusion(self) -> xr.DataArray:
+        """Of the rows' own coefficients."""
         shares = lazy_inclusion(
             Source(self.stored, make_quantity("coefficients", self.stored.design, self.chosen)), self.dates
         )

@@ -1,74 +1,20 @@
-"""The search in time: cycles, series that lead others, and dates on which all are wild."""
+"""The search in time: series that lead others, and dates on which all are wild."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
 
 from tvchol.base.spread import GROUP, Run, by_series, in_turn
 from tvchol.pilot.movement import persists
-from tvchol.pilot.search import Found, by_chance, evened, flipped_dates, involved
+from tvchol.pilot.search import Found, by_chance, components, evened, flipped_dates, involved
 from tvchol.pilot.sizes import MEAN_SIZE, smoothed, usual_size
 
-_LEAST_DATES, _LEAST_CYCLES = 100, 6
-_NEIGHBOURS = 61  # frequencies that a peak must stand out from, as clustered volatility raises all the low ones
-_LEAST_PEAK, _LEAST_SWING = 8.0, 1.2  # a peak over its neighbours, and the highest volatility over the lowest
+_LEAST_DATES = 100
 _LEAST_LEAD, _LEAD_COMPONENTS = 0.25, 5  # a correlation, and the principal components that it is sought among
 _SPIKE, _SPIKE_NEIGHBOURS = 7.0, 41  # robust standard deviations that three series in four pass, and dates
 _OUTRUN, _OUTRUN_CLIP, _OUTRUN_DATES = 2.8, 4.0, 20  # half of those dates must be wild, which no outlier brings about
 _MEDIAN = 0.675  # of a standard normal's size
 _IN_STEP, _STEP_DATES = 3.5, 30.0  # standard errors, and the dates over which the score is averaged
-
-
-def _components(values: NDArray, count: int) -> NDArray:
-    """(T, count) the leading principal components, of unit variance."""
-    block = values @ np.random.default_rng(0).normal(size=(values.shape[1], min(count + 5, *values.shape)))
-    for _ in range(4):
-        block = np.linalg.qr(values @ (values.T @ block))[0]
-    vectors, sizes, _ = np.linalg.svd(block.T @ values, full_matrices=False)
-    return np.sqrt(len(values)) * (block @ vectors)[:, :count][:, sizes[:count] > 1e-3 * sizes[0]]
-
-
-def _spectrum(signals: NDArray) -> NDArray:
-    power = np.abs(np.fft.rfft(signals, 2 * len(signals), axis=0))[2 * _LEAST_CYCLES :] ** 2
-    power /= 1.78 * np.exp(uniform_filter1d(np.log(power + 1e-9), _NEIGHBOURS, axis=0))  # as the mean of exponentials
-    return np.pad(power, ((2 * _LEAST_CYCLES, 0), (0, 0)))
-
-
-def _highest(signals: NDArray) -> NDArray:
-    return _spectrum(signals).max(axis=0)
-
-
-def _tested(highest: NDArray) -> NDArray:
-    """The peak of the common size, that of the products, and the highest of any one series."""
-    return np.array([*highest[:2], highest[2:].max()])
-
-
-def _peaks(signals: NDArray) -> NDArray:
-    return _tested(_highest(signals))
-
-
-def cycle(values: NDArray, run: Run) -> list[Found]:
-    """The clearest period in the sizes of all the series, in their products, or in the size of one. They are tamed."""
-    if len(values) < _LEAST_DATES:
-        return []
-    filled, sizes = np.nan_to_num(values), np.nan_to_num(np.abs(values) - np.nanmean(np.abs(values), axis=0))
-    along = (filled @ np.sign(filled.T @ _components(filled, 1)[:, 0])) ** 2
-    together = along / (np.sum(filled**2, axis=1) * np.sum(filled != 0, axis=1) + 1e-12)  # the share that is common
-    signals = np.column_stack([sizes.mean(axis=1) / 0.8, (together / together.mean() - 1) / 2, sizes / 0.8])
-    if (peaks := _tested(highest := by_series(run, _highest, signals))).max() < _LEAST_PEAK + np.log(len(signals)) / 2:
-        return []
-    for test in np.flatnonzero(peaks > by_chance(_peaks, signals, run)[1]):
-        column = int(test if test < 2 else 2 + highest[2:].argmax())
-        power = _spectrum(signals[:, [column]])[:, 0]
-        lowest = int(np.argmax(power > 0.5 * power.max()))  # the others are its harmonics
-        nearby, dates = (lowest + np.linspace(-1, 3, 41)) / (2 * len(signals)), np.arange(len(signals))
-        swings = [2 * abs(np.exp(2j * np.pi * each * dates) @ signals[:, column]) / len(dates) for each in nearby]
-        frequency, swing = min(nearby[np.argmax(swings)], 0.5), min(max(swings), 0.9)
-        if (1 + swing) / (1 - swing) > _LEAST_SWING:
-            series = np.arange(values.shape[1]) if test < 2 else np.array([column - 2])
-            return [Found(series, slice(0, len(values)), 1 + swing, 1 / frequency)]
-    return []
 
 
 def _lead(components: NDArray) -> float:
@@ -80,14 +26,14 @@ def leaders(values: NDArray, run: Run) -> list[Found]:
     if len(values) < _LEAST_DATES:
         return []
     values = np.nan_to_num(evened(values))
-    components = _components(values, _LEAD_COMPONENTS)
-    if (lead := _lead(components)) < _LEAST_LEAD or lead < by_chance(_lead, components, run, flipped_dates)[1]:
+    leading = components(values, _LEAD_COMPONENTS)
+    if (lead := _lead(leading)) < _LEAST_LEAD or lead < by_chance(_lead, leading, run, flipped_dates)[1]:
         return []
-    lagged = components[:-1].T @ components[1:] / len(components)
+    lagged = leading[:-1].T @ leading[1:] / len(leading)
     before, _, after = np.linalg.svd(lagged)
     first, second = (
-        involved((components[1:] @ after[0]) @ values[:-1]),
-        involved((components[:-1] @ before[:, 0]) @ values[1:]),
+        involved((leading[1:] @ after[0]) @ values[:-1]),
+        involved((leading[:-1] @ before[:, 0]) @ values[1:]),
     )
     both = np.linalg.eigvalsh(lagged + lagged.T)
     return [Found(first, slice(0, len(values)), float(np.sqrt(max(1 + both[np.abs(both).argmax()], 0.01))), second)]

@@ -13,7 +13,7 @@ from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import BLOCK_BYTES, check_memory
 from tvchol.base.settings import Settings
 from tvchol.errors import InputError
-from tvchol.results.lagged import predictor_names
+from tvchol.results.lagged import draws_of, predictor_names
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.store.labels import decode_labels
 from tvchol.store.read import Stored
@@ -131,6 +131,12 @@ def draw_summary(draws: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
     whole = {at: -1 if dim in over else "auto" for at, dim in enumerate(draws.dims) if dim != "time"}
     draws = draws.copy(data=draws.data.rechunk(whole, block_size_limit=BLOCK_BYTES))
     return summary.assign(quantiles=draws.quantile(levels, over, skipna=skips))
+
+
+def summary_of(selection: Selection, name: str, quantiles: Sequence[float], parameter: Any = None) -> xr.Dataset:
+    if selection.is_stationary:
+        return draw_summary(draws_of(selection, name, parameter), quantiles)
+    return selection.summary(name, quantiles, parameter)
 
 
 def difference(first: xr.DataArray, second: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:

@@ -59,7 +59,8 @@ class Chains:
         on_sweeps: Callable[[int], None] = lambda count: None,
     ) -> None:
         """`on_sweeps` may raise to stop the run."""
-        self.chains, self.prior, self.gerlach, self.on_sweeps = chains, prior_of(model), gerlach, on_sweeps
+        self.chains, self.gerlach, self.on_sweeps = chains, gerlach, on_sweeps
+        self.prior = prior_of(model, regression.date_weight)
         seeds = seed.spawn(-(-chains // LANES) * LANES)
         self.groups: dict[int, tuple[State, Sums]] = {}
         for first in range(0, chains, LANES):

@@ -64,15 +64,17 @@ def update_drivers(prior: Prior, data: Data, state: State, work: Workspace) -> N
 
 
 @helper
-def _newton_step(data: Data, k: int, weight: Lanes, variance: Lanes, work: Workspace) -> tuple[Lanes, Lanes]:
+def _newton_step(
+    prior: Prior, data: Data, k: int, weight: Lanes, variance: Lanes, work: Workspace
+) -> tuple[Lanes, Lanes]:
     """For one weight, from `work.squares`: the score over the expected information, and that information."""
     score, information, driver = splat(0.0), 0.0, data.drivers[k]
     for t in range(len(driver)):
         value = driver[t] if data.inverse_scale[t] > 0 else 0.0
         score += value * (load(work.squares, t) - 1.0)
         information += value * value
-    precision = 0.5 * information + 1.0 / variance
-    return (0.5 * score - weight / variance) / precision, precision
+    precision = 0.5 * prior.date_weight * information + 1.0 / variance
+    return (0.5 * prior.date_weight * score - weight / variance) / precision, precision
 
 
 @helper
@@ -87,18 +89,18 @@ def update_later_drivers(prior: Prior, data: Data, state: State, work: Workspace
         store(work.squares, t, square_at(data, state, t) * precision)
     fill_normal(state.streams, work.driver_noise)
     for k in range(JOINT_DRIVERS, len(shift)):
-        step, precision = _newton_step(data, k, load(drivers.weight, k), load(drivers.weight_variance, k), work)
+        step, precision = _newton_step(prior, data, k, load(drivers.weight, k), load(drivers.weight_variance, k), work)
         store(shift, k, step + load(work.driver_noise, k) / sqrt(precision))
     for t in range(len(data.inverse_scale)):
         change, square = splat(0.0), load(work.squares, t)
         for k in range(JOINT_DRIVERS, len(shift) if data.inverse_scale[t] > 0 else 0):
             change += load(shift, k) * data.drivers[k, t]
         store(work.squares, t, square * exp(-1.0 * change))
-        ratio += square - load(work.squares, t) - change
+        ratio += prior.date_weight * (square - load(work.squares, t) - change)
     for k in range(JOINT_DRIVERS, len(shift)):
         old, variance, noise = load(drivers.weight, k), load(drivers.weight_variance, k), load(work.driver_noise, k)
         new = old + load(shift, k)
-        back, precision = _newton_step(data, k, new, variance, work)
+        back, precision = _newton_step(prior, data, k, new, variance, work)
         back += load(shift, k)
         ratio += (old * old - new * new) / variance + noise * noise - precision * back * back
     fill_uniform(state.streams, work.uniform)

@@ -28,6 +28,7 @@ class Regression(NamedTuple):
     driver_mean: Array
     tied: Array  # (T,) where the response repeats or is a recorded zero, and so is no measure of the noise
     limits: Array | None = None  # (q,) soft bounds on the coefficients that have their own; NaN for the others
+    date_weight: float = 1.0  # as in `Prior`
 
     @classmethod
     def plain(cls, response: Array, regressors: Array, inverse_scale: Array) -> "Regression":

@@ -58,6 +58,7 @@ class Prior(NamedTuple):
     learns_drivers: bool
     driver_scale: float
     proposal_concentration: float
+    date_weight: float  # the power of each date's likelihood. Below 1 it needs a stochastic variance
 
 
 class Paths(NamedTuple):
@@ -187,7 +188,7 @@ class Workspace(NamedTuple):
     white: Whitening
 
 
-def prior_of(model: Model) -> Prior:
+def prior_of(model: Model, date_weight: float = 1.0) -> Prior:
     coefficient = PathPrior(
         family=_FAMILIES.get(model.prior, NORMAL_GAMMA),
         spike_ratio=model.spike_ratio,
@@ -222,6 +223,7 @@ def prior_of(model: Model) -> Prior:
         learns_drivers=model.drivers,
         driver_scale=model.driver_scale,
         proposal_concentration=model.proposal_concentration,
+        date_weight=float(date_weight),
     )
 
 

@@ -20,6 +20,7 @@ Then for the row:
 After tuning, a row with shared priors and three paths or more takes turns between drawing K given b, and steps 6 and 7.
 Its coefficients set the pace, so that costs few effective draws.
 
+Where a date counts as a fraction of one, its likelihood is raised to that power, and step 9 is left out.
 A constant variance has a conjugate draw in place of steps 6, 7 and 9, and the degrees of freedom a Metropolis step of
 their own.
 
@@ -94,6 +95,6 @@ def sweep(prior: Prior, data: Data, state: State, work: Workspace, adapt: float,
         update_tails(prior, data, state, work, adapt, gibbs)
     if len(data.drivers) > JOINT_DRIVERS:
         update_later_drivers(prior, data, state, work)
-    if gibbs:
+    if gibbs and prior.date_weight == 1:  # the mixture stands for a whole date
         update_variance(prior, data, state, work, adapt)
-    refresh_precision(data, state)
+    refresh_precision(prior.date_weight, data, state)

@@ -35,16 +35,16 @@ def dof_density(prior: Prior, data: Data, dof: Lanes, spare: Array) -> Lanes:
     store(spare, 0, dof)
     for lane in range(LANES):
         spare[lane] = math.lgamma((spare[lane] + 1) / 2) - math.lgamma(spare[lane] / 2)
-    shape = prior.excess_dof_shape
-    return data.used * load(spare, 0) + (shape - data.used / 2) * log(dof - 2.0) - shape * dof / prior.excess_dof_mean
+    shape, used = prior.excess_dof_shape, prior.date_weight * data.used
+    return used * load(spare, 0) + (shape - used / 2) * log(dof - 2.0) - shape * dof / prior.excess_dof_mean
 
 
 @helper
 def _log_density(prior: Prior, data: Data, dof: Lanes, level: Lanes, shift: Lanes, work: Workspace) -> Lanes:
     """Log posterior of (log(dof - 2), level + shift), with the precisions integrated out."""
     level += shift
-    total = dof_density(prior, data, dof, work.by_lane) - 0.5 * data.used * level
-    total -= 0.5 * (dof + 1.0) * log_kernel(work.squares, 1.0 / ((dof - 2.0) * exp(shift)))
+    total = dof_density(prior, data, dof, work.by_lane) - 0.5 * prior.date_weight * data.used * level
+    total -= 0.5 * prior.date_weight * (dof + 1.0) * log_kernel(work.squares, 1.0 / ((dof - 2.0) * exp(shift)))
     if prior.stochastic:
         distance = (level - prior.log_variance.level_mean) / prior.log_variance_sd
         return total - 0.5 * distance * distance
@@ -77,11 +77,14 @@ def update_dof(prior: Prior, data: Data, state: State, work: Workspace, adapt: f
 
 
 @helper
-def update_precisions(data: Data, state: State, squares: Array, work: Workspace) -> None:
-    """precision[t] ~ Gamma((dof + 1) / 2, rate (dof - 2 + squares[t]) / 2); from the prior on a skipped date."""
+def update_precisions(weight: float, data: Data, state: State, squares: Array, work: Workspace) -> None:
+    """precision[t] ~ Gamma(w (dof + 1) / 2, rate w (dof - 2 + squares[t]) / 2), for a date's `weight` w.
+
+    A skipped date gets a draw from the prior.
+    """
     precision, dof = state.tails.precision, load(state.tails.dof, 0)
     for t in range(len(precision)):
-        store(work.candidate, t, 0.5 * (dof + (1.0 if data.inverse_scale[t] > 0 else 0.0)))
+        store(work.candidate, t, 0.5 * weight * (dof + (1.0 if data.inverse_scale[t] > 0 else 0.0)))
     fill_gamma(state.streams, work.candidate, precision, work.noise, work.target, work.loading)
     for t in range(len(precision)):
-        store(precision, t, 2.0 * load(precision, t) / (dof - 2.0 + load(squares, t)))
+        store(precision, t, 2.0 / weight * load(precision, t) / (dof - 2.0 + load(squares, t)))

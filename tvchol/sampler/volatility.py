@@ -74,10 +74,10 @@ def update_constant_variance(prior: Prior, data: Data, state: State, lane: int) 
 
 
 @helper
-def refresh_precision(data: Data, state: State) -> None:
+def refresh_precision(weight: float, data: Data, state: State) -> None:
     for t in range(len(data.inverse_scale)):
         precision = load(state.tails.precision, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0))
-        store(state.root_precision, t, load(state.drivers.inverse_scale, t) * sqrt(precision))
+        store(state.root_precision, t, load(state.drivers.inverse_scale, t) * sqrt(weight * precision))
 
 
 @helper
@@ -88,7 +88,7 @@ def update_tails(prior: Prior, data: Data, state: State, work: Workspace, adapt:
         store(squares, t, square_at(data, state, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0)))
     if with_dof:
         update_dof(prior, data, state, work, adapt)
-    update_precisions(data, state, squares, work)
+    update_precisions(prior.date_weight, data, state, squares, work)
 
 
 @helper

@@ -37,16 +37,18 @@ class Shape(NamedTuple):
 @helper
 def shape_of(prior: Prior, scale: Lanes, persistence: Lanes, dof: Lanes) -> Shape:
     if not prior.student:
-        return Shape(scale, persistence, dof, splat(0.0), splat(1.0), splat(0.5))
+        return Shape(scale, persistence, dof, splat(0.0), splat(1.0), splat(0.5 * prior.date_weight))
     matched = matched_level(dof)
-    return Shape(scale, persistence, dof, matched, exp(matched) * (dof - 2.0), 0.5 * dof / (dof + 3.0))
+    return Shape(
+        scale, persistence, dof, matched, exp(matched) * (dof - 2.0), 0.5 * prior.date_weight * dof / (dof + 3.0)
+    )
 
 
 @inlined
-def _slope(student: bool, shape: Shape, square: Lanes, seen: float) -> Lanes:
+def _slope(prior: Prior, shape: Shape, square: Lanes, seen: float) -> Lanes:
     """Of one date's log likelihood in its log variance. `square` is over the anchor's variance, as moved."""
-    pull = (shape.dof + 1.0) * square / (shape.spread + square) if student else square
-    return 0.5 * (pull - seen)
+    pull = (shape.dof + 1.0) * square / (shape.spread + square) if prior.student else square
+    return 0.5 * prior.date_weight * (pull - seen)
 
 
 @helper
@@ -77,7 +79,7 @@ def build(prior: Prior, shape: Shape, white: Whitening) -> Lanes:
 
     for t in range(dates):
         seen = white.columns[t, 0]
-        slope = _slope(prior.student, shape, load(white.anchored, t), seen)
+        slope = _slope(prior, shape, load(white.anchored, t), seen)
         store(white.slope, t, slope - seen * shape.curvature * (load(white.offset, t) - shape.matched))
     carried, products, scores = registers(_COLUMNS), registers(_PRODUCTS), registers(VARIANCE_TERMS)
     pull = splat(0.0)
@@ -164,7 +166,7 @@ def _move_variances(shape: Shape, white: Whitening, path: Array, shift: Array) -
 @helper
 def log_density(prior: Prior, shape: Shape, white: Whitening, path: Array, shift: Array) -> Lanes:
     """The exact log likelihood and the log priors of the path and the shift, but for terms that depend on neither."""
-    total = _move_variances(shape, white, path, shift) - white.products[0, 0] * shape.matched
+    total = prior.date_weight * (_move_variances(shape, white, path, shift) - white.products[0, 0] * shape.matched)
     phi, earlier, steps, squares = shape.persistence, load(path, 0), splat(0.0), splat(0.0)
     for t in range(1, len(path)):
         step, earlier = load(path, t) - phi * earlier, load(path, t)
@@ -176,9 +178,8 @@ def log_density(prior: Prior, shape: Shape, white: Whitening, path: Array, shift
     for t in range(len(path)):
         store(white.ratio, t, load(white.ratio, t) * load(white.anchored, t))
         squares += load(white.ratio, t)
-    return 0.5 * (
-        total - ((shape.dof + 1.0) * log_kernel(white.ratio, 1.0 / shape.spread) if prior.student else squares)
-    )
+    misfit = (shape.dof + 1.0) * log_kernel(white.ratio, 1.0 / shape.spread) if prior.student else squares
+    return 0.5 * (total - prior.date_weight * misfit)
 
 
 @helper
@@ -190,9 +191,7 @@ def push(prior: Prior, shape: Shape, white: Whitening, path: Array, shift: Array
         seen, anchored = white.columns[t, 0], load(white.anchored, t)
         moved = seen * (shape.matched - load(white.offset, t)) - load(white.fall, t)
         error = (
-            _slope(prior.student, shape, anchored * load(white.ratio, t), seen)
-            - load(white.slope, t)
-            + shape.curvature * moved
+            _slope(prior, shape, anchored * load(white.ratio, t), seen) - load(white.slope, t) + shape.curvature * moved
         )
         carried, pull = pull * carried + error, load(white.pull, t)
         gradient = shape.scale * load(white.root, t) * carried

@@ -1,30 +1,47 @@
 """The second stage: choose the model, and store all that is settled before sampling."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from tvchol.base.spread import Run
+from tvchol.design.basis import make_basis
+from tvchol.design.blocks import Block
 from tvchol.design.jumps import warn_of_jumps
+from tvchol.design.pilots import Pilot, choose_pilot
+from tvchol.design.settled import settled
 from tvchol.engine.dispatch import as_tasks
 from tvchol.errors import overhearing
 from tvchol.panel.source import check_values
-from tvchol.stages.choice import chosen_model
 from tvchol.stages.placing import beside_the_data
-from tvchol.stages.request import Request
-from tvchol.stages.trial import write_blocks
+from tvchol.store.create import design_files
+from tvchol.store.read import Stored
 from tvchol.store.write import Nodes, Writer
 
 
-def _design(is_checked: bool, tell: Callable[[str], None], writer: Writer, client: Any) -> Nodes:
+def chosen_model(stored: Stored, run: Run) -> Pilot:
+    """Of a store that has its panel."""
+    header, data = stored.header, (stored.panel, stored.exog, stored.schedule)
+    order, orderings = None if header.order is None else stored.order, header.settings.orderings
+    return choose_pilot(make_basis(*data, header.model, order, orderings, header.seed, run, stored.geometry.is_field))
+
+
+def _write_blocks(writer: Writer, stored: Stored, blocks: list[Block], run: Run) -> Nodes:
+    every = (design_files(stored.header, settled(block, stored.model, run), stored.geometry) for block in blocks)
+    return writer.write_all(file for files in every for file in files)
+
+
+def _design(is_checked: bool, writer: Writer, client: Any) -> tuple[Nodes, dict[str, Any]]:
     stored = writer.store().series
     if not is_checked:
         check_values(stored.panel)
-    blocks = chosen_model(stored, as_tasks(client), tell).blocks()
+    blocks = (pilot := chosen_model(stored, as_tasks(client))).blocks()
     warn_of_jumps(blocks[0].inputs.jumps, stored.panel)
-    return write_blocks(writer, blocks, as_tasks(client))
+    chosen = {"cycles": list(pilot.basis.model.periods), "forecast_lags": pilot.basis.forecast_lags}
+    return _write_blocks(writer, stored, blocks, as_tasks(client)), chosen
 
 
-def write_design(request: Request, writer: Writer, client: Any) -> None:
+def write_design(writer: Writer, client: Any, is_checked: bool) -> None:
+    """`is_checked` says whether the panel's values are."""
     with overhearing() as said:
-        nodes = beside_the_data(partial(_design, not request.source.is_lazy, request.options.tell), writer, client)
-    writer.commit(nodes, stages=["panel", "design"], warnings=said)
+        nodes, chosen = beside_the_data(partial(_design, is_checked), writer, client)
+    writer.commit(nodes, stages=["panel", "design"], warnings=said, chosen=chosen)

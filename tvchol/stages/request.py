@@ -52,6 +52,7 @@ class Options:
     time_dim: str | None = None
     covariates: Any = None
     breaks: Any = None
+    is_subject: bool = False  # of `fit_each`, which no single series may stop
 
     @property
     def tell(self) -> Callable[[str], None]:
@@ -78,7 +79,7 @@ class Request:
     def of(cls, data: Any, store: Any, options: Options) -> "Request":
         check_model(model := options.model)
         settings = Settings(options.chains, options.draws, options.thin, options.tune, options.orderings)
-        source, geometry, reading = source_of(data, options.time_dim)
+        source, geometry, reading = source_of(data, options.time_dim, options.is_subject)
         check_orderings(settings.orderings, len(source.names))
         check_dates(source.times)
         order, exog = given_order(source.names, options.order), fitted_exog(options.exog, source.times)
@@ -93,7 +94,7 @@ class Request:
             timetable=timetable,
         )
         if isinstance(data, xr.DataArray | xr.Dataset) and (masked := int((geometry.cells < 0).sum())):
-            options.tell(f"{masked} cells are always missing, and are left out.")
+            options.tell(f"{masked} cells have no series, and are left out.")
         return cls(
             source=source,
             exog=exog,

@@ -26,7 +26,6 @@ from tvchol.store.write import Writer
 # A driver that is killed loses the rows that ended since it last saved their flags. A save takes a dozen requests,
 # so a long run pauses between saves for a share of the time gone.
 _SAVE_SECONDS, _PAUSE_SHARE, _LONGEST_PAUSE = 0.5, 0.05, 10.0
-_FEW_SERIES = 50  # fewer have no large cluster to hold up, so their rows may run longer
 
 RowKey = tuple[int, int, int]  # block, ordering and row
 
@@ -64,8 +63,9 @@ class Sampling:
         """A row that is sampled again may run as far as it did before, and further if that was too short."""
         values = self.ledgers[block].values
         is_short = row + self.firsts[block] in self.redone and values["sample_stats/rhat"][ordering, row] > RHAT_LIMIT
-        usual = MOST_THIN * (LONGER if self.firsts[1] < _FEW_SERIES else 1)
-        return max(usual, np.nan_to_num(values["sample_stats/thin"][ordering, row]) * (LONGER if is_short else 1))
+        return max(
+            LONGER * MOST_THIN, np.nan_to_num(values["sample_stats/thin"][ordering, row]) * (LONGER if is_short else 1)
+        )
 
     def _batches(self) -> list[Batch]:
         """Rows with many paths cost the most, and most often need a longer run. So none of them starts last."""

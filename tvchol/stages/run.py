@@ -11,6 +11,7 @@ from tvchol.engine.progress import repeating
 from tvchol.engine.workers import check_access, check_versions
 from tvchol.errors import DiskFullError, InputError, TooLargeError, warn
 from tvchol.results import findings
+from tvchol.results.describe import choices_text
 from tvchol.results.diagnostics import convergence_problem, diagnostics_table
 from tvchol.results.residuals import fit_findings
 from tvchol.stages.check import write_check
@@ -68,7 +69,7 @@ class Run:
             write_panel(writer, request.header, request.source, request.exog, request.schedule, request.geometry)
         if store is None or "design" not in store.stages:
             self._at("choosing the design")
-            write_design(request, writer, self.client)
+            write_design(writer, self.client, is_checked=not request.source.is_lazy)
             return writer.store()
         return store
 
@@ -78,8 +79,8 @@ class Run:
         layouts = [block.layout(len(self.request.kept)) for block in store.blocks]
         if left.rows is not None:
             self.tell(f"Resuming {location}: {(~left.rows).sum()} of {left.rows.size} rows are done.")
-        if store.header.model.factors:
-            self.tell(f"The model has {sum(layout.series for layout in layouts[1:]) or 'no'} common factors.")
+        if chosen := choices_text(store.series):
+            self.tell(f"Chosen from the data: {chosen}.")
         plan = make_plan(layouts, left.rows, self.client, is_in_memory=location.memory is not None)
         self.tell(str(plan))
         with location.failing_to("use"):
@@ -185,7 +186,7 @@ class Run:
 
 
 def warn_of_findings(stored: Stored, client: Any) -> None:
-    if found := fit_findings(stored, client):
+    if found := findings.for_the_user(fit_findings(stored, client), stored.header.model):
         warn(f"The model misses something in these data. {findings.as_text(found, 'fit')}")
 
 
@@ -194,6 +195,8 @@ def fitted(data: Any, store: Any, options: Options) -> Stored | None:
     with connected(options.client) as client, client.as_current() if client else nullcontext():
         if (found := Run(Request.of(data, store, options), client).store()) is None:
             return None
-    if problem := convergence_problem(diagnostics_table(found.series), found.header.settings):
+    if problem := convergence_problem(
+        diagnostics_table(found.series), found.header.settings, found.location.memory is None
+    ):
         warn(problem)
     return found.series

@@ -27,6 +27,7 @@ from tvchol.store.write import Shards, Writer
 from tvchol.terms.slots import Slots
 
 Statistics = dict[str, float]
+_MOST_DOUBT = 0.7  # in the log of a variance
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,8 +76,16 @@ def _sample(
     dates = np.union1d(job.kept, [len(data.values) - 1])  # the others are stored as their distance from the last
     projection = draws.projection_on(weights, column_units(row.design, row.task))
 
+    generator, spread = np.random.default_rng([5, seed, *key]), min(row.level_doubt(len(data.values)), _MOST_DOUBT)
+    doubt = generator.lognormal(-(spread**2) / 2, spread, (settings.chains, settings.draws * bool(row.carry), 1))
+
     def write(block: Draws, number: int) -> None:
-        values = draws.stored_draws(row.named(block, data.features[dates]), projection, len(job.kept), row.terms.place)
+        named = row.named(block, data.features[dates])
+        if row.carry:
+            named["variance"] = (
+                named["variance"] * doubt[:, number * stored.block_draws :][:, : block.variance.shape[1]]
+            )
+        values = draws.stored_draws(named, projection, len(job.kept), row.terms.place)
         if (number + 1) * stored.block_draws >= settings.draws:
             values |= draws.stored_means(row.means(chains, data.features), projection)
         sink.add(values, number)

@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import lru_cache
 from typing import Any
@@ -41,6 +41,7 @@ class Header:
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)  # marks its files, and tells it from a refit
     asked: Sequence[str] | None = None  # the model's fields that the call set; None if these are today's changed ones
     known_as: Sequence[str] = ()  # the identity and the call's digest that trackers know, if not those of this header
+    chosen: Mapping[str, Any] = field(default_factory=dict)  # by the design, where the model says "auto"
 
     def attributes(self) -> dict[str, Any]:
         found = {
@@ -71,6 +72,7 @@ class Header:
             timetable=Timetable(**attributes["timetable"]),
             version=attributes["tvchol_version"],
             exog_fingerprint=attributes.get("exog_fingerprint"),
+            chosen=attributes.get("chosen", {}),
             **{name: attributes[name] for name in ("seed", "fingerprint", "identity", "asked", "known_as")},
         )
 
@@ -82,6 +84,10 @@ class Header:
     def names_for_trackers(self) -> Sequence[str]:
         """Its identity and the digest of its call, which a conversion leaves as they were."""
         return self.known_as or (self.identity, call_digest(self.attributes()))
+
+    @property
+    def forecast_lags(self) -> int:
+        return self.chosen.get("forecast_lags", 0)
 
     def of_block(self, block: str) -> "Header":
         return replace(self, model=model_of(block, self.model), seed=seed_of(block, self.seed))

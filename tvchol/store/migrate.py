@@ -82,7 +82,12 @@ EARLIER_NAMES = {
     "path_unit",
 }
 _UNIX_TIMES = {"unix_times": [["%Y%m%d%H", "s"], ["%Y%m%d%H%M", "ms"]]}  # as which 0.3 read such dates
-_PLAIN_MEAN: dict[str, Any] = {"lags": 0, "factors": None, "cycles": ()}  # for a model that was saved without these
+_PLAIN_MEAN: dict[str, Any] = {
+    "lags": 0,
+    "factors": None,
+    "cycles": (),
+    "detrend": False,
+}  # for a model that was saved without these
 
 
 def earlier_keys(location: Location) -> list[str]:
@@ -261,7 +266,7 @@ class EarlierStored(Stored):
 
     @once
     def inputs(self) -> Dated:
-        return fitted_inputs(self.design, self.panel, self.exog, self.schedule, self.model, copied=self.design.copied)
+        return fitted_inputs(self.design, self.panel, self.exog, self.schedule, self.model, is_whole=True)
 
     @once
     def driving(self) -> list[Driving]:

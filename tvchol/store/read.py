@@ -4,6 +4,7 @@ import math
 import pickle
 import threading
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from tvchol.design.settled import innovations
 from tvchol.errors import TvcholError, listing
 from tvchol.model import Model
 from tvchol.panel.geometry import Geometry
-from tvchol.panel.schedule import Schedule
+from tvchol.panel.schedule import Schedule, with_cycles
 from tvchol.store import checksums, constants, draws, tree
 from tvchol.store.checked import Arrays, DamageError, Selector
 from tvchol.store.chunks import Cut, Place
@@ -98,6 +99,11 @@ class Store(Arrays):
         return np.hstack([self.statistic(block.prefix + DONE) for block in self.blocks])
 
     @once
+    def rhat(self) -> NDArray:
+        """Likewise."""
+        return np.hstack([self.statistic(f"{block.prefix}sample_stats/rhat") for block in self.blocks])
+
+    @once
     def row_names(self) -> pd.Index:
         return self.series.names.append([block.names for block in self.blocks[1:]])
 
@@ -164,9 +170,10 @@ class Stored:
     def header(self) -> Header:
         return self.store.header.of_block(self.name)
 
-    @property
+    @once
     def model(self) -> Model:
-        return self.header.model
+        """With the cycles that were chosen."""
+        return replace(self.header.model, cycles=self.header.chosen.get("cycles", self.header.model.cycles))
 
     @property
     def settings(self) -> Settings:
@@ -241,7 +248,8 @@ class Stored:
         if self.name != SERIES:
             return self.store.series.schedule
         parts = zip(SCHEDULE, Schedule.blank(len(self.times)), strict=True)
-        return Schedule._make(self.constant(path) if self.has(path) else blank for path, blank in parts)
+        given = Schedule._make(self.constant(path) if self.has(path) else blank for path, blank in parts)
+        return with_cycles(given, self.times, self.model.periods) if self.header.model.cycles == "auto" else given
 
     @once
     def design(self) -> Design:
@@ -369,7 +377,7 @@ class Stored:
         """Some rows of a result, by its path in `tree.readable`. Slices select chains, draws and dates."""
         group, name = path.split("/")
         if name in draws.PATHS:
-            return self.paths(group, [name], rows, **where)[0]
+            return self.paths(group, [name], rows, None, **where)[0]
         if path in STATISTICS:
             return self._result(path, rows, where)
         if name == "inclusion":

@@ -60,7 +60,9 @@ CONSTANTS = {
         run_position=_of("time", "dates since the run began"),
     ),
     **{
-        f"constant_data/{stored_name(entry)}": Variable(*map(entry.metadata.get, ("dims", "meaning", "units")))  # type: ignore[arg-type]
+        f"constant_data/{stored_name(entry)}": Variable(
+            **{key: value for key, value in entry.metadata.items() if key != "name"}
+        )
         for entry in STORED
     },
     **_in(

@@ -31,6 +31,12 @@ class Drivers:
 
     pilot_weight: NDArray = stored("chain row", "weight of the size of a residual in the common scale")
     market_weight: NDArray = stored("row", "weight in the first principal component")
+    carry: NDArray = stored("chain row", "share of the date before that is taken from a row's data", is_sparse=True)
+    redundancy: NDArray = stored("chain row", "a date counts as 1 / (1 + this) of an independent one", is_sparse=True)
+
+    def is_persistent(self, task: Task) -> bool:
+        """Its past moves then foretell the next ones' signs, and are no measure of its variance."""
+        return bool(self.carry[task] or self.redundancy[task])
 
 
 class Indices(NamedTuple):
@@ -65,7 +71,9 @@ def row_drivers(
     design: Parts, task: Task, indices: Indices, features: NDArray, model: Model, place: int | None = None
 ) -> NDArray:
     """All of a row's: DRIVERS, and then the known features. `place` is its place in `indices`, if not its row."""
-    values = driver_values(indices, task.row if place is None else place, model)
+    values = driver_values(indices, task.row if place is None else place, model) * (
+        not design.drivers.is_persistent(task)
+    )
     known = design.known.drivers(task, features)
     shape = np.broadcast_shapes(values.shape[:-1], known.shape[:-1])
     return np.concatenate([np.broadcast_to(each, (*shape, each.shape[-1])) for each in (values, known)], axis=-1)
@@ -96,12 +104,13 @@ def market_moves(values: NDArray, market_weight: NDArray) -> NDArray:
     return row_dots(np.nan_to_num(values), market_weight) / np.where(present > 0.25, present, np.nan)
 
 
-def choose_drivers(values: NDArray, residuals: list[NDArray], market: NDArray, stale: NDArray) -> Drivers:
+def choose_drivers(
+    values: NDArray, residuals: list[NDArray], market: NDArray, stale: NDArray, persistence: NDArray
+) -> Drivers:
     """`residuals` are the pilot's, by ordering, and `market` holds the weights of the first principal component."""
     weight = np.array([_residual_weights(each, stale) for each in residuals])
-    if not market.any():  # the first factor takes its place
-        return Drivers(weight, market)
-    return Drivers(weight, market / np.nanmean(np.abs(market_moves(values, market))))
+    size = np.nanmean(np.abs(market_moves(values, market))) if market.any() else 1  # else the first factor serves
+    return Drivers(weight, market / size, *persistence)
 
 
 def moves(

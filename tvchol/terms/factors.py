@@ -79,14 +79,6 @@ class Factors(Kind):
                 f"{what} needs a fit with factors, from Model(factors=...). This one has none: use {instead}."
             )
 
-    def refuse_coefficients(self) -> None:
-        if self.width:
-            raise InputError(
-                "With factors, a series is regressed on the factors and on a few residuals, so its coefficients on "
-                "other series, their relevance and their inclusion mean nothing. Use factor_form() for the loadings "
-                "and links, or partial_correlation() for direct ties."
-            )
-
     def market(self, scores: NDArray, values: NDArray, otherwise: Callable[[NDArray], NDArray]) -> NDArray:
         """Each date's move of the first factor, with a mean size of 1; NaN on a date without values."""
         if not self.width:

@@ -22,12 +22,15 @@ class Task(NamedTuple):
     row: int
 
 
-def stored(dims: str, meaning: str, units: str = "1", *, name: str | None = None) -> Any:
+def stored(dims: str, meaning: str, units: str = "1", *, name: str | None = None, is_sparse: bool = False) -> Any:
     """A field that a store holds. One with `chain` has an ordering's values there, repeated for each of its chains.
 
     In `units`, {} stands for those of the data. A `name` is for a field that has the name of a dimension.
+    A sparse one is not stored while it is all zero.
     """
-    return field(metadata={"dims": tuple(dims.split()), "meaning": meaning, "units": units, "name": name})
+    return field(
+        metadata={"dims": tuple(dims.split()), "meaning": meaning, "units": units, "name": name, "is_sparse": is_sparse}
+    )
 
 
 def stored_name(entry: Field) -> str:

@@ -132,7 +132,7 @@ def _prior_ratios(scores: NDArray, known: Known) -> tuple[NDArray, NDArray]:
     return ratio.clip(_LEAST_RATIO), is_shown
 
 
-def _mean_slopes(shared: tuple[NDArray, NDArray, NDArray], y: NDArray) -> tuple[NDArray, NDArray]:
+def mean_slopes(shared: tuple[NDArray, NDArray, NDArray], y: NDArray) -> tuple[NDArray, NDArray]:
     """On the features beside 1 and the outside regressors, with standard errors, allowing for AR(1) errors."""
     (features, exog, starts), seen, carry = shared, ~np.isnan(y), 0.0
     every, follows = np.column_stack([np.ones(len(y)), exog, features, np.nan_to_num(y)]), np.roll(seen, 1) & ~starts
@@ -155,7 +155,7 @@ def choose_features(
     none, (dates, count) = Known.none(orderings, values.shape[1]), schedule.values.shape
     if not count:
         return none
-    centre, first = schedule.values.mean(axis=0), count - 2 * HARMONICS * len(model.cycles)
+    centre, first = schedule.values.mean(axis=0), count - 2 * HARMONICS * len(model.periods)
     centred, weights, kept = schedule.values - centre, np.zeros((count, 0)), list[int]()
     for at, direction in enumerate(np.eye(count)):
         direction = direction - weights @ (centred[:, at] @ centred @ weights) / dates
@@ -168,7 +168,7 @@ def choose_features(
     is_sure = np.arange(len(kept)) - np.searchsorted(cycle, cycle) < _SURE_FEATURES
     reach, group = _REACH * np.abs(features).max(axis=0), np.where(place < 0, place, place // 2)
     known = replace(none, known_centre=centre, known_weight=weights, feature_reach=reach, feature_group=group)
-    found = in_groups(run, _mean_slopes, (features, exog, schedule.starts), list(values.T))
+    found = in_groups(run, mean_slopes, (features, exog, schedule.starts), list(values.T))
     slopes, errors = map(np.array, zip(*found, strict=True))
     ratio = _prior_ratios(slopes / errors, known)[0]
     known = known.without_effects(orderings, len(slopes))

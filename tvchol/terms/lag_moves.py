@@ -55,7 +55,7 @@ def choose_lag_moves(
     moving = np.zeros(pilot.predictor.shape, bool)
     for (task, _), changing in zip(evidence, in_groups(run, _changing, (pilot, model), evidence), strict=True):
         moving[task.row, : len(changing)] |= changing
-    is_lag = np.isin(np.arange(predictors.shape[1]), 1 + np.arange(len(moving) * model.lags))
+    is_lag = np.isin(np.arange(predictors.shape[1]), 1 + np.arange(len(moving) * model.lag_count))
     persistence = np.sum(predictors[1:] * predictors[:-1], axis=0) / np.sum(predictors[:-1] ** 2, axis=0).clip(1e-300)
     room = np.maximum(np.sqrt((1 - persistence**2).clip(0)), np.where(is_lag, _LEAST_ROOM, _LEAST_OUTSIDE))
     return LagMoves(moving * (_LIVELINESS * room / pilot.predictor_scale)[pilot.predictor])

@@ -74,10 +74,10 @@ class Lags(Kind):
         """Which of a row's coefficients move, as their own terms or as those of `LagMoves`."""
         source, series, predictors = used(self.predictor[row]), len(self.predictor), evidence.columns[self.DIM]
         first_lags = (source <= series) & (series <= (model.max_paths or 0))
-        sure = first_lags | np.isin(source, (0, 1 + row)) | (source > series * model.lags)
+        sure = first_lags | np.isin(source, (0, 1 + row)) | (source > series * model.lag_count)
         moving = movement.with_paths(model, evidence.residual, predictors, predictors[:, :0], sure, False)
         # A moving intercept would take the series' persistence, and their spillovers with it, away from the lags.
-        return moving & ((source > 0) | (model.lags == 0) | (not model.level))
+        return moving & ((source > 0) | (model.lag_count == 0) | (not model.level))
 
     def left_out(self, lags: int) -> int:
         """How many of the series' lags, in all the rows together, are held at zero."""
@@ -144,6 +144,13 @@ def complete_dates(centred: NDArray, lags: int, starts: NDArray) -> NDArray:
     return complete
 
 
+def affordable_lags(wanted: int, values: NDArray, outside: int, starts: NDArray) -> int:
+    """The most, up to those wanted, for which every series has enough dates."""
+    while wanted and complete_dates(values, wanted, starts).sum(axis=0).min() < LEAST_DATES + wanted + outside:
+        wanted -= 1
+    return wanted
+
+
 def _shrunk(x: NDArray, y: NDArray, penalised: NDArray) -> tuple[NDArray, float]:
     """Ridge slopes with the penalty that the data favour, and the variance that they leave."""
     free, slopes = x[:, ~penalised], np.zeros(x.shape[1])
@@ -169,7 +176,7 @@ class _Candidates(NamedTuple):
 def _rows_on_lags(candidates: _Candidates, group: tuple[int, NDArray]) -> list[tuple[Any, ...]]:
     """For the centred series from this row on: their predictors, slopes, weights and noise."""
     (x, series, model, starts), (first, centred) = candidates, group
-    lags, last_used, found = model.lags, None, list[tuple[Any, ...]]()
+    lags, last_used, found = model.lag_count, None, list[tuple[Any, ...]]()
     all_lags = np.arange(1, 1 + series * lags)
     for at, whole in enumerate(complete_dates(centred, lags, starts).T):
         y, dates = centred[whole, at], int(whole.sum())
@@ -193,7 +200,7 @@ def _rows_on_lags(candidates: _Candidates, group: tuple[int, NDArray]) -> list[t
 
 def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, starts: NDArray, model: Model, run: Run) -> Lags:
     """For each series, on 1, its own lags, `exog`, and other lags that help."""
-    lags, standardize = model.lags, model.standardize
+    lags, standardize = model.lag_count, model.standardize
     series, exog_centre = centred.shape[1], exog.mean(axis=0) * standardize
     x = np.hstack([np.ones((len(centred), 1)), _rough_lags(centred, lags), exog - exog_centre])
     size = np.sqrt(np.mean(x**2, axis=0))
@@ -216,14 +223,15 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, starts: NDA
 def choose_lags(
     panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, starts: NDArray, model: Model, run: Run
 ) -> Lags:
-    centred, candidates = panel.to_numpy() - centre, 1 + panel.shape[1] * model.lags + exog.shape[1]
+    centred, candidates = panel.to_numpy() - centre, 1 + panel.shape[1] * model.lag_count + exog.shape[1]
     if candidates == 1:
         return Lags.none(np.nanvar(centred, axis=0))
-    needed = LEAST_DATES + model.lags + exog.shape[1]
-    complete = complete_dates(centred, min(model.lags, len(panel)), starts).sum(axis=0)
+    lags = model.lag_count
+    needed = LEAST_DATES + lags + exog.shape[1]
+    complete = complete_dates(centred, min(model.lag_count, len(panel)), starts).sum(axis=0)
     if (complete < needed).any():
         raise InputError(
-            f"There are too few dates for {model.lags} lags and {exog.shape[1]} outside regressors. A series needs "
+            f"There are too few dates for {lags} lags and {exog.shape[1]} outside regressors. A series needs "
             f"{needed} dates on which it and its lags are observed, and {listing(panel.columns[complete < needed])} "
             f"can offer as few as {complete.min()}. Use fewer lags or more dates."
         )
@@ -234,10 +242,10 @@ def choose_lags(
             f"The lags or outside regressors explain {listing(panel.columns[exact])} exactly, so nothing is left "
             "to have a variance. Leave the series out, or the regressor that copies it."
         )
-    if left_out := pilot.left_out(model.lags):
+    if left_out := pilot.left_out(model.lag_count):
         warn(
-            f"With {panel.shape[1]} series, {model.lags} lags and {len(panel)} dates there is no room for every lag of "
-            f"every series: {left_out} of {panel.shape[1] ** 2 * model.lags} coefficients are held at zero. Each "
+            f"With {panel.shape[1]} series, {lags} lags and {len(panel)} dates there is no room for every lag of "
+            f"every series: {left_out} of {panel.shape[1] ** 2 * model.lag_count} coefficients are held at zero. Each "
             "series keeps its own lags and those that clearly help, so many weak spillovers would be understated."
         )
     return pilot

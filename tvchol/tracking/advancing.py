@@ -22,6 +22,7 @@ from tvchol.predict.guards import differing, source_doubt, units_doubt, warn_of_
 from tvchol.predict.new_data import lined_up, new_doubts, newcomers_on
 from tvchol.predict.one_step import portfolio_on
 from tvchol.results.residuals import fit_findings
+from tvchol.stages.lagged import with_chosen_lags
 from tvchol.store.read import Stored
 from tvchol.tracking.checking import as_warned, warn_of_findings
 from tvchol.tracking.core import Core, Days, Members, Origin
@@ -39,6 +40,7 @@ def fitted_levels(stored: Stored) -> list[Any]:
 def started(
     stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any, holding: int | None
 ) -> Track:
+    asked, stored = stored.header.model, with_chosen_lags(stored, client)
     none, no_exog, header = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy(), stored.header
     state = panel.init(stored, adapt, seed, particles, holding)
     stepped = panel.step(state, none, no_exog, Schedule.blank(0), keep="state", client=client)
@@ -56,6 +58,7 @@ def started(
         settings=asdict(header.settings),
         calls=[header.names_for_trackers[1]],
         order=header.order,
+        asked={"lags": asked.lags, "cycles": asked.cycles},
     )
     seen = stored.panel.iloc[-panel.REMEMBERED_DATES :]
     return Track(Core([block.state for block in stepped], seen, seen.iloc[:, :0], origin))
@@ -79,7 +82,9 @@ def add(track: Track, history: Table) -> None:
     if not (back or new.shape[1]):
         raise InputError(f"The tracker has {listing(table.columns)} already. New dates go to update.")
     if new.shape[1] and track.series.design.lags.width:
-        raise InputError("With lags or outside regressors a series enters the others' means. Fit them all again.")
+        raise InputError(
+            "With lags or outside regressors a series enters the others' means. Fit them all again, or with lags=0."
+        )
     new = newcomers_on(track.seen.index, new, track.core.retired)
     both = pd.concat([track.seen, new], axis=1)
     warn_of_copies(copied_spells(both.to_numpy(), track.seen.shape[1]), both)

@@ -30,7 +30,9 @@ def track_findings(track: Track) -> list[findings.Finding]:
     past = state.past if len(state.past.starts) == len(seen) else Schedule.blank(len(seen))
     centres = state.design.centres(state.design.known.features(past).values)
     innovations = errors if state.design.lags.width else seen.to_numpy() - centres
-    checked = findings.Checked(seen, innovations, errors, errors[:, :0], form, state.design, state.model, past.starts)
+    checked = findings.Checked(
+        seen, innovations, errors, errors[:, :0], form, state.design, state.model, past.starts, is_tracked=True
+    )
     return findings.findings(checked, as_tasks(None))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text
+from tvchol.design.jumps import probable_splits
 from tvchol.panel.frame import as_panel
 from tvchol.panel.levels import series_with_level
 from tvchol.panel.memory import Reading
@@ -18,7 +20,9 @@ from tvchol.predict.filter import panel
 from tvchol.predict.filter.joining import joined
 from tvchol.predict.filter.leaving import with_only
 from tvchol.predict.one_step import Portfolio, filtered
-from tvchol.predict.risk.calibration import Book, Record, recorded
+from tvchol.predict.risk import hindsight
+from tvchol.predict.risk.calibration import LOSSES, Book, Record, recorded
+from tvchol.predict.risk.drift import Drift
 
 
 class Origin(NamedTuple):
@@ -44,6 +48,7 @@ class Origin(NamedTuple):
     factor_numbers: Sequence[int] = ()  # under which a refit's factors are shown; negative with the sign turned
     calls: Sequence[str] = ()  # the `call_digest` of each fit that it has followed, the present one last
     order: Sequence[str] | None = None  # as the user gave it, for a refit
+    asked: Mapping[str, Any] = {}  # the lags and cycles as the user gave them, for a refit
     keeps_dropped: bool = False  # whether a dropped series stays in the filter for as long as it is alive
 
     def has_followed(self, other: "Origin") -> bool:
@@ -100,6 +105,7 @@ class Core(NamedTuple):
     seen: pd.DataFrame  # the remembered dates of the series in the filter
     retired: pd.DataFrame  # and of those that were freed, from which they can return
     origin: Origin
+    forecasts: Sequence[hindsight.Forecasts] = ()  # of the last dates
 
     def known(self, given: Given, new: pd.Index, horizon: int) -> tuple[NDArray, Schedule]:
         """The outside regressors and the schedule of the `new` dates, and of `horizon` more."""
@@ -115,7 +121,13 @@ class Core(NamedTuple):
         seen = pd.concat([self.seen, new.tz_convert(zone) if zone else new]).iloc[-panel.REMEMBERED_DATES :]
         retired = self.retired.reindex(seen.index).dropna(axis=1, how="all")
         origin = self.origin._replace(dates=self.origin.dates + len(new))
-        return Core([block.state for block in stepped], seen, retired, origin), stepped
+        values = np.where(probable_splits(stepped[0].new.dated.jumps, days.values), np.nan, days.values)
+        past = hindsight.extended(self.forecasts, hindsight.Forecasts.of(seen.columns, stepped[0].predicted[0], values))
+        return Core([block.state for block in stepped], seen, retired, origin, past), stepped
+
+    def record_in_hindsight(self, weights: pd.Series, drift: Drift, levels: NDArray, losses: NDArray) -> Record:
+        means = pd.Series(drift.by_series, self.seen.columns)
+        return hindsight.record_in_hindsight(self.forecasts, self.seen.index, weights, means, levels, losses)
 
     def taken(self, days: Days, scored: bool) -> tuple["Core", xr.Dataset]:
         (after, stepped), names, records = self.stepped(days), self.seen.columns, self.origin.records
@@ -124,11 +136,22 @@ class Core(NamedTuple):
             held = pd.DataFrame(days.portfolio.weights, columns=names)
             before = pd.Series(days.before, names) if days.before is not None and days.before.any() else None
             book = Book(held[held.any(axis=1)].iloc[:1].sum(), days.is_dated, label_text(self.seen.index[-1]), before)
-            result, records = recorded(result, held, book, records)
+            result, records = recorded(
+                result, held, book, records, partial(self._first_record, result, book, days.portfolio)
+            )
         return after._replace(origin=after.origin._replace(records=records)), result
 
+    def _first_record(self, daily: xr.Dataset, book: Book, portfolio: Portfolio) -> Record:
+        """Weights that came by date say what was held before, and need no hindsight."""
+        dates = np.flatnonzero(daily["portfolio_volatility"].values > 0)
+        if book.is_dated or not len(dates):
+            return Record()
+        day = daily.isel(time=dates[0])
+        losses = [(day[name] + day["portfolio_mean"]) / day["portfolio_volatility"] for name in LOSSES]
+        return self.record_in_hindsight(book.weights, portfolio.drift, portfolio.levels, np.array(losses))
+
     def with_members(self, change: Members) -> "Core":
-        (state, *later), seen, retired, origin = self
+        (state, *later), seen, retired, origin, past = self
         for name, values in zip(change.added, change.history.T, strict=True):
             state = joined(state, seen.to_numpy(), values, origin.adapt, origin.particles)
             seen = pd.concat([seen, pd.Series(values, seen.index, name=name)], axis=1)
@@ -142,4 +165,4 @@ class Core(NamedTuple):
             with_level=[*origin.with_level, *with_level],
         )
         seen = seen.set_axis(as_panel(seen.iloc[:1]).columns, axis=1)
-        return Core([state, *later], seen, retired.loc[:, ~retired.columns.isin(change.added)], origin)
+        return Core([state, *later], seen, retired.loc[:, ~retired.columns.isin(change.added)], origin, past)

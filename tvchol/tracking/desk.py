@@ -20,9 +20,12 @@ class Questions(NamedTuple):
     splits: Mapping[str, Any]  # `groups`, `on` and `since`
     scenarios: Sequence[Mapping[str, float]]
     replays: Mapping[str, Any]  # covariances, by date
+    calibrate: bool
 
     def risk(self, tracker: Tracker, horizon: int) -> xr.Dataset:
-        return tracker.risk(self.weights, horizon, self.levels, drift=self.drift, **self.known)
+        return tracker.risk(
+            self.weights, horizon, self.levels, drift=self.drift, calibrate=self.calibrate, **self.known
+        )
 
     def by_horizon(self, tracker: Tracker, horizon: int) -> list[xr.Dataset]:
         """One date and a longer span. Known values may not reach that far, so with them it must be asked for."""
@@ -32,11 +35,13 @@ class Questions(NamedTuple):
 
     def explained(self, tracker: Tracker) -> xr.Dataset:
         with collecting():  # `risk` has warned
-            return tracker.explain(self.weights, **self.splits, **self.known)
+            return tracker.explain(
+                self.weights, calibrate=self.calibrate, drift=self.drift, **self.splits, **self.known
+            )
 
     def stressed(self, tracker: Tracker) -> pd.DataFrame:
         """The `gain` and `sd` of each scenario, under the predicted covariance and each one that is replayed."""
-        lines, options = [], {"weights": self.weights, "drift": self.drift, **self.known}
+        lines, options = [], {"weights": self.weights, "drift": self.drift, "calibrate": self.calibrate, **self.known}
         for date, covariance in {"predicted": None, **self.replays}.items():
             for moves in [*self.scenarios, *[None] * bool(self.replays)]:
                 with collecting():

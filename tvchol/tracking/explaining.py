@@ -10,16 +10,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text, time_positions
-from tvchol.base.types import Benchmark, DatedWeights, Groups, Name, Names, Table
+from tvchol.base.types import Benchmark, DatedWeights, Groups, Means, Name, Names, Table
 from tvchol.errors import InputError, listing
 from tvchol.panel.activity import warn_of_inactive
 from tvchol.panel.schedule import Given
 from tvchol.panel.weights import annual_factors, dated_weights, fixed_weights
 from tvchol.predict.forecast import total_covariance
-from tvchol.predict.risk.calibration import resembles
+from tvchol.predict.risk.calibration import Record, resembles
 from tvchol.predict.risk.splits import CAUSES, by_cause, by_factor
 from tvchol.results.reductions import group_members
-from tvchol.tracking.portfolios import less_benchmark, named_weights, next_weights, record_of
+from tvchol.tracking.portfolios import drift_of, kept_record, less_benchmark, named_weights, next_weights, record_of
 from tvchol.tracking.track import Track
 
 _UNGROUPED = "other"
@@ -45,6 +45,8 @@ def explain(
     annualize: float | bool | None,
     exog: Table | None,
     covariates: Table | None,
+    calibrate: bool,
+    drift: Means,
 ) -> xr.Dataset:
     weights, factors = less_benchmark(track, weights, benchmark), {} if on is None else _named_factors(on)
     if since is not None and horizon != 1:
@@ -59,7 +61,9 @@ def explain(
     )
     rows = np.flatnonzero((held != 0) | columns.any(axis=1) | names.isin([] if earlier is None else earlier.index))
     unit = annual_factors(annualize, track.seen.index)[-1] ** 2 / (horizon if annualize else 1)
-    covariance = unit * total_covariance(*track.ahead(horizon, Given(exog, covariates)), rows)
+    ahead = track.ahead(horizon, Given(exog, covariates))
+    record = record_of(track, weights, drift_of(track, drift), ahead) if calibrate else Record()
+    covariance = unit * record.multiplier**2 * total_covariance(*ahead, rows)
     warn_of_inactive(held, track.alive(), names)
     volatility, shares = np.sqrt(held[rows] @ covariance @ held[rows]), np.zeros(len(names))
     shares[rows] = held[rows] * (covariance @ held[rows]) / volatility
@@ -76,7 +80,8 @@ def explain(
         found = found.assign(specific_contribution=volatility - parts.sum() / volatility, factor=list(factors))
     if earlier is not None:
         now = pd.Series(held[rows], names[rows]), pd.DataFrame(covariance, names[rows], names[rows])
-        changes = _changes(track, since, earlier, *now, unit)
+        then = record.multiplier_after(label_text(track.seen.index[_place(track, since)]))
+        changes = _changes(track, since, earlier, *now, unit * then**2)
         found = found.assign(change=changes.sum(), change_contribution=("cause", changes), cause=list(CAUSES))
         found = found.assign(previous_volatility=volatility - changes.sum())
         found.attrs["since"] = label_text(track.seen.index[_place(track, since)])
@@ -112,7 +117,7 @@ def _weights_on(track: Track, since: Any, weights: Any) -> pd.Series:
         found = pd.Series(dated_weights(weights, known, track.seen.index[[place]])[0], known)
         return found[found != 0]
     found = [None, *track.journal.holdings()][place - len(track.seen)]
-    if found is None or not resembles(record_of(track, weights), found):
+    if found is None or not resembles(kept_record(track, weights), found):
         found = pd.Series(next_weights(track, weights), track.seen.columns)
     return found[found != 0]
 

@@ -37,16 +37,18 @@ def risk(
     drift: Means = None,
     covariates: Table | None = None,
     benchmark: Benchmark = None,
+    calibrate: bool = True,
 ) -> xr.Dataset:
     weights = less_benchmark(track, weights, benchmark)
     track = track.holding_also(weights)
     names, tails, paths = track.seen.columns, tail_levels(levels), whole_number("paths", paths, 100)
-    held, record = next_weights(track, weights), record_of(track, weights)
+    held = next_weights(track, weights)
     factor = annual_factors(annualize, track.seen.index)[-1]
     chosen, (stepped, future) = (
         drift_of(track, drift),
         track.ahead(horizon, Given(exog, covariates), paths * (horizon != 1)),
     )
+    record = record_of(track, weights, chosen, (stepped, future), tails)
     fitted, shared = total_moments(stepped, future, held)
     mean = chosen.instead_of(fitted, horizon)
     if horizon == 1:
@@ -60,12 +62,20 @@ def risk(
     variables = {name: (("level", "row")[: values.ndim], values) for name, values in tail._asdict().items()}
     losses = record.figures(float(mean @ held), tails, tail.value_at_risk, tail.expected_shortfall)
     variables |= {f"calibrated_{name}": (("level",), loss) for name, loss in zip(LOSSES, losses, strict=True)}
-    sizes = {"volatility": shares.sum(), "calibrated_volatility": shares.sum() * record.multiplier}
+    sizes = {"calibrated_volatility": shares.sum() * record.multiplier}
+    if calibrate:
+        shares *= record.multiplier
+        for name, loss in zip(LOSSES, losses, strict=True):  # each series' part is scaled around its mean
+            parts = getattr(tail, f"{name}_contribution") + held * mean
+            parts *= ((loss + held @ mean) / parts.sum(axis=1))[:, None]
+            variables |= {name: (("level",), loss), f"{name}_contribution": (("level", "row"), parts - held * mean)}
+    sizes["volatility"] = shares.sum()
     attributes = {
         "after": label_text(track.time),
         "horizon": horizon,
         "record_dates": record.dates,
         "drift": chosen.name,
+        "calibrated": int(calibrate),
     }
     found = {**sizes, "volatility_contribution": ("row", shares), **variables}
     return track.shown(xr.Dataset(found, {"level": tails, "row": names}, attributes), held != 0)
@@ -82,6 +92,7 @@ def stress(
     weights: DatedWeights | None,
     benchmark: Benchmark,
     covariance: Table | None,
+    calibrate: bool,
 ) -> xr.Dataset:
     weights = less_benchmark(track, weights, benchmark)
     track = track.holding_also(weights)
@@ -105,7 +116,8 @@ def stress(
     if weights is not None:
         warn_of_inactive(held, track.alive(), track.seen.columns)
         found |= {"gain": held[rows] @ mean, "gain_contribution": ("row", held[rows] * mean)}
-        found["portfolio_sd"] = np.sqrt(max(held[rows] @ matrix @ held[rows], 0))
+        multiplier = record_of(track, weights, chosen, ahead).multiplier if calibrate and covariance is None else 1
+        found["portfolio_sd"] = multiplier * np.sqrt(max(held[rows] @ matrix @ held[rows], 0))
     attributes = {"after": label_text(track.time), "horizon": horizon, "drift": chosen.name}
     return xr.Dataset(found, {"row": names, "col": names}, attributes)
 

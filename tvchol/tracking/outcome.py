@@ -59,7 +59,7 @@ def outcome(tracker: Tracker, step: Update, asked: Questions, horizon: int, move
         found |= _splits(asked.explained(tracker))
     if asked.scenarios or asked.replays:
         found["scenarios"] = asked.stressed(tracker).to_dict("records")
-    found |= {name: risk.attrs[name] for name in ("horizon", "record_dates", "drift")}
+    found |= {name: risk.attrs[name] for name in ("horizon", "record_dates", "drift")} | {"calibrated": asked.calibrate}
     found |= {name: float(risk[name]) for name in ("volatility", "calibrated_volatility")}
     tails = risk[[*LOSSES, *(f"calibrated_{name}" for name in LOSSES)]].to_dataframe()
     found["risk"] = tails.reset_index().to_dict("records")
@@ -69,13 +69,18 @@ def outcome(tracker: Tracker, step: Update, asked: Questions, horizon: int, move
         names=["series", "level"]
     )
     found["contributions"] = shares.astype({"series": str}).to_dict("records")
-    found["last_date"] = _by_level(day) if (day := last_day(tracker._track, weights)) else []
+    found["last_date"] = _by_level(day, asked.calibrate) if (day := last_day(tracker._track, weights)) else []
     return found
 
 
-def _by_level(day: dict[str, Any]) -> list[dict[str, Any]]:
+def _by_level(day: dict[str, Any], calibrate: bool) -> list[dict[str, Any]]:
     """What was predicted one date ahead, beside what happened."""
     table = pd.DataFrame(day)
+    multiplier = table.pop("multiplier") if "multiplier" in table else 1
+    if calibrate:
+        table = table.assign(
+            value_at_risk=table["calibrated_value_at_risk"], volatility=multiplier * table["volatility"]
+        )
     for name in ("", "calibrated_"):
         table[f"{name}exceeded"] = -table["return"] > table[f"{name}value_at_risk"]
     return json.loads(table.to_json(orient="records", double_precision=15))
@@ -102,12 +107,14 @@ def as_text(found: dict[str, Any]) -> list[str]:
         )
     span = "on the next date" if found["horizon"] == 1 else f"over the next {found['horizon']} dates"
     lines.append(f"The portfolio's volatility {span}: {readable(found['volatility'])}")
+    basis = f"alibrated on {found['record_dates']} dates of its own record"
     lines.append(
-        f"Calibrated on {found['record_dates']} dates of its own record: {readable(found['calibrated_volatility'])}"
+        f"All figures are c{basis}." if found["calibrated"] else f"C{basis}: {readable(found['calibrated_volatility'])}"
     )
     lines.append(f"Drift: {found['drift']} (--drift).")
     for part in (name for name in ("risk", "groups", "factors", "causes", "scenarios") if name in found):
         table = pd.DataFrame(found[part]).rename(columns={"name": part})
+        table = table.loc[:, ~(table.columns.str.startswith("calibrated_") & found["calibrated"])]
         lines.append(table.to_string(index=False, float_format=readable))
     return lines
 
@@ -126,7 +133,9 @@ def _as_table(found: dict[str, Any]) -> pd.DataFrame:
         )
     for part, content in (each for each in found.items() if each[0] != "findings"):
         if not isinstance(content, list):
-            lines += [{"part": "summary", "measure": part, "value": content}] * (part not in ("after", "drift"))
+            lines += [{"part": "summary", "measure": part, "value": content}] * (
+                part not in ("after", "drift", "calibrated")
+            )
         for entry in content if isinstance(content, list) else ():
             entry = {"series": entry, part: 1} if isinstance(entry, str) else entry
             name = "; ".join(value for key, value in entry.items() if isinstance(value, str) and key != "time") or None

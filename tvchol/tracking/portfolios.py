@@ -9,10 +9,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import label_text
+from tvchol.base.settings import LEVELS
 from tvchol.errors import InputError, listing
-from tvchol.panel.weights import active_weights, dated_weights, fixed_weights, named_numbers
+from tvchol.panel.weights import active_weights, dated_weights, fixed_weights, named_numbers, tail_levels
+from tvchol.predict.filter.panel import Stepped
+from tvchol.predict.forecast import coming
+from tvchol.predict.predictive import pooled_times
 from tvchol.predict.risk.calibration import Book, Record
 from tvchol.predict.risk.drift import Drift, chosen_drift
+from tvchol.predict.risk.tails import one_step_tail
 from tvchol.tracking.track import Track
 
 
@@ -72,15 +77,29 @@ def _book(track: Track, weights: Any, first: pd.Series) -> Book:
     return Book(first, np.ndim(weights) == 2, label_text(track.time), last)
 
 
-def record_of(track: Track, weights: Any) -> Record:
+def kept_record(track: Track, weights: Any) -> Record:
     book = _book(track, weights, pd.Series(next_weights(track, weights), track.seen.columns))
     at = book.place_among(track.origin.records)
     return Record() if at is None else track.origin.records[at]
 
 
+def record_of(track: Track, weights: Any, drift: Drift, ahead: tuple[Stepped, NDArray], levels: Any = LEVELS) -> Record:
+    """The one that `update` has kept up to this date. Failing that, what these weights would have had."""
+    kept, held = kept_record(track, weights), next_weights(track, weights)
+    is_current = bool(kept.days) and kept.days[-1]["time"] == label_text(track.time)
+    if is_current or not (track.core.forecasts and held.any()):
+        return kept
+    parts, tails = drift.moved([part.part(slice(1)) for part in coming(*ahead)]), tail_levels(levels)
+    tail, mean = one_step_tail(parts, held, tails), np.mean([part.mean[0] @ held for part in parts])
+    volatility = np.sqrt(held @ pooled_times(parts, held[:, None])[0, :, 0])
+    losses = (np.array([tail.value_at_risk, tail.expected_shortfall]) + mean) / volatility
+    found = track.core.record_in_hindsight(pd.Series(held, track.seen.columns), drift, tails, losses)
+    return found if found.dates else kept
+
+
 def last_day(track: Track, weights: Any) -> dict[str, Any] | None:
     """The last date's figures, if they were recorded for these very weights."""
-    record, held = record_of(track, weights), last_weights(track, weights)
+    record, held = kept_record(track, weights), last_weights(track, weights)
     if held is None or not record.days or record.days[-1]["time"] != label_text(track.time):
         return None
     return record.days[-1] if held[held != 0].rename(str).to_dict() == record.weights else None

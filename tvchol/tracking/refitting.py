@@ -84,7 +84,9 @@ def _figures(track: Track, names: pd.Index, given: Given) -> xr.Dataset:
     books = [
         {name: weight for name, weight in record.weights.items() if name in texts} for record in track.origin.records
     ]
-    ask = partial(forecasts.risk, track, horizon=1, levels=[_LEVEL], exog=given.exog, covariates=given.covariates)
+    ask = partial(
+        forecasts.risk, track, calibrate=False, horizon=1, levels=[_LEVEL], exog=given.exog, covariates=given.covariates
+    )
     risks = [ask(book) for book in books if book]
     return xr.Dataset(
         {
@@ -117,7 +119,7 @@ def refit(track: Track, data: Any, store: Any, options: dict[str, Any]) -> xr.Da
     old.core.known(given, table.index[:0], 1)  # the comparison needs the next date's, so ask before sampling
     restarts = old.seen.index[old.series.past.position == 0] if len(old.series.past.starts) == len(old.seen) else []
     usual = {
-        "model": state.model,
+        "model": replace(state.model, **origin.asked),
         "seed": state.seed,
         "dates": "latest",
         "orderings": len(state.indices),
@@ -159,7 +161,9 @@ def refit(track: Track, data: Any, store: Any, options: dict[str, Any]) -> xr.Da
         )
         retired = pd.concat([old.core.retired, old.seen[list(origin.dropped)]], axis=1).reindex(new.seen.index)
         new.core = new.core._replace(
-            blocks=[_carried(old, new), *new.blocks[1:]], retired=retired.dropna(axis=1, how="all")
+            blocks=[_carried(old, new), *new.blocks[1:]],
+            retired=retired.dropna(axis=1, how="all"),
+            forecasts=old.core.forecasts,
         )
         both = old.names.intersection(new.names, sort=False)
         figures = [_figures(version, both, given) for version in (old, new)]

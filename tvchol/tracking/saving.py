@@ -8,6 +8,7 @@ import pandas as pd
 from tvchol.errors import TvcholError
 from tvchol.model import Model
 from tvchol.predict.filter.packing import packed, unpacked
+from tvchol.predict.risk import hindsight
 from tvchol.store.location import Location
 from tvchol.store.snapshot import Snapshot, damaged_state, held_state, read_snapshot, saved_attributes
 from tvchol.tracking.core import Core, Origin
@@ -17,10 +18,13 @@ from tvchol.tracking.track import Track
 
 def snapshot_of(track: Track) -> Snapshot:
     journal = track.journal = track.journal.trimmed()
-    (blocks, seen, retired, origin), (entries, arrays) = journal.base, journal.packed()
+    (blocks, seen, retired, origin, forecasts), (entries, arrays) = journal.base, journal.packed()
     past = {"notes": origin.as_notes(), "entries": entries, "retired": retired.columns.tolist(), "dates": len(seen)}
     attributes = {"model": asdict(track.series.model), "seed": track.series.seed, "notes": track.origin.as_notes()}
-    named = packed(blocks) | {"journal": [retired.to_numpy(float), *arrays]}
+    past["forecasts"], earlier = hindsight.packed(forecasts)
+    named = (
+        packed(blocks) | {"journal": [retired.to_numpy(float), *arrays]} | ({"forecasts": earlier} if earlier else {})
+    )
     return Snapshot(
         named,
         seen.reindex(seen.index.append(track.seen.index[len(track.seen) - len(journal.times) :])),
@@ -66,5 +70,6 @@ def _restored(location: Location, named: Any, seen: pd.DataFrame, attributes: di
         return Track(Core(state, seen, seen.iloc[:, :0], Origin.of(notes)))
     arrays, earlier = iter(named["journal"]), seen.iloc[: past["dates"]]
     base = Core(state, earlier, pd.DataFrame(next(arrays), earlier.index, past["retired"]), Origin.of(past["notes"]))
+    base = base._replace(forecasts=hindsight.unpacked(past.get("forecasts", ()), named.get("forecasts", ())))
     journal = Journal.unpacked(base, seen.index[len(earlier) :], past["entries"], arrays)
     return Track(journal.replayed(journal.entries)._replace(origin=Origin.of(notes)), journal)

@@ -15,6 +15,7 @@ from tvchol.base.settings import LEVELS
 from tvchol.base.types import Benchmark, DatedWeights, Dates, Groups, Means, Name, Names, Table, Weights
 from tvchol.panel.geometry import Geometry
 from tvchol.panel.schedule import Given
+from tvchol.predict.risk.calibration import as_headline
 from tvchol.results import findings
 from tvchol.results.meanings import with_meaning
 from tvchol.store.location import Location
@@ -79,6 +80,7 @@ class Tracker:
         benchmark: Benchmark = None,
         revise: bool = False,
         accept: bool = False,
+        calibrate: bool = True,
     ) -> xr.Dataset:
         """Advance through new dates. If anything fails, the state stays as it was.
 
@@ -98,6 +100,7 @@ class Tracker:
             revise: Take corrected values for the last 23 dates, and dates that were skipped among them, and end as if
                 these had come in the first place. A gap in `rows` then blanks a value.
             accept: The rows are real, however they look: take them with a warning.
+            calibrate: Correct the portfolio's figures by how it fared on earlier dates. False gives the model's own.
 
         Returns:
             What `Fit.filter` gives for the new dates.
@@ -107,7 +110,8 @@ class Tracker:
             ('time', 'row', 'col')
         """
         held, given = less_benchmark(self._track, weights, benchmark), Given(exog, covariates, breaks)
-        return advancing.advance(self._track, rows, given, held, levels, drift, revise=revise, accept=accept)
+        daily = advancing.advance(self._track, rows, given, held, levels, drift, revise=revise, accept=accept)
+        return as_headline(daily, calibrate)
 
     def add(self, history: Table) -> None:
         """Take in new series. Only their own regressions are fitted.
@@ -234,6 +238,7 @@ class Tracker:
         drift: Means = None,
         covariates: Table | None = None,
         benchmark: Benchmark = None,
+        calibrate: bool = True,
     ) -> xr.Dataset:
         """A portfolio's risk over the coming dates. Losses are positive, in the data's units.
 
@@ -249,11 +254,12 @@ class Tracker:
                 which was used.
             covariates: The covariates on the coming dates, if the fit has any.
             benchmark: A series' name, or weights. What counts is then the portfolio less the benchmark.
+            calibrate: Correct the portfolio's figures by how it fared on earlier dates. False gives the model's own.
 
         Returns:
             `volatility`, and `value_at_risk` and `expected_shortfall` (level). Each has a `_contribution` by row that
-            adds up to it, and a `calibrated_` figure, corrected by the record that `update` kept of this portfolio. The
-            attribute `record_dates` is that record's length; at 0 the two figures are the same.
+            adds up to it, and a `calibrated_` figure, which is always the corrected one. The attribute
+            `record_dates` counts the dates that the correction rests on.
 
         Examples:
             >>> tracker.risk({"USD": 0.5, "JPY": 0.5})["value_at_risk_contribution"].dims
@@ -270,6 +276,7 @@ class Tracker:
             drift=drift,
             covariates=covariates,
             benchmark=benchmark,
+            calibrate=calibrate,
         )
 
     @with_meaning
@@ -284,6 +291,7 @@ class Tracker:
         weights: DatedWeights | None = None,
         benchmark: Benchmark = None,
         covariance: Table | None = None,
+        calibrate: bool = True,
     ) -> xr.Dataset:
         """What every series and a portfolio are expected to do, given that some series move by known amounts.
 
@@ -299,6 +307,7 @@ class Tracker:
             benchmark: A series' name, or weights. What counts is then the portfolio less the benchmark.
             covariance: One date's, to replay on each coming date in place of the prediction, such as
                 `fit.covariance("2008-10-24")`. Series that it lacks are left out.
+            calibrate: Correct the portfolio's figures by how it fared on earlier dates. False gives the model's own.
 
         Returns:
             `mean` and `sd` (row), and `covariance` (row, col). With weights, also the portfolio's expected `gain`,
@@ -318,6 +327,7 @@ class Tracker:
             weights=weights,
             benchmark=benchmark,
             covariance=covariance,
+            calibrate=calibrate,
         )
 
     @with_meaning
@@ -333,6 +343,8 @@ class Tracker:
         annualize: float | bool | None = None,
         exog: Table | None = None,
         covariates: Table | None = None,
+        calibrate: bool = True,
+        drift: Means = None,
     ) -> xr.Dataset:
         """Split a portfolio's predicted volatility, or its tracking error. Every split adds up to it.
 
@@ -347,6 +359,8 @@ class Tracker:
             annualize: The periods in a year, or True to tell from the dates.
             exog: The outside regressors on the coming dates, if the fit has any.
             covariates: The covariates on the coming dates, if the fit has any.
+            calibrate: Correct the portfolio's figures by how it fared on earlier dates. False gives the model's own.
+            drift: The mean that this correction measures from, as for `risk`.
 
         Returns:
             `volatility` and its `volatility_contribution` (row). With groups, `group_contribution` (group). With `on`,
@@ -369,6 +383,8 @@ class Tracker:
             annualize=annualize,
             exog=exog,
             covariates=covariates,
+            calibrate=calibrate,
+            drift=drift,
         )
 
     def save(

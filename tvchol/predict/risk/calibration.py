@@ -9,7 +9,7 @@ n is m moved towards 1 by what chance alone would give: a quantile loses more by
 Losses are measured from the predicted mean.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -49,11 +49,19 @@ class Record:
     def shifts_at(self, levels: NDArray) -> NDArray:
         return np.interp(np.log(levels), np.log(self.levels), self.shifts) if self.levels else np.zeros(len(levels))
 
+    def loss_factors(self, levels: NDArray) -> NDArray:
+        size = np.log(self.multiplier)
+        return np.exp(size - np.clip(size, -self.chance / 2, self.chance / 2) + self.shifts_at(levels))
+
+    def multiplier_after(self, time: str) -> float:
+        """As it stood after that date, if the record still has the next one; or else as it stands."""
+        times = [day["time"] for day in self.days]
+        following = self.days[times.index(time) + 1 :] if time in times else []
+        return following[0].get("multiplier", self.multiplier) if following else self.multiplier
+
     def figures(self, mean: float, levels: NDArray, at_risk: NDArray, shortfall: NDArray) -> NDArray:
         """(2, levels): the calibrated losses. A rarer one is never the smaller."""
-        size, rising = np.log(self.multiplier), np.argsort(-levels)
-        factor = np.exp(size - np.clip(size, -self.chance / 2, self.chance / 2) + self.shifts_at(levels))
-        found = (np.array([at_risk, shortfall]) + mean) * factor - mean
+        found, rising = (np.array([at_risk, shortfall]) + mean) * self.loss_factors(levels) - mean, np.argsort(-levels)
         found[:, rising] = np.maximum.accumulate(found[:, rising], axis=1)
         return found
 
@@ -80,6 +88,7 @@ def calibrated(daily: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
     """The results of `filter` with their calibrated figures, and the record after them."""
     levels, (at_risk, shortfall) = daily["level"].values, (daily[name].values for name in LOSSES)
     earned, mean, volatility = (daily[f"portfolio_{name}"].values for name in ("return", "mean", "volatility"))
+    earned = np.where(daily["is_split"].values == 1, np.nan, earned)
     losses, sizes, days = np.zeros((2, *at_risk.shape)), np.zeros(len(earned)), list(record.days)
     for date, time in enumerate(daily.indexes["time"]):
         losses[:, date] = record.figures(mean[date], levels, at_risk[date], shortfall[date])
@@ -89,9 +98,17 @@ def calibrated(daily: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
             record = record.after(z, levels, -earned[date] > losses[0, date])
             day = {"time": label_text(time), "return": earned[date], "level": levels, "volatility": volatility[date]}
             day |= {"value_at_risk": at_risk[date], "calibrated_value_at_risk": losses[0, date]}
+            day["multiplier"] = sizes[date] / volatility[date]
             days.append({name: np.asarray(value).tolist() for name, value in day.items()})
     found = {f"calibrated_{name}": (("time", "level"), loss) for name, loss in zip(LOSSES, losses, strict=True)}
     return daily.assign(found).assign(calibrated_volatility=("time", sizes)), replace(record, days=days[-_KEPT_DATES:])
+
+
+def as_headline(daily: xr.Dataset, calibrate: bool) -> xr.Dataset:
+    """With the calibrated figures in place of the model's own, if that is asked for."""
+    names = {name: f"calibrated_{name}" for name in (*LOSSES, "minimum_variance_prediction")}
+    names["portfolio_volatility"] = "calibrated_volatility"
+    return daily.assign({name: daily[other] for name, other in names.items() if calibrate and other in daily})
 
 
 def _cosine(record: Record, weights: pd.Series) -> float:
@@ -130,11 +147,14 @@ class Book(NamedTuple):
 
 
 def recorded(
-    daily: xr.Dataset, weights: pd.DataFrame, book: Book, records: Sequence[Record]
+    daily: xr.Dataset, weights: pd.DataFrame, book: Book, records: Sequence[Record], first: Callable[[], Record]
 ) -> tuple[xr.Dataset, list[Record]]:
-    """As `calibrated`, for one of several portfolios. The last one to be used comes first."""
+    """As `calibrated`, for one of several portfolios. The last one to be used comes first.
+
+    `first` gives the record with which a new portfolio begins.
+    """
     at, held = book.place_among(records), weights[weights.any(axis=1)]
-    daily, record = calibrated(daily, Record() if at is None else records[at])
+    daily, record = calibrated(daily, first() if at is None else records[at])
     if not len(held):
         return daily, list(records)
     last = held.iloc[-1].rename(str)

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln, xlogy
 
 from tvchol.design.form import normalised, solved_over
-from tvchol.predict.risk.calibration import Record, calibrated, calibrated_volatility
+from tvchol.predict.risk.calibration import Record, as_headline, calibrated, calibrated_volatility
 from tvchol.predict.risk.drift import Drift
 
 _DECAYS = (0.94, 0.97, 0.99, 0.997)
@@ -27,6 +27,7 @@ _DAILY = (
     "portfolio_volatility",
     "portfolio_return",
     "portfolio_mean",
+    "is_split",
 )
 
 
@@ -97,6 +98,7 @@ def ewma(
             "portfolio_volatility": ("time", volatility),
             "portfolio_return": ("time", earned),
             "portfolio_mean": ("time", mean),
+            "is_split": ("time", np.zeros(len(new), bool)),
             "mean": (("time", "row"), np.tile(centre, (len(new), 1))),
         },
         {"level": levels},
@@ -136,13 +138,13 @@ def coverage_tests(hits: NDArray, level: float) -> tuple[float, float, float]:
     return hits.sum() / max(len(hits), 1), scipy.stats.chi2.sf(2 * rate, 1), scipy.stats.chi2.sf(2 * clustering, 1)
 
 
-def with_calibration(daily: xr.Dataset) -> xr.Dataset:
+def with_calibration(daily: xr.Dataset, calibrate: bool) -> xr.Dataset:
     """For each model, over all the dates."""
     found = []
     for of_model in (daily.isel(model=at) for at in range(daily.sizes["model"])):
         sizes = calibrated_volatility(_surprise(of_model).values, of_model["minimum_variance_prediction"].values)
         found.append(calibrated(of_model, Record())[0].assign(calibrated_minimum_variance_prediction=("time", sizes)))
-    return xr.concat(found, "model", data_vars="all")
+    return as_headline(xr.concat(found, "model", data_vars="all"), calibrate)
 
 
 def _surprise(daily: xr.Dataset) -> xr.DataArray:
@@ -177,11 +179,14 @@ def summary(daily: xr.Dataset) -> xr.Dataset:
 
 
 def summary_table(totals: xr.Dataset) -> pd.DataFrame:
-    lines = {"log score": totals["log_score"]}
+    lines, shows_both = (
+        {"log score": totals["log_score"]},
+        "calibrated_exceedances" in totals and not totals.attrs.get("calibrated"),
+    )
     for level in totals["level"].values:
         at_level, name = totals.sel(level=level), f"{100 * level:g}% value-at-risk"
         lines[f"{name}: days beyond it, %"] = 100 * at_level["exceedances"]
-        if "calibrated_exceedances" in at_level:
+        if shows_both:
             lines[f"{name}: days beyond the calibrated one, %"] = 100 * at_level["calibrated_exceedances"]
         lines[f"{name}: Kupiec's p"], lines[f"{name}: Christoffersen's p"] = (
             at_level["kupiec"],
@@ -189,7 +194,7 @@ def summary_table(totals: xr.Dataset) -> pd.DataFrame:
         )
     lines["minimum variance: volatility a period"] = totals["minimum_variance_volatility"]
     lines["minimum variance: realised over predicted"] = totals["realised_over_predicted"]
-    if "calibrated_exceedances" in totals:
+    if shows_both:
         lines["minimum variance: realised over calibrated"] = totals["calibrated_realised_over_predicted"]
     lines["minimum variance: turnover a period"] = totals["turnover"]
     return pd.DataFrame({name: line.values for name, line in lines.items()}, totals["model"].values).T

@@ -172,7 +172,7 @@ def gerlach_sweep(prior: Prior, data: Data, state: State, work: Workspace, lanes
     for lane in range(lanes):
         update_regimes_and_states(data, state, lane)
         update_constant_variance(prior, data, state, lane)
-    refresh_precision(data, state)
+    refresh_precision(1.0, data, state)
     for j in range(len(data.regressors)):
         count_transitions(state.coefficients.slab[j], work.transitions, 0.0)
         for lane in range(lanes):
