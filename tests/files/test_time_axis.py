@@ -2,15 +2,18 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import normals, short_fit
+from support import PLAIN, normals, short_fit
 
 from tvchol import Tracker, TvcholError, read_table
 from tvchol.cli.main import main
+from tvchol.panel.memory import Reading
+from tvchol.store import migrate
 
 VALUES = (10 + 2 * normals(300, 2)).round(1)
 HOURS, DAYS, MONTHS, TENS = (pd.date_range("2019-11-28", periods=300, freq=rule) for rule in ("h", "D", "MS", "10min"))
@@ -212,7 +215,9 @@ def test_an_old_stores_later_files_are_read_as_its_first_was(case, tmp_path, mon
         old.index = pd.to_datetime(old.index.strftime("%Y%m%d%H%M").astype(int), unit="ms")
     else:
         old.columns = ["0", "1"]
-    short_fit(old, "fit")
+    as_read = Reading.of
+    monkeypatch.setattr(Reading, "of", lambda *given: replace(as_read(*given), **migrate._UNIX_TIMES))
+    short_fit(old, "fit", model=PLAIN)
     (tmp_path / "later.csv").write_text(text)
     assert not main(["update", "fit", "later.csv", "--state", "state", "--particles", "8"])
     seen = Tracker.open("state")._track.seen

@@ -44,7 +44,7 @@ def test_every_form_of_a_grid_gives_the_same_fit_and_goes_back(fit, form, capsys
         "time_dim": GRID[:45].rename(time="step").transpose("lat", "lon", "step"),
     }[form]
     own = short_fit(data, progress=True, time_dim="step" if form == "time_dim" else None)
-    assert "1 cells are always missing" in capsys.readouterr().err
+    assert "1 cells have no series" in capsys.readouterr().err
     assert_same_draws(own, fit)
     back = own.unstack(own.mean().isel(chain=0, draw=0, drop=True)).isel(
         {"step" if form == "time_dim" else "time": 0}, drop=True
@@ -181,3 +181,8 @@ def test_a_models_calendar_stays(calendar, tmp_path):
 def test_refusals(data, options, message):
     with pytest.raises(TvcholError, match=message):
         short_fit(data, **options)
+
+
+def test_a_coordinates_numeric_attributes_do_not_stop_a_fit(tmp_path):
+    short_fit(GRID.assign_coords(lat=GRID["lat"].assign_attrs(actual_range=np.float32([-5, 10]))), tmp_path)
+    assert xr.open_zarr(tmp_path, group="posterior")["lat"].attrs["units"] == "degrees_north"

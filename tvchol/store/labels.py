@@ -113,7 +113,8 @@ def block_labels(
         if name not in _TAKEN:
             is_text = variable.dtype.kind not in "biufmM"
             texts = pd.Series(variable.values).fillna("").map(str).to_numpy(object) if is_text else variable.values
-            labels[_file_name(name)] = xr.Variable("row", texts, variable.attrs)
+            about = {key: text for key, text in variable.attrs.items() if isinstance(text, str) and key != "bounds"}
+            labels[_file_name(name)] = xr.Variable("row", texts, about)
     return labels
 
 
