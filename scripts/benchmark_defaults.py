@@ -1,4 +1,4 @@
-"""The bare call beside the best call by hand, on truths that are wide, persistent, band-passed, seasonal or trending."""
+"""The bare call beside the best call by hand, on wide, persistent, band-passed, seasonal and trending truths."""
 
 import argparse
 import warnings

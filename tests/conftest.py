@@ -49,7 +49,9 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session")
 def fitted(tmp_path_factory):
     """A small fit on disk. Tests must leave it as it is."""
-    return short_fit(returns(150, 5), tmp_path_factory.mktemp("fitted") / "fit.zarr", draws=20)
+    return short_fit(
+        returns(150, 5), tmp_path_factory.mktemp("fitted") / "fit.zarr", draws=20, model=tvchol.Model(factors=0)
+    )
 
 
 @pytest.fixture(scope="session")

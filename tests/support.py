@@ -22,6 +22,7 @@ from tvchol.panel.schedule import Schedule
 
 ROOT = Path(__file__).parents[1]
 SHORT = {"chains": 2, "draws": 8, "thin": 2, "tune": 20, "seed": 1, "progress": False}
+PLAIN = tvchol.Model(factors=0, lags=0, cycles=(), detrend=False)
 TVCHOL = [sys.executable, "-m", "tvchol"]
 
 

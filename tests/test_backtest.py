@@ -19,9 +19,11 @@ def result():
 
 def test_each_window_is_a_fit_on_the_past_and_a_filter(result):
     assert list(result.daily.indexes["time"]) == list(DATA.index[100:])
-    expected = short_fit(DATA[40:140]).filter(DATA[140:180], weights=np.full(3, 1 / 3))
+    expected = short_fit(DATA[40:140]).filter(DATA[140:180], weights=np.full(3, 1 / 3), calibrate=False)
+    own = tvchol.backtest(DATA, train=100, refit=40, calibrate=False, **SHORT).daily
     for name in ("log_score", "value_at_risk", "pit"):
-        np.testing.assert_array_equal(result.daily[name].sel(model="tvchol")[40:80], expected[name])
+        np.testing.assert_array_equal(own[name].sel(model="tvchol")[40:80], expected[name])
+    np.testing.assert_array_equal(result.daily["value_at_risk"], own["calibrated_value_at_risk"])
     assert "Kupiec" in repr(result) and "ewma" in repr(result)
 
 
@@ -74,7 +76,7 @@ def test_kupiec_and_christoffersen():
 def test_the_figures_show_the_results(result):
     daily = result.daily.sel(model="tvchol", level=0.05)
     ax = result.plot.exceedances(0.05)
-    assert ax.get_title("left").startswith(f"{int((daily['pit'] < 0.05).sum())} days")
+    assert ax.get_title("left").startswith(f"{int((-daily['portfolio_return'] > daily['value_at_risk']).sum())} days")
     np.testing.assert_allclose(result.plot.risk().lines[0].get_ydata(), daily["portfolio_volatility"])
 
 

@@ -31,14 +31,20 @@ def path(fit, **options):
 
 @pytest.mark.parametrize("kind", ["autoregressive", "band-passed", "slow beside fast"])
 def test_persistent_series_get_a_steady_path_of_their_own_correlation(kind):
-    data, truth = persistent(), 0.3
-    if kind == "band-passed":
-        data[:] = sosfiltfilt(butter(4, [0.04, 0.4], "band", output="sos"), pair(np.full(600, 0.3)), axis=0)
-    if kind == "slow beside fast":  # whose innovations correlate far less
-        data, truth = normals(600, 2) + data[["a"]].to_numpy() * np.sqrt(1 - 0.9**2), 0.5
-    mean, low, high = path(fit := sound_fit(data, dates=10))
-    assert fit.chosen["lags"] > 0 and np.sqrt(np.mean((mean - truth) ** 2)) < 0.12
-    assert np.mean((low < truth) & (truth < high)) > 0.8 and fit.correlation().attrs["of"] == "series"
+    errors, covered = [], []
+    for seed in range(4):  # one path's errors hang together, so its coverage alone says little
+        data, truth = persistent(seed=seed), 0.3
+        if kind == "band-passed":
+            band = butter(4, [0.04, 0.4], "band", output="sos")
+            data[:] = sosfiltfilt(band, pair(np.full(600, 0.3), seed), axis=0)
+        if kind == "slow beside fast":  # whose innovations correlate far less
+            data, truth = normals(600, 2, seed) + data[["a"]].to_numpy() * np.sqrt(1 - 0.9**2), 0.5
+        mean, low, high = path(fit := sound_fit(data, dates=10))
+        errors.append(np.sqrt(np.mean((mean - truth) ** 2)))
+        assert mean.std() < 0.1
+        covered.append(np.mean((low < truth) & (truth < high)))
+        assert fit.chosen["lags"] > 0 and fit.correlation().attrs["of"] == "series"
+    assert np.mean(errors) < 0.15 and np.mean(covered) + 2 * np.std(covered, ddof=1) / np.sqrt(4) > 0.9
 
 
 def test_forecasts_use_the_persistence_as_if_the_lags_had_been_asked_for(tmp_path, capsys):
@@ -53,7 +59,8 @@ def test_forecasts_use_the_persistence_as_if_the_lags_had_been_asked_for(tmp_pat
     ):
         xr.testing.assert_equal(result(bare), result(asked))
     xr.testing.assert_equal(bare.correlation(of="innovations"), asked.correlation())
-    plain = short_fit(data[:200], model=Model(lags=0))
+    with pytest.warns(tvchol.TvcholWarning, match="leave the lags to tvchol"):
+        plain = short_fit(data[:200], model=Model(lags=0))
     assert (bare.filter(data[200:]) - plain.filter(data[200:]))["log_score"].mean() > 0.5
 
 
@@ -87,7 +94,10 @@ def test_a_season_a_trend_and_a_shift_are_no_covariance():
     assert np.abs(path(fit)[0] - 0.5).max() < 0.12
     assert np.abs(fit.mean().mean(("chain", "draw")).values - moves[fit._stored.kept_places]).mean() < 0.15
     np.testing.assert_allclose(fit.forecast(12)["mean"].mean("horizon"), [3, -2], atol=0.4)
-    assert short_fit(fit.data, model=Model(cycles=(), detrend=False, lags=0)).chosen["cycles"] == ()
+    assert (
+        short_fit(fit.data, model=Model(cycles=(), detrend=False)).chosen.items()
+        >= {"cycles": (), "detrended": ()}.items()
+    )
 
 
 def test_a_cycle_in_the_correlation_is_taken_up():

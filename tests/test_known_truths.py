@@ -127,7 +127,7 @@ def test_a_constant_correlation_holds_before_a_late_start():
 def test_a_binding_max_regressors_is_reported_with_the_shortfall():
     data = returns(600, 12)
     with pytest.warns(TvcholWarning, match=r"max_regressors=1 .* understated by about \d+%") as caught:
-        fit = sound_fit(data, model=Model(max_regressors=1), dates=50)
+        fit = sound_fit(data, model=Model(max_regressors=1, factors=0), dates=50)
     said = int(re.search(r"understated by about (\d+)%", " ".join(str(each.message) for each in caught))[1]) / 100
     found = fit.portfolio(np.ones(12))["mean"].mean() / data.sum(axis=1).std()
     assert said == pytest.approx(1 - float(found), abs=0.04) and "understated" in repr(fit)

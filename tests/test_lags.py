@@ -105,7 +105,7 @@ def test_persistent_series_with_a_constant_correlation_show_no_change():
 
 def test_too_few_lags_are_reported_and_levels_are_not_called_prices():
     data = autoregression([0.3 * np.eye(2), 0.6 * np.eye(2)], 400, mean=50)
-    for model in (Model(), ONE_LAG):
+    for model in (Model(lags=0), ONE_LAG):
         with pytest.warns(TvcholWarning, match=r"Model\(lags=2\)") as caught:
             short_fit(data, model=model)
         assert not any("--prices" in str(warning.message) for warning in caught)
@@ -264,6 +264,7 @@ def test_a_version_2_store_opens_whole_and_the_script_reads_it(tmp_path):
     assert fit.tree.attrs["format_version"] == 2 and fit.model.lags == 2
     np.testing.assert_allclose(fit.covariance(), expected["covariance"], rtol=1e-10)
     np.testing.assert_allclose(fit.mean(), expected["mean"], rtol=1e-10)
+    fit.save(tmp_path := tmp_path.with_name("converted"))
     np.testing.assert_allclose(reconstruct(tmp_path), expected["covariance"][:, :, -1:], rtol=1e-10)
     observed, centre = fit.tree["observed_data"], fit.tree["constant_data"]
     x = (

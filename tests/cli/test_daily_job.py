@@ -225,7 +225,7 @@ def test_a_backtests_report_opens_with_the_portfolios_risk(run, tmp_path):
 def test_the_last_dates_return_is_that_of_the_weights_given_or_absent(run, tmp_path):
     short_fit(DATA[:80], "fit")
     DATA.to_csv("all.csv")
-    for weights, dates, size in [("a=1", 10, 1), ("a=-1", 0, None), ("a=2", 10, None), ("a=1", 10, 1)]:
+    for weights, dates, size in [("a=1", 10, 1), ("a=-1", 10, None), ("a=2", 10, None), ("a=1", 10, 1)]:
         run(f"update fit all.csv --state state --particles 16 --weights {weights} --out risk.json --overwrite")
         found = json.loads((tmp_path / "risk.json").read_text())
         expected = [] if size is None else [size * DATA["a"].iloc[-1]] * 3

@@ -113,7 +113,7 @@ def test_stress_gives_the_gain_and_replays_a_date(fit, tracker):
 @pytest.mark.parametrize("model", [Model(factors=2), Model(), Model(lags=1)], ids=["factors", "plain", "lags"])
 def test_a_holding_period_averages_the_covariance_and_leaves_the_risk(model, tmp_path):
     fit, new = short_fit(DATA.iloc[400:500, :6], model=model, orderings=2), DATA.iloc[500:, :6]
-    plain, held = (fit.filter(new, weights=np.ones(6), particles=32, holding=own) for own in (None, 20))
+    plain, held = (fit.filter(new, weights=np.ones(6), particles=32, holding=at, calibrate=False) for at in (None, 20))
     xr.testing.assert_identical(plain.drop_vars("covariance"), held.drop_vars("covariance"))
     expected, average = plain["covariance"].values, held["covariance"].values
     assert_positive_definite(average)
@@ -123,7 +123,8 @@ def test_a_holding_period_averages_the_covariance_and_leaves_the_risk(model, tmp
     tracker.update(new[:40])
     tracker.save(tmp_path)
     np.testing.assert_allclose(tvchol.Tracker.open(tmp_path).forecast()["covariance"][0], average[40], rtol=1e-5)
-    assert tracker.risk(np.ones(6))["volatility"] == pytest.approx(plain["portfolio_volatility"][40].item())
+    own = plain["portfolio_volatility"][40].item()
+    assert tracker.risk(np.ones(6), calibrate=False)["volatility"] == pytest.approx(own)
 
 
 def test_a_newcomer_is_tied_to_the_average_from_its_first_date():

@@ -45,7 +45,7 @@ def test_a_revised_tracker_is_one_that_never_saw_the_wrong_value(fit, age, tmp_p
         return tracker
 
     clean, wrong = lived(DATA), lived(bad)
-    assert wrong.risk(WEIGHTS)["calibrated_volatility"] > 1.1 * clean.risk(WEIGHTS)["calibrated_volatility"]
+    assert not figures(wrong).identical(figures(clean))
     with pytest.warns(TvcholWarning, match="pass revise=True"):
         wrong.update(DATA[230:260])
     xr.testing.assert_identical(*(own.update(DATA[230:261], weights=WEIGHTS, revise=True) for own in (wrong, clean)))

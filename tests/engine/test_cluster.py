@@ -26,7 +26,7 @@ from tvchol.design import paths, pilots
 from tvchol.engine import cluster
 from tvchol.engine.dispatch import as_tasks, run_tasks
 from tvchol.panel import checks
-from tvchol.results import timing
+from tvchol.pilot import cycles
 from tvchol.sampler import run_length
 from tvchol.stages import rows as sampling
 from tvchol.store.lease import LEASE, LOCK, lease
@@ -57,7 +57,7 @@ def test_the_pilot_runs_as_tasks_and_gives_the_same_draws(client, tmp_path, mode
 
 
 def test_the_driver_leaves_what_is_slow_in_a_wide_panel_to_tasks(monkeypatch):
-    threads, slow = {}, {pilots: "fit_factor_model", checks: "_left_by", paths: "column_units", timing: "_highest"}
+    threads, slow = {}, {pilots: "fit_factor_model", checks: "_left_by", paths: "column_units", cycles: "_highest"}
     for module, name in slow.items():
 
         def spy(*arguments, name=name, original=getattr(module, name), **options):  # noqa: B008
@@ -195,14 +195,12 @@ def test_the_lock_of_a_file_keeps_out_a_driver_that_does_not_share_the_folders(t
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(("most_thin", "few_series"), [(4, 0), (1, 50)], ids=["wide", "narrow runs longer"])
-def test_a_row_that_stops_at_the_bound_is_named_and_redo_runs_it_longer(tmp_path, monkeypatch, most_thin, few_series):
+def test_a_row_that_stops_at_the_bound_is_named_and_redo_runs_it_longer(tmp_path, monkeypatch):
     for module in (run_length, sampling, tvchol.results.diagnostics):
         monkeypatch.setattr(module, "RHAT_LIMIT", 0.5)
-    monkeypatch.setattr(sampling, "MOST_THIN", most_thin)
-    monkeypatch.setattr(sampling, "_FEW_SERIES", few_series)
+    monkeypatch.setattr(sampling, "MOST_THIN", 1)
     options = {"seed": 1, "progress": False, "dates": "latest"}
-    with pytest.warns(TvcholWarning, match=r"repeat the call on its store with redo=\['\w', '\w'\]"):
+    with pytest.warns(TvcholWarning, match=r"repeat the call with redo=\['\w', '\w'\]"):
         first = tvchol.fit(returns(40, 2), tmp_path, **options).diagnostics()
         second = tvchol.fit(returns(40, 2), tmp_path, redo=["b"], **options).diagnostics()
     assert list(first["thin"]) == [4, 4] and list(second["thin"]) == [4, 16]

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from support import assert_same_draws, files, local_cluster, returns, run_python, short_fit
+from support import PLAIN, assert_same_draws, files, local_cluster, returns, run_python, short_fit
 
 from tvchol import Model, TvcholError
 from tvchol.results import blocks, export, lazy
@@ -32,11 +32,11 @@ def peak_bytes(call):
 
 def test_a_dry_run_writes_nothing_and_foresees_the_stores_size(tmp_path, capsys):
     data = returns(640, 6)
-    assert short_fit(data, tmp_path / "fit", draws=50, dry_run=True) is None
+    assert short_fit(data, tmp_path / "fit", model=PLAIN, draws=50, dry_run=True) is None
     said = capsys.readouterr().err
     assert "6 tasks" in said and "Memory per worker" in said and "Time: roughly" in said
     assert not list(tmp_path.iterdir())
-    short_fit(data, tmp_path / "fit", draws=50)
+    short_fit(data, tmp_path / "fit", model=PLAIN, draws=50)
     planned = 1e6 * float(re.search(r"Store: ([\d.]+) MB", said)[1])
     assert planned == pytest.approx(sum(map(len, files(tmp_path).values())), rel=0.05)
 
@@ -133,7 +133,7 @@ def test_memory_does_not_grow_with_the_store(tmp_path, monkeypatch):
 
 
 def test_the_plan_counts_the_padding_of_shards(tmp_path, capsys):
-    short_fit(returns(65, 12), tmp_path, chains=4, draws=101, thin=1, progress=True)
+    short_fit(returns(65, 12), tmp_path, model=PLAIN, chains=4, draws=101, thin=1, progress=True)
     planned = 1e6 * float(re.search(r"Store: ([\d.]+) MB", capsys.readouterr().err)[1])
     assert planned == pytest.approx(sum(map(len, files(tmp_path).values())), rel=0.03)
 

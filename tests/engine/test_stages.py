@@ -75,7 +75,7 @@ def test_a_kill_while_an_old_store_is_converted_loses_nothing(tmp_path, monkeypa
 
 @pytest.mark.parametrize("stage", ["write_design", "lay_out", "write_check"])
 def test_a_stopped_fit_goes_on_at_its_stage(tmp_path, monkeypatch, stage):
-    def stop(*_):
+    def stop(*_, **__):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -108,11 +108,7 @@ def test_every_result_follows_from_the_covariance(store):
     assert np.isfinite(fit.connectedness(time="latest")["total"]) and fit.factors().shape == (300, 2)
 
 
-def test_what_has_no_meaning_names_what_to_use(store, fitted):
-    fit = tvchol.open(store)
-    for call in (fit.coefficients, fit.relevance, fit.inclusion, fit.plot.coefficients, fit.plot.relevance):
-        with pytest.raises(TvcholError, match="factor_form"):
-            call()
+def test_what_has_no_meaning_names_what_to_use(fitted):
     for call in (fitted.factors, fitted.factor_form, fitted.plot.loadings, fitted.track(particles=8).factor_form):
         with pytest.raises(TvcholError, match="needs a fit with factors"):
             call()
@@ -176,7 +172,7 @@ def test_the_commands_and_the_plots(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:max_regressors")
-def test_auto_takes_the_market_of_a_wide_short_panel_with_tight_pairs():
+def test_auto_takes_the_market_of_a_wide_short_panel_with_tight_pairs(capsys):
     noise = np.repeat(normals(120, 150), 2, axis=1) + 0.3 * normals(120, 300)
-    with pytest.warns(TvcholWarning, match="common factors"):
-        tvchol.fit(returns(120, 300) * 0 + noise + 0.7 * normals(120, 1), dry_run=True)
+    tvchol.fit(returns(120, 300) * 0 + noise + 0.7 * normals(120, 1), dry_run=True)
+    assert "common factor" in (said := capsys.readouterr().err) and "no common factor" not in said

@@ -75,7 +75,9 @@ def test_a_season_is_fitted_filtered_and_forecast(series, model, tmp_path):
 def test_loud_dates_are_named_and_the_advice_mends_them():
     size = np.where(np.arange(420) % 5 == 4, 2.0, 1.0)
     data = returns(420, 8) * 0 + correlated(np.full(420, 0.5), 8, 2) * size[:, None]
-    (advice,) = short_fit(data.iloc[:400, :-1], model=Model(factors=1)).check().query("kind == 'cycle'")["advice"]
+    (advice,) = (
+        short_fit(data.iloc[:400, :-1], model=Model(factors=1, cycles=())).check().query("kind == 'cycle'")["advice"]
+    )
     assert "Model(cycles=[5])" in advice
     fit = sound_fit(data.iloc[:400, :-1], model=Model(factors=1, cycles=[5]), thin=1)
     fitted = fit.summary("volatility", ())["mean"].values / size[:400, None]

@@ -72,7 +72,7 @@ def test_p_values_hold_their_level_over_all_entries_and_agree_with_the_bands():
 
 def test_a_failure_loses_no_other_and_a_repeat_resumes(tmp_path):
     panels = {"a/1": returns(60, 2), "b": returns(3, 2), "c": 100 + returns(90, 2, 1).cumsum()}
-    options = SHORT | {"breaks": {"a/1": ["2020-02-03"]}}
+    options = SHORT | {"model": tvchol.Model(lags=0), "breaks": {"a/1": ["2020-02-03"]}}
     with pytest.warns(TvcholWarning) as caught:
         fits = tvchol.fit_each(panels, None, tmp_path, **options)
     assert {"c: ", "b c"} <= {str(each.message)[:3] for each in caught}
@@ -136,7 +136,7 @@ def test_a_repeated_call_repeats_its_warnings(tmp_path):
     data = {"s": autoregression([0.8 * np.eye(2)], 150)}
     for _ in range(2):
         with pytest.warns(tvchol.TvcholWarning, match="s: The residuals of 2 of 2 series are autocorrelated"):
-            tvchol.fit_each(data, store=tmp_path, **SHORT)
+            tvchol.fit_each(data, store=tmp_path, model=tvchol.Model(lags=0), **SHORT)
 
 
 def test_any_name_gets_a_store_and_an_empty_path_none(tmp_path):

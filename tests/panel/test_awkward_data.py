@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import assert_positive_definite, returns, short_fit
+from support import PLAIN, assert_positive_definite, returns, short_fit
 
 import tvchol
 from tvchol import TvcholError, TvcholWarning
@@ -21,7 +21,7 @@ def test_late_starts_early_ends_and_a_long_hole():
     assert data.dropna().empty
     fit = short_fit(data, **LONGER)
     assert_positive_definite(fit.covariance())
-    assert list(fit.diagnostics()["dates_used"]) == list(data.count())
+    assert list(fit.diagnostics()["dates_used"][:4]) == list(data.count())
     low, high = np.log(fit.summary("volatility", (0.05, 0.95), series="a")["quantiles"].values[..., 0])
     assert (high - low)[190:240].mean() > 1.3 * (high - low)[30:120].mean()
     # Filling b's gap with zeros would leave it no volatility there.
@@ -67,7 +67,7 @@ def test_refusals_name_the_cause_and_write_nothing(tmp_path, change, message):
 
 
 def test_prices_passed_as_returns():
-    with pytest.warns(TvcholWarning, match="--prices"):
+    with pytest.raises(tvchol.TvcholError, match=r"--prices.*--lags"):
         short_fit(100 * np.exp(returns().cumsum() / 100))
 
 
@@ -85,9 +85,12 @@ def test_a_peg_and_an_almost_exact_copy():
 def test_a_stale_series_is_named_and_harms_no_other(zeros):
     data = returns(250)
     with pytest.warns(TvcholWarning, match="often zero.*: a"):
-        fit = short_fit(data.assign(a=data["a"].mask(zeros, 0)))
+        fit = short_fit(data.assign(a=data["a"].mask(zeros, 0)), model=PLAIN)
     assert_positive_definite(fit.covariance())
-    beside, alone = fit.covariance(series=list("bcd")).values, short_fit(data[list("bcd")]).covariance().values
+    beside, alone = (
+        fit.covariance(series=list("bcd")).values,
+        short_fit(data[list("bcd")], model=PLAIN).covariance().values,
+    )
     # A rounding error can turn one acceptance, after which that chain goes its own way.
     assert np.isclose(beside, alone, atol=0.02).mean() > 0.7
     np.testing.assert_allclose(beside.mean(axis=(0, 1, 2)), alone.mean(axis=(0, 1, 2)), rtol=0.05)

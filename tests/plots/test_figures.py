@@ -34,7 +34,7 @@ def _close_figures():
 def wide():
     data = returns(120, 100).rename(columns=lambda name: rf"$\{name}_$")  # not valid as mathematics
     with pytest.warns(tvchol.TvcholWarning, match="understated"):
-        return short_fit(data.to_period("D"), model=Model(max_regressors=3), dates=10)
+        return short_fit(data.to_period("D"), model=Model(max_regressors=3, factors=0), dates=10)
 
 
 @pytest.mark.slow(but="volatility")

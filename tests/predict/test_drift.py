@@ -93,7 +93,8 @@ def test_a_wrong_drift_is_refused(fitted, drift):
 
 
 def test_a_backtest_gives_both_models_the_drift_and_keeps_windows_apart(tmp_path):
-    none, fitted = (tvchol.backtest(DATA, 120, None, BOOK, drift=d, store=tmp_path, **SHORT) for d in (None, "fitted"))
+    options = SHORT | {"store": tmp_path, "calibrate": False}
+    none, fitted = (tvchol.backtest(DATA, 120, None, BOOK, drift=d, **options) for d in (None, "fitted"))
     gain = OLD.mean() @ [0.5, 0, 1]
     np.testing.assert_allclose(none.daily["value_at_risk"] - fitted.daily["value_at_risk"], gain, atol=1e-6)
     assert not none.daily["minimum_variance_mean"].any() and "drift: none" in repr(none)

@@ -242,9 +242,10 @@ def test_the_filters_risk_is_the_trackers_and_its_pit_is_uniform(fit):
 
 def test_dated_weights_hold_until_the_next_row(fit):
     dated = pd.DataFrame({"b": [1.0, 0], "c": [0, 2.0]}, NEW.index[[0, 12]])
-    found = fit.filter(NEW, weights=dated)["value_at_risk"]
-    np.testing.assert_allclose(found[:12], fit.filter(NEW, weights={"b": 1})["value_at_risk"][:12])
-    np.testing.assert_allclose(found[12:], fit.filter(NEW, weights={"c": 2})["value_at_risk"][12:])
+    found, first, second = (
+        fit.filter(NEW, weights=weights, calibrate=False)["value_at_risk"] for weights in (dated, {"b": 1}, {"c": 2})
+    )
+    np.testing.assert_allclose(found, np.vstack([first[:12], second[12:]]))
     with pytest.raises(TvcholError, match="no row on or before"):
         fit.filter(NEW, weights=dated[1:])
     with pytest.raises(TvcholError, match=r"such as 0\.01 for 99%"):

@@ -49,7 +49,7 @@ def test_a_saved_tracker_goes_on_where_it_would_have(tmp_path, name, rows, exog,
     state = unpacked(name, tmp_path)
     if saved_again:
         tvchol.Tracker.open(state).save(state)
-    found = tvchol.Tracker.open(state).update(rows, exog=exog, weights=[1, 1, 1], drift="fitted")
+    found = tvchol.Tracker.open(state).update(rows, exog=exog, weights=[1, 1, 1], drift="fitted", calibrate=False)
     for variable in ("covariance", "mean", "log_score", "value_at_risk"):
         np.testing.assert_allclose(found[variable], RESULTS[f"{name}_{variable}"], rtol=1e-4, err_msg=variable)
 

@@ -76,7 +76,7 @@ def test_a_saved_tracker_keeps_its_series_and_records_and_goes_on(tmp_path, name
     assert list(tracker.active.indexes["row"]) == list(new)
     with pytest.warns(tvchol.TvcholWarning, match="not alive: c"):
         assert tracker.risk({"c": -1}, exog=exog).attrs["record_dates"] == 5
-    found = tracker.update(new, exog=exog, weights=BOOK, drift="fitted")
+    found = tracker.update(new, exog=exog, weights=BOOK, drift="fitted", calibrate=False)
     assert tracker.risk(BOOK, exog=None if exog is None else [[0.0]]).attrs["record_dates"] == 15
     for variable in ("covariance", "mean", "log_score", "value_at_risk", "calibrated_value_at_risk"):
         np.testing.assert_allclose(found[variable], RESULTS[f"{name}_tracker_{variable}"], rtol=1e-4, err_msg=variable)
@@ -84,7 +84,7 @@ def test_a_saved_tracker_keeps_its_series_and_records_and_goes_on(tmp_path, name
 
 def test_a_backtests_store_is_continued_by_its_call(tmp_path):
     store = unpacked("0.3_backtest", tmp_path)
-    tested = tvchol.backtest(PANEL.iloc[:, :2], 80, 10, BOOK, store=store, **SHORT | {"seed": None})
+    tested = tvchol.backtest(PANEL.iloc[:, :2], 80, 10, BOOK, store=store, calibrate=False, **SHORT | {"seed": None})
     assert tested.daily.attrs["seed"] == 1
     np.testing.assert_allclose(tested.daily["portfolio_volatility"], RESULTS["backtest_volatility"], rtol=0.15)
 

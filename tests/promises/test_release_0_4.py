@@ -70,24 +70,26 @@ def test_a_saved_tracker_keeps_its_members_and_records_and_goes_on(tmp_path, nam
     state = unpacked(f"0.4_{name}_tracker", tmp_path)
     if saved_again:
         tvchol.Tracker.open(state).save(state)
-    found = tvchol.Tracker.open(state).update(CALLS[name][0][175:185], weights=BOOKS[name], **known(name))
+    found = tvchol.Tracker.open(state).update(
+        CALLS[name][0][175:185], weights=BOOKS[name], calibrate=False, **known(name)
+    )
     for variable in ("covariance", "mean", "log_score", "value_at_risk", "calibrated_value_at_risk"):
         np.testing.assert_allclose(found[variable], RESULTS[f"{name}_tracker_{variable}"], rtol=1e-4, err_msg=variable)
 
 
 def test_a_saved_journal_still_takes_a_correction_from_before_a_change_of_members(tmp_path):
     tracker, data = tvchol.Tracker.open(unpacked("0.4_factors_tracker", tmp_path)), CALLS["factors"][0]
-    before = tracker.risk({"a": 1})["volatility"]
+    before = tracker.risk({"a": 1}, calibrate=False)["volatility"]
     tracker.update(data[160:161] * 2, revise=True)
-    assert tracker.risk({"a": 1})["volatility"] != before
+    assert tracker.risk({"a": 1}, calibrate=False)["volatility"] != before
     tracker.update(data[160:161], revise=True)
-    np.testing.assert_allclose(tracker.risk({"a": 1})["volatility"], before, rtol=1e-9)
+    np.testing.assert_allclose(tracker.risk({"a": 1}, calibrate=False)["volatility"], before, rtol=1e-9)
 
 
 def test_a_daily_job_that_has_refitted_goes_on(tmp_path, monkeypatch):
     monkeypatch.chdir(unpacked("0.4_job", tmp_path))
     (100 * np.exp(PANEL.iloc[:, :3].cumsum() / 100)).to_csv("p.csv")
-    job = "update fit p.csv --state state --weights a=1 --end 2020-08-07 --out risk.json"
+    job = "update fit p.csv --state state --weights a=1 --end 2020-08-07 --out risk.json --no-calibrate"
     assert main(job.split()) == 0
     found = json.loads(Path("risk.json").read_text())
     figures = [found[name] for name in ("record_dates", "volatility", "calibrated_volatility")]
@@ -104,7 +106,9 @@ def test_a_folder_of_subjects_is_returned_by_its_call(tmp_path):
 
 
 def test_a_backtests_store_is_continued_by_its_call(tmp_path):
-    tested = tvchol.backtest(*BACKTEST, store=unpacked("0.4_backtest", tmp_path), **SHORT | {"seed": None})
+    tested = tvchol.backtest(
+        *BACKTEST, store=unpacked("0.4_backtest", tmp_path), calibrate=False, **SHORT | {"seed": None}
+    )
     assert tested.daily.attrs["seed"] == 1
     np.testing.assert_allclose(tested.daily["portfolio_volatility"], RESULTS["backtest_volatility"], rtol=0.15)
 

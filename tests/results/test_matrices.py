@@ -41,7 +41,7 @@ def block(values, name, chosen):
 
 @cache
 def pooled_fit():
-    return short_fit(returns(70, 5), orderings=3, model=Model(max_regressors=2))
+    return short_fit(returns(70, 5), orderings=3, model=Model(max_regressors=2, factors=0))
 
 
 SHORTFALL = pytest.mark.filterwarnings("ignore:max_regressors=.* drops links")

@@ -1,4 +1,4 @@
-"""A likelihood raised to a power has no data to simulate, so Geweke's test cannot check it. Weighted prior draws can."""
+"""A likelihood raised to a power has no data for Geweke's test to simulate. Weighted prior draws check it."""
 
 import numpy as np
 import pytest

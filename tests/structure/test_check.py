@@ -40,8 +40,14 @@ def winters():
 
 CASES = {
     "lead": (leading, {}, "lead", "ab", "lags=1"),
-    "season": (seasonal, {}, "cycle", "abcd", "period of 12 dates"),
-    "loud": (lambda: returns(400, 4) * np.where(DATES % 5, 1, 2)[:, None], {}, "cycle", "abcd", "period of 5 dates"),
+    "season": (seasonal, {"cycles": ()}, "cycle", "abcd", "period of 12 dates"),
+    "loud": (
+        lambda: returns(400, 4) * np.where(DATES % 5, 1, 2)[:, None],
+        {"cycles": ()},
+        "cycle",
+        "abcd",
+        "period of 5 dates",
+    ),
     "spike": (lambda: returns(400, 4) + 40 * (DATES == 150)[:, None], {}, "spike", "abcd", "blank"),
     "thin": (thin, {}, "thin trading", "d", "do not move"),
     "holes": (winters, {"lags": 1}, "break", "ab", "1 long holes"),

@@ -33,16 +33,17 @@ def test_a_new_factor_is_taken_up_alike_in_one_call_and_in_pieces(fit, tmp_path)
     parts += [tracker.update(DATA[span], weights=WEIGHTS) for span in (slice(345, 346), slice(346, 379))]
     xr.testing.assert_identical(xr.concat(parts, "time", data_vars="all").compute(), whole.isel(time=slice(79)))
     np.testing.assert_allclose(tracker.risk(WEIGHTS)["value_at_risk"], whole["value_at_risk"][-1], rtol=1e-6)
-    frozen = fit.filter(DATA[300:], weights=WEIGHTS, particles=32, adapt=False)
+    frozen = fit.filter(DATA[300:], weights=WEIGHTS, particles=32, adapt=False, calibrate=False)
     assert frozen["portfolio_volatility"][60:].mean() < 0.7 * TRUTH
-    assert float(whole["portfolio_volatility"][60:].mean()) == pytest.approx(TRUTH, rel=0.25)
+    own = fit.filter(DATA[300:], weights=WEIGHTS, particles=32, calibrate=False)
+    assert float(own["portfolio_volatility"][60:].mean()) == pytest.approx(TRUTH, rel=0.25)
     assert whole["log_score"].mean() > frozen["log_score"].mean()
 
 
 def test_the_covariance_the_paths_and_the_risk_agree_on_it(fit):
     tracker = fit.track(particles=64)
     tracker.update(DATA[300:])
-    ahead, risk = tracker.forecast(paths=20_000), tracker.risk(WEIGHTS, drift="fitted")
+    ahead, risk = tracker.forecast(paths=20_000), tracker.risk(WEIGHTS, drift="fitted", calibrate=False)
     earned = ahead["paths"].values[:, 0] @ WEIGHTS
     assert float(risk["volatility"]) ** 2 == pytest.approx(WEIGHTS @ ahead["covariance"].values[0] @ WEIGHTS)
     assert earned.std() == pytest.approx(float(risk["volatility"]), rel=0.04)

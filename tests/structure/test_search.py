@@ -8,7 +8,7 @@ from support import assert_mean, normals
 
 from tvchol.base.spread import in_turn
 from tvchol.engine.dispatch import as_tasks
-from tvchol.pilot import search, sizes
+from tvchol.pilot import cycles, search, sizes
 from tvchol.pilot.baskets import find_baskets
 from tvchol.pilot.tails import shared_inverse_dof
 from tvchol.results import timing
@@ -45,7 +45,7 @@ def test_white_errors_seldom_give_anything():
     def found(values):
         ready, tamed = prepared(values), sizes.tamed(values)
         structure = search.brief_factors(ready, NO_SCORES, in_turn, 1), search.moving_pairs(ready, in_turn)
-        timed = timing.cycle(tamed, in_turn), timing.leaders(tamed, in_turn), timing.spikes(values, in_turn)
+        timed = cycles.cycle(tamed, in_turn), timing.leaders(tamed, in_turn), timing.spikes(values, in_turn)
         return any(
             [*structure, *timed, search.lasting_factor(ready, 0, in_turn), find_baskets(values, np.ones(20, bool))]
         )

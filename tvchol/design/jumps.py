@@ -101,5 +101,5 @@ def warn_of_jumps(jumps: Jumps, panel: pd.DataFrame) -> None:
         found.append(f"{panel.columns[row]} on {label_text(panel.index[date])} ({details})")
     warn(
         f"These jumps are shared by no other series: {listing(found, 5)}. They are kept from changing the others' "
-        "risk. If one is a split or a bad print, adjust it or leave it blank."
+        "results. If one is an error in the data, correct it or leave it blank."
     )

@@ -34,6 +34,7 @@ from tvchol.terms.slots import earlier_partners, linked_slots
 _CHECKED_REGRESSORS = 25
 _MOST_CONTESTED = 26  # series
 _ALLOWANCE = 0.02  # in the contest's log score, for each series: it holds the loadings still, which a fit does not
+_MOST_LINK_BIAS = 0.15  # in a correlation
 _MOST_BRIEF = 4  # factors
 _WEAK, _ALIKE = 5.0, 0.25  # a factor's variance in units of the series' noise, and a squared cosine
 _LEAST_MEMBERS, _MISSED_BASKET = 2.5, 2.0  # links hold fewer; and the ratio of variances from which a basket matters
@@ -132,7 +133,13 @@ class FactorPilot(Pilot):
         )
 
     def predicts_better(self) -> bool:
-        return lead_of_factors(self._plain, self.static) > -_ALLOWANCE * len(self.counts)
+        """Than the plain model, in a small panel. There the scores take so much from each series that links fail."""
+        if lead_of_factors(self._plain, self.static) < -_ALLOWANCE * len(self.counts):
+            return False
+        regressor, taken = self.design.slots.regressor[0], self.factors.taken(self.design.scale**2)
+        bias = np.take_along_axis(taken @ taken.T / np.outer(self.design.scale, self.design.scale), regressor, axis=1)
+        bias[self.factors.basket_row] = 0
+        return not np.any((regressor >= 0) & (np.abs(bias) > _MOST_LINK_BIAS))
 
     def has_basket(self) -> bool:
         """One with more members than the plain model has regressors."""

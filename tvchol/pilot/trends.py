@@ -18,6 +18,7 @@ _DEGREES, _MOST_TERMS, _COMPONENTS, _ORDER = 3, 6, 3, 4
 _LEAST_DATES, _LEAST_SIDE = 40, 0.03  # of a series; and the share of them on either side of a shift
 # Twice the log likelihood that a term must gain. A shift pays for its date too, and any term for its series.
 _TREND_COST, _SHIFT_COST, _SHARED_COST = 13.0, 10.0, 4.0
+_EXACT = 1e-14  # a share of the variance that is only rounding
 _LEAST_SHARE, _CLIP = 0.01, 4.0  # of the variance that a term must explain; standard deviations
 
 
@@ -59,7 +60,7 @@ def moving_mean(given: tuple[Sequence[Term], int], values: NDArray) -> dict[Term
     if (dates := int(seen.sum())) < _LEAST_DATES or np.count_nonzero(np.nan_to_num(steps)) < dates / 4:
         return {}
     size, y = size_around(steps), np.nan_to_num(values - np.nanmean(values))
-    weight = seen / np.maximum(size / size.mean(), 0.3)
+    weight = seen / np.maximum(size / np.median(size), 1)  # dates that are quiet by chance must not count for more
     left, sizes = _left(y, weight, terms)
     while len(terms) < _MOST_TERMS:
         trends = [(degree, 0) for degree in range(1, _DEGREES + 1)]
@@ -75,7 +76,8 @@ def moving_mean(given: tuple[Sequence[Term], int], values: NDArray) -> dict[Term
         if best[0] <= 0:
             break
         left, sizes = _left(y, weight, terms := [*terms, best[1]])
-    return dict(zip(terms, sizes, strict=True))
+    is_exact = left @ left < _EXACT * (y * weight) @ (y * weight)  # such as a counter, of which nothing would be left
+    return {} if is_exact else dict(zip(terms, sizes, strict=True))
 
 
 def mean_terms(values: NDArray, run: Run) -> NDArray:

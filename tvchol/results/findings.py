@@ -73,6 +73,7 @@ class Checked(NamedTuple):
     is_tracked: bool = False  # whether some of the dates came after the fit
     has_sought_cycles: bool = False
     has_forecast_lags: bool = False
+    is_field: bool = False  # whose series are measurements, with no portfolios among them and no closing times
 
     def finding(self, kind: str, found: Found, of: NDArray, advice: str) -> Finding:
         """`of` is the array that was searched. `advice` may have a place for the series' names."""
@@ -156,7 +157,7 @@ def _timing(checked: Checked, run: Run) -> Iterator[Finding]:
         return checked.finding(kind, found._replace(series=usable[found.series]), values, advice)
 
     tamed = by_series(run, sizes.tamed, values)
-    for found in () if checked.has_forecast_lags else timing.leaders(tamed, run):
+    for found in () if checked.has_forecast_lags or checked.is_field else timing.leaders(tamed, run):
         more = checked.model.lag_count + 1
         advice = (
             f"Moves of {{}} foretell those of {listing(names[found.size], 5)} on the next date, as when they are "
@@ -238,7 +239,8 @@ def smoothed_apart(checked: Checked) -> Iterator[Finding]:
 
 
 def findings(checked: Checked, run: Run) -> list[Finding]:
-    return [*_structure(checked, run), *_hedges(checked), *_timing(checked, run), *_calendar(checked)]
+    hedges = () if checked.is_field else _hedges(checked)
+    return [*_structure(checked, run), *hedges, *_timing(checked, run), *_calendar(checked)]
 
 
 def for_the_user(found: Sequence[Finding], asked: Model) -> list[Finding]:

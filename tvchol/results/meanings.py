@@ -98,7 +98,7 @@ def with_meaning(method: Callable[Arguments, Result]) -> Callable[Arguments, Res
         has_choice = has_lags or (is_fitted and owner._stored.header.forecast_lags > 0)
         of = options.get("of") or ("innovations" if has_lags else "series") if has_choice else ""
         result = dressed(result, owner._geometry, owner._names, of, bool(options.get("annualize")))
-        poor = unconverged(owner._stored) if hasattr(owner, "_stored") else []
+        poor = unconverged(owner._stored) if is_fitted else []
         return result.assign_attrs(unconverged=", ".join(poor)) if poor else result
 
     return described

@@ -117,5 +117,6 @@ def searched(stored: Stored, client: Any) -> list[Finding]:
             inputs.known.starts[some],
             has_sought_cycles=stored.header.model.cycles == "auto",
             has_forecast_lags=stored.header.forecast_lags > 0,
+            is_field=stored.geometry.is_field,
         )
         return [*findings(checked, run), *smoothed_apart(checked)]

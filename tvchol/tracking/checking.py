@@ -33,7 +33,7 @@ def track_findings(track: Track) -> list[findings.Finding]:
     checked = findings.Checked(
         seen, innovations, errors, errors[:, :0], form, state.design, state.model, past.starts, is_tracked=True
     )
-    return findings.findings(checked, as_tasks(None))
+    return findings.findings(checked._replace(is_field=track.geometry.is_field), as_tasks(None))
 
 
 def warn_of_findings(track: Track) -> None:

@@ -88,7 +88,7 @@ def calibrated(daily: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
     """The results of `filter` with their calibrated figures, and the record after them."""
     levels, (at_risk, shortfall) = daily["level"].values, (daily[name].values for name in LOSSES)
     earned, mean, volatility = (daily[f"portfolio_{name}"].values for name in ("return", "mean", "volatility"))
-    earned = np.where(daily["is_split"].values == 1, np.nan, earned)
+    earned = np.where(np.asarray(daily.get("is_split", 0)) == 1, np.nan, earned)
     losses, sizes, days = np.zeros((2, *at_risk.shape)), np.zeros(len(earned)), list(record.days)
     for date, time in enumerate(daily.indexes["time"]):
         losses[:, date] = record.figures(mean[date], levels, at_risk[date], shortfall[date])

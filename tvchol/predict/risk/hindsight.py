@@ -84,12 +84,7 @@ def record_in_hindsight(
         name: (("time", "level"), np.outer(volatility, loss) - mean[:, None])
         for name, loss in zip(LOSSES, losses, strict=True)
     }
-    by_date = {
-        "portfolio_return": earned,
-        "portfolio_mean": mean,
-        "portfolio_volatility": volatility,
-        "is_split": 0 * mean,
-    }
+    by_date = {"portfolio_return": earned, "portfolio_mean": mean, "portfolio_volatility": volatility}
     daily |= {name: ("time", values) for name, values in by_date.items()}
     return calibrated(xr.Dataset(daily, {"time": times[-len(mean) :], "level": levels}), Record())[1]
 
