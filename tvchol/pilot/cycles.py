@@ -14,6 +14,7 @@ from tvchol.pilot.search import Found, by_chance, components
 _LEAST_DATES, _LEAST_CYCLES = 100, 6
 _NEIGHBOURS = 61  # frequencies that a peak must stand out from, as clustered volatility raises all the low ones
 _LEAST_PEAK, _LEAST_SWING = 8.0, 1.2  # a peak over its neighbours, and the highest volatility over the lowest
+_CAUTION = 1.6  # times the usual margin over chance, as a highest peak has a long tail and a false cycle is costly
 _SAME_PERIOD = 0.3  # cycles by which two periods may drift apart over all the dates
 
 
@@ -46,7 +47,8 @@ def cycle(values: NDArray, run: Run) -> list[Found]:
     signals = np.column_stack([sizes.mean(axis=1) / 0.8, (together / together.mean() - 1) / 2, sizes / 0.8])
     if (peaks := _tested(highest := by_series(run, _highest, signals))).max() < _LEAST_PEAK + np.log(len(signals)) / 2:
         return []
-    for test in np.flatnonzero(peaks > by_chance(_peaks, signals, run)[1]):
+    usual, rare = by_chance(_peaks, signals, run)
+    for test in np.flatnonzero(peaks > usual + _CAUTION * (rare - usual)):
         column = int(test if test < 2 else 2 + highest[2:].argmax())
         power = _spectrum(signals[:, [column]])[:, 0]
         lowest = int(np.argmax(power > 0.5 * power.max()))  # the others are its harmonics
