@@ -77,7 +77,9 @@ def _sleep_in_place_of_sampling(seconds: np.ndarray) -> None:
         time.sleep(slept := seconds[row.task.row % len(seconds)])
         chains, dates, columns = stored.settings.chains, len(data.values), row.matrix.shape[1]
         named = row.named(
-            new_draws(chains, stored.settings.draws, len(job.kept), *row.matrix.shape[::-1], 4), data.features
+            new_draws(chains, stored.settings.draws, len(job.kept), *row.matrix.shape[::-1], row.driven.sum()),
+            data,
+            job.kept,
         )
         named["variance"] = np.full_like(named["variance"], row.variance_unit)
         means = {

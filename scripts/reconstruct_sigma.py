@@ -17,17 +17,18 @@ def sigma_at(tree, date):
     theta = draws["coefficient"] + xr.dot(movement, known["path_weight"], dim="path")
     theta = theta.transpose("chain", "draw", ..., "row", "column").values
     d, regressor = theta[..., -1] * np.exp(movement.isel(path=0).values), known["regressor"].values
+    s = np.exp(known["log_scale"].sel(time=draws["time"]).values if "log_scale" in known else 0 * d[0, 0])[..., None]
     B = np.zeros((*d.shape, d.shape[-1]))
     for chain, row, slot in np.argwhere(regressor >= 0):
         B[chain, ..., row, regressor[chain, row, slot]] = theta[chain, ..., row, slot]
-    M = np.linalg.inv(np.eye(d.shape[-1]) - B)
+    M = np.linalg.inv(np.eye(d.shape[-1]) - s * B / s.mT)
     sigma = (M * d[..., None, :]) @ M.mT
     if "factors" in tree:
         L, R = known["pilot_loading"].values, np.linalg.cholesky(sigma_at(tree["factors"], date))
         noise = known["score_noise"].sel(time=draws["time"]).values
-        s, V = np.linalg.eigh(np.linalg.inv(R) @ noise @ np.linalg.inv(R).mT)
-        root = (L + M @ (theta[..., -1 - L.shape[1] : -1] - L)) @ R @ V
-        sigma += (root * np.maximum(1 - s, 0.1)[..., None, :]) @ root.mT
+        e, V = np.linalg.eigh(np.linalg.inv(R) @ noise @ np.linalg.inv(R).mT)
+        root = (L + M @ (s * theta[..., -1 - L.shape[1] : -1] - L)) @ R @ V
+        sigma += (root * np.maximum(1 - e, 0.1)[..., None, :]) @ root.mT
     return sigma
 
 
@@ -67,6 +68,9 @@ def reconstruct_phi(store, dates=None):
     B, moved = (np.zeros((*theta.shape[:4], known.sizes[dim])) for dim in ("row", "candidate"))
     for chain, row, slot in np.argwhere(regressor >= 0):
         B[chain, ..., row, regressor[chain, row, slot]] = theta[chain, ..., row, slot]
+    if "log_scale" in known:
+        s = np.exp(known["log_scale"].sel(time=times).values)[..., None]
+        B *= s / s.mT
     P, (rows, places) = np.zeros(moved.shape[3:]), np.nonzero(source >= 0)
     P[rows, source[rows, places]] = known["pilot_alpha"].values[rows, places]
     moved[..., rows, source[rows, places]] = theta[..., rows, known.sizes["slot"] + places]

@@ -8,7 +8,7 @@ from support import ROOT, run_python
 import tvchol
 
 # The data's path. A part may import itself and what stands before it.
-PATH = "errors base model compiled sampler files panel pilot terms design store engine predict results plots"
+PATH = "errors base model compiled sampler files panel pilot clocks terms design store engine predict results plots"
 PATH += " data simulate stages tracking objects api sklearn skfolio cli __init__ __main__"
 
 

@@ -45,6 +45,7 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "factors": None,
     "cycles": (),
     "detrend": False,
+    "clocks": False,
 }
 
 
@@ -114,6 +115,7 @@ class Model:
         words=CYCLES,
     )
     detrend: bool = _setting(True, "take a clear trend or lasting shift out of a mean, unless lags or exog are given")
+    clocks: bool = _setting(True, "find the changes that many series share, and let each regression follow them")
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -225,6 +227,10 @@ def unused_outputs(model: Model) -> set[str]:
 def allows_for_persistence(model: Model) -> bool:
     """Whether a row may count a date as a fraction of one."""
     return model.lags == "auto" and model.volatility == "stochastic"
+
+
+def follows_clocks(model: Model) -> bool:
+    return model.clocks and model.level and model.drivers and model.coefficients == "dynamic"
 
 
 def changed_fields(model: Model) -> list[str]:

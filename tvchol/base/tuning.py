@@ -50,6 +50,8 @@ class Tuning(NamedTuple):
     watched_clip: float = 4.0  # in its standard deviations
     most_predictor: float = 10.0  # times a lag's usual size, where it meets a simulated path's own coefficients
     learns_structure: float = 1  # at 0 the filter keeps the fit's factors, and every series its weight in them
+    clock_drift: float = 0.04  # of a clock on a date after the fit, in its standard deviations
+    clock_doubt: float = 1.0  # and how far it may lie from its recent level at the start
 
     @property
     def windows(self) -> list[int]:

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.spread import as_a_whole, in_groups
 from tvchol.design.basis import Basis
+from tvchol.design.centres import centred, followed_scales
 from tvchol.design.dated import Dated
 from tvchol.design.design import Design
 from tvchol.model import Model, allows_for_persistence
@@ -20,12 +22,17 @@ from tvchol.terms.composites import Composites, choose_composites
 from tvchol.terms.drivers import choose_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Evidence, Task, common_columns, own_columns, padded
-from tvchol.terms.known import following_pairs, with_products, with_variance_effects
+from tvchol.terms.known import Implied, following_pairs, with_products, with_variance_effects
 from tvchol.terms.lag_moves import choose_lag_moves
 from tvchol.terms.slots import Partners, Slots, choose_slots, regressor_counts
 
 _MOST_FACTORS, _LEAST_NOISE = 8, 1e-3  # for composites, which may follow series that are nearly all factor, as yields
 _TIGHT = 2e-3  # of a series' variance that its regression leaves. A date's chance of a switch is about half of that
+
+
+class Designed(NamedTuple):
+    design: Design
+    log_scale: NDArray  # as in `Dated`
 
 
 def _has_path(shared: tuple[Design, dict[str, NDArray], Model, Model], item: tuple[Task, Evidence]) -> NDArray:
@@ -52,6 +59,20 @@ def _persistence(basis: Basis, dated: Dated, evidence: list[tuple[Task, Evidence
     return found.T.reshape(2, len(basis.orders), -1) * ~basis.stale
 
 
+def _moving_pilot(
+    basis: Basis, dated: Dated, scale: NDArray, slots: Slots, factors: Factors, counts: NDArray
+) -> tuple[list[NDArray], dict[Task, Implied], NDArray]:
+    """Its residuals by ordering, what it implies for each row, and the log scales that the coefficients follow."""
+    orderings = range(len(basis.orders))
+    if basis.changes is None:
+        return [slots.residuals(dated.values, at) for at in orderings], {}, dated.log_scale
+    found = [centred(basis.changes, dated, slots, factors, scale, at) for at in orderings]
+    implied = {Task(at, row): each for at in orderings for row, each in enumerate(found[at].implied)}
+    is_held = len(factors.basket_row)  # its weights must stand
+    log_scale = dated.log_scale if is_held else followed_scales(basis.changes.log_scale, found[0], counts)
+    return [each.residuals for each in found], implied, log_scale
+
+
 def assembled(
     basis: Basis,
     dated: Dated,
@@ -60,10 +81,10 @@ def assembled(
     market: NDArray,
     borrows: NDArray,
     of_paths: Model,
-) -> Design:
+) -> Designed:
     """`of_paths` is the model by which slots and factors get their paths."""
     (slots, composites, factors), model = kinds, basis.model
-    residuals = [slots.residuals(dated.values, ordering) for ordering in range(len(basis.orders))]
+    residuals, implied, log_scale = _moving_pilot(basis, dated, scale, slots, factors, basis.live & ~borrows)
     left = np.nanmean(np.square(residuals), axis=1) * scale**2 / np.nanmean(basis.innovations**2, axis=0)
     is_tight = (left < _TIGHT) & model.level & (model.max_paths is not None)
     columns, by_row = dated.columns, [np.nan_to_num(left.T, copy=True) for left in residuals]
@@ -78,7 +99,10 @@ def assembled(
         [shared_inverse_dof(residuals[0][:, ~basis.stale], basis.run) if model.errors == "student" else 0.0]
     )
     features = basis.features.values
-    known = with_variance_effects(basis.known, features, residuals, model, basis.run)
+    effects = np.zeros(basis.known.driver_unit.shape)
+    for task, of_row in implied.items():
+        effects[task] = of_row.variance
+    known = with_variance_effects(basis.known, features, residuals, effects, model, basis.run)
     residuals = [left / known.sizes(features, at) for at, left in enumerate(residuals)]
     moves, drivers = (
         choose_lag_moves(basis.lags, dated.lagged.predictors, evidence, model, basis.run),
@@ -104,8 +128,9 @@ def assembled(
     shared = design, common_columns(design.kinds, columns), model, of_paths
     has_path = np.reshape(in_groups(basis.run, _has_path, shared, evidence), (*slots.position.shape, -1))
     design = replace(design, has_path=has_path & ~(borrows[:, None] & model.level))
-    known = with_products(design, columns, features, evidence, basis.run)
-    return replace(design, known=known, has_path=np.pad(design.has_path, ((0, 0), (0, 0), (0, known.width))))
+    known = with_products(design, columns, features, evidence, implied, basis.run)
+    has_path = np.pad(design.has_path, ((0, 0), (0, 0), (0, known.width)))
+    return Designed(replace(design, known=known, has_path=has_path), log_scale)
 
 
 def moving_partners(basis: Basis, residuals: NDArray, usable: NDArray) -> Partners:
@@ -119,7 +144,7 @@ def moving_partners(basis: Basis, residuals: NDArray, usable: NDArray) -> Partne
     return found
 
 
-def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = None) -> Design:
+def plain_design(basis: Basis, covariance: NDArray, market: NDArray | None = None) -> Designed:
     model, none = basis.model, Factors.none(series := len(basis.centre))
     dated, scale = basis.dated(none)
     live = ~basis.stale | basis.stale.all()  # so that stale series affect no other

@@ -11,10 +11,14 @@ from tvchol.base.labels import series_positions
 from tvchol.base.limits import check_memory
 from tvchol.base.spread import Run, in_turn
 from tvchol.base.tuning import FOR_NEW_FITS, Tuning
+from tvchol.clocks.changes import Changes, changes_of
+from tvchol.clocks.course import VERSIONS
+from tvchol.clocks.search import find_clocks
 from tvchol.design.dated import Dated, as_dated, fitted_innovations
+from tvchol.design.design import SHORT_HISTORY
 from tvchol.design.seasons import chosen_cycles
 from tvchol.errors import InputError, listing
-from tvchol.model import Model
+from tvchol.model import Model, follows_clocks
 from tvchol.panel import checks
 from tvchol.panel.copies import copied_spells, warn_of_copies, without_copies
 from tvchol.panel.schedule import Schedule, with_cycles
@@ -46,6 +50,33 @@ class Basis(NamedTuple):
     copied: NDArray = np.zeros((0, 4), int)
     mean_terms: NDArray = np.zeros((0, 4))
     forecast_lags: int = 0  # that a persistent panel's forecasts get, if the lags were left to tvchol
+    clock_versions: NDArray = np.zeros((0, 0, 0), np.float32)
+    changes: Changes | None = None
+
+    @property
+    def live(self) -> NDArray:
+        """The series that tell of the panel's changes."""
+        return ~self.stale & (np.sum(~np.isnan(self.innovations), axis=0) >= SHORT_HISTORY)
+
+    def with_clocks(self) -> "Basis":
+        if not (follows_clocks(self.model) and self.live.any()):
+            return self
+        values, known = self.innovations[:, self.live], self.features.values
+        found = find_clocks(values - np.nanmean(values, axis=0), known, self.model.volatility == "stochastic", self.run)
+        paths = np.reshape([each.mean for each in found.followed], (-1, len(values))).T
+        versions = np.reshape([each.versions - each.mean for each in found.followed], (-1, VERSIONS, len(values)))
+        return self._replace(
+            known=self.known.with_clocks(paths),
+            features=self.features._replace(values=np.hstack([known, paths])),
+            clock_versions=versions.transpose(2, 0, 1).astype(np.float32),
+        ).with_changes([each.trust for each in found.followed])
+
+    def with_changes(self, trust: list[float] | float = 1.0) -> "Basis":
+        if not (follows_clocks(self.model) and self.live.any()):
+            return self
+        values, wanted = self.innovations - np.nanmean(self.innovations, axis=0), 1.0 * self.known.feature_is_sure
+        wanted[self.known.is_clock] = trust
+        return self._replace(changes=changes_of(values, self.live, self.features.values, wanted, self.run))
 
     def dated(self, factors: Factors) -> tuple[Dated, NDArray]:
         """With the scale."""
@@ -140,4 +171,4 @@ def make_basis(
         is_ordered=order is not None,
         run=run,
         copied=copied,
-    )
+    ).with_clocks()

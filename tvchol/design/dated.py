@@ -32,6 +32,9 @@ class Dated(NamedTuple):
     seen: NDArray  # (T, N) the series that the scores rest on
     jumps: Jumps  # standardised
     known: Schedule  # with the design's features as its values
+    # These two are for the fitted dates alone, and may be empty.
+    log_scale: NDArray = np.zeros((0, 0), np.float32)  # (T, N) that the coefficients follow
+    clock_versions: NDArray = np.zeros((0, 0, 0), np.float32)  # (T, clocks, versions) how far each lies from the clock
 
     @property
     def cleaned(self) -> NDArray:
@@ -90,10 +93,10 @@ def fitted_inputs(
     schedule: Schedule,
     model: Model,
     says: Says = 1.0,
-    is_whole: bool = False,
+    fitted: Schedule | None = None,
 ) -> Dated:
-    """`is_whole` says that these are the very dates that were fitted."""
-    known = design.known.features(schedule)
+    """`fitted` holds the features, if these are the very dates that were fitted."""
+    known, is_whole = fitted or design.known.features(schedule), fitted is not None
     centres = (design.fitted_centres if is_whole else design.centres)(known.values)
     centred = without_copies(panel.to_numpy(), design.copied[: None if is_whole else 0]) - centres
     return guarded(

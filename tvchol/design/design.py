@@ -64,6 +64,8 @@ class Design:
         )
         known |= vars(Lags.none(scale**2)) | vars(Factors.none(len(scale))) | vars(LagMoves.none(len(scale)))
         known |= vars(Known.none(*slots.position.shape)) | dict(variables)
+        for name, like in {"product_centre": "product_feature", "driver_centre": "driver_unit"}.items():
+            known[name] = variables.get(name, np.zeros(known[like].shape))
         known["tuning"] = Tuning(*map(float, variables["tuning"]))
         parts = {part.name: part.type(*(known[each.name] for each in fields(part.type))) for part in _parts()}
         return cls(**{each.name: known[each.name] for each in stored_fields(cls)}, **parts)

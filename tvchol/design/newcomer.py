@@ -160,7 +160,7 @@ def with_newcomer(
         "pilot_weight": 1 / np.sqrt(0.6 * noise),  # of a residual's size, which is about 0.78 standard deviations
         "pilot_noise": size**2,
         **{
-            name: np.median(getattr(design.known, name)[0, alive], axis=0)
+            name: np.median(getattr(design.known, name)[0, alive], axis=0) * ~design.known.is_clock
             for name in ("variance_effect", "driver_unit")
         },
         "pilot_loading": size * loadings,

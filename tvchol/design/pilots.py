@@ -11,7 +11,7 @@ from tvchol.base.limits import LEAST_DATES
 from tvchol.base.once import once
 from tvchol.base.spread import as_a_whole, in_groups
 from tvchol.design import misfit
-from tvchol.design.assembly import assembled, moving_partners, plain_design
+from tvchol.design.assembly import Designed, assembled, moving_partners, plain_design
 from tvchol.design.basis import Basis
 from tvchol.design.blocks import FACTORS, SERIES, Block, model_of
 from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
@@ -24,7 +24,7 @@ from tvchol.pilot.contest import lead_of_factors
 from tvchol.pilot.covariance import best_regressors, pilot_covariance
 from tvchol.pilot.factor_analysis import fit_factor_model
 from tvchol.pilot.links import MOST_LINKS, Links, choose_links
-from tvchol.pilot.search import brief_factors, prepared
+from tvchol.pilot.search import factors_on, prepared
 from tvchol.pilot.sizes import calmed, smoothed
 from tvchol.terms.composites import Composites
 from tvchol.terms.factors import SURE_PATHS, Factors, with_unit_scores
@@ -42,9 +42,10 @@ _MOST_BASKET_CELLS = 70_000  # members times series, as the store gives every ro
 _PERVASIVE = 50.0  # series' worth of variance in one factor, which is more than links can carry
 
 
-def _block(name: str, basis: Basis, design: Design) -> Block:
-    data = basis.panel, basis.exog, basis.schedule
-    return Block(name, *data, design, fitted_inputs(design, *data, basis.model, is_whole=True))
+def _block(name: str, basis: Basis, designed: Designed) -> Block:
+    (design, log_scale), data = designed, (basis.panel, basis.exog, basis.schedule)
+    inputs = fitted_inputs(design, *data, basis.model, fitted=basis.features)
+    return Block(name, *data, design, inputs._replace(log_scale=log_scale, clock_versions=basis.clock_versions))
 
 
 def _checked_regressors(pilot: tuple[NDArray, NDArray], place: int) -> NDArray:
@@ -70,8 +71,12 @@ class Pilot:
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
 
-    @once
+    @property
     def design(self) -> Design:
+        return self.designed.design
+
+    @once
+    def designed(self) -> Designed:
         basis, first = self.basis, self.basis.orders[0]
         covariance = as_a_whole(basis.run, pilot_covariance, basis.dated(Factors.none(len(first)))[0].values)
         candidates = in_groups(basis.run, _checked_regressors, (covariance, first), range(len(first)))
@@ -79,11 +84,11 @@ class Pilot:
         return plain_design(basis, covariance)
 
     def blocks(self) -> list[Block]:
-        basis, design = self.basis, self.design
+        design, basis = self.design, self.basis
         persistent = misfit.autocorrelation_problem(basis.innovations, basis.panel, basis.model, basis.run)
         for problem in filter(None, (persistent, misfit.shortfall_problem(design, basis.model))):
             warn(problem)
-        return [_block(SERIES, basis, design)]
+        return [_block(SERIES, basis, self.designed)]
 
 
 class FactorPilot(Pilot):
@@ -147,14 +152,17 @@ class FactorPilot(Pilot):
         return any(_may_hold(self.basis, each) and np.count_nonzero(each.weights) > most for each in baskets)
 
     def brief_loadings(self, known: int) -> list[NDArray]:
-        """Of factors that are there on some dates only, beside the first `known`."""
+        """Of factors that are there on one side of a clock only, beside the first `known`."""
         loadings, count = list[NDArray](), min(_MOST_BRIEF, self.counts.sum() // 3 - known)
+        if not (clocks := self.basis.features.values[:, self.basis.known.is_clock].T).size:
+            return loadings
         found = replace(self.factors, pilot_loading=self.factors.pilot_loading[:, :known]).scores(self._plain)
-        residuals, run = found.residuals[:, self.counts], self.basis.run
-        for factor in brief_factors(prepared(residuals, run), found.values[:, :SURE_PATHS], run, count):
-            size = np.sqrt(smoothed(residuals**2, 10.0)[factor.dates].mean(axis=0))
+        residuals, sides = found.residuals[:, self.counts], [side for path in clocks for side in (path > 0, path < 0)]
+        market = self.factors.pilot_loading[self.counts, 0] / np.nanstd(residuals, axis=0) if known else None
+        values = prepared(residuals, self.basis.run)
+        for dates, unit in factors_on(values, found.values[:, :SURE_PATHS], market, sides, count):
             loadings.append(np.zeros(len(self.counts)))
-            loadings[-1][self.counts] = factor.size * size
+            loadings[-1][self.counts] = unit * np.sqrt(smoothed(residuals**2, 10.0)[dates].mean(axis=0))
         return loadings
 
     def _with_brief_factors(self) -> NDArray:
@@ -195,7 +203,7 @@ class FactorPilot(Pilot):
         return basket.hedge**2 @ noise > _MISSED_BASKET * basket.left
 
     @once
-    def design(self) -> Design:
+    def designed(self) -> Designed:
         self._take_baskets()
         basis, model, factors = self.basis, self.basis.model, self.factors
         if self._is_auto:
@@ -250,7 +258,8 @@ class FactorPilot(Pilot):
             stale=np.zeros(count, bool),
             forecast_lags=self.basis.forecast_lags,
             orders=orders,
-        )
+            clock_versions=self.basis.clock_versions,
+        ).with_changes()
         return _block(FACTORS, basis, plain_design(basis, pilot_covariance(values), np.eye(count)[0]))
 
 

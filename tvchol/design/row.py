@@ -20,6 +20,7 @@ from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task, common_columns, own_columns
 from tvchol.terms.slots import Slots
 
+_STRIDE = 7  # through the versions of the clocks, so that few draws spread over them too
 _TRIAL_SWEEPS = 60  # to tune, and again to average, where gaps make the dates' weights depend on the paths
 
 
@@ -52,6 +53,8 @@ class RowData(NamedTuple):
     driver_mean: NDArray
     features: NDArray
     tied: NDArray
+    log_scale: NDArray  # (T, 1 + slots) its own and its regressors'; or empty
+    clock_versions: NDArray
 
     @classmethod
     def of(cls, design: Design, task: Task, dated: Dated, driving: Driving, panel: NDArray) -> "RowData":
@@ -60,7 +63,17 @@ class RowData(NamedTuple):
         values, mean, index, raw = (array[:, task.row].copy() for array in by_series)
         columns = common_columns(design.kinds, every := dated.columns) | own_columns(design.kinds, task, every)
         indices = driving.indices._replace(own=index[:, None])
-        return cls(values, mean, columns, indices, driving.prior_mean, dated.known.values, ties(raw))
+        members = [task.row, *design.regressors(*task)] if dated.log_scale.size else []
+        known = dated.known.values, ties(raw), dated.log_scale[:, members], dated.clock_versions
+        return cls(values, mean, columns, indices, driving.prior_mean, *known)
+
+    def features_of(self, dates: NDArray, draws: NDArray) -> NDArray:
+        """(draws, dates, features). Every row has the same version of the clocks in a draw."""
+        found = np.repeat(self.features[None, dates], len(draws), axis=0)
+        if self.clock_versions.size:
+            _, clocks, count = self.clock_versions.shape
+            found[..., -clocks:] += np.moveaxis(self.clock_versions[dates][..., draws * _STRIDE % count], 2, 0)
+        return found
 
 
 class Row:
@@ -81,6 +94,7 @@ class Row:
             slice(len(self.matrix) - len(on_inputs), None),
         )
         self.folding[:, column] = on_inputs * units
+        self.product_centre = design.known.product_centre[task][: len(self.feature)]
         self.driven = np.append(active_drivers(model), design.known.driver_unit[task] > 0)
         # Where each input's coefficient has the centre of its prior, in the sampler's units and in the store's columns.
         self.pilot = np.concatenate([kind.pilot for kind in self.inputs.values()]) / scale
@@ -100,24 +114,39 @@ class Row:
         self.term_units = np.ones(len(is_slot))
         self.term_units[is_slot] = units[self.terms.place[is_slot]]
 
+    def _multiplier(self, data: RowData, inputs: int) -> NDArray | float:
+        """(T, inputs) on each coefficient: the row's scale, over its regressor's."""
+        if not data.log_scale.size:
+            return 1.0
+        logs = np.zeros((len(data.values), inputs))
+        logs[:, : len(self.regressors)] = data.log_scale[:, :1] - data.log_scale[:, 1:]
+        logs[:, inputs - self.design.factors.width :] = data.log_scale[:, :1]
+        return np.exp(logs)
+
+    def _centred(self, levels: NDArray) -> NDArray:
+        """From the sampler's levels (..., terms), in which the products' are distances from their centres."""
+        return levels + np.pad(self.product_centre, (self.products.start, 0))
+
     def regression(self, data: RowData, seed: np.random.SeedSequence) -> Regression:
         design, row, columns = self.design, self.task.row, data.columns
         filled = gaps.filled_regressors(columns[Slots.DIM], self.inputs[Slots.DIM].moments)
         values = np.hstack([filled.values if dim == Slots.DIM else columns[dim] for dim in self.inputs])
+        values = values * (multiplier := self._multiplier(data, values.shape[1]))
         seen, slopes = ~np.isnan(data.values), design.slots.pilot_slopes[self.task][: len(self.regressors)]
         noise = design.slots.noise(self.task)
         explained = data.mean + columns[Factors.DIM] @ design.factors.pilot_loading[row]
         response, inputs = data.values + explained / design.scale[row] - values @ self.centre, values
         if self.carry:
             response, inputs = filtered(response, self.carry, seen), filtered(values, self.carry, seen)
+        regressors = self.terms.weights @ design.known.with_products(self.task, inputs, data.features).T
         regression = Regression(
-            response=response,
-            regressors=self.terms.weights @ design.known.with_products(self.task, inputs, data.features).T,
+            response=response - self.product_centre @ regressors[self.products],
+            regressors=regressors,
             date_weight=self.date_weight,
             inverse_scale=gaps.inverse_scale(filled, seen, np.tile(slopes, (len(seen), 1)), np.full(len(seen), noise)),
             moving=self.terms.moving,
             drivers=row_drivers(design, self.task, data.indices, data.features, self.model, 0)[:, self.driven].T,
-            driver_mean=np.append(data.driver_mean, np.zeros(design.known.count))[self.driven],
+            driver_mean=np.append(data.driver_mean, design.known.driver_centre[self.task])[self.driven],
             tied=data.tied,
             limits=np.array([kind.LIMIT or np.nan for kind in design.kinds for _ in range(kind.width)])[
                 self.terms.place
@@ -129,8 +158,9 @@ class Row:
         trial.tune(_TRIAL_SWEEPS)
         trial.sample(_TRIAL_SWEEPS)
         means = trial.means(self.terms.weights, 1.0)
-        beta = design.known.maps(self.task, values.shape[1], data.features) @ means["beta"].mean(axis=0)[..., None]
-        beta, variance = beta[..., 0] + self.centre, means["variance"].mean(axis=0)
+        beta = means["beta"].mean(axis=0) + np.pad(self.product_centre, (values.shape[1], 0))
+        beta = design.known.maps(self.task, values.shape[1], data.features) @ beta[..., None]
+        beta, variance = (beta[..., 0] + self.centre) * multiplier, means["variance"].mean(axis=0)
         return regression._replace(inverse_scale=gaps.inverse_scale(filled, seen, beta, variance))
 
     def level_doubt(self, dates: int) -> float:
@@ -140,7 +170,7 @@ class Row:
     def coefficients(self, beta: NDArray, levels: NDArray, features: NDArray) -> NDArray:
         """The sampler's (..., T, columns), with what the products and the prior's centre add. `levels` are by term."""
         if len(self.feature):
-            effects = np.eye(features.shape[1])[self.feature].T * levels[..., None, self.products] @ self.folding
+            effects = np.eye(features.shape[-1])[self.feature].T * levels[..., None, self.products] @ self.folding
             beta = beta + features.astype(beta.dtype) @ effects.astype(beta.dtype)
         return beta + self.offset.astype(np.float32) if self.offset.any() else beta
 
@@ -148,7 +178,7 @@ class Row:
         """What a store holds of the chains' running sums, by its names."""
         means, rates = chains.means(self.matrix, self.variance_unit), chains.acceptance()
         return rates | {
-            "coefficients": self.coefficients(means["beta"], chains.mean_levels(), features),
+            "coefficients": self.coefficients(means["beta"], self._centred(chains.mean_levels()), features),
             "variance": means["variance"],
             "inclusion": means["inclusion"][..., : len(self.regressors)],
             "scale_acceptance": self.by_place(rates["scale_acceptance"])[:, : self.slots],
@@ -158,21 +188,32 @@ class Row:
         """(n, columns): its coefficients move only along these."""
         return np.vstack([self.matrix[: self.terms.moving], self.folding])
 
+    def clock_directions(self) -> NDArray:
+        """(n, all inputs): how the pilot's coefficients move with one unit of each clock."""
+        feature, on_inputs = self.design.known.products(self.task, len(self.pilot))
+        moves = np.pad(self.product_centre[:, None] * on_inputs, ((0, 0), (0, len(feature))))
+        return moves[self.design.known.is_clock[feature]]
+
     def by_place(self, values: NDArray) -> NDArray:
         """From (..., terms) to (..., all the kinds' places), with zeros where there is no term."""
         spread = np.zeros((*values.shape[:-1], self.design.has_path.shape[2]))
         spread[..., self.terms.place] = values
         return spread
 
-    def named(self, block: Draws, features: NDArray) -> dict[str, NDArray]:
-        """`features` are those of the draws' dates."""
-        terms = block.term_parameters(self.term_units)
+    def named(self, block: Draws, data: RowData, dates: NDArray, first: int = 0) -> dict[str, NDArray]:
+        """Of draws on these dates, from the one numbered `first` on."""
+        terms, variance = block.term_parameters(self.term_units), block.variance
+        terms["level"], features = self._centred(terms["level"]), data.features[dates]
         per_term = {name: self.by_place(values) for name, values in terms.items()}
         weights = np.zeros((*block.variance.shape[:2], len(self.driven)))
         weights[..., self.driven] = block.driver_weight
+        if data.clock_versions.size:
+            features = data.features_of(dates, first + np.arange(variance.shape[1]))
+            drivers = self.design.known.drivers(self.task, features - data.features[dates])
+            variance = variance * np.exp(drivers @ weights[..., -drivers.shape[2] :, None])[..., 0]
         return {
             "coefficients": self.coefficients(block.beta, terms["level"], features),
-            "variance": block.variance,
+            "variance": variance,
             **{name: values[..., : self.slots] for name, values in per_term.items()},
             **block.row_parameters(),
             "term_state": np.stack([values[..., self.slots :] for values in per_term.values()], axis=-1),

@@ -30,6 +30,12 @@ class Covariances:
         stored = with_chosen_lags(self._stored, has_paths=True) if of == "innovations" else self._stored
         return Selection(stored, time, series, of=of)
 
+    def _benchmark(self, on: Name | Weights) -> np.ndarray:
+        """A weight for each series."""
+        if (region := self._stored.geometry.region_weights(self._stored.names, on)) is not None:
+            on = region
+        return fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, self._stored.names)
+
     @with_meaning
     def covariance(
         self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str | None = None
@@ -184,10 +190,7 @@ class Covariances:
             >>> fit.beta("USD").dims
             ('chain', 'draw', 'time', 'row')
         """
-        names = self._stored.names
-        if (region := self._stored.geometry.region_weights(names, on)) is not None:
-            on = region
-        weights = fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, names)
+        names, weights = self._stored.names, self._benchmark(on)
         wanted = Selection(self._stored, time, series).chosen
         chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
         draws = draws_of(self._selected(time, names[chosen], of), "beta", weights[chosen])

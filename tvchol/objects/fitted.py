@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from tvchol.base.labels import label_text, time_coordinate
 from tvchol.base.limits import check_paths, checked_horizon
 from tvchol.base.settings import DERIVED, LEVELS, QUANTILES, QUANTITIES
 from tvchol.base.types import Cluster, DatedWeights, Dates, Means, Names, Table
-from tvchol.errors import InputError, listing, one_of, whole_number
+from tvchol.errors import one_of, whole_number
 from tvchol.model import Model
+from tvchol.objects.comparisons import Comparisons, What, check_options, title_of
 from tvchol.objects.means import ConditionalMeans
 from tvchol.objects.patterns import Patterns
 from tvchol.panel import activity
@@ -28,7 +28,7 @@ from tvchol.predict.new_data import check_new, continuation
 from tvchol.predict.one_step import filtered, portfolio_on
 from tvchol.predict.risk.calibration import Record, as_headline, calibrated
 from tvchol.predict.risk.drift import chosen_drift
-from tvchol.results import describe, findings, lagged, views
+from tvchol.results import describe, findings, views
 from tvchol.results.diagnostics import diagnostics_table
 from tvchol.results.meanings import with_meaning
 from tvchol.results.residuals import fit_findings
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
-class Fit(ConditionalMeans, Patterns):
+class Fit(Comparisons, ConditionalMeans, Patterns):
     """A posterior, from `tvchol.fit` or `tvchol.open`.
 
     Results are xarray objects in your units and column order. They are lazy: `.compute()` or `.values` does the work,
@@ -150,44 +150,9 @@ class Fit(ConditionalMeans, Patterns):
         return self._geometry.unstacked(result, dim)
 
     @with_meaning
-    def difference(
-        self,
-        first: Dates,
-        second: Dates,
-        what: str = "correlation",
-        quantiles: Sequence[float] = QUANTILES,
-        series: Names | None = None,
-        **options: object,
-    ) -> xr.Dataset:
-        """The change from one date or window to another, with its uncertainty.
-
-        Args:
-            first: A date; or a window or a boolean mask of dates, which counts by its mean.
-            second: The same, for the later one.
-            what: As for `summary`, or "connectedness".
-            quantiles: The probabilities of the band.
-            series: Names of series, or coordinates. By default all.
-            **options: For that method, such as `groups`. "connectedness" takes `horizon`, and a `measure` like "net".
-
-        Returns:
-            `mean`, `sd`, `quantiles` and the `probability` of a rise, with the dimensions of one date's `what`.
-
-        Examples:
-            >>> fit.difference(slice("2007-01", "2007-06"), "latest")["probability"].dims
-            ('row', 'col')
-        """
-        one_of("what", what, (*QUANTITIES, *DERIVED, "connectedness"))
-        if what == "connectedness":
-            selections = (self._selected(time, series, "innovations") for time in (first, second))
-            draws = (lagged.connectedness_draws(each, **options) for each in selections)  # type: ignore[arg-type]
-        else:
-            draws = (getattr(self, what)(time=time, series=series, **options) for time in (first, second))
-        return views.difference(next(draws), next(draws), quantiles).assign_attrs(what=what)
-
-    @with_meaning
     def summary(
         self,
-        what: str | Callable[[np.ndarray], ArrayLike] = "covariance",
+        what: What = "covariance",
         quantiles: Sequence[float] = QUANTILES,
         time: Dates = None,
         series: Names | None = None,
@@ -211,14 +176,11 @@ class Fit(ConditionalMeans, Patterns):
             >>> fit.summary("beta", quantiles=(0.025, 0.975), on="USD")["quantiles"].dims
             ('quantile', 'time', 'row')
         """
-        if not callable(what):
-            one_of("what", what, (*QUANTITIES, *DERIVED))
-        if callable(what) and options.keys() <= {"of"}:
-            selection = self._selected(time, series, options.get("of")).through(what)  # type: ignore[arg-type]
-            name = f"function {getattr(what, '__name__', '').strip('<>')} of the covariance"
-            return views.summary_of(selection, "covariance", quantiles).assign_attrs(what=name)
         if callable(what):
-            raise InputError(f"A function takes the option of, and not {listing(options.keys() - {'of'})}.")
+            check_options(what, options, "of")
+            selection = self._selected(time, series, options.get("of")).through(what)  # type: ignore[arg-type]
+            return views.summary_of(selection, "covariance", quantiles).assign_attrs(what=title_of(what))
+        one_of("what", what, (*QUANTITIES, *DERIVED))
         if what in QUANTITIES and options.keys() <= {"groups", *["of"] * (what != "coefficients")}:
             selection = self._selected(time, series, options.get("of"))  # type: ignore[arg-type]
             summary = views.summary_of(selection.by_groups(options.get("groups"), what), what, quantiles)

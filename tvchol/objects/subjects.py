@@ -63,13 +63,11 @@ class Fits(Mapping[Hashable, Fit]):
     def __repr__(self) -> str:
         return f"tvchol fits of {len(self)}: {listing(self)}" + f"; failed: {listing(self.failed)}" * bool(self.failed)
 
-    def _each(
-        self, names: list[Any], what: Any, quantiles: Any, time: Any, options: dict[str, Any]
-    ) -> list[xr.Dataset]:
+    def _each(self, names: list[Any], time: Any, result: Callable[[Fit, Any], xr.Dataset]) -> list[xr.Dataset]:
         found, times = [], own_parts(time, names, self._dim)
         for name in names:
             try:
-                found.append(self[name].summary(what, quantiles, times[name], **options))
+                found.append(result(self[name], times[name]))
             except TvcholError as error:
                 raise type(error)(f"{name}: {error}") from None
         return found
@@ -107,7 +105,8 @@ class Fits(Mapping[Hashable, Fit]):
             >>> fits.summary("correlation", time="latest")["mean"].dims
             ('subject', 'row', 'col')
         """
-        return self._stacked(self._each(list(self), what, quantiles, time, options), list(self))
+        parts = self._each(list(self), time, lambda fit, dates: fit.summary(what, quantiles, dates, **options))
+        return self._stacked(parts, list(self))
 
     def _groups(self, groups: Any) -> dict[Any, list[Any]]:
         if isinstance(groups, str):
@@ -139,12 +138,12 @@ class Fits(Mapping[Hashable, Fit]):
         what: str | Callable = "correlation",
         quantiles: Sequence[float] = QUANTILES,
         time: Dates = None,
-        **options: object,
+        **options: Any,
     ) -> xr.Dataset:
         """How two groups of subjects differ: the second group that is named, less the first.
 
-        Each subject counts once, by its posterior mean over the dates. The p-values and bands come from shuffling
-        the subjects' labels, and hold for all the pairs at once.
+        Each subject counts once, by its mean over the dates, estimated as for `Fit.difference`. The p-values and bands
+        come from shuffling the subjects' labels, and hold for all the pairs at once.
 
         Args:
             groups: Each subject's label, as a mapping, a list or a coordinate's name; or each label's subjects.
@@ -162,11 +161,8 @@ class Fits(Mapping[Hashable, Fit]):
         """
         (first, before), (second, after) = self._groups(groups).items()
         levels, names = quantile_levels(quantiles), [*before, *after]
-        means = (result[["mean"]] for result in self._each(names, what, (), time, options))
-        over_dates = [
-            mean.mean("time", keep_attrs=True) if "time" in mean.dims else mean.drop_vars("time") for mean in means
-        ]
-        values = self._stacked([result.compute() for result in over_dates], names)["mean"]
+        means = self._each(names, time, lambda fit, dates: fit._period_mean(what, dates, **options).compute())
+        values = self._stacked(means, names)["mean"]
         is_second, one = np.arange(len(names)) >= len(before), values.isel({self._dim: 0}, drop=True)
         difference, bands, p_value, least = contrast(values.values.reshape(len(names), -1), is_second, levels)
         if least > _USUAL_LEVEL:

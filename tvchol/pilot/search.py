@@ -20,6 +20,7 @@ WINDOWS, LEAST_SERIES = (30, 60, 120, 240), 6
 _LEAST_EXCESS = 1.17  # of a window's eigenvalue over that with shuffled dates; weak factors that come and go give 1.1
 _LASTING_EXCESS = 1.7  # of the eigenvalue of all the dates, over that of noise
 _SHUFFLES, _DEVIATIONS = 19, 4.0  # the largest of many statistics passes that about once in a hundred times
+_LEAST_MEMBERS = 2.6  # of a factor; a pair is a link
 _LEAST_CHANGE = 0.35  # of a pair's correlation
 _CALM_SERIES = 3  # imagined beside the others, so that a small panel keeps the differences between its dates
 _BLOCK, _SHUFFLED_SERIES = 256, 100  # in a task of the search for pairs, and in the panel that gives its limit
@@ -111,26 +112,33 @@ def leading(windows: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     return value, value / (1 + np.sqrt(series / windows.shape[1])) ** 2, vector[..., 0]
 
 
-def factor_in(window: NDArray, value: float, vector: NDArray) -> NDArray:
-    """The loadings that this eigenvalue shows, less its bias. If few series have one, the others get none."""
+def factor_in(window: NDArray, value: float, vector: NDArray, market: NDArray | None = None) -> NDArray:
+    """The loadings that this eigenvalue shows, less its bias. If few series have one, the others get none.
+
+    A window that is net of a factor with the loadings `market` has lost some of this one, which is given back.
+    """
     dates, series = len(window), int(window.any(axis=0).sum())
     noise, shape = max((series - value) / max(series - 1, 1), 0.02), series / dates
     middle = value / noise + 1 - shape
     spike = (middle + np.sqrt(max(middle**2 - 4 * value / noise, 0))) / 2 - 1  # Baik, Ben Arous and Peche's, inverted
     for _ in range(2):
         score = window @ vector
-        vector = _thinned(window.T @ score * np.sqrt(dates / noise / (score @ score + 1e-30)))
+        z = window.T @ score * np.sqrt(dates / noise / (score @ score + 1e-30))
+        if market is not None:
+            tried = np.linspace(-1, 1, 201)[:, None] * np.abs(z).max() / np.abs(market).mean() * market
+            z = z - tried[np.sum(np.exp(-((z - tried) ** 2) / 4), axis=1).argmax()]
+        vector = thinned(z, 0.01, 0.99)
     return vector * np.sqrt(max(spike, 0) * noise / (vector @ vector + 1e-300))
 
 
-def _thinned(z: NDArray) -> NDArray:
-    """Each times its chance of being more than noise, in a mixture of a standard normal and a wider one."""
+def thinned(z: NDArray, least: float, most: float) -> NDArray:
+    """Each times its chance of being more than noise, in a mixture of a standard normal and a share of a wider one."""
     z = z.astype(float)
-    share, spread = 0.5, np.mean(z**2) + 1
+    share, spread = min(0.5, most), np.mean(z**2) + 1
     for _ in range(20):
         odds = np.log(share / (1 - share) / np.sqrt(spread)) + z**2 * (1 - 1 / spread) / 2
         chance = 1 / (1 + np.exp(-odds.clip(-30, 30)))
-        share, spread = np.clip(chance.mean(), 0.01, 0.99), max(chance @ z**2 / chance.sum(), 2)
+        share, spread = np.clip(chance.mean(), least, most), max(chance @ z**2 / chance.sum(), 2)
     return z * chance
 
 
@@ -190,6 +198,24 @@ def brief_factors(values: NDArray, scores: NDArray, run: Run, most: int) -> list
         found.append(Found(involved(loadings), dates, float(np.sqrt(1 + loadings @ loadings)), loadings))
         both[:, :series] = without(both[:, :series], loadings)
     return found
+
+
+def factors_on(
+    values: NDArray, scores: NDArray, market: NDArray | None, periods: list[NDArray], most: int
+) -> list[tuple[NDArray, NDArray]]:
+    """The same where the dates are known: each factor's mask among the `periods`, and its loadings."""
+    found, periods = list[tuple[NDArray, NDArray]](), [dates for dates in periods if dates.sum() >= WINDOWS[0] // 2]
+    orders = np.array([np.arange(len(values)), *map(np.random.default_rng(0).permutation, [len(values)] * 4)])
+    while values.shape[1] >= LEAST_SERIES and periods and len(found) < most:
+        windows = [unit_columns(values[orders[:, dates]], scores[orders[:, dates]]) for dates in periods]
+        tried = list(map(leading, windows))
+        excess = [value[0] / value[1:].mean() for value, _, _ in tried]  # over that of as many dates from anywhere
+        if excess[best := int(np.argmax(excess))] < _LEAST_EXCESS:
+            break
+        (value, *_), _, (vector, *_) = tried[best]
+        found.append((periods[best], factor_in(windows[best][0], value, vector, market)))
+        values = without(values, vector)
+    return [each for each in found if np.sum(each[1] ** 2) ** 2 > _LEAST_MEMBERS * np.sum(each[1] ** 4)]
 
 
 def _overall(values: NDArray) -> float:

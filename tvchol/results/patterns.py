@@ -13,12 +13,18 @@ from scipy.special import ndtri
 
 from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import check_memory
+from tvchol.base.spread import in_turn
+from tvchol.clocks.evidence import Evidence
+from tvchol.clocks.scales import log_scales, span_of
+from tvchol.clocks.scores import Scores
+from tvchol.clocks.shapes import block_means
 from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
 from tvchol.errors import InputError, ignoring, one_of, warn, whole_number
 from tvchol.pilot.sizes import smoothed, tamed
 from tvchol.results import blocks
 from tvchol.results.lazy import date_groups, dates_in_a_read
 from tvchol.results.reductions import Modes, Times
+from tvchol.results.samples import clear_autocorrelations
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.results.switching import Switching, closest_pair, switching
 from tvchol.results.views import summary_of
@@ -27,13 +33,14 @@ _MOST_DIRECTIONS, _DATES_A_DIRECTION = 20, 15  # in which states are sought
 _STARTING_DATES, _STARTING_DRAWS, _STARTING_WINDOWS = 300, 5, (8.0, 25.0)
 _LEAST_DATES, _LEAST_PRESENT = 20, 0.8  # for each state; and the share of dates of a series that has a say
 _SHUFFLES, _NOISE = 5, 3.5  # of the dates, and the standard deviations by which a split must beat theirs
+_MOST_SIGNS, _SIGN_DATES, _SIGN_BLOCKS, _CLEAR_SIGNS = 100, 4, 200, 2.0  # series; dates, blocks; a log Bayes factor
 
 
-def _innovations(selection: Selection) -> NDArray:
-    """(T, chosen), without their jumps."""
+def without_jumps(selection: Selection) -> NDArray:
+    """(T, N) the values whose covariance is meant, of all the series."""
     stored = selection.stored
     values = stored.innovations + stored.inputs.lagged.mean * selection.is_stationary
-    return (values - stored.inputs.jumps.unshared * stored.design.scale)[:, selection.chosen]
+    return values - stored.inputs.jumps.unshared * stored.design.scale
 
 
 def _directions(values: NDArray, count: int) -> NDArray:
@@ -48,7 +55,7 @@ def modes(selection: Selection, count: int, what: str, quantiles: Sequence[float
     one_of("what", what, ("correlation", "covariance"))
     if whole_number("count", count, 1) > len(selection.chosen):
         raise InputError(f"count is {count}, and {len(selection.chosen)} series have only as many modes.")
-    values = _innovations(selection)
+    values = without_jumps(selection)[:, selection.chosen]
     with one_blas_thread():
         selection.reduction = Modes(
             _directions(np.nan_to_num(tamed(values) if what == "correlation" else values), count), by_size
@@ -122,11 +129,22 @@ def _gain_by_chance(scores: NDArray) -> float:
     return float(gains.mean() + _NOISE * max(gains.std(ddof=1), np.sqrt(gains.mean())))
 
 
+def _differ_in_signs(values: NDArray, contrast: NDArray) -> bool:
+    """Whether the series' signs agree otherwise in two states. No change of volatility can bring that about."""
+    signs = np.sign(values[:, even_grid(values.shape[1], _MOST_SIGNS)])
+    edges = even_grid(len(signs) + 1, min(len(signs) // max(_SIGN_DATES, 2 * (span := span_of(signs))), _SIGN_BLOCKS))
+    path = block_means(contrast[:, None], edges).T
+    return bool(
+        Evidence(Scores.of(signs, span), edges, path, in_turn).log_factors(path - path.mean())[0] > _CLEAR_SIGNS
+    )
+
+
 def _correlations(values: NDArray, probability: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
     """Of each state's dates, with Fisher's bands."""
     seen, filled, found, bands = 1.0 * ~np.isnan(values), np.nan_to_num(values), [], []
+    memory = clear_autocorrelations(values)
     for weight in probability.T:
-        squares, dates = (filled.T**2 * weight) @ seen, (seen.T * weight) @ seen
+        squares, dates = (filled.T**2 * weight) @ seen, (seen.T * weight) @ seen / (1 + 2 * memory.T @ memory).clip(1)
         with np.errstate(invalid="ignore", divide="ignore"):
             correlation = ((filled.T * weight) @ filled / np.sqrt(squares * squares.T)).clip(-1, 1)
             found.append((correlation + correlation.T) / 2)
@@ -154,7 +172,8 @@ def _changes(probability: NDArray, levels: NDArray) -> NDArray:
 def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.Dataset:
     """Clusters of the fit's correlations are a first guess. The data then decide, as a path blurs a change."""
     times, levels, count = selection.stored.times, quantile_levels(quantiles), whole_number("count", count, 2)
-    values = tamed(_innovations(selection))
+    values = without_jumps(selection)[:, selection.chosen]
+    values = tamed(log_scales(values, span_of(values), in_turn).divided(values))
     present = np.mean(~np.isnan(values), axis=0)
     has_say = present >= _LEAST_PRESENT * np.sort(present)[-min(2, len(present))]
     if has_say.sum() < 2 or len(times) < _LEAST_DATES * count:
@@ -170,7 +189,8 @@ def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.D
     order = np.argsort(-found.probability.sum(axis=0), kind="stable")
     (gain, pair), probability = closest_pair(scores, found), found.probability[:, order]
     of_pair = scores[np.isin(found.probability.argmax(axis=1), pair)]  # a third state's dates would help any split
-    if not (is_distinct := len(of_pair) >= _LEAST_DATES and gain > _gain_by_chance(of_pair)):
+    is_distinct = len(of_pair) >= _LEAST_DATES and gain > _gain_by_chance(of_pair)
+    if not (is_distinct := is_distinct and _differ_in_signs(values[:, has_say], found.probability[:, pair] @ [1, -1])):
         first, second = sorted(order.argsort()[list(pair)] + 1)
         advice = "Ask for fewer." if count > 2 else "The correlations may well be constant, or drift."
         warn(f"States {first} and {second} differ by no more than noise, so their dates mean little. {advice}")

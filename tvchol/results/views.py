@@ -140,11 +140,7 @@ def summary_of(selection: Selection, name: str, quantiles: Sequence[float], para
 
 
 def difference(first: xr.DataArray, second: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
-    """Draw by draw, as the two dates' errors are correlated. A window counts by its mean."""
-    before, after = (
-        draws.mean("time") if "time" in draws.dims else draws.drop_vars("time")
-        for draws in (each.drop_vars("explosive", errors="ignore") for each in (first, second))
-    )
-    change = (after - before).assign_attrs(first.attrs)
+    """Draw by draw, as the errors of two dates or periods may be correlated."""
+    change = (second - first).assign_attrs(first.attrs)
     rises = ((change > 0) + 0.5 * (change == 0)).where(change.notnull()).mean(("chain", "draw"))
     return draw_summary(change, quantiles).assign(probability=rises)

@@ -80,7 +80,7 @@ def _sample(
     doubt = generator.lognormal(-(spread**2) / 2, spread, (settings.chains, settings.draws * bool(row.carry), 1))
 
     def write(block: Draws, number: int) -> None:
-        named = row.named(block, data.features[dates])
+        named = row.named(block, data, dates, number * stored.block_draws)
         if row.carry:
             named["variance"] = (
                 named["variance"] * doubt[:, number * stored.block_draws :][:, : block.variance.shape[1]]

@@ -15,12 +15,13 @@ from tvchol.design.row import RowData, ties
 from tvchol.design.settled import Settled
 from tvchol.model import Model
 from tvchol.panel.schedule import Schedule
-from tvchol.store.variables import CONSTANTS, PANEL
+from tvchol.store.variables import CONSTANTS, LOG_SCALE, PANEL
 from tvchol.terms.drivers import Driving, Indices
 from tvchol.terms.kind import Task, stored_name, used
 from tvchol.terms.lags import Innovations, Recent
 
 _JUMPS = "unshared_jump", "extreme_jump", "jump_size"
+_VERSIONS = "constant_data/clock_version"
 _FIELDS = {f"constant_data/{stored_name(entry)}": entry.name for entry in STORED}
 _MOST_MEMBERS = 64  # of a row, up to which their covariances take far less room than a wide panel's
 
@@ -83,6 +84,7 @@ def design_arrays(settled: Settled, model: Model, settings: Settings) -> Iterato
     }
     arrays = {path: variables[name] for path, name in _FIELDS.items()} | dict(_by_ordering(settled, model))
     arrays |= {f"inputs/{name}": values for name, values in inputs.items()}
+    arrays |= {LOG_SCALE: dated.log_scale, _VERSIONS: dated.clock_versions}
     arrays["constant_data/score_noise"] = settled.score_noise
     arrays["constant_data/is_stranger"] = np.zeros(0) if settled.strangers is None else settled.strangers
     for path, values in arrays.items():
@@ -97,6 +99,10 @@ def first_chains(settings: Settings) -> NDArray:
 def _several(block: Constants, wanted: dict[str, dict[str, Any]]) -> dict[str, NDArray]:
     """A part of each of these arrays. On a server they are read side by side."""
     return dict(zip(wanted, block.each(lambda path: block.constant(path, **wanted[path]), list(wanted)), strict=True))
+
+
+def _if_there(block: Constants, path: str, **where: Any) -> NDArray:
+    return block.constant(path, **where) if block.has(path) else np.zeros((0,) * len(CONSTANTS[path].dims), np.float32)
 
 
 def _inputs(block: Constants, **wanted: dict[str, Any]) -> dict[str, NDArray]:
@@ -122,6 +128,8 @@ def read_inputs(block: Constants, schedule: Schedule) -> Dated:
         seen=found["is_seen"],
         jumps=Jumps._make([*(found[name] for name in _JUMPS), found["last_size"]]),
         known=schedule._replace(values=found["feature_value"]),
+        log_scale=_if_there(block, LOG_SCALE),
+        clock_versions=_if_there(block, _VERSIONS),
     )
 
 
@@ -174,6 +182,7 @@ def read_part(block: Constants, ordering: int, rows: NDArray) -> Part:
     }
     raw, (weights,), (counts,) = _several(block, others).values()
     cleaned, data = found["innovation"] - found["unshared_jump"], []
+    log_scale, versions = _if_there(block, LOG_SCALE, row=members), _if_there(block, _VERSIONS)
     for at, task in enumerate(tasks):
         columns = {
             design.slots.DIM: cleaned[:, design.regressors(*task)],
@@ -189,6 +198,8 @@ def read_part(block: Constants, ordering: int, rows: NDArray) -> Part:
                 driver_mean=found["driver_mean"][0],
                 features=found["feature_value"],
                 tied=ties(raw[:, at]),
+                log_scale=log_scale[:, [task.row, *design.regressors(*task)] if log_scale.size else []],
+                clock_versions=versions,
             )
         )
     return Part(design, tasks, data, [each[1:count, :-1] for each, count in zip(weights, counts, strict=True)])

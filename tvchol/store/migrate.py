@@ -87,6 +87,7 @@ _PLAIN_MEAN: dict[str, Any] = {
     "factors": None,
     "cycles": (),
     "detrend": False,
+    "clocks": False,
 }  # for a model that was saved without these
 
 
@@ -266,7 +267,8 @@ class EarlierStored(Stored):
 
     @once
     def inputs(self) -> Dated:
-        return fitted_inputs(self.design, self.panel, self.exog, self.schedule, self.model, is_whole=True)
+        features = self.design.known.features(self.schedule)
+        return fitted_inputs(self.design, self.panel, self.exog, self.schedule, self.model, fitted=features)
 
     @once
     def driving(self) -> list[Driving]:

@@ -33,7 +33,7 @@ from tvchol.store.labels import block_labels, decode_labels, from_numbers, geome
 from tvchol.store.layout import Layout
 from tvchol.store.lease import running_message
 from tvchol.store.location import Location
-from tvchol.store.variables import CONSTANTS, DONE, MOVEMENT, PANEL, SCHEDULE, STATISTICS
+from tvchol.store.variables import CONSTANTS, DONE, LOG_SCALE, MOVEMENT, PANEL, SCHEDULE, STATISTICS
 from tvchol.terms.drivers import Driving
 
 _KINDS = {"beta": "slot", "alpha": "predictor", "loading": "factor"}
@@ -357,7 +357,28 @@ class Stored:
                 draws.expand(
                     start, movement.reshape(len(rows), count, *flat), weights, out.reshape(*flat, *out.shape[-2:])
                 )
+            if out.size and name != "alpha" and self.has(LOG_SCALE):
+                places = self.kept_places if group == "posterior" else np.arange(len(self.times))
+                places = places[where.get("time", slice(None))][slice(None) if among is None else among]
+                multiplier = self._multiplier(name, chains // self.settings.chains, rows, places)
+                out *= multiplier[:, None] if group == "posterior" else multiplier
         return found
+
+    @once
+    def _scale(self) -> NDArray:
+        return np.exp(self.constant(LOG_SCALE).astype(float))
+
+    def _multiplier(self, name: str, orderings: NDArray, rows: NDArray, places: NDArray) -> NDArray:
+        """(chain, time, row, ...) on the stored coefficients, which follow the series' scales."""
+        scale = self._scale[places]
+        found = scale[None, :, rows, None]
+        if name == "beta":
+            found = found / scale[:, self._regressor[np.ix_(orderings, rows)]].swapaxes(0, 1)
+        return found
+
+    @once
+    def _regressor(self) -> NDArray:
+        return self.by_ordering("regressor")
 
     def _result(self, path: str, rows: NDArray, where: dict[str, slice]) -> NDArray:
         self.store.require_finished()

@@ -11,10 +11,11 @@ FORMULA = (
     "Take posterior/movement as 0 from path = constant_data/path_count on; any other NaN means a lost file. "
     "theta = posterior/coefficient + the sum over path of movement * constant_data/path_weight. "
     "d = theta[column 'variance'] * exp(movement[path 0]). "
-    "B[row, constant_data/regressor[row, slot]] = theta[row, slot], for each regressor that is not -1. "
-    "The second term is 0 unless there is a group 'factors'. Then Phi = L + M (theta[columns 'loading k'] - L), "
-    "with L = constant_data/pilot_loading; and F = R V diag(max(1 - s, 0.1)) V' R', where R R' is the Sigma of that "
-    "group and V diag(s) V' = inverse(R) constant_data/score_noise inverse(R)'. "
+    "s = exp(constant_data/log_scale), or 1 if there is none. "
+    "B[row, j] = theta[row, slot] s[row] / s[j], for each j = constant_data/regressor[row, slot] that is not -1. "
+    "The second term is 0 unless there is a group 'factors'. Then Phi = L + M (s theta[columns 'loading k'] - L), "
+    "with L = constant_data/pilot_loading; and F = R V diag(max(1 - e, 0.1)) V' R', where R R' is the Sigma of that "
+    "group and V diag(e) V' = inverse(R) constant_data/score_noise inverse(R)'. "
     "The store is finished when sample_stats/done is true throughout. "
     "tvchol installs reconstruct_sigma.py, which does all this with xarray and NumPy alone."
 )
@@ -32,6 +33,7 @@ TOP_GROUPS = (*GROUPS, *BLOCKS[1:])  # a later block has the same groups, under 
 PREFIXES = [prefix_of(block, "/") for block in BLOCKS]
 SCHEDULE = "observed_data/known", "observed_data/run_start", "observed_data/run_position"
 PANEL, DONE, MOVEMENT = "observed_data/data", "sample_stats/done", "posterior/movement"
+LOG_SCALE = "constant_data/log_scale"
 
 
 class Variable(NamedTuple):
@@ -72,6 +74,8 @@ CONSTANTS = {
         sweep_size=_of("chain row size", "a row's terms, and those of them that move"),
         common_scale=_of("chain time", "s: the shared index of past volatility"),
         score_noise=_of("time factor other_factor", "the series' noise in the covariance of the factors' scores"),
+        log_scale=_of("time row", "log of the size that a series' coefficients follow"),
+        clock_version=_of("time clock version", "how far each of its equally likely versions lies from a clock"),
         is_stranger=_of("row col", "whether nothing tells the correlation of a pair"),
     ),
     **_in(
@@ -84,7 +88,7 @@ CONSTANTS = {
         last_lags=_of("moment lag row", "the last dates' values, newest first, and their variances", MIXED),
         score=_of("time factor", "the factors' estimates"),
         measured_score=_of("time factor", "the same, with a gap where too few series tell"),
-        feature_value=_of("time feature", "covariates and cycles, made uncorrelated"),
+        feature_value=_of("time feature", "covariates and cycles, made uncorrelated; then the clocks"),
         unshared_jump=_of("time row", "taken from an innovation before other rows see it", is_sparse=True),
         extreme_jump=_of("time row", "taken from it before its own row's variance does", is_sparse=True),
         jump_size=_of("time row", "size of a jump in recent standard deviations", is_sparse=True),

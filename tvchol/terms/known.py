@@ -1,15 +1,17 @@
-"""Cycles and covariates: values x[t] that are known beforehand, as uncorrelated *features* of unit variance.
+"""Cycles, covariates and clocks: values x[t] that the rows take as known, as *features* of unit variance.
 
     mean          centre + a' x[t]                     a is the pilot's, as the centre is
     log variance  gains w' x[t]                        each feature is one more driver
     coefficient   of a term v gains g' x[t]            each *product* x[t] v[t] is one more term, with a level alone
 
-The pilot sets each prior's scale from the whole panel's evidence, so that an effect that is not there costs little.
+The pilot sets each prior's centre and scale from the whole panel's evidence, so that an effect that is not there costs
+little. The clocks come last, and keep their recent levels on later dates.
 Products are folded into the coefficients before anything is stored or predicted.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,8 +30,18 @@ _LEAST_RATIO = 0.003  # of a prior's variance to an estimate's, where there is n
 _CHANCE = 0.05  # that any one effect of a panel stands out by itself, if there are none
 _USUAL_LEVEL = 0.3  # the horseshoe's global scale, about
 _MOST_PRODUCTS, _FEW_TERMS, _MOST_PARTNERS = 48, 10, 3  # of a row
+_DOUBT, _MOST_RATIO = 0.3, 3.0  # a centre's standard deviation over itself; and its variance over an estimate's
+_RECENT_DATES = 40  # a level that a clock has held for less may well not last, so forecasts take only a part of it
 _REACH = 1.5  # times a feature's largest fitted value, beyond which its effect grows no further
 _CLIP = 4.0  # standard deviations, in the pilot's tests
+
+
+class Implied(NamedTuple):
+    """What the panel's changes imply for one row."""
+
+    feature: NDArray  # (n,) those that move its coefficients
+    directions: NDArray  # (n, its slots and then its factors) for one unit of each
+    variance: NDArray  # (features,) their effects on its log variance
 
 
 @dataclass(frozen=True)
@@ -46,18 +58,40 @@ class Known(Kind):
     driver_unit: NDArray = stored("chain row feature", "multiplies a feature as a driver of variance; 0 if it is none")
     product_feature: NDArray = stored("chain row product", "feature in a product of a feature and a term")
     product_weight: NDArray = stored("chain row product input", "that term's weights on the row's inputs; 0 if unused")
+    product_centre: NDArray = stored("chain row product", "centre of the prior of a product's coefficient")
+    driver_centre: NDArray = stored("chain row feature", "centre of the prior of a feature's weight as a driver")
+    clock_end: NDArray = stored("clock", "recent level of a clock, which later dates keep")
 
     @classmethod
     def none(cls, orderings: int, series: int) -> "Known":
         line, rows = np.zeros(0), np.zeros((orderings, series, 0))
         of_features = line, np.zeros((0, 0)), line, line.astype(int), line.astype(bool)
-        return cls(*of_features, rows[0], rows, rows, rows.astype(int), rows[..., None])
+        return cls(*of_features, rows[0], rows, rows, rows.astype(int), rows[..., None], rows, rows, line)
 
     def without_effects(self, orderings: int, series: int) -> "Known":
         """The same features, for so many rows."""
         none, rows = self.none(orderings, series), np.zeros((orderings, series, self.count))
-        products = {"product_feature": none.product_feature, "product_weight": none.product_weight}
-        return replace(self, mean_effect=rows[0], variance_effect=rows, driver_unit=rows, **products)
+        products = {name: getattr(none, name) for name in ("product_feature", "product_weight", "product_centre")}
+        effects = dict.fromkeys(("variance_effect", "driver_unit", "driver_centre"), rows)
+        return replace(self, mean_effect=rows[0], **effects, **products)
+
+    def with_clocks(self, paths: NDArray) -> "Known":
+        """For features that have no effects but on the means."""
+        count, (orderings, series, _) = paths.shape[1], self.driver_unit.shape
+        wider = replace(
+            self,
+            known_weight=np.pad(self.known_weight, ((0, 0), (0, count))),
+            feature_reach=np.append(self.feature_reach, np.abs(paths).max(axis=0)),
+            feature_group=np.append(self.feature_group, self.feature_group.max(initial=0) + 1 + np.arange(count)),
+            feature_is_sure=np.append(self.feature_is_sure, np.zeros(count, bool)),
+            clock_end=np.average(paths, axis=0, weights=np.exp(np.arange(-len(paths), 0) / _RECENT_DATES)),
+        )
+        means = np.pad(self.mean_effect, ((0, 0), (0, count)))
+        return replace(wider.without_effects(orderings, series), mean_effect=means)
+
+    @property
+    def is_clock(self) -> NDArray:
+        return np.arange(self.count) >= self.count - len(self.clock_end)
 
     @property
     def width(self) -> int:
@@ -82,10 +116,11 @@ class Known(Kind):
         return np.zeros(self._used(task), bool)
 
     def features(self, schedule: Schedule) -> Schedule:
-        """The same with features as its values. A blank one gives their means."""
-        if not (self.count and schedule.values.shape[1]):
-            return schedule._replace(values=np.zeros((len(schedule.starts), self.count)))
-        values = np.einsum("tr,rc->tc", schedule.values - self.known_centre, self.known_weight)
+        """The same with features as its values, on dates after the fit. A blank one gives the others' means."""
+        values = np.zeros((len(schedule.starts), self.count))
+        if len(self.known_centre) and schedule.values.shape[1]:
+            values = np.einsum("tr,rc->tc", schedule.values - self.known_centre, self.known_weight)
+        values[:, self.is_clock] = self.clock_end
         return schedule._replace(values=values.clip(-self.feature_reach, self.feature_reach))
 
     def means(self, features: NDArray) -> NDArray:
@@ -187,15 +222,21 @@ def _size_slopes(features: NDArray, residual: NDArray) -> tuple[NDArray, NDArray
     return 2 * slopes[1:], 2 * np.sqrt(max(np.mean(surprise**2), 0.5) * inverse.diagonal()[1:])
 
 
-def with_variance_effects(known: Known, features: NDArray, residuals: list[NDArray], model: Model, run: Run) -> Known:
-    """`residuals` are the pilot's, by ordering."""
-    effects, units = known.variance_effect.copy(), known.driver_unit.copy()
+def with_variance_effects(
+    known: Known, features: NDArray, residuals: list[NDArray], implied: NDArray, model: Model, run: Run
+) -> Known:
+    """`residuals` are the pilot's, by ordering. The effects lie near the `implied` ones (O, N, features)."""
+    effects, units, centres = implied.copy(), known.driver_unit.copy(), known.driver_centre.copy()
     for ordering, left in enumerate(residuals if known.count else ()):
+        left = left / np.exp(features @ implied[ordering].T / 2)
         slopes, errors = map(np.array, zip(*in_groups(run, _size_slopes, features, list(left.T)), strict=True))
         ratio, is_shown = _prior_ratios(slopes / errors, known)
-        effects[ordering] = slopes * ratio / (1 + ratio)
-        units[ordering] = (is_shown | known.feature_is_sure) * errors * np.sqrt(ratio) / model.driver_scale
-    return replace(known, variance_effect=effects, driver_unit=units)
+        is_centred = np.abs(implied[ordering]) > 0.2 * errors
+        effects[ordering] = is_centred * implied[ordering] + slopes * ratio / (1 + ratio)
+        ratio = np.maximum(ratio, is_centred * np.minimum((_DOUBT * implied[ordering] / errors) ** 2, _MOST_RATIO))
+        units[ordering] = (is_shown | is_centred | known.feature_is_sure) * errors * np.sqrt(ratio) / model.driver_scale
+        centres[ordering] = is_centred * implied[ordering] / np.where(is_centred, units[ordering], 1)
+    return replace(known, variance_effect=effects, driver_unit=units, driver_centre=centres)
 
 
 def _unit_size(values: NDArray) -> tuple[NDArray, NDArray]:
@@ -226,11 +267,28 @@ def _product_scores(
     return weights[is_term], is_sure[is_term], scores, size / term_size / np.sqrt(seen.sum() + 1)
 
 
+def _implied_products(design: Parts, task: Task, implied: Implied, inputs: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Their features, weights and centres. The lags lie between the slots and the factors."""
+    weights, links = np.zeros((len(implied.feature), inputs)), implied.directions.shape[1] - design.factors.width
+    if weights.size:
+        weights[:, :links], weights[:, inputs - design.factors.width :] = np.hsplit(implied.directions, [links])
+    scale = _DOUBT / _USUAL_LEVEL
+    return implied.feature, scale * weights, np.full(len(weights), 1 / scale)
+
+
 def with_products(
-    design: Parts, columns: dict[str, NDArray], features: NDArray, evidence: list[Any], run: Run
+    design: Parts,
+    columns: dict[str, NDArray],
+    features: NDArray,
+    evidence: list[Any],
+    implied: Mapping[Task, Implied],
+    run: Run,
 ) -> Known:
-    """For a design that lacks nothing else. A term with a path takes the sure features, and any what stands out."""
-    known, chosen = design.known, dict[Task, tuple[NDArray, NDArray]]()
+    """For a design that lacks nothing else. A row takes what the panel implies, and what stands out beside that.
+
+    Without an implied change, a term with a path takes the sure features.
+    """
+    known, chosen = design.known, dict[Task, list[NDArray]]()
     if not known.count:
         return known
     found = in_groups(run, _product_scores, (design, common_columns(design.kinds, columns), features), evidence)
@@ -241,7 +299,7 @@ def with_products(
         ratio, is_shown = _prior_ratios(every, known)
         is_taken = is_shown & (every**2 > ndtri(_CHANCE / every.shape[1] / 2) ** 2)
         of_sure = _prior_ratios(every[is_sure], known)
-        ratio[is_sure], is_taken[is_sure] = of_sure[0], of_sure[1] | known.feature_is_sure
+        ratio[is_sure], is_taken[is_sure] = of_sure[0], of_sure[1] | (known.feature_is_sure & (not implied))
         ends = np.cumsum(list(map(len, sure)))[:-1]
         for at, (task, taken, of_row) in enumerate(
             zip(rows, np.split(is_taken, ends), np.split(ratio, ends), strict=True)
@@ -249,25 +307,34 @@ def with_products(
             best = np.argsort(-np.abs(scores[at][taken]), kind="stable")[:_MOST_PRODUCTS]
             term, feature = np.argwhere(taken)[np.sort(best)].T
             scale = np.minimum(errors[at][term] * np.sqrt(of_row[term, feature]) / _USUAL_LEVEL, 1)
-            chosen[task] = feature, scale[:, None] * weights[at][term]
-    shape = *known.driver_unit.shape[:2], *np.max([on_inputs.shape for _, on_inputs in chosen.values()], axis=0)
-    feature, weight = np.zeros(shape[:3], int), np.zeros(shape)
-    for task, (of_row, on_inputs) in chosen.items():
-        feature[task][: len(of_row)], weight[task][: len(of_row), : on_inputs.shape[1]] = of_row, on_inputs
-    return replace(known, product_feature=feature, product_weight=weight) if weight.size else known
+            chosen[task] = [feature, scale[:, None] * weights[at][term], np.zeros(len(term))]
+            if implied:
+                first = _implied_products(design, task, implied[task], weights[at].shape[1])
+                chosen[task] = list(map(np.concatenate, zip(first, chosen[task], strict=True)))
+    shape = *known.driver_unit.shape[:2], *np.max([of_row[1].shape for of_row in chosen.values()], axis=0)
+    feature, weight, centre = np.zeros(shape[:3], int), np.zeros(shape), np.zeros(shape[:3])
+    for task, (of_row, on_inputs, centres) in chosen.items():
+        feature[task][: len(of_row)], centre[task][: len(of_row)] = of_row, centres
+        weight[task][: len(of_row), : on_inputs.shape[1]] = on_inputs
+    products = {"product_feature": feature, "product_weight": weight, "product_centre": centre}
+    return replace(known, **products) if weight.size else known
 
 
 def _pair_scores(shared: tuple[NDArray, NDArray], rows: slice) -> NDArray:
+    """The largest z-score of each pair's correlation. A change of its variances alone gives none."""
     (values, features), best = shared, np.float32(0)
+    some, squares = values[:, rows].T, values**2
+    usual = some @ values / len(values)
     for x in features.T:
-        weighted = values[:, rows].T * x
-        best = np.maximum(best, np.abs(weighted @ values) / np.sqrt(weighted**2 @ values**2 + 1e-30))
+        of_variances = usual * (((x @ squares)[rows, None] + x @ squares) / 2)
+        noise = np.sqrt((some * x) ** 2 @ squares + 1e-30) * (1.02 - usual**2) / np.sqrt(1 + 2 * usual**2)
+        best = np.maximum(best, np.abs((some * x) @ values - of_variances) / noise)
     return np.asarray(best)
 
 
 def following_pairs(known: Known, features: NDArray, residuals: NDArray, run: Run) -> list[tuple[int, int]]:
     """Pairs whose correlation follows a feature, and so may be nil on average. The clearest come first."""
-    series, sure = residuals.shape[1], features[:, known.feature_is_sure].astype(np.float32)
+    series, sure = residuals.shape[1], features[:, known.feature_is_sure | known.is_clock].astype(np.float32)
     if not sure.shape[1] or series < 2:
         return []
     shared = _unit_size(residuals)[0].astype(np.float32), sure

@@ -40,7 +40,7 @@ def _sampled(row: Row, data: RowData, history: NDArray, seed: int) -> Posterior:
     wanted = Wanted(np.arange(0), row.matrix, row.variance_unit)
     run_length.run(chains, _RUN, wanted, DRAWS, lambda block, _: blocks.append(block))
     variance = chains.means(row.matrix, row.variance_unit)["variance"][:, ~np.isnan(history)].mean()
-    return Posterior.of(row, row.named(blocks[0], data.features[:0]), variance)
+    return Posterior.of(row, row.named(blocks[0], data, wanted.dates), variance)
 
 
 @one_blas_thread()

@@ -196,9 +196,7 @@ def filter_row(
     if state is None:
         assert job.unstarted is not None
         stored, indices, adapt, particles, rows = job.unstarted
-        fitted_drivers = row_drivers(
-            design, task, indices[task.ordering], design.known.features(stored.schedule).values, after.model
-        )
+        fitted_drivers = row_drivers(design, task, indices[task.ordering], stored.inputs.known.values, after.model)
         state = init_row(stored_posterior(stored, task), fitted_drivers, adapt, after.seed, particles, rows)
     else:
         state = state._replace(cloud=deepcopy(state.cloud))  # the old state must outlive a failure

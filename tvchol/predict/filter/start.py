@@ -155,9 +155,11 @@ def _rules(row: Row, terms: TermParameters, errors: ErrorParameters, net_weights
     unit = np.exp(np.median(errors.level)) / np.sum(weights @ sizes * weights, axis=1)
     unit *= drifts and model.level and model.coefficients == "dynamic"
     unit[row.products] = 0
-    shared_steps = (
-        np.vstack([drift.moving_drift * weights[:moving], drift.static_drift * net_weights]) * np.sqrt(unit)[:, None]
-    )
+    # What has changed may change again: along the clocks' directions, and as far in any other.
+    moves, sizes_of_terms = drifts * drift.clock_drift * row.clock_directions(), np.sqrt(unit)[:, None]
+    spread = np.sqrt(np.sum(moves @ sizes * moves) / np.exp(np.median(errors.level)) / max(len(weights), 1))
+    usual_steps = np.vstack([drift.moving_drift * weights[:moving], drift.static_drift * net_weights])
+    shared_steps = np.vstack([usual_steps * sizes_of_terms, moves, spread * weights * sizes_of_terms])
     return Rules(
         terms=terms,
         errors=errors,
@@ -205,6 +207,7 @@ def init_row(
     chosen = np.resize(np.random.default_rng(seeds[0]).permutation(len(levels)), size)
     last = posterior.get("last_log_variance")[:, None] - np.log(row.variance_unit)
     latents = _latents(row, draws, levels, last - errors.level, chosen)
+    moves = adapt * row.design.tuning.clock_doubt * row.clock_directions()
     cloud = Cloud(
         terms=TermParameters(*(in_lanes(values[chosen]) for values in terms)),
         errors=ErrorParameters(*(in_lanes(values[chosen]) for values in errors)),
@@ -213,7 +216,7 @@ def init_row(
         shared_mean=others.mean(axis=0) @ weights[moving:]
         + np.pad(row.centre, (0, len(row.feature)))
         - np.pad(row.pilot, (0, len(row.feature))),
-        shared_covariance=net_weights.T @ _covariance(others) @ net_weights,
+        shared_covariance=net_weights.T @ _covariance(others) @ net_weights + moves.T @ moves,
         streams=new_streams(seeds[1:]),
     )
     kept = np.unique(chosen) if size >= LEAST_PARTICLES else slice(None)  # or these would outweigh the particles

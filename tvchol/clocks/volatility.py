@@ -1,0 +1,85 @@
+"""Steps in the series' sizes. Volatility also wanders and comes back, so a step must stand out from such swings."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import log_softmax, logsumexp, softmax
+
+from tvchol.clocks.course import Course, two_levels
+from tvchol.clocks.scales import unit_sizes
+from tvchol.clocks.shapes import Shapes, beside, block_means
+
+# The swings' variance over the noise's, and their autocorrelation from block to block.
+_SWINGS = [(0.0, 0.0), *((size, carry) for size in (0.4, 1.5, 6.0) for carry in (0.5, 0.8, 0.93))]
+_USUAL_STEP, _USUAL_SHARE = 0.6, 0.25  # in a log size, and of the series that take it
+_POOLED = 2.0  # series' worth of evidence that a series swings as the typical one does
+_NEARBY_BLOCKS, _FEW_SERIES = 3, 4
+
+
+def _streams(sizes: NDArray, edges: NDArray) -> NDArray:
+    """(blocks, 1 + N) log sizes: the series' mean, and each beside that."""
+    logs = np.log(block_means(sizes, edges) + 0.05)
+    seen = ~np.isnan(logs)
+    logs = np.where(seen, logs - np.nansum(logs, axis=0) / seen.sum(axis=0).clip(1), 0)
+    mean = logs.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True).clip(1)
+    return np.hstack([mean, seen * (logs - mean * (logs.shape[1] >= _FEW_SERIES))])
+
+
+def _log_factors(streams: NDArray, paths: NDArray, known: NDArray) -> tuple[NDArray, NDArray]:
+    """(paths, streams) for a step along each path, and its size."""
+    blocks, found = len(streams), []
+    apart, given = np.abs(np.arange(blocks)[:, None] - np.arange(blocks)), beside(np.eye(blocks), known)
+    values, vectors = np.linalg.eigh(given)
+    free = vectors[:, values > 0.5].T
+    for size, carry in _SWINGS:
+        root = np.linalg.cholesky(free @ (np.eye(blocks) + size * carry**apart) @ free.T)
+        y, x = np.linalg.solve(root, free @ streams), np.linalg.solve(root, free @ paths.T)
+        total, length, products = np.sum(y**2, axis=0) + 1e-9, np.sum(x**2, axis=0)[:, None] + 1e-9, x.T @ y
+        ratio = _USUAL_STEP**2 * length * len(y) / total
+        step = ratio / (1 + ratio) * products / length
+        usual = -np.log(root.diagonal()).sum() - len(y) / 2 * np.log(total)
+        found.append((usual + 0 * step, -(np.log1p(ratio) + len(y) * np.log1p(-step * products / total)) / 2, step))
+    usual, gain, steps = map(np.array, zip(*found, strict=True))
+    usual[..., 1:] += _POOLED * np.median(log_softmax(usual[..., 1:], axis=0), axis=2, keepdims=True)
+    factors = logsumexp(usual + gain, axis=0) - logsumexp(usual, axis=0)
+    return factors, np.sum(softmax(usual + gain, axis=0) * steps, axis=0)
+
+
+def _date_chances(values: NDArray, span: int) -> NDArray:
+    """For each date, the chance that the mean has risen by then, given that it does once."""
+    before, sums = np.arange(1, len(values)), np.cumsum(values - values.mean())[:-1]
+    gain = sums.clip(max=0) ** 2 * len(values) / (before * (len(values) - before))
+    noise = span * (np.sum((values - values.mean()) ** 2) - gain.max()) / len(values) + 1e-300
+    return np.append(0, np.cumsum(softmax(gain / noise / 2)))
+
+
+def _dated(path: NDArray, edges: NDArray, values: NDArray, span: int) -> Course:
+    """From a path by blocks, and values by date that rise with it."""
+    jumps, chance = np.flatnonzero(np.diff(path)) + 1, np.full(edges[-1], path[0])
+    for at, block in enumerate(jumps):
+        first = max(block - _NEARBY_BLOCKS, jumps[at - 1] if at else 0)
+        last = min(block + _NEARBY_BLOCKS, jumps[at + 1] if at + 1 < len(jumps) else len(path))
+        dates, sign = slice(edges[first], edges[last]), path[block] - path[block - 1]
+        chance[dates] += sign * _date_chances(sign * values[dates], span)
+        chance[dates.stop :] += sign
+    return two_levels(chance.clip(0, 1))
+
+
+def volatility_step(values: NDArray, edges: NDArray, known: NDArray, span: int) -> tuple[float, Course]:
+    """The log Bayes factor of one more step or spell beside the `known` paths (T, k), and the likeliest."""
+    sizes, shapes = unit_sizes(values), Shapes.of(len(edges) - 1, with_smooth=False)
+    factors, steps = _log_factors(_streams(sizes, edges), shapes.paths, block_means(known, edges))
+    own, odds = factors[:, 1:], np.log(_USUAL_SHARE / (1 - _USUAL_SHARE))
+    of_some = np.sum(np.logaddexp(0, odds + own) - np.logaddexp(0, odds), axis=1)
+    views = np.array([factors[:, 0], logsumexp(own, axis=1) - np.log(own.shape[1]), of_some]) + np.log(shapes.prior / 3)
+    view, best = np.unravel_index(views.argmax(), views.shape)
+    weights = steps[best, 1:] * np.exp(own[best] + odds - np.logaddexp(0, own[best] + odds)) * (view > 0)
+    weights += steps[best, 0] if view == 0 else -weights.mean() * (len(weights) >= _FEW_SERIES)
+    roots = np.sqrt(sizes)
+    score = np.nan_to_num(roots - np.nanmean(roots, axis=0)) @ weights
+    return float(logsumexp(views)), _dated(shapes.paths[best], edges, score, span)
+
+
+def redated(course: Course, edges: NDArray, ratios: NDArray, span: int) -> Course:
+    """From each date's log likelihood ratio of the upper level, which has the correlations' evidence too."""
+    path = 1.0 * (block_means(course.mean[:, None], edges)[:, 0] > (course.mean.min() + course.mean.max()) / 2)
+    return _dated(path, edges, np.arcsinh(ratios / np.median(np.abs(ratios))), span) if np.ptp(path) else course

@@ -1,0 +1,229 @@
+"""A result's mean over a period, without the prior's pull.
+
+A good path shrinks: on each date it leans on the others, so its mean over a period understates how that period differs.
+The period's own dates have no such bias. They give the answer where there are enough, and the path where there are few.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from tvchol.base.labels import even_grid, pieces, time_positions
+from tvchol.base.once import once
+from tvchol.clocks.scales import own_log_scales, span_of
+from tvchol.clocks.scores import completed
+from tvchol.design.substitution import normalise
+from tvchol.panel.weights import annual_factors
+from tvchol.pilot.persistence import filtered
+from tvchol.results.lagged import draws_of
+from tvchol.results.patterns import without_jumps
+from tvchol.results.reductions import Reduction
+from tvchol.results.samples import Sample, clear_autocorrelations, say_of
+from tvchol.results.selection import Selection
+
+_LEAST_DRAWS, _TASK_VALUES = 400, 4e6
+_PATH_DATES, _ANCHOR_DATES, _ANCHOR_DRAWS, _PARTS = 24, 6, 5, 8  # that stand for a period
+_DATES_A_SERIES, _LEAST_STEP = 50, 0.05  # from which a function is taken of the sample's matrix itself
+_MOST_INVERTED, _SPAN_SERIES, _ALIKE = 300, 50, 0.15
+_OF_INVERSE, _OF_SIZES = ("precision", "partial_correlation", "coefficients"), ("covariance", "volatility", "portfolio")
+Estimator = Callable[[Sample, NDArray], NDArray]  # from random weights to twice as many draws
+
+
+def _volatilities(sample: Sample, weights: NDArray) -> NDArray:
+    return sample.sizes(weights) * np.sum(sample.scale * sample.seen, axis=0) / sample.seen.sum(axis=0).clip(1)
+
+
+def _matrices(sample: Sample, weights: NDArray, has_sizes: bool, otherwise: NDArray | None = None) -> NDArray:
+    """A pair with few dates leans on the correlations `otherwise`."""
+    found, diagonal = sample.correlations(sample, weights), np.arange(sample.z.shape[1])
+    if otherwise is not None:
+        found = otherwise + say_of(sample.independent(sample)) * (found - otherwise)
+    found[:, diagonal, diagonal] = 1
+    sizes = 1 + say_of(sample.independent()) ** (otherwise is not None) * (sample.sizes(weights) - 1)
+    return found * sizes[:, None] * sizes[..., None] if has_sizes else found
+
+
+def _against_last(sample: Sample, weights: NDArray, is_beta: bool) -> NDArray:
+    """Of each series but the last, with that one."""
+    some, last = sample.part(series=slice(-1)), sample.part(series=slice(-1, None))
+    found, sizes = some.correlations(last, weights)[..., 0], sample.sizes(weights)
+    return found * sizes[:, :-1] / sizes[:, -1:] * np.mean(some.scale / last.scale, axis=0) if is_beta else found
+
+
+def _by_one_step(function: Callable[[NDArray], NDArray], anchor: NDArray, sample: Sample, weights: NDArray) -> NDArray:
+    """Any function of the covariance, continued in a line from the fit's correlations `anchor` to the sample's.
+
+    The sample's matrix itself would bias a function such as the inverse, unless it has far more dates than series.
+    """
+    step = np.clip(sample.independent().min() / (_DATES_A_SERIES * len(anchor)), _LEAST_STEP, 0.9)
+    moved = np.concatenate([[anchor], anchor + step * (_matrices(sample, weights, True, anchor) - anchor)])
+    parts, total = np.array_split(sample.scale, min(_PARTS, len(sample.z))), np.zeros(())
+    for part in parts:
+        size = np.sqrt(np.mean(part**2, axis=0))
+        total = total + function(moved * np.outer(size, size)) * len(part) / len(sample.z)
+    return total[0] + (total[1:] - total[0]) / step
+
+
+def _of_whole(name: str, chosen: NDArray, order: NDArray, covariance: NDArray) -> NDArray:
+    if name == "coefficients":
+        root, chosen = np.linalg.cholesky(covariance[:, order[:, None], order]), order.argsort()[chosen]
+        found = np.tril(-np.linalg.inv(root) * root.diagonal(axis1=1, axis2=2)[..., None], -1)
+    elif (found := np.linalg.inv(covariance)).size and name == "partial_correlation":
+        normalise(found, -1.0)
+    return found[:, chosen[:, None], chosen]
+
+
+def _reduced(reduction: Reduction | None, function: Callable[..., NDArray], *arguments: Any) -> NDArray:
+    return function(*arguments) if reduction is None else reduction.of_values(function(*arguments))
+
+
+@dataclass(frozen=True)
+class _Draws:
+    """A date has the same random weight in every period, so periods that overlap are compared rightly."""
+
+    seed: int
+    length: int  # of the panel
+    dates: NDArray
+
+    def __call__(self, estimator: Estimator, sample: Sample, numbers: range) -> NDArray:
+        generators = (np.random.default_rng([6, self.seed, number]) for number in numbers)
+        return estimator(sample, np.array([each.exponential(size=self.length)[self.dates] for each in generators]))
+
+
+def path_mean(draws: xr.DataArray) -> xr.DataArray:
+    draws = draws.drop_vars("explosive", errors="ignore")
+    return draws.mean("time", keep_attrs=True) if "time" in draws.dims else draws.drop_vars("time")
+
+
+class Periods:
+    """Of one result, whose series `select` chooses on any dates."""
+
+    def __init__(
+        self,
+        name: str,
+        select: Callable[[Any], Selection],
+        on: NDArray | None = None,
+        annualize: Any = None,
+        path: Callable[[Any], xr.DataArray] | None = None,
+    ) -> None:
+        """`on` holds all the series' weights in a portfolio or a benchmark. `path` gives the draws on any dates."""
+
+        def plain_path(time: Any) -> xr.DataArray:
+            kind, weights = ("covariance", None) if on is None else (name, on[self._selection.chosen])
+            draws = draws_of(selection := select(time), kind, weights)
+            return draws if annualize is None else draws * selection.annual_factors(annualize)
+
+        self._name, self._path, self._on, self._selection = name, path or plain_path, on, select("latest")
+        self._stored, self._one = self._selection.stored, path_mean(self._path("latest"))
+        self._annual = annual_factors(annualize, self._stored.times)
+        total = self._one.sizes["chain"] * self._one.sizes["draw"]
+        self._count = total * -(-_LEAST_DRAWS // total)
+        self._count *= 1 + self._count % 2
+
+    @property
+    def _members(self) -> NDArray:
+        return np.arange(len(self._stored.names)) if self._name in _OF_INVERSE else self._selection.chosen
+
+    @once
+    def _sample(self) -> Sample:
+        """Of all the dates. A portfolio or a benchmark is one more series, the last."""
+        every, carry = without_jumps(self._selection), self._stored.design.drivers.carry[0]
+        if self._name.endswith("correlation") and carry.min() > 0 and np.ptp(carry) < _ALIKE:
+            every = filtered(every, carry.mean(), np.ones(len(every), bool))  # which the rows found to keep it
+        values = every[:, self._members[: 0 if self._name == "portfolio" else None]]
+        if self._on is not None:
+            held, size = every[:, self._on != 0], np.sqrt(np.nanmean(every[:, self._on != 0] ** 2, axis=0))
+            is_there = np.mean(~np.isnan(held), axis=1) > 0.5
+            earned = completed(held / size) * size @ self._on[self._on != 0]
+            values = np.column_stack([values, np.where(is_there, earned, np.nan)])
+        scale = np.exp(own_log_scales(values, span_of(every[:, even_grid(every.shape[1], _SPAN_SERIES)])))
+        scale *= np.sqrt(np.nanmean((values / scale) ** 2, axis=0))
+        memory = clear_autocorrelations(values / scale)
+        is_plain = self._name == "covariance"  # whose mean is that of the products themselves
+        return Sample(values, 0 * scale + 1, memory) if is_plain else Sample(values / scale, scale, memory)
+
+    def _kept(self, dates: NDArray, most: int) -> pd.Index:
+        """Those with draws among the dates, or else the nearest."""
+        places = pd.Index(self._stored.kept_places)
+        inside = places.get_indexer(dates)
+        found = inside[inside >= 0] if (inside >= 0).any() else np.unique(places.get_indexer(dates, "nearest"))
+        return self._stored.kept_times[found[even_grid(len(found), most)]]
+
+    def _anchor(self, dates: NDArray) -> da.Array:
+        selection = Selection(self._stored, self._kept(dates, _ANCHOR_DATES), self._stored.names[self._members])
+        found = draws_of(selection, "covariance").isel(draw=slice(_ANCHOR_DRAWS)).mean(("chain", "draw", "time")).data
+        return found / da.outer(size := da.sqrt(da.diagonal(found)), size)
+
+    def _estimator(self, dates: NDArray, sample: Sample) -> tuple[Any, NDArray]:
+        """It may be delayed. With it come the independent dates of each entry."""
+        name, reduction, count = self._name, self._selection.reduction, sample.independent()
+        if name in ("volatility", "portfolio"):
+            estimator: Any = partial(_reduced, reduction, _volatilities)
+        elif self._on is not None:
+            estimator = partial(_against_last, is_beta=name == "beta")
+            count = sample.part(series=slice(-1)).independent(sample.part(series=slice(-1, None)))[:, 0]
+        elif name in ("correlation", "covariance"):
+            estimator, count = partial(_matrices, has_sizes=name == "covariance"), sample.independent(sample)
+            if reduction is not None and (count < np.median(count) / 2).any():
+                usual = _matrices(self._sample, np.ones((1, len(self._sample.z))), False)[0]
+                estimator = partial(estimator, otherwise=usual)
+            estimator = partial(_reduced, reduction, estimator)
+        else:
+            whole = (
+                partial(_of_whole, name, self._selection.chosen, self._stored.order)
+                if name in _OF_INVERSE
+                else np.asarray
+            )
+            estimator = dask.delayed(partial)(_by_one_step, partial(_reduced, reduction, whole), self._anchor(dates))
+        is_one = reduction is not None or name in (*_OF_INVERSE, "portfolio")
+        return estimator, np.median(count) if is_one else count
+
+    def _own_draws(self, estimator: Any, sample: Sample, dates: NDArray, shape: tuple[int, ...]) -> da.Array:
+        series, task = sample.z.shape[1], dask.delayed(_Draws(self._stored.header.seed, len(self._sample.z), dates))
+        values = len(self._sample.z) + series * (len(dates) + (series if self._on is None else 1))
+        shared, parts = dask.delayed(sample, traverse=False), []
+        for part in pieces(self._count // 2, _TASK_VALUES / (series if self._name in _OF_SIZES[1:] else values)):
+            size = 2 * (part.stop - part.start), *shape
+            found = task(estimator, shared, range(part.start, part.stop)).reshape(size)
+            parts.append(da.from_delayed(found, size, float))
+        return da.concatenate(parts)
+
+    def _path_draws(self, time: Any) -> da.Array:
+        found = path_mean(self._path(time)).data
+        return da.concatenate([found.reshape(-1, *found.shape[2:])] * (self._count // np.prod(found.shape[:2])))
+
+    def draws(self, time: Any) -> xr.DataArray:
+        """As (chain, draw, ...), for any one date or period."""
+        stored, shape = self._stored, self._one.shape[2:]
+        is_of_kept = np.shape(time) == stored.kept_times.shape and np.asarray(time).dtype == bool
+        dates = stored.kept_places[time_positions(stored.kept_times, time)] if is_of_kept else None
+        dates = time_positions(stored.times, time) if dates is None else dates
+        if not dates.ndim or (self._name in _OF_INVERSE and len(stored.names) > _MOST_INVERTED):
+            found = self._path_draws(time if not dates.ndim else self._kept(dates, _PATH_DATES))
+        else:
+            sample = self._sample.part(dates := np.unique(dates))
+            estimator, count = self._estimator(dates, sample)
+            found = own = self._own_draws(estimator, sample, dates, shape) * self._annual[dates].mean()
+            if (say := say_of(count)).min() < 1:
+                path = self._path_draws(self._kept(dates, _PATH_DATES))
+                found = path if not say.any() else _blended(path, own, say)
+        result = self._one.isel(chain=[0], draw=np.zeros(self._count, int)).drop_vars(
+            ["draw", "ordering"], errors="ignore"
+        )
+        return self._selection.where_known(result.copy(data=found[None]), self._name).assign_attrs(self._one.attrs)
+
+
+def _blended(path: da.Array, own: da.Array, say: NDArray) -> da.Array:
+    """Their errors go together, so the spreads are blended as the means are."""
+    means = path.mean(axis=0), own.mean(axis=0)
+    return (
+        (1 - say) * means[0] + say * means[1] + np.sqrt(1 - say) * (path - means[0]) + np.sqrt(say) * (own - means[1])
+    )
