@@ -190,3 +190,10 @@ def test_rows_that_have_not_converged_are_marked_on_results_after_reopening(tmp_
     fit = tvchol.open(tmp_path)
     poor = fit.diagnostics().query("rhat > 1.05").index
     assert len(poor) and fit.summary().attrs["unconverged"] == fit.correlation().attrs["unconverged"] == ", ".join(poor)
+
+
+@pytest.mark.parametrize("series", [slice(None), slice(3)])
+def test_gaps_that_recur_make_no_cycle(series):
+    data = returns(700, 6)
+    data.iloc[5::10, series] = np.nan
+    assert not short_fit(data, dates="latest").chosen["cycles"]

@@ -44,7 +44,8 @@ def cycle(values: NDArray, run: Run) -> list[Found]:
     filled, sizes = np.nan_to_num(values), np.nan_to_num(np.abs(values) - np.nanmean(np.abs(values), axis=0))
     along = (filled @ np.sign(filled.T @ components(filled, 1)[:, 0])) ** 2
     together = along / (np.sum(filled**2, axis=1) * np.sum(filled != 0, axis=1) + 1e-12)  # the share that is common
-    signals = np.column_stack([sizes.mean(axis=1) / 0.8, (together / together.mean() - 1) / 2, sizes / 0.8])
+    alike = pd.Series(together).groupby(np.sum(~np.isnan(values), axis=1)).transform("mean")  # or gaps make a cycle
+    signals = np.column_stack([sizes.mean(axis=1) / 0.8, (together - alike) / together.mean() / 2, sizes / 0.8])
     if (peaks := _tested(highest := by_series(run, _highest, signals))).max() < _LEAST_PEAK + np.log(len(signals)) / 2:
         return []
     usual, rare = by_chance(_peaks, signals, run)
