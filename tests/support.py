@@ -14,6 +14,7 @@ import psutil
 import xarray as xr
 import zarr
 from distributed import Client
+from scipy.signal import lfilter
 
 import tvchol
 from tvchol.design.basis import make_basis
@@ -161,3 +162,14 @@ def make_design(panel, model, order, orderings, seed):
     return choose_pilot(
         make_basis(panel, panel.iloc[:, :0], Schedule.blank(len(panel)), model, order, orderings, seed)
     ).design
+
+
+def equicorrelated(correlation, series, seed=0):
+    """Unit normal series, whose every pair has this path of correlations."""
+    z, share = normals(len(correlation), series + 1, seed), np.asarray(correlation)[:, None]
+    return returns(len(z), series) * 0 + np.sqrt(share) * z[:, :1] + np.sqrt(1 - share) * z[:, 1:]
+
+
+def slow_noise(dates, series, carry, seed=0):
+    """An AR(1) of unit variance."""
+    return lfilter([np.sqrt(1 - carry**2)], [1, -carry], normals(dates + 200, series, seed), axis=0)[200:]

@@ -51,6 +51,7 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
             f"benchmark_{part}"
             for part in (
                 "accuracy",
+                "changes",
                 "cluster",
                 "members",
                 "paths",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct, idct
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import expit, logit, logsumexp, ndtri, softmax
 
 VERSIONS = 20
 _SWITCHES, _ROUNDS = np.array([1.0, 3.0, 9.0]), 4  # expected over all the dates; and of the search for the levels
@@ -46,20 +46,38 @@ def _running_products(matrices: NDArray) -> tuple[NDArray, NDArray]:
     return found, logs
 
 
+def log_ratios(values: NDArray, chance: NDArray) -> NDArray:
+    """Each date's log likelihood ratio of the upper level, by a logistic regression of that level's chance.
+
+    Least squares would take a quiet date of a loud spell for strong evidence against it.
+    """
+    x = np.column_stack([np.ones(len(values)), (values - values.mean()) / (values.std() + 1e-300)])
+    odds, weights = logit((chance.sum() + 0.5) / (len(chance) + 1)), np.zeros(2)
+    for _ in range(8):
+        fitted = expit(odds + x @ weights)
+        weights += np.linalg.solve(
+            x.T * (fitted * (1 - fitted)) @ x + np.eye(2), x.T @ (chance - fitted) - weights
+        ).clip(-1, 1)
+    return x @ weights
+
+
+def _hidden(logs: NDArray) -> tuple[float, NDArray]:
+    """A hidden Markov model with these log likelihoods (T, 2): its own, and each date's chance of the upper level."""
+    rates, best = (_SWITCHES / len(logs))[:, None, None, None], logs.max(axis=1, keepdims=True)
+    steps = np.where(np.eye(2), 1 - rates, rates) * np.exp(logs - best).clip(1e-30)[:, None]
+    (forward, sizes), backward = _running_products(steps), _running_products(steps[:, ::-1].mT)[0][:, ::-1]
+    both = forward.sum(axis=-2) * np.concatenate([backward[:, 1:].sum(axis=-2), np.ones((len(rates), 1, 2))], axis=1)
+    chance = softmax(sizes[:, -1]) @ (both[..., 1] / both.sum(axis=-1))
+    return float(logsumexp(sizes[:, -1]) + best.sum() - np.log(2 * len(rates))), chance
+
+
 def _switching(values: NDArray, chance: NDArray) -> tuple[float, NDArray, NDArray]:
-    """A hidden Markov model for unit noise: its log Bayes factor, each date's chance of the upper level, and both."""
-    rates = (_SWITCHES / len(values))[:, None, None, None]
-    moves = np.where(np.eye(2), 1 - rates, rates)
+    """For noise whose mean over many dates is as if it had unit variance: the log Bayes factor, chances and levels."""
     for _ in range(_ROUNDS):
         levels = np.array([weight @ values / (weight.sum() + 1) for weight in (1 - chance, chance)])
-        logs = values[:, None] * levels - levels**2 / 2
-        steps = moves * np.exp(logs - (best := logs.max(axis=1, keepdims=True))).clip(1e-30)[:, None]
-        (forward, sizes), backward = _running_products(steps), _running_products(steps[:, ::-1].mT)[0][:, ::-1]
-        both = forward.sum(axis=-2) * np.concatenate(
-            [backward[:, 1:].sum(axis=-2), np.ones((len(rates), 1, 2))], axis=1
-        )
-        chance = softmax(sizes[:, -1]) @ (both[..., 1] / both.sum(axis=-1))
-    return float(logsumexp(sizes[:, -1]) + best.sum() - np.log(2 * len(rates)) - _COST_OF_LEVELS), chance, levels
+        factor, chance = _hidden(values[:, None] * levels - levels**2 / 2)
+    independent = min(np.var(values - levels[0] - np.diff(levels) * chance), 1)
+    return factor - _COST_OF_LEVELS, _hidden(np.outer(independent * log_ratios(values, chance), [0, 1]))[1], levels
 
 
 def _smooth(waves: NDArray) -> tuple[float, NDArray, float]:

@@ -20,7 +20,7 @@ from tvchol.pilot.persistence import autocorrelations, filtered
 
 _MOST_SEARCHED = 200  # series
 _MOST_OF_VOLATILITY, _MOST_OF_CORRELATION, _ROUNDS = 2, 3, 2
-_LEAST_OF_VOLATILITY, _LEAST_OF_CORRELATION = 3.0, 0.5  # log Bayes factors
+_LEAST_OF_VOLATILITY, _LEAST_OF_CORRELATION = 2.0, 0.5  # log Bayes factors
 _WANDERING, _SURELY_SUDDEN, _SHARP = 3.2, 0.99, 0.93
 _LEAST_NEW = 0.25  # of a clock's variance, beside the earlier ones
 _CHANCE_WITH_VOLATILITY = 0.25  # that the correlations change when a volatility steps, before the data are seen

@@ -4,14 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax, logsumexp, softmax
 
-from tvchol.clocks.course import Course, two_levels
+from tvchol.clocks.course import Course, log_ratios, two_levels
 from tvchol.clocks.scales import unit_sizes
 from tvchol.clocks.shapes import Shapes, beside, block_means
 
 # The swings' variance over the noise's, and their autocorrelation from block to block.
 _SWINGS = [(0.0, 0.0), *((size, carry) for size in (0.4, 1.5, 6.0) for carry in (0.5, 0.8, 0.93))]
+_STEADY = 9.0  # the prior weight of no swings, where each other kind has 1
 _USUAL_STEP, _USUAL_SHARE = 0.6, 0.25  # in a log size, and of the series that take it
-_POOLED = 2.0  # series' worth of evidence that a series swings as the typical one does
+_POOLED = 4.0  # series' worth of evidence that a series swings as the typical one does
 _NEARBY_BLOCKS, _FEW_SERIES = 3, 4
 
 
@@ -20,7 +21,11 @@ def _streams(sizes: NDArray, edges: NDArray) -> NDArray:
     logs = np.log(block_means(sizes, edges) + 0.05)
     seen = ~np.isnan(logs)
     logs = np.where(seen, logs - np.nansum(logs, axis=0) / seen.sum(axis=0).clip(1), 0)
-    mean = logs.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True).clip(1)
+    mean, weights = np.zeros((len(logs), 1)), 1.0 * seen
+    for _ in range(1 + (logs.shape[1] >= _FEW_SERIES)):  # one that goes its own way then counts less
+        mean = np.sum(weights * logs, axis=1, keepdims=True) / (weights.sum(axis=1, keepdims=True) + 1e-300)
+        spread = np.mean(seen * (logs - mean) ** 2, axis=0) + 1e-9
+        weights = seen / np.maximum(spread, np.median(spread)) ** 2
     return np.hstack([mean, seen * (logs - mean * (logs.shape[1] >= _FEW_SERIES))])
 
 
@@ -40,27 +45,22 @@ def _log_factors(streams: NDArray, paths: NDArray, known: NDArray) -> tuple[NDAr
         found.append((usual + 0 * step, -(np.log1p(ratio) + len(y) * np.log1p(-step * products / total)) / 2, step))
     usual, gain, steps = map(np.array, zip(*found, strict=True))
     usual[..., 1:] += _POOLED * np.median(log_softmax(usual[..., 1:], axis=0), axis=2, keepdims=True)
+    usual[0] += np.log(_STEADY)
     factors = logsumexp(usual + gain, axis=0) - logsumexp(usual, axis=0)
     return factors, np.sum(softmax(usual + gain, axis=0) * steps, axis=0)
 
 
-def _date_chances(values: NDArray, span: int) -> NDArray:
-    """For each date, the chance that the mean has risen by then, given that it does once."""
-    before, sums = np.arange(1, len(values)), np.cumsum(values - values.mean())[:-1]
-    gain = sums.clip(max=0) ** 2 * len(values) / (before * (len(values) - before))
-    noise = span * (np.sum((values - values.mean()) ** 2) - gain.max()) / len(values) + 1e-300
-    return np.append(0, np.cumsum(softmax(gain / noise / 2)))
-
-
 def _dated(path: NDArray, edges: NDArray, values: NDArray, span: int) -> Course:
     """From a path by blocks, and values by date that rise with it."""
-    jumps, chance = np.flatnonzero(np.diff(path)) + 1, np.full(edges[-1], path[0])
-    for at, block in enumerate(jumps):
-        first = max(block - _NEARBY_BLOCKS, jumps[at - 1] if at else 0)
-        last = min(block + _NEARBY_BLOCKS, jumps[at + 1] if at + 1 < len(jumps) else len(path))
-        dates, sign = slice(edges[first], edges[last]), path[block] - path[block - 1]
-        chance[dates] += sign * _date_chances(sign * values[dates], span)
-        chance[dates.stop :] += sign
+    jumps, chance = np.flatnonzero(np.diff(path)) + 1, path.repeat(np.diff(edges))
+    for _ in range(2):
+        ratios, chance = log_ratios(values, chance) / span, np.full(edges[-1], path[0])
+        for at, block in enumerate(jumps):
+            first = max(block - _NEARBY_BLOCKS, jumps[at - 1] if at else 0)
+            last = min(block + _NEARBY_BLOCKS, jumps[at + 1] if at + 1 < len(jumps) else len(path))
+            dates, sign = slice(edges[first], edges[last]), path[block] - path[block - 1]
+            chance[dates][1:] += sign * np.cumsum(softmax(-sign * np.cumsum(ratios[dates])[:-1]))
+            chance[dates.stop :] += sign
     return two_levels(chance.clip(0, 1))
 
 

@@ -138,9 +138,9 @@ class FactorPilot(Pilot):
         )
 
     def predicts_better(self) -> bool:
-        """Than the plain model, in a small panel. There the scores take so much from each series that links fail."""
-        if lead_of_factors(self._plain, self.static) < -_ALLOWANCE * len(self.counts):
-            return False
+        """Than the plain model, in a small panel. A near tie goes to factors, unless their scores bias the links."""
+        if not -_ALLOWANCE * len(self.counts) < (lead := lead_of_factors(self._plain, self.static)) < 0:
+            return lead >= 0
         regressor, taken = self.design.slots.regressor[0], self.factors.taken(self.design.scale**2)
         bias = np.take_along_axis(taken @ taken.T / np.outer(self.design.scale, self.design.scale), regressor, axis=1)
         bias[self.factors.basket_row] = 0

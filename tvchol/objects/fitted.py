@@ -89,7 +89,7 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
 
     @property
     def chosen(self) -> dict[str, Any]:
-        """Its count of `factors`, the `lags` of its forecasts, its `cycles`, and the series that were `detrended`."""
+        """Its counts of `factors` and `clocks`, its forecasts' `lags`, its `cycles`, and the series `detrended`."""
         return describe.choices(self._stored)
 
     @property

@@ -20,7 +20,7 @@ WINDOWS, LEAST_SERIES = (30, 60, 120, 240), 6
 _LEAST_EXCESS = 1.17  # of a window's eigenvalue over that with shuffled dates; weak factors that come and go give 1.1
 _LASTING_EXCESS = 1.7  # of the eigenvalue of all the dates, over that of noise
 _SHUFFLES, _DEVIATIONS = 19, 4.0  # the largest of many statistics passes that about once in a hundred times
-_LEAST_MEMBERS = 2.6  # of a factor; a pair is a link
+_MOST_OF_PAIRS = 0.45  # of a factor's correlations, in each member's closest tie. Three members give 0.5
 _LEAST_CHANGE = 0.35  # of a pair's correlation
 _CALM_SERIES = 3  # imagined beside the others, so that a small panel keeps the differences between its dates
 _BLOCK, _SHUFFLED_SERIES = 256, 100  # in a task of the search for pairs, and in the panel that gives its limit
@@ -200,6 +200,13 @@ def brief_factors(values: NDArray, scores: NDArray, run: Run, most: int) -> list
     return found
 
 
+def _is_of_pairs(window: NDArray, loadings: NDArray) -> bool:
+    """Whether links would hold it better than a factor."""
+    members = np.argsort(-np.abs(loadings))[:_SHUFFLED_SERIES]
+    ties = (parts := window[:, members] * loadings[members]).T @ parts * (1 - np.eye(len(members)))
+    return bool(ties.max(axis=1).sum() >= _MOST_OF_PAIRS * ties.sum())
+
+
 def factors_on(
     values: NDArray, scores: NDArray, market: NDArray | None, periods: list[NDArray], most: int
 ) -> list[tuple[NDArray, NDArray]]:
@@ -213,9 +220,11 @@ def factors_on(
         if excess[best := int(np.argmax(excess))] < _LEAST_EXCESS:
             break
         (value, *_), _, (vector, *_) = tried[best]
-        found.append((periods[best], factor_in(windows[best][0], value, vector, market)))
+        if _is_of_pairs(windows[best][0], loadings := factor_in(windows[best][0], value, vector, market)):
+            break
+        found.append((periods[best], loadings))
         values = without(values, vector)
-    return [each for each in found if np.sum(each[1] ** 2) ** 2 > _LEAST_MEMBERS * np.sum(each[1] ** 4)]
+    return found
 
 
 def _overall(values: NDArray) -> float:

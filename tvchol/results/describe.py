@@ -101,6 +101,7 @@ def choices(stored: Stored) -> dict[str, Any]:
         "lags": stored.model.lag_count or stored.header.forecast_lags,
         "cycles": tuple(stored.model.periods),
         "detrended": tuple(stored.names[rows]),
+        "clocks": len(stored.design.known.clock_end),
     }
 
 
@@ -114,6 +115,8 @@ def choices_text(stored: Stored) -> str:
         for kind, rows in (("trend", terms[terms[:, 1] > 0, 0]), ("lasting shift", terms[terms[:, 1] == 0, 0])):
             names = stored.names[np.unique(rows).astype(int)]
             found += [f"a {kind} taken out of the mean of {listing(names, 3)}"] * bool(len(names))
+    if clocks := stored.sizes.get("clock", 0):
+        found.append(f"{clocks} shared change{'s' * (clocks > 1)} over time (clocks)")
     if lags := stored.header.forecast_lags:
         found.append(
             f"persistent series, whose bands allow for that and whose forecasts use {lags} lag{'s' * (lags > 1)}"

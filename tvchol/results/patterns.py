@@ -14,10 +14,7 @@ from scipy.special import ndtri
 from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import check_memory
 from tvchol.base.spread import in_turn
-from tvchol.clocks.evidence import Evidence
 from tvchol.clocks.scales import log_scales, span_of
-from tvchol.clocks.scores import Scores
-from tvchol.clocks.shapes import block_means
 from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
 from tvchol.errors import InputError, ignoring, one_of, warn, whole_number
 from tvchol.pilot.sizes import smoothed, tamed
@@ -33,7 +30,6 @@ _MOST_DIRECTIONS, _DATES_A_DIRECTION = 20, 15  # in which states are sought
 _STARTING_DATES, _STARTING_DRAWS, _STARTING_WINDOWS = 300, 5, (8.0, 25.0)
 _LEAST_DATES, _LEAST_PRESENT = 20, 0.8  # for each state; and the share of dates of a series that has a say
 _SHUFFLES, _NOISE = 5, 3.5  # of the dates, and the standard deviations by which a split must beat theirs
-_MOST_SIGNS, _SIGN_DATES, _SIGN_BLOCKS, _CLEAR_SIGNS = 100, 4, 200, 2.0  # series; dates, blocks; a log Bayes factor
 
 
 def without_jumps(selection: Selection) -> NDArray:
@@ -129,16 +125,6 @@ def _gain_by_chance(scores: NDArray) -> float:
     return float(gains.mean() + _NOISE * max(gains.std(ddof=1), np.sqrt(gains.mean())))
 
 
-def _differ_in_signs(values: NDArray, contrast: NDArray) -> bool:
-    """Whether the series' signs agree otherwise in two states. No change of volatility can bring that about."""
-    signs = np.sign(values[:, even_grid(values.shape[1], _MOST_SIGNS)])
-    edges = even_grid(len(signs) + 1, min(len(signs) // max(_SIGN_DATES, 2 * (span := span_of(signs))), _SIGN_BLOCKS))
-    path = block_means(contrast[:, None], edges).T
-    return bool(
-        Evidence(Scores.of(signs, span), edges, path, in_turn).log_factors(path - path.mean())[0] > _CLEAR_SIGNS
-    )
-
-
 def _correlations(values: NDArray, probability: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
     """Of each state's dates, with Fisher's bands."""
     seen, filled, found, bands = 1.0 * ~np.isnan(values), np.nan_to_num(values), [], []
@@ -189,8 +175,7 @@ def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.D
     order = np.argsort(-found.probability.sum(axis=0), kind="stable")
     (gain, pair), probability = closest_pair(scores, found), found.probability[:, order]
     of_pair = scores[np.isin(found.probability.argmax(axis=1), pair)]  # a third state's dates would help any split
-    is_distinct = len(of_pair) >= _LEAST_DATES and gain > _gain_by_chance(of_pair)
-    if not (is_distinct := is_distinct and _differ_in_signs(values[:, has_say], found.probability[:, pair] @ [1, -1])):
+    if not (is_distinct := len(of_pair) >= _LEAST_DATES and gain > _gain_by_chance(of_pair)):
         first, second = sorted(order.argsort()[list(pair)] + 1)
         advice = "Ask for fewer." if count > 2 else "The correlations may well be constant, or drift."
         warn(f"States {first} and {second} differ by no more than noise, so their dates mean little. {advice}")
