@@ -22,6 +22,7 @@ _MOST_SEARCHED = 200  # series
 _MOST_OF_VOLATILITY, _MOST_OF_CORRELATION, _ROUNDS = 2, 3, 2
 _LEAST_OF_VOLATILITY, _LEAST_OF_CORRELATION = 2.0, 0.5  # log Bayes factors
 _WANDERING, _SURELY_SUDDEN, _SHARP = 3.2, 0.99, 0.93
+_LEAST_TRUST = 0.55  # below which a course is mostly noise
 _LEAST_NEW = 0.25  # of a clock's variance, beside the earlier ones
 _CHANCE_WITH_VOLATILITY = 0.25  # that the correlations change when a volatility steps, before the data are seen
 
@@ -125,7 +126,8 @@ def find_clocks(values: NDArray, known: NDArray, has_volatility: bool, run: Run)
         factors = np.where(is_new, evidence.log_factors(left) + np.log(shapes.prior), -np.inf)
         if (factor := logsumexp(factors)) < _LEAST_OF_CORRELATION:
             break
-        if (course := _refined(scores, shapes.paths[factors.argmax()].repeat(np.diff(edges)), paths, values)) is None:
+        course = _refined(scores, shapes.paths[factors.argmax()].repeat(np.diff(edges)), paths, values)
+        if course is None or course.trust < _LEAST_TRUST:
             break
         found.append(Clock(course, expit(factor), 0.0))
     return Clocks(found, wandering[:2][-1])

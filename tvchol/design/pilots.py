@@ -24,7 +24,7 @@ from tvchol.pilot.contest import lead_of_factors
 from tvchol.pilot.covariance import best_regressors, pilot_covariance
 from tvchol.pilot.factor_analysis import fit_factor_model
 from tvchol.pilot.links import MOST_LINKS, Links, choose_links
-from tvchol.pilot.search import factors_on, prepared
+from tvchol.pilot.search import brief_factors, factors_on, prepared
 from tvchol.pilot.sizes import calmed, smoothed
 from tvchol.terms.composites import Composites
 from tvchol.terms.factors import SURE_PATHS, Factors, with_unit_scores
@@ -152,15 +152,17 @@ class FactorPilot(Pilot):
         return any(_may_hold(self.basis, each) and np.count_nonzero(each.weights) > most for each in baskets)
 
     def brief_loadings(self, known: int) -> list[NDArray]:
-        """Of factors that are there on one side of a clock only, beside the first `known`."""
+        """Of factors that are there on one side of a clock only, or in one window, beside the first `known`."""
         loadings, count = list[NDArray](), min(_MOST_BRIEF, self.counts.sum() // 3 - known)
-        if not (clocks := self.basis.features.values[:, self.basis.known.is_clock].T).size:
-            return loadings
         found = replace(self.factors, pilot_loading=self.factors.pilot_loading[:, :known]).scores(self._plain)
-        residuals, sides = found.residuals[:, self.counts], [side for path in clocks for side in (path > 0, path < 0)]
+        residuals, scores = found.residuals[:, self.counts], found.values[:, :SURE_PATHS]
         market = self.factors.pilot_loading[self.counts, 0] / np.nanstd(residuals, axis=0) if known else None
-        values = prepared(residuals, self.basis.run)
-        for dates, unit in factors_on(values, found.values[:, :SURE_PATHS], market, sides, count):
+        values, every = prepared(residuals, self.basis.run), np.arange(len(residuals))
+        clocks = self.basis.features.values[:, self.basis.known.is_clock].T
+        sides = [side for path in clocks for side in (path > 0, path < 0)] or [
+            np.isin(every, every[each.dates]) for each in brief_factors(values, scores, self.basis.run, count)
+        ]
+        for dates, unit in factors_on(values, scores, market, sides, count):
             loadings.append(np.zeros(len(self.counts)))
             loadings[-1][self.counts] = unit * np.sqrt(smoothed(residuals**2, 10.0)[dates].mean(axis=0))
         return loadings

@@ -241,8 +241,8 @@ class Covariances:
     def inclusion(self, time: Dates = None, series: Names | None = None) -> xr.DataArray:
         """The chance that a coefficient is switched on. Prefer `relevance`, as a zero coefficient may be on.
 
-        With factors a series is not regressed on the others, so there is no switch. It is then the `relevance` on the
-        nearest date that has draws.
+        With factors a series is not regressed on the others, and a clock can take a coefficient to zero without the
+        switch. With either, it is the `relevance` on the nearest date that has draws.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all, with draws or without.
@@ -256,7 +256,7 @@ class Covariances:
             ('time', 'row', 'col')
         """
         selection, stored = Selection(self._stored, time, series, all_dates=True), self._stored
-        if len(stored.store.blocks) == 1:
+        if len(stored.store.blocks) == 1 and not stored.design.known.is_clock.any():
             return selection.inclusion()
         kept, nearest = np.unique(
             pd.Index(stored.kept_places).get_indexer(selection.dates, "nearest"), return_inverse=True

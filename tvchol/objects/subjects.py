@@ -138,7 +138,7 @@ class Fits(Mapping[Hashable, Fit]):
         what: str | Callable = "correlation",
         quantiles: Sequence[float] = QUANTILES,
         time: Dates = None,
-        **options: Any,
+        **options: object,
     ) -> xr.Dataset:
         """How two groups of subjects differ: the second group that is named, less the first.
 
@@ -161,7 +161,8 @@ class Fits(Mapping[Hashable, Fit]):
         """
         (first, before), (second, after) = self._groups(groups).items()
         levels, names = quantile_levels(quantiles), [*before, *after]
-        means = self._each(names, time, lambda fit, dates: fit._period_mean(what, dates, **options).compute())
+        given: dict[str, Any] = options
+        means = self._each(names, time, lambda fit, dates: fit._period_mean(what, dates, **given).compute())
         values = self._stacked(means, names)["mean"]
         is_second, one = np.arange(len(names)) >= len(before), values.isel({self._dim: 0}, drop=True)
         difference, bands, p_value, least = contrast(values.values.reshape(len(names), -1), is_second, levels)
