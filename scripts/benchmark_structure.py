@@ -1,7 +1,7 @@
 """Structure that comes and goes: each figure over its truth, beside a rolling window and an EWMA.
 
 Every panel has a market factor and 500 fitted dates.
-The peers see earlier dates only, but inside a fit the window is centred.
+Risk is the model's own, not calibrated. The peers see earlier dates only, but inside a fit the window is centred.
 """
 
 import argparse
@@ -83,7 +83,7 @@ def pairs(panel: Panel) -> Figures:
     change = fit.difference(slice(0, 200), slice(300, None), series=[5, 20])["mean"].values[0, 1]
     found = {
         (name, "tvchol"): abs(change + 0.8),
-        ("twin's spread", "tvchol"): float(fit.track().risk({8: 1, 25: -1})["volatility"]) / 1e-3,
+        ("twin's spread", "tvchol"): float(fit.track().risk({8: 1, 25: -1}, calibrate=False)["volatility"]) / 1e-3,
     }
     for peer, path in {
         "rolling window": data[5].rolling(WINDOW, center=True),
@@ -112,7 +112,7 @@ def tails(panel: Panel) -> Figures:
     neutral -= panel.beta * (neutral @ panel.beta) / (panel.beta @ panel.beta)
     quantile = -stats.t.ppf(0.01, 4)
     truth = stats.t.pdf(quantile, 4) / 0.01 * (4 + quantile**2) / 3 * np.linalg.norm(neutral) / np.sqrt(2)
-    found = fitted(data).track().risk(neutral, levels=[0.01])["expected_shortfall"].item() / truth
+    found = fitted(data).track().risk(neutral, levels=[0.01], calibrate=False)["expected_shortfall"].item() / truth
     return {(name, "tvchol"): found} | peers(
         name, data @ neutral, lambda path: 2.665 * path.iloc[-1] / truth
     )  # as normals
@@ -130,7 +130,9 @@ def later(panel: Panel) -> Figures:
     new, truth = panel.draw(140, own, sector=1.0), panel.sector_volatility(own)
     found = {
         ("fits with any finding", "tvchol"): len(fit.check()) > 0,
-        (name, "tvchol"): fit.filter(new.to_numpy(), weights=panel.long_short, particles=256)["portfolio_volatility"]
+        (name, "tvchol"): fit.filter(new.to_numpy(), weights=panel.long_short, particles=256, calibrate=False)[
+            "portfolio_volatility"
+        ]
         .values[60:]
         .mean()
         / truth,
@@ -167,10 +169,12 @@ def members(panel: Panel) -> Figures:
         tracker.add(dates[new])
         tracker.drop(living)
         living = new
-        ratios.append(float(tracker.risk(np.full(count, 1 / count))["volatility"]) / truth(1))
+        ratios.append(float(tracker.risk(np.full(count, 1 / count), calibrate=False)["volatility"]) / truth(1))
     tracker.update(data.loc[DATES + 400 :, living])
     found = {(f"after {turn} changes of all members", "tvchol"): ratio for turn, ratio in enumerate(ratios, 1)}
-    found["then in a crisis", "tvchol"] = float(tracker.risk(np.full(count, 1 / count))["volatility"]) / truth(3)
+    found["then in a crisis", "tvchol"] = float(
+        tracker.risk(np.full(count, 1 / count), calibrate=False)["volatility"]
+    ) / truth(3)
     return found | peers("then in a crisis", earned, lambda path: path.iloc[-1] / truth(3))
 
 

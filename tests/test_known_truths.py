@@ -142,7 +142,7 @@ def test_composites_recover_a_wide_factor_panel_better_than_single_series():
         ratio = np.linalg.solve(estimate, (1 + np.eye(30)) * np.outer(scale, scale))
         return np.mean(np.trace(ratio, axis1=1, axis2=2) - np.linalg.slogdet(ratio)[1] - 30) / 2
 
-    assert loss(Model()) < 0.6 * loss(Model(composites=0))
+    assert loss(Model(factors=0)) < 0.6 * loss(Model(factors=0, composites=0))
 
 
 @pytest.mark.slow

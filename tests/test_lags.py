@@ -95,7 +95,7 @@ def test_simulated_paths_have_the_forecasts_moments(constant):
 def test_persistent_series_with_a_constant_correlation_show_no_change():
     data, lower = autoregression([0.8 * np.eye(6)], 600), np.tril_indices(6, -1)
     with pytest.warns(TvcholWarning, match=r"6 of 6 series are autocorrelated.*Model\(lags=1\)"):
-        assert "autocorrelated" in repr(short_fit(data))
+        assert "autocorrelated" in repr(short_fit(data, model=Model(lags=0)))
     fit = sound_fit(data, model=ONE_LAG, dates=5)
     rise = fit.difference(slice(None, data.index[299]), slice(data.index[300], None))["probability"].values[lower]
     assert np.sum(np.abs(rise - 0.5) > 0.475) <= 1 and "No marked autocorrelation" in repr(fit)

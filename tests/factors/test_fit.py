@@ -51,17 +51,15 @@ def test_a_constant_truth_is_recovered(change):
 @pytest.mark.slow
 def test_independent_series_get_no_factors_and_a_forced_one_does_no_harm():
     data = normals(600, 30)
-    assert "none: auto found" in repr(short_fit(data, model=Model(factors="auto"), dates="latest"))
+    assert "no common factors" in repr(short_fit(data, model=Model(factors="auto"), dates="latest"))
     mean = short_fit(data, model=Model(factors=1), tune=100, dates="latest").summary(quantiles=())["mean"].values[0]
     assert np.abs(mean - np.eye(30))[~np.eye(30, dtype=bool)].max() < 0.12 and abs(mean.trace() / 30 - 1) < 0.06
 
 
 @pytest.mark.slow
-def test_auto_takes_factors_where_they_are_true_and_the_default_warns():
+def test_auto_takes_factors_where_they_are_true():
     data = factor_returns(300, 30)[0]
-    assert "2, chosen by auto" in repr(short_fit(data, model=Model(factors="auto"), dates="latest"))
-    with pytest.warns(TvcholWarning, match=r"share 2 common factors.*factors='auto'"):
-        tvchol.fit(data, dry_run=True)
+    assert "2 common factors" in repr(short_fit(data, dates="latest"))
     with warnings.catch_warnings(action="error"):
         tvchol.fit(data, model=Model(factors=0), dry_run=True)
         tvchol.fit(simulate("chain100", 0)[0], dry_run=True)

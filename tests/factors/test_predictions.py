@@ -38,7 +38,7 @@ def test_the_density_integrates_to_one(missing):
 
 @pytest.mark.slow
 def test_the_filter_is_close_to_the_truth(fit):
-    found = fit.filter(DATA[700:], weights=WEIGHTS, particles=128)
+    found = fit.filter(DATA[700:], weights=WEIGHTS, particles=128, calibrate=False)
     best = stats.multivariate_normal(cov=TRUTH).logpdf(DATA[700:]).mean()
     assert best - 0.3 < found["log_score"].mean() < best + 0.05 and stats.kstest(found["pit"], "uniform").pvalue > 0.001
     assert found["covariance"].chunks and found["covariance"].mean("time").sum() == pytest.approx(TRUTH.sum(), rel=0.15)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reconstruct_sigma import reconstruct
 from scipy.signal import lfilter
-from support import assert_mean, assert_same_draws, normals, returns, short_fit, sound_fit
+from support import PLAIN, assert_mean, assert_same_draws, normals, returns, short_fit, sound_fit
 
 import tvchol
 from tvchol import Model, TvcholError, TvcholWarning
@@ -210,7 +210,7 @@ def test_a_cluster_and_a_backtest_take_them(client):
     options = {"model": Model(cycles=7), "covariates": TASK, "breaks": [100, 300]}
     assert_same_draws(short_fit(data, **options), short_fit(data, client=client, **options))
     short = {"train": 240, "refit": 60, "draws": 20, "thin": 1, "tune": 60, "seed": 1, "progress": False}
-    scores = [tvchol.backtest(data, **short, **own).daily["log_score"][0].mean() for own in (options, {})]
+    scores = [tvchol.backtest(data, **short, **own).daily["log_score"][0].mean() for own in (options, {"model": PLAIN})]
     assert scores[0] > scores[1] + 0.15
 
 

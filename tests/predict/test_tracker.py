@@ -230,9 +230,9 @@ def test_with_heavy_tails_the_risk_matches_simulated_paths(horizon):
 @pytest.mark.slow
 def test_the_filters_risk_is_the_trackers_and_its_pit_is_uniform(fit):
     new = returns(1300)[300:]
-    found = fit.filter(new, weights=WEIGHTS, particles=128)
+    found = fit.filter(new, weights=WEIGHTS, particles=128, calibrate=False)
     np.testing.assert_allclose(
-        found["value_at_risk"][0], fit.track(particles=128).risk(WEIGHTS)["value_at_risk"], rtol=1e-6
+        found["value_at_risk"][0], fit.track(particles=128).risk(WEIGHTS, calibrate=False)["value_at_risk"], rtol=1e-6
     )
     assert stats.kstest(found["pit"], "uniform").pvalue > 0.001
     np.testing.assert_array_equal(

@@ -103,7 +103,7 @@ def test_a_pooled_fit_gives_labelled_draws_and_their_summary(name):
         {"volatility": "constant"},
         {"errors": "normal"},
         {"common_scale": False},
-        {"max_regressors": 0},
+        {"max_regressors": 0, "factors": 0},
         {"coefficients": "constant"},
         {"composites": 0},
         {"drivers": False},

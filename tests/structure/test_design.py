@@ -84,7 +84,7 @@ def test_a_plain_row_with_little_room_takes_the_series_whose_tie_moves():
 def test_only_auto_adds_a_factor_and_a_cluster_adds_the_same(client, tmp_path):
     data = structure.Panel(30, 0).draw(500, sector=1.0 * (np.arange(500) >= 450))
     fit = short_fit(data, model=AUTO, dates="latest")
-    assert fit.factors().sizes["factor"] == 2 and "2, chosen by auto" in repr(fit)
+    assert fit.factors().sizes["factor"] == 2 and "2 common factors" in repr(fit)
     assert_same_draws(fit, short_fit(data, tmp_path, model=AUTO, dates="latest", client=client))
     given = short_fit(data, model=Model(factors=1), dates="latest")
     (found,) = given.check().itertuples()
