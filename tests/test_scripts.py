@@ -22,9 +22,7 @@ def test_reconstruct_sigma_equals_the_library_without_importing_it(tmp_path):
     code = "import runpy, sys; sys.modules['tvchol'] = None; runpy.run_module('reconstruct_sigma', run_name='__main__')"
     dates = ["2020-01-06", "2020-04-01"]
     assert "2020-04-01" in run_python(code, tmp_path / "fit", "--dates", *dates, "--out", tmp_path / "sigma.nc")
-    np.testing.assert_allclose(
-        xr.load_dataarray(tmp_path / "sigma.nc"), fit.covariance(dates), atol=1e-5
-    )  # single precision
+    np.testing.assert_allclose(xr.load_dataarray(tmp_path / "sigma.nc"), fit.covariance(dates), atol=1e-5)
 
 
 @pytest.mark.slow

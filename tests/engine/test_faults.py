@@ -114,9 +114,9 @@ def test_a_full_disk_stops_the_run_and_it_resumes(tmp_path):
     code = """
 import resource, sys, support, tvchol
 support.short_fit(support.returns())
-resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
+resource.setrlimit(resource.RLIMIT_FSIZE, (120_000, 120_000))
 try:
-    support.short_fit(support.returns(200, 8), sys.argv[1], draws=60)
+    support.short_fit(support.returns(200, 8), sys.argv[1], draws=150)
 except tvchol.TvcholError as error:
     print(error)
 """
@@ -124,5 +124,5 @@ except tvchol.TvcholError as error:
     assert "The disk is full" in said and "resume" in said
     with pytest.warns(TvcholWarning, match="unfinished"):
         tvchol.open(tmp_path)
-    assert_same_draws(short_fit(DATA, tmp_path, draws=60), short_fit(DATA, draws=60))
+    assert_same_draws(short_fit(DATA, tmp_path, draws=150), short_fit(DATA, draws=150))
     assert not list(tmp_path.rglob("*.partial"))
