@@ -12,6 +12,8 @@ import tvchol
 from tvchol import Model, TvcholWarning
 from tvchol.pilot.movement import shows_movement
 
+OWN_PATHS = Model(clocks=False)  # so that a row must find a step by itself
+
 
 def correlation(fit):
     """The mean and the 90% band of the first pair."""
@@ -151,7 +153,11 @@ def test_a_fit_gives_few_needless_paths():
     slope, counts = np.where(np.arange(800) < 400, 0.8, -0.8), []
     for data in (normals(800, 15, seed) for seed in range(10)):
         data[:, -1] += slope * data[:, 7]
-        has_path = short_fit(data, dates=400, draws=1, tune=0).tree["constant_data/has_path"].values[0, -1, :14]
+        has_path = (
+            short_fit(data, model=OWN_PATHS, dates=400, draws=1, tune=0)
+            .tree["constant_data/has_path"]
+            .values[0, -1, :14]
+        )
         counts.append(has_path.sum())
         assert has_path[7]
     assert min(counts) >= 2 and np.mean(counts) <= 4
@@ -162,7 +168,7 @@ def test_a_large_row_gives_a_path_to_the_one_coefficient_that_moves():
     slope, panels = np.where(np.arange(800) < 400, 0.8, -0.8), [normals(800, 15, seed) for seed in range(20)]
     for data in panels:
         data[:, -1] += slope * data[:, 7]
-    fit = sound_fit(panels[0], dates=20, draws=25)
+    fit = sound_fit(panels[0], model=OWN_PATHS, dates=20, draws=25)
     assert fit.tree["constant_data/has_path"].values[0, -1, 7]
     # The two strongest get a path in any case, and one in twenty of the others by chance.
     assert 2 + np.mean([shows_movement(data[:, -1], data[:, :-1], data[:, :0]).sum() for data in panels]) <= 4
@@ -197,6 +203,8 @@ def test_a_row_that_mixes_slowly_runs_longer():
     easy = normals(400, 1)[:, 0]
     twin = easy + 0.02 * normals(400, 1, seed=1)[:, 0]
     hard = np.where(np.arange(400) // 50 % 2, easy, -twin) + 0.02 * normals(400, 1, seed=2)[:, 0]
-    table = tvchol.fit(np.column_stack([easy, twin, hard]), seed=1, dates=100, progress=False).diagnostics()
+    table = tvchol.fit(
+        np.column_stack([easy, twin, hard]), model=OWN_PATHS, seed=1, dates=100, progress=False
+    ).diagnostics()
     sweeps = table["tune"] + 100 * table["thin"]
     assert sweeps.iloc[2] > 2 * sweeps.iloc[0]

@@ -98,7 +98,8 @@ def test_persistent_series_with_a_constant_correlation_show_no_change():
         assert "autocorrelated" in repr(short_fit(data, model=Model(lags=0)))
     fit = sound_fit(data, model=ONE_LAG, dates=5)
     rise = fit.difference(slice(None, data.index[299]), slice(data.index[300], None))["probability"].values[lower]
-    assert np.sum(np.abs(rise - 0.5) > 0.475) <= 1 and "No marked autocorrelation" in repr(fit)
+    assert np.sum(np.abs(rise - 0.5) > 0.475) <= 3  # each of 15 honest bands misses once in twenty
+    assert "No marked autocorrelation" in repr(fit)
     low, high = fit.summary("correlation", (0.05, 0.95))["quantiles"].values[..., *lower]
     assert np.mean((low < 0.5) & (high > 0.5)) >= 0.85
 

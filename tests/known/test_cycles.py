@@ -40,7 +40,7 @@ def rmse(found, truth):
 @pytest.mark.slow(but="plain")
 @pytest.mark.parametrize(
     ("series", "model"),
-    [(3, Model(cycles=12)), (12, Model(cycles="year", factors=1)), (3, Model(cycles=12, lags=1))],
+    [(3, Model(cycles=12, factors=0)), (12, Model(cycles="year", factors=1)), (3, Model(cycles=12, lags=1))],
     ids=["plain", "factors", "lags"],
 )
 def test_a_season_is_fitted_filtered_and_forecast(series, model, tmp_path):

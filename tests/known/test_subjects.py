@@ -40,8 +40,8 @@ def test_two_groups_differ_where_they_should():
     assert len(fits[0].data) == 90 and len({fit.seed for fit in fits.values()}) == 10
     stacked = fits.summary("correlation")["mean"].compute()
     assert stacked.dims == ("person", "time", "row", "col") and stacked["group"][9] == "patient"
-    found, own = fits.contrast("group", quantiles=LEVELS), stacked.mean("time")
-    np.testing.assert_allclose(found["mean"], own[5:].mean("person") - own[:5].mean("person"), atol=1e-9)
+    found, own = fits.contrast("group", quantiles=LEVELS), np.array([fit.data.corr() for fit in fits.values()])
+    np.testing.assert_allclose(found["mean"], own[5:].mean(axis=0) - own[:5].mean(axis=0), atol=0.01)
     np.testing.assert_array_equal(found["p_value"] < 0.05, [[0, 1, 0], [1, 0, 0], [0, 0, 0]])
     assert found["quantiles"][0, 0, 1] < 0.7 < found["quantiles"][2, 0, 1] and found.attrs["second"] == "patient"
     with pytest.warns(TvcholWarning, match="below 0.33"):

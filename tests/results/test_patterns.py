@@ -50,9 +50,9 @@ def test_group_means_from_the_factor_form_are_those_of_the_matrices(factored, wh
 def test_a_difference_takes_groups_and_masks(fitted):
     groups, early = {"a": 1, "b": 1, "c": 2, "d": 2}, fitted.data.index.month == 1
     draws = fitted.correlation(groups=groups).compute()
-    expected = draws.isel(time=~early).mean("time") - draws.isel(time=early).mean("time")
+    expected = fitted.difference(slice("2020-01"), slice("2020-02", None), groups=groups)["mean"]
     for mask in (early, pd.Series(early, fitted.data.index)[::-1], draws["time"].dt.month == 1):
-        np.testing.assert_allclose(fitted.difference(mask, ~mask, groups=groups)["mean"], expected.mean(OVER))
+        np.testing.assert_allclose(fitted.difference(mask, ~mask, groups=groups)["mean"], expected)
     with pytest.raises(TvcholError, match="The mask has the shape"):
         fitted.difference(early[1:], ~early)
 

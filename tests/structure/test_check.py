@@ -114,7 +114,13 @@ def test_links_are_named_only_if_they_all_change_at_once(phases):
     tie, values = np.broadcast_to(0.45 + 0.4 * np.sin(3 * np.pi * share + start), (600, series)), normals(600, series)
     for at in range(1, series):
         values[:, at] = tie[:, at] * values[:, at - 1] + np.sqrt(1 - tie[:, at] ** 2) * values[:, at]
-    fit = short_fit(values, model=Model(factors=0, max_regressors=2), tune=100, draws=40, dates=list(range(0, 600, 25)))
+    fit = short_fit(
+        values,
+        model=Model(factors=0, max_regressors=2, clocks=False),
+        tune=100,
+        draws=40,
+        dates=list(range(0, 600, 25)),
+    )
     found = fit.check().query("kind == 'links'")
     assert len(found) == (phases == "shared")
     if len(found):  # the sum's volatility is at times as far off as it says

@@ -11,12 +11,25 @@ _STRONGEST = 2  # slots that get a path whatever the test says
 _SIGNIFICANT = 3.0
 _TIGHT_CAUTION = 1.4
 _DECAY = 0.98
+_SHORTEST_SPELL, _SPELL_GROWTH, _SIGNIFICANT_SPELL = 30, 1.3, 3.8  # the last is for the largest of many spells
 
 
 def running_average(values: NDArray, decay: float) -> NDArray:
     """An exponential one, of the dates up to each. As a banded system, since scipy.signal is slow to import."""
     bands = np.array([[1.0], [-decay]]).repeat(len(values), axis=1)
     return dtbtrs(bands, (1 - decay) * values, uplo="L", diag="U")[0] if values.size else values
+
+
+def _has_spell(scores: NDArray, caution: float) -> NDArray:
+    """Whether some run of dates has a mean of its own, as after a break. The scores have mean zero."""
+    (dates, count), length = scores.shape, float(_SHORTEST_SPELL)
+    sums, spread = np.vstack([np.zeros(count), scores.cumsum(axis=0)]), scores.var(axis=0)
+    found = np.zeros(count, bool)
+    while (size := int(length)) <= dates // 2:
+        variance = spread * size * (1 - size / dates)
+        found |= ((sums[size:] - sums[:-size]) ** 2 > (caution * _SIGNIFICANT_SPELL) ** 2 * variance).any(axis=0)
+        length *= _SPELL_GROWTH
+    return found
 
 
 def persists(scores: NDArray, standard_errors: float) -> NDArray:
@@ -26,14 +39,15 @@ def persists(scores: NDArray, standard_errors: float) -> NDArray:
 
 
 def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray, caution: float = 1.0) -> NDArray:
-    """A score test: where a coefficient moves, regressor times residual is predicted by its own recent past.
+    """A score test: where a coefficient moves, regressor times residual is predicted by its own recent past,
+    or stands out in one spell.
 
     Each regressor is taken net of `given`, whose coefficients move anyway.
     """
     net = regressors - given @ np.linalg.lstsq(given, regressors, rcond=1e-8)[0]
     scores = tamed(net) * tamed(residual)[:, None]
     scores -= scores.mean(axis=0)
-    return persists(scores, caution * _SIGNIFICANT)
+    return persists(scores, caution * _SIGNIFICANT) | _has_spell(scores, caution)
 
 
 def with_paths(
