@@ -15,6 +15,7 @@ _LEAST_DATES, _LEAST_CYCLES = 100, 6
 _NEIGHBOURS = 61  # frequencies that a peak must stand out from, as clustered volatility raises all the low ones
 _LEAST_PEAK, _LEAST_SWING = 8.0, 1.2  # a peak over its neighbours, and the highest volatility over the lowest
 _CAUTION = 1.6  # times the usual margin over chance, as a highest peak has a long tail and a false cycle is costly
+_SURE_PEAK = 18.0  # which a few wild shuffles must not hide
 _SAME_PERIOD = 0.3  # cycles by which two periods may drift apart over all the dates
 
 
@@ -49,7 +50,8 @@ def cycle(values: NDArray, run: Run) -> list[Found]:
     if (peaks := _tested(highest := by_series(run, _highest, signals))).max() < _LEAST_PEAK + np.log(len(signals)) / 2:
         return []
     usual, rare = by_chance(_peaks, signals, run)
-    for test in np.flatnonzero(peaks > usual + _CAUTION * (rare - usual)):
+    limits = np.minimum(usual + _CAUTION * (rare - usual), _SURE_PEAK + np.log([1, 1, values.shape[1]]))
+    for test in np.flatnonzero(peaks > limits):
         column = int(test if test < 2 else 2 + highest[2:].argmax())
         power = _spectrum(signals[:, [column]])[:, 0]
         lowest = int(np.argmax(power > 0.5 * power.max()))  # the others are its harmonics

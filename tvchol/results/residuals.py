@@ -115,7 +115,7 @@ def searched(stored: Stored, client: Any) -> list[Finding]:
             design,
             stored.model,
             inputs.known.starts[some],
-            has_sought_cycles=stored.header.model.cycles == "auto",
+            has_sought_cycles=stored.header.model.cycles == "auto" or some.step > 1,  # which would alias them
             has_forecast_lags=stored.header.forecast_lags > 0,
             is_field=stored.geometry.is_field,
         )
