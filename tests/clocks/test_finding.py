@@ -87,3 +87,10 @@ def test_a_scale_follows_a_moving_size_and_leaves_a_steady_one():
     truth = 0.5 * slow_noise(1000, 1, 0.99) * [0, 1]
     found = own_log_scales(normals(1000, 2) * np.exp(truth), 1)
     assert found[:, 0].std() < 0.03 and np.corrcoef(found[:, 1], truth[:, 1])[0, 1] > 0.8
+
+
+def test_a_short_smooth_field_seldom_gets_a_clock():
+    places = np.indices((10, 10)).reshape(2, -1).T
+    sizes, modes = np.linalg.eigh(np.exp(-np.sum((places[:, None] - places) ** 2, axis=2) / 12))
+    root = modes * np.sqrt(sizes.clip(1e-4))
+    assert sum(bool(clocks(normals(150, 100, seed) @ root.T)) for seed in range(10)) <= 1

@@ -17,19 +17,19 @@ _LEAST_KEPT = 0.1  # of the variance in any direction
 _SIZE_DATES, _MOST_INVERSE_DOF = 20.0, 0.35
 
 
-def _pairwise_correlation(z: NDArray) -> NDArray:
-    """Positive definite."""
+def pairwise_correlation(z: NDArray) -> NDArray:
+    """Each over the dates that its pair shares."""
     seen, filled = 1.0 * ~np.isnan(z), np.nan_to_num(z)
     squares = (filled**2).T @ seen
-    values, vectors = np.linalg.eigh(filled.T @ filled / np.sqrt(squares * squares.T + 1e-9))
-    return (vectors * values.clip(_LEAST_EIGENVALUE + 0.3 * z.shape[1] / len(z))) @ vectors.T
+    return filled.T @ filled / np.sqrt(squares * squares.T + 1e-300)
 
 
 def completed(z: NDArray) -> NDArray:
     """With a draw in each gap, given the date's other values. So a gap is no evidence of a change."""
     if not (patterns := gap_patterns(z)):
         return z
-    usual = _pairwise_correlation(z)
+    values, vectors = np.linalg.eigh(pairwise_correlation(z))
+    usual = (vectors * values.clip(_LEAST_EIGENVALUE + 0.3 * z.shape[1] / len(z))) @ vectors.T
     drawn = np.random.default_rng(0).normal(size=z.shape) @ np.linalg.cholesky(usual).T
     list(fill_gaps(apart := z - drawn, patterns, usual))
     return apart + drawn

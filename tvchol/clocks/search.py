@@ -13,7 +13,7 @@ from tvchol.clocks.course import Course, course_of
 from tvchol.clocks.evidence import Evidence
 from tvchol.clocks.matrix import change_along
 from tvchol.clocks.scales import log_scales, size_slopes, slope_weights, span_of
-from tvchol.clocks.scores import Scores
+from tvchol.clocks.scores import Scores, pairwise_correlation
 from tvchol.clocks.shapes import LEAST_BLOCKS, Shapes, beside, block_edges, block_means, slow_waves
 from tvchol.clocks.volatility import redated, volatility_step
 from tvchol.pilot.persistence import autocorrelations, filtered
@@ -23,6 +23,7 @@ _MOST_OF_VOLATILITY, _MOST_OF_CORRELATION, _ROUNDS = 2, 3, 2
 _LEAST_OF_VOLATILITY, _LEAST_OF_CORRELATION = 2.0, 0.5  # log Bayes factors
 _WANDERING, _SURELY_SUDDEN, _SHARP = 3.2, 0.99, 0.93
 _LEAST_TRUST = 0.55  # below which a course is mostly noise
+_ABOVE_NOISE = 1.5
 _LEAST_NEW = 0.25  # of a clock's variance, beside the earlier ones
 _CHANCE_WITH_VOLATILITY = 0.25  # that the correlations change when a volatility steps, before the data are seen
 
@@ -52,6 +53,19 @@ def with_paths(known: NDArray, clocks: Sequence[Clock]) -> NDArray:
 def _is_new(course: Course, known: NDArray) -> bool:
     left = course.mean - (known - known.mean(axis=0)) @ (slope_weights(known) @ course.mean)
     return bool(left.var() > _LEAST_NEW)
+
+
+def _clear_modes(values: NDArray) -> int:
+    """How many stand well above the noise. A spell of fewer dates than that seems to differ in all of them."""
+    dates, series = values.shape
+    sizes = np.linalg.eigvalsh(pairwise_correlation(values))[-min(series, dates - 1) :]
+    return int(np.sum(sizes > _ABOVE_NOISE * np.median(sizes) * (1 + np.sqrt(series / dates)) ** 2))
+
+
+def _dates_behind(path: NDArray) -> NDArray:
+    """Of paths (..., T). For two levels it is about the dates of the rarer one."""
+    squares = (path - path.mean(axis=-1, keepdims=True)) ** 2
+    return squares.sum(axis=-1) ** 2 / (np.sum(squares**2, axis=-1) + 1e-300)
 
 
 def _prewhitened(values: NDArray) -> NDArray:
@@ -113,7 +127,8 @@ def find_clocks(values: NDArray, known: NDArray, has_volatility: bool, run: Run)
         span = span_of(values := _prewhitened(values))
     if len(edges := block_edges(len(values), span)) <= LEAST_BLOCKS:
         return Clocks([])
-    found = _of_volatility(values, known, edges, span) if has_volatility else []
+    found, least = _of_volatility(values, known, edges, span) if has_volatility else [], _clear_modes(values)
+    found = [each for each in found if _dates_behind(each.course.mean) >= least]
     if values.shape[1] < 2:
         return Clocks(found)
     shapes, wandering, sized = Shapes.of(len(edges) - 1, with_smooth=True), [], len(found)
@@ -123,11 +138,12 @@ def find_clocks(values: NDArray, known: NDArray, has_volatility: bool, run: Run)
         evidence, left = Evidence(scores, edges, shapes.paths, run), beside(shapes.paths, block_means(paths, edges))
         wandering.append(evidence.of_all(slow_waves(block_means(paths, edges))))
         is_new = left.var(axis=1) > _LEAST_NEW * shapes.paths.var(axis=1)
-        factors = np.where(is_new, evidence.log_factors(left) + np.log(shapes.prior), -np.inf)
+        is_long = _dates_behind(shapes.paths) * edges[1] >= least
+        factors = np.where(is_new & is_long, evidence.log_factors(left) + np.log(shapes.prior), -np.inf)
         if (factor := logsumexp(factors)) < _LEAST_OF_CORRELATION:
             break
         course = _refined(scores, shapes.paths[factors.argmax()].repeat(np.diff(edges)), paths, values)
-        if course is None or course.trust < _LEAST_TRUST:
+        if course is None or course.trust < _LEAST_TRUST or _dates_behind(course.mean) < least:
             break
         found.append(Clock(course, expit(factor), 0.0))
     return Clocks(found, wandering[:2][-1])

@@ -6,6 +6,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 from tvchol.clocks.course import Course, log_ratios, two_levels
 from tvchol.clocks.scales import unit_sizes
+from tvchol.clocks.scores import pairwise_correlation
 from tvchol.clocks.shapes import Shapes, beside, block_means
 
 # The swings' variance over the noise's, and their autocorrelation from block to block.
@@ -50,6 +51,13 @@ def _log_factors(streams: NDArray, paths: NDArray, known: NDArray) -> tuple[NDAr
     return factors, np.sum(softmax(usual + gain, axis=0) * steps, axis=0)
 
 
+def _redundancy(sizes: NDArray) -> float:
+    """How many series tell the same, as the neighbours in a smooth field do."""
+    apart = np.nan_to_num(sizes - 1)
+    ties = pairwise_correlation(apart - apart.mean(axis=1, keepdims=True) * (sizes.shape[1] >= _FEW_SERIES))
+    return max(float(np.sum(ties**2)) / len(ties) - len(ties) / len(sizes), 1)
+
+
 def _dated(path: NDArray, edges: NDArray, values: NDArray, span: int) -> Course:
     """From a path by blocks, and values by date that rise with it."""
     jumps, chance = np.flatnonzero(np.diff(path)) + 1, path.repeat(np.diff(edges))
@@ -69,7 +77,7 @@ def volatility_step(values: NDArray, edges: NDArray, known: NDArray, span: int) 
     sizes, shapes = unit_sizes(values), Shapes.of(len(edges) - 1, with_smooth=False)
     factors, steps = _log_factors(_streams(sizes, edges), shapes.paths, block_means(known, edges))
     own, odds = factors[:, 1:], np.log(_USUAL_SHARE / (1 - _USUAL_SHARE))
-    of_some = np.sum(np.logaddexp(0, odds + own) - np.logaddexp(0, odds), axis=1)
+    of_some = np.sum(np.logaddexp(0, odds + own) - np.logaddexp(0, odds), axis=1) / _redundancy(sizes)
     views = np.array([factors[:, 0], logsumexp(own, axis=1) - np.log(own.shape[1]), of_some]) + np.log(shapes.prior / 3)
     view, best = np.unravel_index(views.argmax(), views.shape)
     weights = steps[best, 1:] * np.exp(own[best] + odds - np.logaddexp(0, own[best] + odds)) * (view > 0)
