@@ -94,3 +94,12 @@ def test_a_short_smooth_field_seldom_gets_a_clock():
     sizes, modes = np.linalg.eigh(np.exp(-np.sum((places[:, None] - places) ** 2, axis=2) / 12))
     root = modes * np.sqrt(sizes.clip(1e-4))
     assert sum(bool(clocks(normals(150, 100, seed) @ root.T)) for seed in range(10)) <= 1
+
+
+def test_a_strong_change_in_a_wide_panel_has_no_echo():
+    def count(seed):
+        values = normals(400, 100, seed)
+        values[200:, :25] = (values[200:, :25] + normals(200, 1, seed)) / np.sqrt(2)
+        return len(clocks(values))
+
+    assert [count(seed) for seed in (2, 3, 4)] == [1, 1, 1]

@@ -93,7 +93,10 @@ class Evidence:
         """A z-score for changes along many orthogonal paths at once, in the first modes or in all entries."""
         return float(self._z_scores(paths)[:, 1:3].sum(axis=0).max() / np.sqrt(len(paths)))
 
-    def log_factors(self, paths: NDArray) -> NDArray:
-        """(paths,) for a change along each, against none. They have a mean of zero."""
-        factors = self._z_scores(paths)[..., None] * _STRENGTHS - _STRENGTHS**2 / 2
+    def log_factors(self, paths: NDArray, is_later: bool = False) -> NDArray:
+        """(paths,) for a change along each, against none. They have a mean of zero.
+
+        What an earlier clock leaves of its change shows in the extreme eigenvalues, so a later one does without them.
+        """
+        factors = self._z_scores(paths)[:, : -2 if is_later else None, None] * _STRENGTHS - _STRENGTHS**2 / 2
         return logsumexp(factors, axis=(1, 2)) - np.log(factors[0].size)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.clocks.scales import size_slopes
 from tvchol.pilot.covariance import fill_gaps, gap_patterns
 from tvchol.pilot.sizes import smoothed
 
 _CLIP = 4.0  # standard deviations
 _LEAST_EIGENVALUE = 0.02  # so that near-copies' spreads do not outweigh all else
 _LEAST_KEPT = 0.1  # of the variance in any direction
+_STRONG = 0.7  # a change of the variance in one direction, over its mean
 _SIZE_DATES, _MOST_INVERSE_DOF = 20.0, 0.35
 
 
@@ -100,6 +102,9 @@ class Scores(NamedTuple):
         """As if the correlations had not moved by that `change` along the `path`. Their noise is then even again."""
         root, relative, vectors = relative_change(self.correlation + _LEAST_EIGENVALUE * np.eye(len(change)), change)
         modes = np.linalg.solve(root, self.z.T).T @ vectors / np.sqrt(kept_shares(path[:, None], relative))
+        strong = np.abs(relative) * np.ptp(path) > _STRONG
+        if strong.any():  # a small error in a large change would pass for one more clock
+            modes[:, strong] /= np.exp(path[:, None] * size_slopes(modes[:, strong], path[:, None]))
         return self._of(_unit(modes @ (root @ vectors).T), self.span)
 
     def log_ratios(self, change: NDArray, sizes: NDArray, path: NDArray) -> NDArray:

@@ -21,7 +21,8 @@ from tvchol.pilot.persistence import autocorrelations, filtered
 _MOST_SEARCHED = 200  # series
 _MOST_OF_VOLATILITY, _MOST_OF_CORRELATION, _ROUNDS = 2, 3, 2
 _LEAST_OF_VOLATILITY, _LEAST_OF_CORRELATION = 2.0, 0.5  # log Bayes factors
-_WANDERING, _SURELY_SUDDEN, _SHARP = 3.2, 0.99, 0.93
+_WANDERING, _SURELY_SUDDEN = 3.2, 0.99  # a z-score, and a chance
+_SHARP, _CLEAN = 0.93, 0.98  # the trust from which a step, and any course, is followed all the same
 _LEAST_TRUST = 0.55  # below which a course is mostly noise
 _ABOVE_NOISE = 1.5
 _LEAST_NEW = 0.25  # of a clock's variance, beside the earlier ones
@@ -43,7 +44,9 @@ class Clocks(NamedTuple):
         """By the rows. Where correlations wander in many ways, the rows' own paths follow that better than a few do."""
         is_calm = self.wandering < _WANDERING
         courses = (each.course for each in self.every)
-        return [each for each in courses if is_calm or (each.sudden > _SURELY_SUDDEN and each.trust > _SHARP)]
+        return [
+            each for each in courses if is_calm or each.trust > (_SHARP if each.sudden > _SURELY_SUDDEN else _CLEAN)
+        ]
 
 
 def with_paths(known: NDArray, clocks: Sequence[Clock]) -> NDArray:
@@ -139,7 +142,9 @@ def find_clocks(values: NDArray, known: NDArray, has_volatility: bool, run: Run)
         wandering.append(evidence.of_all(slow_waves(block_means(paths, edges))))
         is_new = left.var(axis=1) > _LEAST_NEW * shapes.paths.var(axis=1)
         is_long = _dates_behind(shapes.paths) * edges[1] >= least
-        factors = np.where(is_new & is_long, evidence.log_factors(left) + np.log(shapes.prior), -np.inf)
+        factors = np.where(
+            is_new & is_long, evidence.log_factors(left, is_later=bool(found)) + np.log(shapes.prior), -np.inf
+        )
         if (factor := logsumexp(factors)) < _LEAST_OF_CORRELATION:
             break
         course = _refined(scores, shapes.paths[factors.argmax()].repeat(np.diff(edges)), paths, values)

@@ -159,9 +159,8 @@ class FactorPilot(Pilot):
         market = self.factors.pilot_loading[self.counts, 0] / np.nanstd(residuals, axis=0) if known else None
         values, every = prepared(residuals, self.basis.run), np.arange(len(residuals))
         clocks = self.basis.features.values[:, self.basis.known.is_clock].T
-        sides = [side for path in clocks for side in (path > 0, path < 0)] or [
-            np.isin(every, every[each.dates]) for each in brief_factors(values, scores, self.basis.run, count)
-        ]
+        sides = [side for path in clocks for side in (path > 0, path < 0)]
+        sides += [np.isin(every, every[each.dates]) for each in brief_factors(values, scores, self.basis.run, count)]
         for dates, unit in factors_on(values, scores, market, sides, count):
             loadings.append(np.zeros(len(self.counts)))
             loadings[-1][self.counts] = unit * np.sqrt(smoothed(residuals**2, 10.0)[dates].mean(axis=0))
