@@ -53,6 +53,7 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
                 "accuracy",
                 "changes",
                 "cluster",
+                "dates",
                 "members",
                 "paths",
                 "patterns",

@@ -18,6 +18,8 @@ from xarray.indexes import PandasIndex
 
 from tvchol.errors import InputError, listing, whole_number
 
+_FREQUENCIES = {"week": "W", "month": "ME", "quarter": "QE", "year": "YE"}
+
 
 def label_text(label: Any) -> str:
     if isinstance(label, pd.Timestamp) and label == label.normalize():
@@ -160,20 +162,44 @@ def kept_dates(times: pd.Index, dates: Any) -> NDArray:
         return np.arange(0, len(times), whole_number("dates", dates, 1))
     if not isinstance(dates, str) or dates == "latest" or not re.fullmatch(r"\d*[A-Za-z]+(-[A-Za-z]+)?", dates):
         return np.unique(time_positions(times, dates))
+    firsts, lasts, is_from_start = _calendar_periods(times, dates, "dates")
+    return (firsts if is_from_start else lasts).to_numpy()
+
+
+def _calendar_periods(times: pd.Index, frequency: str, argument: str) -> tuple[pd.Series, pd.Series, bool]:
+    """The first and the last position in each period that has dates, by its label; and whether that is its start."""
     if not (isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) or is_model_calendar(times)):
-        raise InputError(f"dates={dates!r} needs calendar dates. Give a stride or a list of labels.")
+        raise InputError(f"{argument}={frequency!r} needs calendar dates. Give a number of dates instead.")
     stamps = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     try:
-        rule = pd.tseries.frequencies.to_offset(re.sub(r"^(\d*[MQY])$", r"\1E", dates))
+        rule = pd.tseries.frequencies.to_offset(re.sub(r"^(\d*[MQY])$", r"\1E", frequency))
     except ValueError:
-        raise InputError(f"dates={dates!r} is not a frequency. Try 'W', 'ME', 'QE' or 'YE'.") from None
+        raise InputError(f"{argument}={frequency!r} is not a frequency. Try 'W', 'ME', 'QE' or 'YE'.") from None
     periods: Any = pd.Series(np.arange(len(times)), stamps)
     if is_model_calendar(times):  # which has no weeks
         periods = xr.DataArray(periods.to_numpy(), {"time": times}).resample(time=re.sub(r"^W.*", "7D", rule.freqstr))
+        ends = periods.first().to_series(), periods.last().to_series()
     else:
-        periods = periods.resample(rule)
-    chosen = np.asarray(periods.first() if type(rule).__name__.endswith("Begin") else periods.last(), float)
-    return chosen[~np.isnan(chosen)].astype(int)
+        ends = periods.resample(rule).first(), periods.resample(rule).last()
+    return ends[0].dropna().astype(int), ends[1].dropna().astype(int), type(rule).__name__.endswith("Begin")
+
+
+def periods_of(times: pd.Index, every: Any) -> pd.Series:
+    """The first position of each period, by its label. `every` is a frequency, a word for one, or a number of dates."""
+    if not isinstance(every, str):
+        firsts = np.arange(0, len(times), whole_number("every", every, 1))
+    elif every == "decade":
+        if pd.api.types.is_numeric_dtype(times):  # years
+            firsts = np.unique(np.asarray(times) // 10, return_index=True)[1]
+        else:
+            years = _calendar_periods(times, "YS", "every")[0]
+            firsts = years.groupby([label.year // 10 for label in years.index]).first().to_numpy()
+    else:
+        # pandas gives the first of several years or months a period of its own, unless they count from their starts.
+        return _calendar_periods(
+            times, _FREQUENCIES.get(every, re.sub(r"^([1-9]\d+|[2-9])([MQY])E?$", r"\1\2S", every)), "every"
+        )[0]
+    return pd.Series(firsts, times[firsts])
 
 
 def even_grid(count: int, most: int) -> NDArray:

@@ -6,11 +6,13 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 import tvchol
-from tvchol.base.labels import series_positions
+from tvchol.base.labels import series_positions, time_positions
+from tvchol.base.settings import DERIVED, QUANTITIES
 from tvchol.cli import daily
 from tvchol.cli.arguments import (
     PAGES,
@@ -31,8 +33,10 @@ from tvchol.engine.workers import check_versions
 from tvchol.errors import InputError, TvcholError
 from tvchol.objects.fitted import Fit
 from tvchol.panel.following import following
+from tvchol.panel.weights import listed_groups
+from tvchol.results.changes import NONE_FOUND, as_records, as_texts
 from tvchol.results.describe import as_text
-from tvchol.results.export import check_output, write_table
+from tvchol.results.export import check_output, inert, write_table, written_whole
 from tvchol.results.views import draw_summary
 from tvchol.store.lease import running_message
 from tvchol.store.location import Location
@@ -41,7 +45,7 @@ from tvchol.store.snapshot import holds_snapshot
 from tvchol.store.verify import find_damage
 from tvchol.tracking import checking
 
-_PRINTED_SERIES = 12
+_PRINTED_SERIES, _PRINTED_LINES = 12, 40
 _OF_A_PORTFOLIO = "weights", "drift", "benchmark", "groups", "on", "since", "stress", "replay"
 
 
@@ -168,6 +172,8 @@ def info(options: Namespace) -> None:
 
 def _exported(result: Fit, options: Namespace) -> xr.Dataset:
     what, selection = options.what, {"time": slice(options.start, options.end), "series": options.columns}
+    if options.every and what not in (*QUANTITIES, *DERIVED):
+        raise InputError(f"--every is for results that have draws, and not for {what}.")
     if what in ("relevance", "inclusion", "residuals"):
         return getattr(result, what)(**selection).to_dataset()
     if what == "factors":
@@ -182,7 +188,7 @@ def _exported(result: Fit, options: Namespace) -> xr.Dataset:
     if what == "beta" and options.on is None:
         raise InputError("--what beta needs the benchmark: --on NAME.")
     flags = {"beta": ("on",), "impulse_response": ("horizon", "kind", "size", "cumulative")}.get(what, ())
-    flags += ("of",) * bool(options.of)
+    flags += ("of",) * bool(options.of) + ("on",) * (what == "correlation" and options.on is not None) + ("every",)
     return result.summary(what, options.quantiles, **selection, **given(options, flags))
 
 
@@ -201,6 +207,36 @@ def export(options: Namespace) -> None:
     with _computing(options) as threads:
         write_table(table, options.out, threads)
     print(f"Wrote {options.out}")
+
+
+def changes(options: Namespace) -> None:
+    if options.out:
+        check_output(options.out, options.overwrite, (".csv",))
+    result = opened(options)
+    names, times = result.data.columns, result.data.index
+    asked: dict[str, Any] = {"series": options.columns, "of": options.of}
+    if options.groups:
+        asked["groups"] = {
+            name: group for name, group in listed_groups(options.groups).items() if name in names.astype(str)
+        }
+    with _computing(options):
+        if options.at:
+            later = np.arange(len(times)) >= time_positions(times, slice(options.at, None))[0]
+            shown = table = result.difference_table(~later, later, **asked)
+        else:
+            shown = as_texts(table := result.changes(**asked), result._geometry, names)
+            table = pd.DataFrame(as_records(table), columns=table.columns)
+            table["series"] = table["series"].map("; ".join)
+    text = shown.head(_PRINTED_LINES).to_string(index=False, float_format="{:.3g}".format)
+    print(
+        text + f"\nand {len(table) - _PRINTED_LINES:,} more" * (len(table) > _PRINTED_LINES)
+        if len(table)
+        else NONE_FOUND
+    )
+    if options.out:
+        with written_whole(options.out) as draft:
+            table.map(inert).to_csv(draft, index=False)
+        print(f"Wrote {options.out}")
 
 
 def forecast(options: Namespace) -> None:

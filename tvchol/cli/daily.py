@@ -17,7 +17,7 @@ from tvchol.results.export import check_output
 from tvchol.results.findings import as_records
 from tvchol.store.location import Location
 from tvchol.tracking import outcome, portfolios
-from tvchol.tracking.checking import facts, track_findings
+from tvchol.tracking.checking import checked, facts, new_changes
 from tvchol.tracking.desk import Questions
 from tvchol.tracking.portfolios import (
     next_weights,
@@ -79,7 +79,7 @@ def _page(options: Namespace, track: Track, asked: Questions, which: str = "the 
         asked.stressed(tracker),
     )
     desk = Desk(*answers, record, units, options.benchmark is not None)
-    return tracker_page(desk, as_records(track_findings(track)), facts(track), which)
+    return tracker_page(desk, as_records(checked(track, new_changes(track))), facts(track), which)
 
 
 def saved_page(options: Namespace) -> str:

@@ -254,6 +254,10 @@ def _add_questions(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _period(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 def _add_holding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--holding", type=int, metavar="N", help="dates that an optimised portfolio is kept")
 
@@ -409,7 +413,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="one of %(choices)s (covariance)",
     )
-    export.add_argument("--on", metavar="NAME", help="the benchmark of beta")
+    export.add_argument("--on", metavar="NAME", help="the benchmark of beta, or of a correlation")
+    export.add_argument("--every", type=_period, metavar="PERIOD", help="each month's, year's or decade's mean")
     export.add_argument("--horizon", type=int, default=10, metavar="N", help="of responses and connectedness (10)")
     export.add_argument("--kind", choices=("generalized", "cholesky"), default="generalized", help="of responses")
     export.add_argument("--size", choices=("sd", "unit"), default="sd", help="of a response's shock")
@@ -418,6 +423,12 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--columns", type=names, metavar="A,B", help="only these series")
     export.add_argument("--start", metavar="DATE", help="the first date")
     export.add_argument("--end", metavar="DATE", help="the last date")
+
+    changes = command("changes", "list the lasting changes, the largest first", "also write them as .csv", False)
+    changes.add_argument("--columns", type=names, metavar="A,B", help="search only these series")
+    changes.add_argument("--groups", type=Path, metavar="FILE", help="name,group lines, to name groups")
+    changes.add_argument("--of", choices=("series", "innovations"), help="which of the two, for persistent series")
+    changes.add_argument("--at", metavar="DATE", help="instead, compare each pair before this date and from it on")
 
     forecast = command(
         "forecast",

@@ -12,4 +12,6 @@ many small changes, each of which a row alone would take for noise. So the dates
     course.py        the path, given how they change
     search.py        all that in turn
     changes.py       the pilot's covariance along the clocks, and along cycles and covariates
+    swings.py        a course as dated rises and falls
+    events.py        those as changes that a user reads
 """

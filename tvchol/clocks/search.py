@@ -18,7 +18,7 @@ from tvchol.clocks.shapes import LEAST_BLOCKS, Shapes, beside, block_edges, bloc
 from tvchol.clocks.volatility import redated, volatility_step
 from tvchol.pilot.persistence import autocorrelations, filtered
 
-_MOST_SEARCHED = 200  # series
+MOST_SEARCHED = 200  # series
 _MOST_OF_VOLATILITY, _MOST_OF_CORRELATION, _ROUNDS = 2, 3, 2
 _LEAST_OF_VOLATILITY, _LEAST_OF_CORRELATION = 2.0, 0.5  # log Bayes factors
 _WANDERING, _SURELY_SUDDEN = 3.2, 0.99  # a z-score, and a chance
@@ -90,10 +90,10 @@ def _refined(scores: Scores, guess: NDArray, known: NDArray, values: NDArray) ->
     return course
 
 
-def _of_volatility(values: NDArray, known: NDArray, edges: NDArray, span: int) -> list[Clock]:
+def _of_volatility(values: NDArray, known: NDArray, edges: NDArray, span: int, to_list: bool = False) -> list[Clock]:
     found, values = list[Clock](), values / np.exp(known @ size_slopes(values, known))
     while len(found) < _MOST_OF_VOLATILITY:
-        factor, course = volatility_step(values, edges, paths := with_paths(known, found), span)
+        factor, course = volatility_step(values, edges, paths := with_paths(known, found), span, to_list)
         if factor < _LEAST_OF_VOLATILITY or not _is_new(course := course.standardised(), paths):
             break
         found.append(Clock(course, 0.0, expit(factor)))
@@ -114,7 +114,7 @@ def _with_correlations(
 ) -> list[Clock]:
     """Steps of volatility, with the chance that the correlations step too. If they do, they help to date it."""
     scores, found = _scores_beside(values, paths := with_paths(known, steps), 0, span, run), []
-    evidence, blocks = Evidence(scores, edges, Shapes.of(len(edges) - 1, False).paths, run), block_means(paths, edges)
+    evidence, blocks = Evidence(scores, edges, Shapes.of(len(edges) - 1).paths, run), block_means(paths, edges)
     for at, (course, _, chance) in enumerate(steps, known.shape[1]):
         (factor,) = evidence.log_factors(beside(blocks.T[[at]], np.delete(blocks, at, axis=1)))
         change = change_along(scores, slope_weights(paths)[at], sizes := size_slopes(values, paths)[at]).matrix
@@ -124,17 +124,31 @@ def _with_correlations(
     return found
 
 
-def find_clocks(values: NDArray, known: NDArray, has_volatility: bool, run: Run) -> Clocks:
-    """`values` have a mean of zero. What the `known` paths (T, k) explain needs no clock."""
-    if (span := span_of(values := values[:, even_grid(values.shape[1], _MOST_SEARCHED)])) > 1:
+def _searched(values: NDArray) -> tuple[NDArray, NDArray, int]:
+    """With the edges of their blocks, and their span."""
+    if (span := span_of(values := values[:, even_grid(values.shape[1], MOST_SEARCHED)])) > 1:
         span = span_of(values := _prewhitened(values))
-    if len(edges := block_edges(len(values), span)) <= LEAST_BLOCKS:
+    return values, block_edges(len(values), span), span
+
+
+def lasting_volatility(values: NDArray, known: NDArray) -> list[Clock]:
+    """Every lasting change of the sizes, also those that need no clock."""
+    values, edges, span = _searched(values)
+    return _of_volatility(values, known, edges, span, to_list=True) if len(edges) > LEAST_BLOCKS else []
+
+
+def find_clocks(
+    values: NDArray, known: NDArray, has_volatility: bool, run: Run, least_factor: float = _LEAST_OF_CORRELATION
+) -> Clocks:
+    """`values` have a mean of zero. What the `known` paths (T, k) explain needs no clock."""
+    values, edges, span = _searched(values)
+    if len(edges) <= LEAST_BLOCKS:
         return Clocks([])
     found, least = _of_volatility(values, known, edges, span) if has_volatility else [], _clear_modes(values)
     found = [each for each in found if _dates_behind(each.course.mean) >= least]
     if values.shape[1] < 2:
         return Clocks(found)
-    shapes, wandering, sized = Shapes.of(len(edges) - 1, with_smooth=True), [], len(found)
+    shapes, wandering, sized = Shapes.of(len(edges) - 1, with_ramp=True, with_waves=True), [], len(found)
     found = _with_correlations(found, values, known, edges, span, run) if found else found
     while len(found) < sized + _MOST_OF_CORRELATION:
         scores = _scores_beside(values, paths := with_paths(known, found), len(found), span, run)
@@ -145,10 +159,13 @@ def find_clocks(values: NDArray, known: NDArray, has_volatility: bool, run: Run)
         factors = np.where(
             is_new & is_long, evidence.log_factors(left, is_later=bool(found)) + np.log(shapes.prior), -np.inf
         )
-        if (factor := logsumexp(factors)) < _LEAST_OF_CORRELATION:
+        if (factor := logsumexp(factors)) < least_factor:
             break
         course = _refined(scores, shapes.paths[factors.argmax()].repeat(np.diff(edges)), paths, values)
         if course is None or course.trust < _LEAST_TRUST or _dates_behind(course.mean) < least:
             break
         found.append(Clock(course, expit(factor), 0.0))
+    if sized and found[sized:]:  # a later clock may explain what a step of volatility seemed to
+        again = _with_correlations(found[:sized], values, with_paths(known, found[sized:]), edges, span, run)
+        found[:sized] = [each._replace(course=old.course) for each, old in zip(again, found, strict=False)]
     return Clocks(found, wandering[:2][-1])

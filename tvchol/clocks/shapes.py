@@ -26,7 +26,7 @@ class Shapes(NamedTuple):
     prior: NDArray  # (n,)
 
     @classmethod
-    def of(cls, blocks: int, with_smooth: bool) -> "Shapes":
+    def of(cls, blocks: int, with_ramp: bool = False, with_waves: bool = False) -> "Shapes":
         at, share = np.arange(blocks), (np.arange(blocks) + 0.5) / blocks
         steps = [at >= first for first in range(1, blocks)]
         lengths = np.unique(np.round(_SPELL_GROWTH ** np.arange(np.log(0.75 * blocks) / np.log(_SPELL_GROWTH))))
@@ -40,7 +40,7 @@ class Shapes(NamedTuple):
             for halves in range(1, min(2 * _MOST_WAVES, blocks // 2) + 1)
             for phase in (0, 0.25, 0.5, 0.75)
         ]
-        kinds = [(steps, _STEPS), (spells, _SPELLS), *[([share], _RAMP), (waves, _WAVES)] * with_smooth]
+        kinds = [(steps, _STEPS), (spells, _SPELLS), *[([share], _RAMP)] * with_ramp, *[(waves, _WAVES)] * with_waves]
         prior = np.concatenate([np.full(len(paths), weight / len(paths)) for paths, weight in kinds])
         return cls(np.array([path for paths, _ in kinds for path in paths], float), prior / prior.sum())
 

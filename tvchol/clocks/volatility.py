@@ -11,6 +11,7 @@ from tvchol.clocks.shapes import Shapes, beside, block_means
 
 # The swings' variance over the noise's, and their autocorrelation from block to block.
 _SWINGS = [(0.0, 0.0), *((size, carry) for size in (0.4, 1.5, 6.0) for carry in (0.5, 0.8, 0.93))]
+_BRIEF = 0.5  # the autocorrelation of the slowest swing that does not last
 _STEADY = 9.0  # the prior weight of no swings, where each other kind has 1
 _USUAL_STEP, _USUAL_SHARE = 0.6, 0.25  # in a log size, and of the series that take it
 _POOLED = 4.0  # series' worth of evidence that a series swings as the typical one does
@@ -30,13 +31,13 @@ def _streams(sizes: NDArray, edges: NDArray) -> NDArray:
     return np.hstack([mean, seen * (logs - mean * (logs.shape[1] >= _FEW_SERIES))])
 
 
-def _log_factors(streams: NDArray, paths: NDArray, known: NDArray) -> tuple[NDArray, NDArray]:
+def _log_factors(streams: NDArray, paths: NDArray, known: NDArray, slowest: float) -> tuple[NDArray, NDArray]:
     """(paths, streams) for a step along each path, and its size."""
     blocks, found = len(streams), []
     apart, given = np.abs(np.arange(blocks)[:, None] - np.arange(blocks)), beside(np.eye(blocks), known)
     values, vectors = np.linalg.eigh(given)
     free = vectors[:, values > 0.5].T
-    for size, carry in _SWINGS:
+    for size, carry in (each for each in _SWINGS if each[1] <= slowest):
         root = np.linalg.cholesky(free @ (np.eye(blocks) + size * carry**apart) @ free.T)
         y, x = np.linalg.solve(root, free @ streams), np.linalg.solve(root, free @ paths.T)
         total, length, products = np.sum(y**2, axis=0) + 1e-9, np.sum(x**2, axis=0)[:, None] + 1e-9, x.T @ y
@@ -72,14 +73,21 @@ def _dated(path: NDArray, edges: NDArray, values: NDArray, span: int) -> Course:
     return two_levels(chance.clip(0, 1))
 
 
-def volatility_step(values: NDArray, edges: NDArray, known: NDArray, span: int) -> tuple[float, Course]:
-    """The log Bayes factor of one more step or spell beside the `known` paths (T, k), and the likeliest."""
-    sizes, shapes = unit_sizes(values), Shapes.of(len(edges) - 1, with_smooth=False)
-    factors, steps = _log_factors(_streams(sizes, edges), shapes.paths, block_means(known, edges))
+def volatility_step(values: NDArray, edges: NDArray, known: NDArray, span: int, to_list: bool) -> tuple[float, Course]:
+    """The log Bayes factor of one more step or spell beside the `known` paths (T, k), and the likeliest.
+
+    A row follows a ramp or a very slow swing by itself, but to a reader those are lasting changes too.
+    """
+    sizes, shapes = unit_sizes(values), Shapes.of(len(edges) - 1, with_ramp=to_list)
+    factors, steps = _log_factors(
+        _streams(sizes, edges), shapes.paths, block_means(known, edges), _BRIEF if to_list else 1
+    )
     own, odds = factors[:, 1:], np.log(_USUAL_SHARE / (1 - _USUAL_SHARE))
     of_some = np.sum(np.logaddexp(0, odds + own) - np.logaddexp(0, odds), axis=1) / _redundancy(sizes)
     views = np.array([factors[:, 0], logsumexp(own, axis=1) - np.log(own.shape[1]), of_some]) + np.log(shapes.prior / 3)
     view, best = np.unravel_index(views.argmax(), views.shape)
+    if len(np.unique(shapes.paths[best])) > 2:
+        return float(logsumexp(views)), Course(ramp := np.linspace(0, 1, len(values)), ramp[None], sudden=0.0)
     weights = steps[best, 1:] * np.exp(own[best] + odds - np.logaddexp(0, own[best] + odds)) * (view > 0)
     weights += steps[best, 0] if view == 0 else -weights.mean() * (len(weights) >= _FEW_SERIES)
     roots = np.sqrt(sizes)

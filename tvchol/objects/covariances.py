@@ -36,9 +36,26 @@ class Covariances:
             on = region
         return fixed_weights(on if pd.api.types.is_list_like(on) else {on: 1}, self._stored.names)
 
+    def _against(
+        self, name: str, on: Name | Weights, time: Dates, series: Names | None, of: str | None
+    ) -> xr.DataArray:
+        names, weights = self._stored.names, self._benchmark(on)
+        wanted = Selection(self._stored, time, series).chosen
+        chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
+        draws = draws_of(self._selected(time, names[chosen], of), name, weights[chosen]).isel(row=slice(len(wanted)))
+        if (strangers := self._stored.strangers) is None:
+            return draws
+        return draws.where(xr.DataArray(~strangers[np.ix_(wanted, weights != 0)].all(axis=1), dims="row"))
+
     @with_meaning
     def covariance(
-        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str | None = None
+        self,
+        time: Dates = None,
+        series: Names | None = None,
+        *,
+        groups: Groups | None = None,
+        weights: Weights | None = None,
+        of: str | None = None,
     ) -> xr.DataArray:
         """The covariance matrix of each date.
 
@@ -47,6 +64,7 @@ class Covariances:
             series: Names of series, or coordinates. By default all.
             groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
                 mapping of series to groups, or of groups to their series. A series is not paired with itself.
+            weights: Of the series in those means. By default the cells' areas on a grid of latitudes; 1 is equal ones.
             of: "series" are the data themselves, and "innovations" what their past leaves unexplained. The default is
                 the first, unless you gave the model lags. Then "series" is what a date's model would give if it held
                 for ever; a draw that is `explosive` has no such value, and is NaN.
@@ -58,29 +76,41 @@ class Covariances:
             >>> fit.covariance(time="2007-08-16").dims
             ('chain', 'draw', 'row', 'col')
         """
-        return draws_of(self._selected(time, series, of).by_groups(groups, "covariance"), "covariance")
+        return draws_of(self._selected(time, series, of).by_groups(groups, "covariance", weights), "covariance")
 
     @with_meaning
     def correlation(
-        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str | None = None
+        self,
+        time: Dates = None,
+        series: Names | None = None,
+        *,
+        groups: Groups | None = None,
+        weights: Weights | None = None,
+        on: Name | Weights | None = None,
+        of: str | None = None,
     ) -> xr.DataArray:
         """The correlation matrix of each date.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             series: Names of series, or coordinates. By default all.
-            groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
-                mapping of series to groups, or of groups to their series. A series is not paired with itself.
+            groups: As for `covariance`.
+            weights: As for `covariance`.
+            on: For each series' correlation with one series, portfolio or region alone, as for `beta`.
             of: As for `covariance`.
 
         Returns:
-            Draws as (chain, draw, time, row, col).
+            Draws as (chain, draw, time, row, col), or with `on` as (chain, draw, time, row).
 
         Examples:
             >>> draws = fit.correlation(time="2007-08-16", series=["JPY", "AUD"])
             >>> chance = float((draws.sel(row="JPY", col="AUD") < 0).mean())
         """
-        return draws_of(self._selected(time, series, of).by_groups(groups, "correlation"), "correlation")
+        if on is None:
+            return draws_of(self._selected(time, series, of).by_groups(groups, "correlation", weights), "correlation")
+        if groups is not None or weights is not None:
+            raise InputError("Give on or groups, not both. on takes a region or a portfolio's weights itself.")
+        return self._against("correlation_on", on, time, series, of).rename("correlation")
 
     @with_meaning
     def precision(self, time: Dates = None, series: Names | None = None, *, of: str | None = None) -> xr.DataArray:
@@ -102,15 +132,21 @@ class Covariances:
 
     @with_meaning
     def partial_correlation(
-        self, time: Dates = None, series: Names | None = None, *, groups: Groups | None = None, of: str | None = None
+        self,
+        time: Dates = None,
+        series: Names | None = None,
+        *,
+        groups: Groups | None = None,
+        weights: Weights | None = None,
+        of: str | None = None,
     ) -> xr.DataArray:
         """The correlation of two series given all the others in the panel.
 
         Args:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             series: Names of series, or coordinates. By default all.
-            groups: For means within and between groups, which then label `row` and `col`: a coordinate's name, a
-                mapping of series to groups, or of groups to their series. A series is not paired with itself.
+            groups: As for `covariance`.
+            weights: As for `covariance`.
             of: As for `covariance`.
 
         Returns:
@@ -121,7 +157,7 @@ class Covariances:
             ('chain', 'draw', 'time', 'row', 'col')
         """
         return draws_of(
-            self._selected(time, series, of).by_groups(groups, "partial_correlation"), "partial_correlation"
+            self._selected(time, series, of).by_groups(groups, "partial_correlation", weights), "partial_correlation"
         )
 
     @with_meaning
@@ -149,6 +185,7 @@ class Covariances:
         *,
         annualize: float | bool | None = None,
         groups: Groups | None = None,
+        weights: Weights | None = None,
         of: str | None = None,
     ) -> xr.DataArray:
         """Each series' standard deviation.
@@ -157,7 +194,8 @@ class Covariances:
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             series: Names of series, or coordinates. By default all.
             annualize: The dates in a year, or True to count them. By default the figure is for one date.
-            groups: For each group's mean volatility, as for `correlation`.
+            groups: For each group's mean volatility, as for `covariance`.
+            weights: As for `covariance`.
             of: As for `covariance`.
 
         Returns:
@@ -167,7 +205,7 @@ class Covariances:
             >>> fit.volatility(annualize=True).dims
             ('chain', 'draw', 'time', 'row')
         """
-        selection = self._selected(time, series, of).by_groups(groups, "volatility")
+        selection = self._selected(time, series, of).by_groups(groups, "volatility", weights)
         draws = draws_of(selection, "volatility")
         return draws if annualize is None else (draws * selection.annual_factors(annualize)).rename("volatility")
 
@@ -190,11 +228,7 @@ class Covariances:
             >>> fit.beta("USD").dims
             ('chain', 'draw', 'time', 'row')
         """
-        names, weights = self._stored.names, self._benchmark(on)
-        wanted = Selection(self._stored, time, series).chosen
-        chosen = np.concatenate([wanted, np.setdiff1d(np.flatnonzero(weights), wanted)])
-        draws = draws_of(self._selected(time, names[chosen], of), "beta", weights[chosen])
-        return draws.isel(row=slice(len(wanted)))
+        return self._against("beta", on, time, series, of)
 
     @with_meaning
     def factors(self) -> xr.DataArray:

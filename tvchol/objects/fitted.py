@@ -156,6 +156,8 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
         quantiles: Sequence[float] = QUANTILES,
         time: Dates = None,
         series: Names | None = None,
+        *,
+        every: str | int | None = None,
         **options: object,
     ) -> xr.Dataset:
         """The posterior mean, standard deviation and uncertainty band of any result.
@@ -166,7 +168,9 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
             quantiles: The probabilities of the band.
             time: A date, a list or a slice of dates, or "latest". By default all that have draws.
             series: Names of series, or coordinates. By default all.
-            **options: For that method, such as `groups` and `of`. A function takes `of`.
+            every: For each period's mean, estimated as for `difference`: "month", "year", "decade", a pandas
+                frequency or a number of dates. The coordinates `start` and `end` give each one's dates.
+            **options: For that method, such as `groups`, `on` and `of`. A function takes `of`.
 
         Returns:
             `mean` and `sd`, with the method's dimensions but for chain and draw, and `quantiles`, which has the
@@ -176,14 +180,18 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
             >>> fit.summary("beta", quantiles=(0.025, 0.975), on="USD")["quantiles"].dims
             ('quantile', 'time', 'row')
         """
+        if every is not None:
+            draws = self._by_period(what, every, time, series, options)
+            return views.draw_summary(draws, quantiles).assign_attrs(what=title_of(what))
         if callable(what):
             check_options(what, options, "of")
             selection = self._selected(time, series, options.get("of")).through(what)  # type: ignore[arg-type]
             return views.summary_of(selection, "covariance", quantiles).assign_attrs(what=title_of(what))
         one_of("what", what, (*QUANTITIES, *DERIVED))
-        if what in QUANTITIES and options.keys() <= {"groups", *["of"] * (what != "coefficients")}:
+        if what in QUANTITIES and options.keys() <= {"groups", "weights", *["of"] * (what != "coefficients")}:
             selection = self._selected(time, series, options.get("of"))  # type: ignore[arg-type]
-            summary = views.summary_of(selection.by_groups(options.get("groups"), what), what, quantiles)
+            selection.by_groups(options.get("groups"), what, options.get("weights"))
+            summary = views.summary_of(selection, what, quantiles)
         else:
             summary = views.draw_summary(getattr(self, what)(time=time, series=series, **options), quantiles)
         return summary.assign_attrs(what=what, regressors=describe.regressors_text(self._stored))

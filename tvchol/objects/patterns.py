@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import xarray as xr
 
 from tvchol.base.settings import QUANTILES
-from tvchol.base.types import Dates, Names
+from tvchol.base.types import Dates, Names, Weights
 from tvchol.objects.covariances import Covariances
 from tvchol.results import patterns
 from tvchol.results.meanings import with_meaning
@@ -23,6 +23,7 @@ class Patterns(Covariances):
         *,
         what: str = "correlation",
         quantiles: Sequence[float] = QUANTILES,
+        weights: Weights | None = None,
         of: str | None = None,
     ) -> xr.Dataset:
         """The leading eigenvalues and eigenvectors of each date's matrix: its principal components, or EOFs.
@@ -37,6 +38,7 @@ class Patterns(Covariances):
             series: Names of series, or coordinates. By default all.
             what: "correlation" or "covariance".
             quantiles: The probabilities of the band.
+            weights: As for `covariance`. Each series is multiplied by the root of its weight.
             of: As for `covariance`.
 
         Returns:
@@ -47,7 +49,7 @@ class Patterns(Covariances):
             >>> fit.modes(2)["pattern"].dims
             ('time', 'mode', 'row')
         """
-        return patterns.modes(self._selected(time, series, of), count, what, quantiles)
+        return patterns.modes(self._selected(time, series, of), count, what, quantiles, weights)
 
     @with_meaning
     def states(

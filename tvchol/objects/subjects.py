@@ -105,7 +105,8 @@ class Fits(Mapping[Hashable, Fit]):
             >>> fits.summary("correlation", time="latest")["mean"].dims
             ('subject', 'row', 'col')
         """
-        parts = self._each(list(self), time, lambda fit, dates: fit.summary(what, quantiles, dates, **options))
+        given: dict[str, Any] = options
+        parts = self._each(list(self), time, lambda fit, dates: fit.summary(what, quantiles, dates, **given))
         return self._stacked(parts, list(self))
 
     def _groups(self, groups: Any) -> dict[Any, list[Any]]:
@@ -162,7 +163,9 @@ class Fits(Mapping[Hashable, Fit]):
         (first, before), (second, after) = self._groups(groups).items()
         levels, names = quantile_levels(quantiles), [*before, *after]
         given: dict[str, Any] = options
-        means = self._each(names, time, lambda fit, dates: fit._period_mean(what, dates, **given).compute())
+        means = self._each(
+            names, time, lambda fit, dates: fit._period_summary(what, dates, **given)[["mean"]].compute()
+        )
         values = self._stacked(means, names)["mean"]
         is_second, one = np.arange(len(names)) >= len(before), values.isel({self._dim: 0}, drop=True)
         difference, bands, p_value, least = contrast(values.values.reshape(len(names), -1), is_second, levels)

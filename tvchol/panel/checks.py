@@ -97,7 +97,7 @@ def warn_if_turned(data: Any, times: pd.Index, series: int) -> None:
         )
 
 
-def _are_stale(values: NDArray) -> NDArray:
+def are_stale(values: NDArray) -> NDArray:
     stale = np.zeros(values.shape[1], bool)
     for position, column in enumerate(values.T):
         seen = column[~np.isnan(column)]
@@ -108,7 +108,7 @@ def _are_stale(values: NDArray) -> NDArray:
 
 def stale_series(panel: pd.DataFrame, run: Run) -> NDArray:
     """Which series are mostly zero or stand still for long. Warns of them."""
-    if (stale := by_series(run, _are_stale, panel.to_numpy())).any():
+    if (stale := by_series(run, are_stale, panel.to_numpy())).any():
         warn(
             f"These series are often zero or stand still for {_STALE_RUN} dates or more: "
             f"{listing(panel.columns[stale])}. Their own variances are unreliable. Unless you set an order they "

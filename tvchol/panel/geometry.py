@@ -171,10 +171,17 @@ class Geometry:
         if not (self._is_region(names, region) or (isinstance(region, xr.DataArray) and region.dtype == bool)):
             return None
         chosen = names[self.positions(names, region)]
+        return (areas := self.areas(chosen)) / areas.sum()
+
+    def areas(self, names: pd.Index) -> pd.Series:
+        """In proportion, on a grid of latitudes. Stations and other series count alike."""
         latitude = next((name for name in self.coordinates if re.fullmatch(_LATITUDE, name, re.IGNORECASE)), None)
-        area = np.cos(np.radians(self.coordinate(latitude, chosen).astype(float))) if latitude else 1.0
-        weights = pd.Series(area, chosen).fillna(1.0)
-        return weights / weights.sum()
+        if latitude is None or self.coordinates[latitude].dtype.kind not in "iuf":
+            return pd.Series(1.0, names)
+        is_grid = self.cells.ndim > 1 + (VARIABLE in self.cells.dims) or latitude in self.cells.dims
+        return pd.Series(np.cos(np.radians(self.coordinate(latitude, names).astype(float) * is_grid)), names).fillna(
+            1.0
+        )
 
     def _is_region(self, names: pd.Index, series: Any) -> bool:
         return isinstance(series, Mapping) and not set(map(str, series)) & set(map(str, names)) and bool(self.names)

@@ -17,6 +17,7 @@ from tvchol.files.dates import is_date
 from tvchol.files.text import decoded, text_grid, unpacked
 from tvchol.panel.calendar import dates_in_a_year, even_spans
 from tvchol.panel.frame import as_panel
+from tvchol.panel.geometry import Geometry
 
 _MONEY = 10.0  # a sum of weights beyond which they are no fractions
 
@@ -41,6 +42,18 @@ def fixed_weights(weights: Any, names: pd.Index) -> NDArray:
     dense = np.zeros(len(names))
     dense[positions] = numbers
     return dense
+
+
+def series_weights(weights: Any, geometry: Geometry, names: pd.Index) -> NDArray:
+    """For a mean or a mode: the cells' areas, one number for all, values on the grid, or weights as a portfolio's."""
+    if weights is None:
+        return geometry.areas(names).to_numpy()
+    if isinstance(weights, xr.DataArray):
+        weights = geometry.by_series(weights, names).fillna(0)
+    found = fixed_weights([weights] * len(names) if np.isscalar(weights) else weights, names)
+    if (found < 0).any():
+        raise InputError(f"weights must not be negative, as that of {listing(names[found < 0])} is.")
+    return found
 
 
 def dated_weights(weights: Any, names: pd.Index, dates: pd.Index) -> NDArray:

@@ -9,8 +9,9 @@ from scipy.cluster import hierarchy
 
 from tvchol.base.labels import even_grid, label_text, series_positions, time_positions
 from tvchol.errors import InputError, warn
-from tvchol.plots.style import DIVERGING, WARM
+from tvchol.plots.style import DIVERGING, WARM, plain
 from tvchol.plots.subject import Subject
+from tvchol.results.periods import dates_of_period
 from tvchol.results.quantities import are_derived
 
 LINES = 4
@@ -51,6 +52,27 @@ def one_date(fit: Subject, time: Any) -> Any:
     if time is not None and len(chosen) > 1:
         warn(f"This figure shows one date. Of the {len(chosen)} given it takes the last, {label_text(chosen[-1])}.")
     return chosen[-1]
+
+
+def period(fit: Subject, time: Any) -> tuple[Any, str]:
+    """One date or many, by default the last with draws; and their name for a title."""
+    time, times = one_date(fit, None) if time is None else time, fit._stored.times
+    chosen = dates_of_period(fit._stored, time)
+    if chosen.size == 1:
+        return time, f"on {plain(label_text(times[chosen.item()]))}"
+    span = " to ".join(plain(label_text(times[at])) for at in (chosen.min(), chosen.max()))
+    return time, f"from {span}" if np.ptp(chosen) < len(chosen) else f"on {len(chosen):,} dates of {span}"
+
+
+def benchmark(fit: Subject, on: Any) -> tuple[pd.Index, str]:
+    """Its series, and its name for a title."""
+    members = fit._stored.names[fit._benchmark(on) != 0]
+    if len(members) == 1:
+        return members, plain(members[0])
+    is_region = fit._geometry.region_weights(fit._stored.names, on) is not None
+    return members, "the portfolio" if not is_region else "the field's mean" if len(members) == len(
+        fit._stored.names
+    ) else "the region's mean"
 
 
 def _need_two(fit: Subject) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike, NDArray
 
 from tvchol.errors import InputError, listing
@@ -62,13 +63,17 @@ def on_positions(ax: Axes, geometry: Geometry, names: pd.Index, positions: Any) 
     return x + 1j * y
 
 
-def draw_field(ax: Axes, geometry: Geometry, mean: xr.DataArray, band: NDArray, limit: float) -> None:
-    """`mean` is (row), and `band` (2, row). On a map, a dot marks a series whose band holds zero."""
+def draw_field(
+    ax: Axes, geometry: Geometry, mean: xr.DataArray, band: NDArray, limit: float, dotted: NDArray | None = None
+) -> None:
+    """`mean` is (row), and `band` (2, row). By default a map's dots mark the series whose band holds zero."""
     names, both = mean.indexes["row"], map_axes(geometry)
     if both is None:
         places = np.arange(len(names))
         ax.bar(places, mean, color=[COLOURS[int(value > 0)] for value in mean.values])
         ax.vlines(places, *band, color="black", linewidth=0.8 if len(names) <= _MOST_NAMED else 0.2)
+        if dotted is not None:
+            ax.scatter(places[dotted], mean.values[dotted], 20, color="black", zorder=3)
         ticks = places[:: -(-len(names) // _MOST_NAMED)]
         ax.set_xticks(ticks, [plain(name) for name in names[ticks]], rotation=90 * (len(names) > 8), fontsize="small")
         ax.set_ylabel(axis_label(mean))
@@ -83,7 +88,21 @@ def draw_field(ax: Axes, geometry: Geometry, mean: xr.DataArray, band: NDArray, 
         ax.set_facecolor("lightgrey")
     else:
         drawn = ax.scatter(x, y, 120, mean.values, edgecolors="grey", linewidths=0.5, **colours)
-    unsure = (band[0] < 0) & (band[1] > 0)
-    ax.scatter(x[unsure], y[unsure], 2, color="black", linewidths=0)
+    dotted = (band[0] < 0) & (band[1] > 0) if dotted is None else dotted
+    ax.scatter(x[dotted], y[dotted], np.clip(1500 / len(names), 1, 12), color="black", linewidths=0)
     _label_axes(ax, geometry, both)
     ax.figure.colorbar(drawn, ax=ax, label=axis_label(mean), pad=0.02)
+
+
+def mark_benchmark(ax: Axes, geometry: Geometry, names: pd.Index) -> None:
+    """On a map: a star for one series, and a box around a region."""
+    if not (both := map_axes(geometry)) or len(names) == len(geometry.names):
+        return
+    x, y = (geometry.coordinate(name, names) for name in both)
+    if len(names) == 1:
+        ax.plot(x, y, "*", color="gold", markeredgecolor="black", markersize=12)
+        return
+    steps = (np.diff(np.unique(geometry.cells[name])) for name in both)
+    across, up = (step.min() if len(step) else 0 for step in steps)
+    corner = x.min() - across / 2, y.min() - up / 2
+    ax.add_patch(Rectangle(corner, np.ptp(x) + across, np.ptp(y) + up, fill=False, edgecolor="black", linewidth=1.2))

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
-from tvchol.base.labels import label_text
+from tvchol.base.labels import label_text, time_coordinate
 from tvchol.base.types import Dates, Name, Names, Pairs, Weights
+from tvchol.errors import whole_number
 from tvchol.plots import choices
 from tvchol.plots.style import (
     BAND,
@@ -30,44 +32,71 @@ from tvchol.plots.style import (
 )
 from tvchol.plots.subject import Figures, Subject
 from tvchol.results.meanings import dressed
-from tvchol.results.patterns import modes
+from tvchol.results.patterns import modes, without_jumps
 
 _MAP_LINES = 30
+_MOST_POINTS, _AVERAGED_POINTS = 2000, 80  # of the correlations on one axes, and of each one beyond that
 
 
-def _summary(fit: Subject, what: str, time: Any, series: list[Any], **options: Any) -> xr.Dataset:
-    return fit.summary(what, BAND, choices.path_dates(fit, time), series, **options).compute()
+def _summary(fit: Subject, what: str, time: Any, series: list[Any], look: Look, **options: Any) -> xr.Dataset:
+    dates = choices.path_dates(fit, time) if look.every is None else time
+    return fit.summary(what, BAND, dates, series, every=look.every, **options).compute()
+
+
+def _drawn(fit: Subject, summary: xr.Dataset, paths: dict[str, NDArray], title: str, look: Look) -> Any:
+    """A period's mean is a step over its dates. Long paths are averaged, as their wiggles would hide each other."""
+    times, count = summary.indexes["time"], summary.sizes["time"]
+    if look.every is not None:
+        every = time_coordinate(fit._stored.times)["time"].values
+        ends = np.column_stack([pd.Index(every).get_indexer(summary[name].values) for name in ("start", "end")])
+        times, paths = fit._stored.times[ends.ravel()], {name: band.repeat(2, axis=1) for name, band in paths.items()}
+        title += ", by period"
+    elif count * (1 if look.panels else len(paths)) > _MOST_POINTS and "orrelation" in title:
+        starts = np.arange(0, count, step := -(-count // _AVERAGED_POINTS))
+        lengths = np.diff(starts, append=count)
+        paths = {name: np.add.reduceat(band, starts, axis=1) / lengths for name, band in paths.items()}
+        times, title = times[starts + lengths // 2], f"{title}, in means of {step} dates"
+    return draw_bands(times, paths, title, look, axis_label(summary["mean"]))
+
+
+def _draw_windows(fit: Subject, pairs: list[choices.Pair], drawn: Any, window: int, of: str | None) -> None:
+    """Each pair's sample correlation in a centred window."""
+    selection, grid = fit._selected(None, choices.members(pairs), of), np.ravel(drawn)
+    data = pd.DataFrame(without_jumps(selection)[:, selection.chosen], columns=selection.labels["row"])
+    for at, (row, col) in enumerate(pairs):
+        ax, rolling = grid[at % len(grid)], data[row].rolling(window, (window + 1) // 2, center=True).corr(data[col])
+        limits, colour = ax.get_xlim(), COLOURS[at % len(COLOURS)] if len(grid) < len(pairs) else "dimgrey"
+        ax.plot(time_axis(ax, fit._stored.times), rolling, color=colour, linewidth=0.6, alpha=0.8)
+        ax.set_xlim(limits)
+    grid[-1].set_xlabel(f"Thin lines: a centred window of {window} dates", loc="right", fontsize="small")
 
 
 def _entries(
     fit: Subject, what: str, pairs: list[choices.Pair], part: str, time: Any, look: Look, **options: Any
 ) -> Any:
-    summary, link = (
-        _summary(fit, what, time, choices.members(pairs), **options),
-        " on " if what == "coefficients" else " – ",
-    )
+    summary = _summary(fit, what, time, choices.members(pairs), look, **options)
+    link = " on " if what == "coefficients" else " – "
     paths = {f"{plain(row)}{link}{plain(col)}": band_of(summary, row=row, col=col) for row, col in pairs}
-    return draw_bands(
-        summary.indexes["time"], paths, meaning(summary["mean"]) + part, look, axis_label(summary["mean"])
-    )
+    return _drawn(fit, summary, paths, meaning(summary["mean"]) + part, look)
 
 
 def _pairs(fit: Subject, what: str, given: Any, time: Any, look: Look, of: str | None) -> Any:
     pairs, total = choices.pairs(fit, given), math.comb(fit.data.shape[1], 2)
-    return _entries(fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look, of=of)
+    window = None if look.window is None else whole_number("window", look.window, 3)
+    drawn = _entries(fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look, of=of)
+    if window:
+        _draw_windows(fit, pairs, drawn, window, of)
+    return drawn
 
 
 def _by_series(fit: Subject, what: str, title: str | None, series: Any, time: Any, look: Look, **options: Any) -> Any:
     names = choices.spread_by_volatility(fit) if series is None else choices.names(fit, series)
-    summary, part = _summary(fit, what, time, names, **options), part_text(len(names), fit.data.shape[1], "series")
-    paths = {plain(name): band_of(summary, row=name) for name in names}
-    return draw_bands(
-        summary.indexes["time"],
-        paths,
-        (title or meaning(summary["mean"])) + part * (series is None),
-        look,
-        axis_label(summary["mean"]),
+    summary, part = (
+        _summary(fit, what, time, names, look, **options),
+        part_text(len(names), fit.data.shape[1], "series"),
     )
+    paths = {plain(name): band_of(summary, row=name) for name in names}
+    return _drawn(fit, summary, paths, (title or meaning(summary["mean"])) + part * (series is None), look)
 
 
 class PathPlots(Figures):
@@ -76,15 +105,19 @@ class PathPlots(Figures):
         pairs: Pairs | None = None,
         *,
         time: Dates = None,
+        every: str | int | None = None,
+        window: int | None = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
         of: str | None = None,
     ) -> AxesGrid:
-        """Paths of correlations, with bands.
+        """Paths of correlations, with bands. Long ones are shown as means of a few dates; `time` zooms in.
 
         Args:
             pairs: Pairs of names. By default the four whose correlation moves most.
             time: The dates to show. By default all that have draws.
+            every: For each period's mean, as for `Fit.summary`.
+            window: So many dates, for a rolling window beside each path.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
             of: "series" or "innovations", as for `Fit.covariance`.
@@ -95,13 +128,21 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.correlation([("USD", "JPY"), ("JPY", "AUD")])
         """
-        return _pairs(self._fit, "correlation", pairs, time, Look(ax, panels, sharey=True, zero=True), of)
+        return _pairs(
+            self._fit,
+            "correlation",
+            pairs,
+            time,
+            Look(ax, panels, sharey=True, zero=True, every=every, window=window),
+            of,
+        )
 
     def covariance(
         self,
         pairs: Pairs | None = None,
         *,
         time: Dates = None,
+        every: str | int | None = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
         of: str | None = None,
@@ -111,6 +152,7 @@ class PathPlots(Figures):
         Args:
             pairs: Pairs of names. By default the four whose correlation moves most.
             time: The dates to show. By default all that have draws.
+            every: For each period's mean, as for `Fit.summary`.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
             of: "series" or "innovations", as for `Fit.covariance`.
@@ -121,7 +163,7 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.covariance(("USD", "JPY"))
         """
-        return _pairs(self._fit, "covariance", pairs, time, Look(ax, panels, zero=True), of)
+        return _pairs(self._fit, "covariance", pairs, time, Look(ax, panels, zero=True, every=every), of)
 
     def coefficients(
         self, row: Name | None = None, *, time: Dates = None, ax: AxesGrid | None = None, panels: bool = False
@@ -155,6 +197,7 @@ class PathPlots(Figures):
         series: Names | None = None,
         *,
         time: Dates = None,
+        every: str | int | None = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
         of: str | None = None,
@@ -164,6 +207,7 @@ class PathPlots(Figures):
         Args:
             series: Names. By default four, from the wildest to the calmest.
             time: The dates to show. By default all that have draws.
+            every: For each period's mean, as for `Fit.summary`.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
             of: "series" or "innovations", as for `Fit.covariance`.
@@ -174,7 +218,7 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.volatility(["USD", "AUD"])
         """
-        drawn = _by_series(self._fit, "volatility", None, series, time, Look(ax, panels), of=of)
+        drawn = _by_series(self._fit, "volatility", None, series, time, Look(ax, panels, every=every), of=of)
         for each in np.ravel(drawn):
             each.set_ylim(bottom=0)
         return drawn
@@ -204,6 +248,7 @@ class PathPlots(Figures):
         series: Names | None = None,
         *,
         time: Dates = None,
+        every: str | int | None = None,
         ax: AxesGrid | None = None,
         panels: bool = False,
         of: str | None = None,
@@ -211,9 +256,10 @@ class PathPlots(Figures):
         """Paths of betas, with bands.
 
         Args:
-            on: The benchmark: a series' name, or a portfolio's weights.
+            on: The benchmark: a series' name, a portfolio's weights or a region.
             series: Names. By default four, from the wildest to the calmest.
             time: The dates to show. By default all that have draws.
+            every: For each period's mean, as for `Fit.summary`.
             ax: The axes to draw on. By default new ones.
             panels: Give each path a small plot of its own. `ax` is then an array.
             of: "series" or "innovations", as for `Fit.covariance`.
@@ -224,9 +270,9 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.beta("USD", ["JPY", "GBP"])
         """
-        title = f"Beta on {'the portfolio' if pd.api.types.is_list_like(on) else plain(on)}"
+        title = f"Beta on {choices.benchmark(self._fit, on)[1]}"
         return _by_series(
-            self._fit, "beta", title, series, time, Look(ax, panels, sharey=True, zero=True), on=on, of=of
+            self._fit, "beta", title, series, time, Look(ax, panels, sharey=True, zero=True, every=every), on=on, of=of
         )
 
     def portfolio(

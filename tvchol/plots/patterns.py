@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from tvchol.base.labels import label_text
-from tvchol.base.types import Dates, Names
+from tvchol.base.types import Dates, Name, Weights
 from tvchol.errors import InputError
 from tvchol.plots import choices
-from tvchol.plots.fields import draw_field, map_axes
+from tvchol.plots.fields import draw_field, map_axes, mark_benchmark
 from tvchol.plots.style import BAND, COLOURS, AxesGrid, Look, axes, axis_label, draw_bands, meaning, plain, time_axis
 from tvchol.plots.subject import Figures
 
@@ -17,12 +17,13 @@ _DOTS = "; dots where the 90% band holds zero"
 
 
 class PatternPlots(Figures):
-    def map(self, series: Names, time: Dates = None, *, ax: Axes | None = None, of: str | None = None) -> Axes:
+    def map(self, series: Name | Weights, time: Dates = None, *, ax: Axes | None = None, of: str | None = None) -> Axes:
         """One series' correlation with all the others: a map if their coordinates allow one, and else bars.
 
         Args:
-            series: Its name, or its coordinates, such as {"lat": 0, "lon": 240}. The nearest cell is taken.
-            time: One date. By default the last that has draws.
+            series: Its name, or its coordinates, such as {"lat": 0, "lon": 240}. The nearest cell is taken. A region or
+                a portfolio will do too, as for `Fit.beta`.
+            time: One date, or a period for its mean. By default the last date that has draws.
             ax: The axes to draw on. By default new ones.
             of: "series" or "innovations", as for `Fit.covariance`.
 
@@ -32,30 +33,16 @@ class PatternPlots(Figures):
         Examples:
             >>> ax = fit.plot.map("USD", "2007-08-16")
         """
-        fit, names, date = self._fit, choices.names(self._fit, series), choices.one_date(self._fit, time)
-        if len(names) > 1:
-            raise InputError(f"A map is of one series, and {len(names)} were chosen. Give every coordinate.")
-        volatility, attributes = fit.volatility(date, of=of).compute(), fit.correlation(date, names, of=of).attrs
-        draws = (
-            fit.beta(names[0], date, of=of).compute()
-            * volatility.sel(row=names[0]).values[..., None]
-            / volatility.values
+        fit, (time, when), (members, name) = (
+            self._fit,
+            choices.period(self._fit, time),
+            choices.benchmark(self._fit, series),
         )
-        mean, ax = draws.mean(("chain", "draw")).assign_attrs(attributes), axes(ax, 8, 4.5)
-        draw_field(ax, fit._geometry, mean, np.nanquantile(draws.values, BAND, axis=(0, 1)), 1.0)
-        if both := map_axes(fit._geometry):
-            ax.plot(
-                *(fit._geometry.coordinate(name, names) for name in both),
-                "*",
-                color="gold",
-                markeredgecolor="black",
-                markersize=12,
-            )
-        ax.set_title(
-            f"{meaning(mean)} with {plain(names[0])} on {plain(label_text(date))}{_DOTS * bool(both)}",
-            loc="left",
-            fontsize="medium",
-        )
+        found, ax = fit._period_summary("correlation", time, BAND, on=series, of=of).compute(), axes(ax, 8, 4.5)
+        draw_field(ax, fit._geometry, found["mean"], found["quantiles"].values, 1.0)
+        mark_benchmark(ax, fit._geometry, members)
+        dots = _DOTS.replace("; d", "\nD") * bool(map_axes(fit._geometry))
+        ax.set_title(f"{meaning(found['mean'])} with {name} {when}{dots}", loc="left", fontsize="medium")
         return ax
 
     def modes(

@@ -152,7 +152,7 @@ for (const chart of document.querySelectorAll(".chart")) {
 for (const button of document.querySelectorAll("#changes button")) {
   button.addEventListener("click", () => {
     const change = data.changes[button.value];
-    choose(change.row, change.col, change.ends[1]);
+    choose(...change.pair, change.at);
     element("controls").parentElement.scrollIntoView();
   });
 }
@@ -161,4 +161,4 @@ for (const control of [slider, first, second]) control.addEventListener("input",
 addEventListener("resize", draw);
 element("scale").style.background = `linear-gradient(to right, ${data.colours.join()})`;
 slider.max = dates - 1;
-choose(data.changes[0]?.row ?? 0, data.changes[0]?.col ?? 0, dates - 1);
+choose(...(data.changes[0]?.pair ?? [0, Math.min(1, count - 1)]), dates - 1);

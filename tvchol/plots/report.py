@@ -19,10 +19,13 @@ from tvchol.base.version import __version__
 from tvchol.errors import ignoring
 from tvchol.plots import choices
 from tvchol.plots.accessor import Plots
+from tvchol.plots.changes import draw_timeline, timeline_height
 from tvchol.plots.dynamics import autocorrelations
 from tvchol.plots.factors import MOST_FACTORS
+from tvchol.plots.fields import map_axes
 from tvchol.plots.style import BAND
 from tvchol.plots.subject import Subject
+from tvchol.results.changes import as_texts
 from tvchol.results.findings import Finding, as_records
 from tvchol.sampler.convergence import RHAT_LIMIT
 
@@ -31,9 +34,9 @@ _MOST_DATES, _MOST_SERIES = 520, 300
 _TABLE_ROWS, _HORIZON = 12, 20
 
 
-def picture(draw: Callable[..., Any], width: float, height: float, panels: int = 1) -> str:
+def picture(draw: Callable[..., Any], width: float, height: float, panels: int = 1, shares_x: bool = True) -> str:
     figure, content = Figure((width, height), layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots(panels, sharex=True))
+    draw(ax=figure.subplots(panels, sharex=shares_x))
     with ignoring("Glyph .* missing"):  # the page's tables still show such names
         figure.savefig(content, format="png", dpi=110)
     return base64.b64encode(content.getvalue()).decode()
@@ -49,23 +52,31 @@ def _encoded(values: NDArray, dtype: str) -> str:
     return base64.b64encode(values.astype(dtype).tobytes()).decode()
 
 
-def _largest_changes(correlation: NDArray, rows: NDArray, cols: NDArray) -> list[dict[str, Any]]:
-    """From each pair's lowest to its highest mean. They are picked as extremes, so their bands flatter them."""
-    found = []
-    for pair in np.argsort(-np.ptp(correlation[0], axis=0), kind="stable")[:8]:
-        ends = sorted([int(correlation[0, :, pair].argmin()), int(correlation[0, :, pair].argmax())])
-        found.append(
-            {
-                "row": int(rows[pair]),
-                "col": int(cols[pair]),
-                "ends": ends,
-                "values": correlation[:, ends, pair].T.tolist(),
-            }
-        )
-    return found
+def _changes(fit: Subject, table: pd.DataFrame, names: list[str], dates: pd.Index) -> list[dict[str, Any]]:
+    """Each line's texts, with the places in the explorer of its first series and of the date by which it was done."""
+    times, texts = fit._stored.times, as_texts(table, fit._geometry, fit._stored.names).to_dict("records")
+    done = times.get_indexer(dates).searchsorted(times.get_indexer(table["latest"])).clip(max=len(dates) - 1)
+    shown = ([names.index(name) for name in map(str, series) if name in names] for series in table["series"])
+    return [
+        text | {"pair": [*dict.fromkeys([*places, *range(len(names))]), 0][:2], "at": int(at)}  # type: ignore[operator]
+        for text, places, at in zip(texts, shown, done, strict=True)
+    ]
 
 
-def _explorer(fit: Subject) -> dict[str, Any]:
+def _pictures_of_changes(fit: Subject, table: pd.DataFrame) -> list[tuple[str, str]]:
+    """The timeline, and the largest change of correlation in full. A grid without one compares its halves."""
+    found = [("Timeline", picture(partial(draw_timeline, fit, table), 9, timeline_height(table)))] if len(table) else []
+    times, lines, is_map = fit._stored.times, table[table["kind"] == "correlation"], bool(map_axes(fit._geometry))
+    if not (is_map or (len(lines) and 2 < fit.data.shape[1] <= _MOST_SERIES)):
+        return found
+    dates = times.get_indexer(lines["date"]) if len(lines) else np.array([len(times) // 2])
+    start, stop = dates[dates < dates[0]].max(initial=0), dates[dates > dates[0]].min(initial=len(times))
+    periods = slice(times[start], times[dates[0] - 1]), slice(times[dates[0]], times[stop - 1])
+    caption = "The largest change of correlation" if len(lines) else "The second half of the dates, less the first"
+    return [*found, (caption, picture(partial(Plots(fit).difference, *periods), 8, 4.8 if is_map else 7))]
+
+
+def _explorer(fit: Subject, changes: pd.DataFrame) -> dict[str, Any]:
     names = fit.data.columns[:_MOST_SERIES]
     dates = choices.dates(fit, min(_PAIR_VALUES // max(len(names) * (len(names) - 1) // 2, 1), _MOST_DATES))
     matrices = _bands(fit, "correlation", dates, names)
@@ -79,7 +90,7 @@ def _explorer(fit: Subject) -> dict[str, Any]:
         "volatility": _encoded(_bands(fit, "volatility", dates, names[order]), "<f4"),
         "range": [low, high],
         "colours": list(map(matplotlib.colors.to_hex, colours)),
-        "changes": _largest_changes(correlation, rows, cols),
+        "changes": _changes(fit, changes, list(map(str, names[order])), dates),
     }
 
 
@@ -110,9 +121,16 @@ def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
         if series > 1:
             caption = "The share of the forecast errors' variance, ten periods ahead, that comes from other series."
             figures.append(("Connectedness", caption, picture(plot.connectedness, 8, 3)))
-    if series > 1:
+    if series > 1 and map_axes(fit._geometry):
+        caption = "The patterns in which the field moves, and their shares of its movement."
+        figures.append(("Modes", caption, picture(partial(plot.modes, 2), 8, 9, 3, shares_x=False)))
+    elif series > 1:
         figures += [
-            ("Moving as one", "A higher share leaves less room to diversify.", picture(plot.eigenvalue_share, 8, 3)),
+            (
+                "Moving as one",
+                "The share of all movement that one pattern holds.",
+                picture(plot.eigenvalue_share, 8, 3),
+            ),
             (
                 "Direct links",
                 "Correlation that is left once all other series are allowed for.",
@@ -148,7 +166,7 @@ def rendered(template: str, **values: Any) -> str:
 
 def report_page(fit: Subject, facts: dict[str, str]) -> str:
     """`facts` are the lines of the fit's description; "Status" and "Checks" make the verdict."""
-    rows = _row_table(fit)
+    rows, changes = _row_table(fit), fit.changes()
     return rendered(
         "report.html",
         facts=facts,
@@ -159,6 +177,7 @@ def report_page(fit: Subject, facts: dict[str, str]) -> str:
         series=len(rows),
         rows=list(rows.sort_values("rhat", ascending=False).head(_TABLE_ROWS).itertuples()),
         figures=_figures(fit, bool(rows["regressors"].any())),
-        explorer=_explorer(fit),
+        explorer=_explorer(fit, changes),
+        pictures_of_changes=_pictures_of_changes(fit, changes),
         script=(Path(__file__).parent / "report.js").read_text(encoding="utf-8"),
     )

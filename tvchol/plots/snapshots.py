@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.special import ndtr
@@ -57,6 +58,26 @@ def ring(ax: Axes, names: Any, shown: np.ndarray) -> dict[int, complex]:
     return {node: np.exp(1j * angle) for node, angle in angles.items()}
 
 
+def draw_matrix(ax: Axes, mean: xr.DataArray, limits: tuple[float, float], marked: np.ndarray | None = None) -> str:
+    """Returns what a title should add."""
+    values, names, (low, limit) = mean.values, mean.indexes["row"], limits
+    image = ax.imshow(values, cmap=choices.colour_map(low, limit), vmin=low, vmax=limit, interpolation="nearest")
+    ticks, is_small = range(0, len(names), -(-len(names) // _MOST_TICKS)), len(names) <= choices.MOST_UNCLUSTERED
+    labels, size = [plain(names[tick]) for tick in ticks], "small" if len(names) <= 20 else "x-small"
+    ax.set_xticks(ticks, labels, rotation=90, fontsize=size)
+    ax.set_yticks(ticks, labels, fontsize=size)
+    for (i, j), value in np.ndenumerate(values) if is_small else ():
+        text = f"{value:.2f}" if 0.1 < limit < 100 else f"{value:.1g}"
+        text += "*" if marked is not None and marked[i, j] else ""
+        colour = "white" if abs(value) > 0.6 * limit else "black"
+        ax.text(j, i, text * (not np.isnan(value)), ha="center", va="center", color=colour, fontsize="x-small")
+    if marked is not None and not is_small:
+        rows, cols = np.nonzero(marked)
+        ax.scatter(cols, rows, min(6000 / len(names) ** 2, 12), color="black", linewidths=0, rasterized=True)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=axis_label(mean))
+    return ", ordered by clusters" * (not is_small) + part_text(len(ticks), len(names), "named")
+
+
 class SnapshotPlots(Figures):
     def matrix(
         self,
@@ -70,7 +91,7 @@ class SnapshotPlots(Figures):
         """A heat map of a matrix's posterior mean. A large one is ordered by clusters.
 
         Args:
-            time: One date. By default the last that has draws.
+            time: One date, or a period for its mean. By default the last date that has draws.
             what: The name of a method that gives matrices.
             series: Names of series. By default all.
             ax: The axes to draw on. By default new ones.
@@ -83,32 +104,13 @@ class SnapshotPlots(Figures):
             >>> ax = fit.plot.matrix("2007-08-16")
         """
         one_of("what", what, [name for name in QUANTITIES if name != "volatility"])
-        date, ax = choices.one_date(self._fit, time), axes(ax, 7, 6)
-        mean = self._fit.summary(what, (), [date], series, **{"of": of} if of else {})["mean"].isel(time=0)
-        values, names = mean.values, mean.indexes["row"]
-        order = choices.clustered(self._fit.summary("correlation", (), [date], series)["mean"].values[0])
-        values, names, is_correlation = values[np.ix_(order, order)], names[order], what.endswith("correlation")
-        low, limit = choices.colour_range(values, is_correlation)
-        image = ax.imshow(values, cmap=choices.colour_map(low, limit), vmin=low, vmax=limit, interpolation="nearest")
-        ticks = range(0, len(names), -(-len(names) // _MOST_TICKS))
-        labels, size = [plain(names[tick]) for tick in ticks], "small" if len(names) <= 20 else "x-small"
-        ax.set_xticks(ticks, labels, rotation=90, fontsize=size)
-        ax.set_yticks(ticks, labels, fontsize=size)
-        for (i, j), value in np.ndenumerate(values) if len(names) <= 12 else ():
-            colour = "white" if abs(value) > 0.6 * limit else "black"
-            ax.text(
-                j,
-                i,
-                f"{value:.2f}" if 0.1 < limit < 100 else f"{value:.1g}",
-                ha="center",
-                va="center",
-                color=colour,
-                fontsize="x-small",
-            )
-        arranged = ", ordered by clusters" * (len(names) > choices.MOST_UNCLUSTERED)
-        arranged += part_text(len(ticks), len(names), "named")
-        ax.set_title(f"{meaning(mean)} on {plain(label_text(date))}{arranged}", loc="left")
-        ax.figure.colorbar(image, ax=ax, shrink=0.8, label=axis_label(mean))
+        (time, when), ax = choices.period(self._fit, time), axes(ax, 7, 6)
+        mean = self._fit._period_summary(what, time, (), series, **{"of": of} if of else {})["mean"].compute()
+        alike = mean if what == "correlation" else self._fit._period_summary("correlation", time, (), series)["mean"]
+        order = choices.clustered(np.nan_to_num(alike.values))
+        limits = choices.colour_range(np.nan_to_num(mean.values), what.endswith("correlation"))
+        arranged = draw_matrix(ax, mean.isel(row=order, col=order), limits)
+        ax.set_title(f"{meaning(mean)} {when}{arranged}", loc="left")
         return ax
 
     def network(

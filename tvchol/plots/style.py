@@ -130,6 +130,8 @@ class Look(NamedTuple):
     panels: bool = False  # one small plot for each path, in place of one for all
     sharey: bool = False
     zero: bool = False
+    every: str | int | None = None  # for periods' means
+    window: int | None = None  # for a rolling one beside each path
 
 
 def draw_bands(times: pd.Index, paths: Mapping[str, NDArray], what: str, look: Look, label: str = "") -> Any:

@@ -25,7 +25,7 @@ _UNITS: dict[str, Any] = {
         "impulse_response gain group factor specific change previous_volatility",
         -2: "precision",
         "1": "correlation partial_correlation residuals factors factor_covariance inclusion relevance weight pit share "
-        "pattern probability explosive ratio",
+        "pattern probability q_value explosive ratio",
         _RATIO: "coefficients beta link",
         "%": "connectedness table pairwise to from net total floor",
     }.items()

@@ -47,15 +47,16 @@ def _directions(values: NDArray, count: int) -> NDArray:
     return vectors * np.where(np.linspace(1.001, 1, len(vectors)) @ vectors**3 < 0, -1, 1)
 
 
-def modes(selection: Selection, count: int, what: str, quantiles: Sequence[float], by_size: bool = False) -> xr.Dataset:
+def modes(
+    selection: Selection, count: int, what: str, quantiles: Sequence[float], weights: Any = None, by_size: bool = False
+) -> xr.Dataset:
     one_of("what", what, ("correlation", "covariance"))
     if whole_number("count", count, 1) > len(selection.chosen):
         raise InputError(f"count is {count}, and {len(selection.chosen)} series have only as many modes.")
     values = without_jumps(selection)[:, selection.chosen]
+    values, roots = np.nan_to_num(tamed(values) if what == "correlation" else values), selection.weights(weights) ** 0.5
     with one_blas_thread():
-        selection.reduction = Modes(
-            _directions(np.nan_to_num(tamed(values) if what == "correlation" else values), count), by_size
-        )
+        selection.reduction = Modes(_directions(values * roots, count), roots, by_size)
     summary, found = summary_of(selection, what, quantiles), {}
     for source, suffix in {"mean": "", "quantiles": "_quantiles"}.items():
         if source in summary:

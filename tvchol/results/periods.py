@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tvchol.base.labels import even_grid, pieces, time_positions
+from tvchol.base.labels import even_grid, is_mask, pieces, time_positions
 from tvchol.base.once import once
 from tvchol.clocks.scales import own_log_scales, span_of
 from tvchol.clocks.scores import completed
@@ -28,6 +28,7 @@ from tvchol.results.patterns import without_jumps
 from tvchol.results.reductions import Reduction
 from tvchol.results.samples import Sample, clear_autocorrelations, say_of
 from tvchol.results.selection import Selection
+from tvchol.store.read import Stored
 
 _LEAST_DRAWS, _TASK_VALUES = 400, 4e6
 _PATH_DATES, _ANCHOR_DATES, _ANCHOR_DRAWS, _PARTS = 24, 6, 5, 8  # that stand for a period
@@ -101,6 +102,13 @@ class _Draws:
 def path_mean(draws: xr.DataArray) -> xr.DataArray:
     draws = draws.drop_vars("explosive", errors="ignore")
     return draws.mean("time", keep_attrs=True) if "time" in draws.dims else draws.drop_vars("time")
+
+
+def dates_of_period(stored: Stored, time: Any) -> NDArray:
+    """Positions among all the dates. A mask may also be one of the dates with draws."""
+    if is_mask(time) and not isinstance(time, pd.Series) and np.shape(time) == stored.kept_times.shape:
+        return stored.kept_places[time_positions(stored.kept_times, time)]
+    return time_positions(stored.times, time)
 
 
 class Periods:
@@ -203,9 +211,7 @@ class Periods:
     def draws(self, time: Any) -> xr.DataArray:
         """As (chain, draw, ...), for any one date or period."""
         stored, shape = self._stored, self._one.shape[2:]
-        is_of_kept = np.shape(time) == stored.kept_times.shape and np.asarray(time).dtype == bool
-        dates = stored.kept_places[time_positions(stored.kept_times, time)] if is_of_kept else None
-        dates = time_positions(stored.times, time) if dates is None else dates
+        dates = dates_of_period(stored, time)
         if not dates.ndim or (self._name in _OF_INVERSE and len(stored.names) > _MOST_INVERTED):
             found = self._path_draws(time if not dates.ndim else self._kept(dates, _PATH_DATES))
         else:

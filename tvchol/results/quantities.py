@@ -1,5 +1,6 @@
 """What can be computed from a draw: which rows it needs, its dimensions, and how to compute it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,16 +16,17 @@ from tvchol.results.reductions import Reduction
 
 _MATRICES = ("covariance", "correlation", "precision", "partial_correlation")
 _OF_INVERSE, _OF_LINKS = ("precision", "partial_correlation"), ("coefficients", "relevance")
+_ON = ("beta", "correlation_on")
 _BATCH_BYTES = 2e6  # of matrices built at a time, so that they are still in the cache when they are used
 _MOST_WHOLE = 40  # series
 
 
 @dataclass(frozen=True, repr=False)
 class Quantity:
-    """One of the matrices, "volatility", "relevance", "portfolio" (its volatility) or "beta".
+    """One of the matrices, "volatility", "relevance", "portfolio" (its volatility), "beta" or "correlation_on".
 
     "relevance" is 1 where a coefficient's size exceeds `parameter (k, k)`; a portfolio's `parameter` is its
-    weights, and a beta's are those of the benchmark.
+    weights, and those of the last two are the benchmark's.
     """
 
     name: str
@@ -40,7 +42,7 @@ class Quantity:
     def dims(self) -> tuple[str, ...]:
         if self.reduction:
             return self.reduction.dims
-        return {"portfolio": (), "volatility": ("row",), "beta": ("row",)}.get(self.name, ("row", "col"))
+        return () if self.name == "portfolio" else ("row",) if self.name in ("volatility", *_ON) else ("row", "col")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,7 +61,8 @@ class Quantity:
     def batch(self) -> int:
         side = len(self.chosen if self.order is None else self.order)
         is_whole = self.name in (*_MATRICES, *_OF_LINKS) and not self._is_by_products
-        matrix = side**2 if is_whole else side * min(side, 64) * (self.name == "volatility" or self._is_by_products)
+        has_variances = self.name in ("volatility", "correlation_on")
+        matrix = side**2 if is_whole else side * min(side, 64) * (has_variances or self._is_by_products)
         return max(int(_BATCH_BYTES // (8 * (matrix + len(self.rows) * (1 + self.pilot_loading.shape[1])))), 1)
 
     def form(self, ordering: int, beta: NDArray, variance: NDArray, loading: NDArray, common: NDArray) -> Form:
@@ -104,9 +107,10 @@ class Quantity:
             normalise(values, -1.0 if self.name in _OF_INVERSE else 1.0)
         elif self.name == "volatility":
             values = np.sqrt(values.diagonal(axis1=1, axis2=2))
-        elif self.name in ("portfolio", "beta"):
-            variance = (shared := values @ self.parameter) @ self.parameter
-            values = np.sqrt(variance) if self.name == "portfolio" else shared / variance[:, None]
+        elif self.name == "portfolio":
+            values = np.sqrt(values @ self.parameter @ self.parameter)
+        elif self.name in _ON:
+            values = self._on_benchmark(values @ self.parameter, lambda: whole[:, self.chosen, self.chosen])
         return self.reduction.of_values(values) if self.reduction else values
 
     def _unreduced(self, form: Form) -> NDArray:
@@ -125,7 +129,12 @@ class Quantity:
         if self.name == "portfolio":
             return np.sqrt(form.variance_of(weights))
         shared = form.times(weights[:, None])[:, self.places, 0]
-        return shared / (shared @ self.parameter)[:, None]
+        return self._on_benchmark(shared, lambda: form.variances(self.places))
+
+    def _on_benchmark(self, shared: NDArray, variances: Callable[[], NDArray]) -> NDArray:
+        """From each series' covariance with it."""
+        variance = (shared @ self.parameter)[:, None]
+        return shared / variance if self.name == "beta" else (shared / np.sqrt(variance * variances())).clip(-1, 1)
 
     @property
     def has_cheap_bands(self) -> bool:

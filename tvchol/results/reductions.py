@@ -56,7 +56,7 @@ class Function:
 class GroupMeans:
     """Over the pairs of different series, so a group of one has no mean within it."""
 
-    members: NDArray  # (N, groups) ones and zeros
+    members: NDArray  # (N, groups) weights, and 0 for the others
     dims: tuple[str, ...]
 
     @property
@@ -72,7 +72,7 @@ class GroupMeans:
         members = self.members
         sums = members.T @ times(members) - (members.T * diagonal[:, None]) @ members
         pairs = np.outer(members.sum(axis=0), members.sum(axis=0)) - members.T @ members
-        return sums / np.where(pairs > 0, pairs, np.nan)
+        return sums / np.where(pairs > 1e-12 * members.sum(axis=0) ** 2, pairs, np.nan)
 
 
 def group_members(groups: Any, geometry: Geometry, names: pd.Index) -> pd.DataFrame:
@@ -102,6 +102,7 @@ class Modes:
     """Each mode's pattern, and then its share. A draw's modes take the order and signs that best match `reference`."""
 
     reference: NDArray  # (N, modes)
+    roots: NDArray  # (N,) of the series' weights
     by_size: bool = False  # whether they go in the order of their shares instead
     dims: tuple[str, ...] = ("mode", "entry")
 
@@ -130,6 +131,7 @@ class Modes:
         return np.take_along_axis(values, chosen, 1), np.take_along_axis(vectors, chosen[:, None], 2)
 
     def of_values(self, values: NDArray) -> NDArray:
+        values = values * np.outer(self.roots, self.roots)
         return self._labelled(*self._eigenpairs(values, self.reference), values.trace(axis1=1, axis2=2))
 
     def of_products(self, times: Times, diagonal: NDArray) -> NDArray:
@@ -138,16 +140,16 @@ class Modes:
         start = np.linalg.qr(np.hstack([self.reference, generator.normal(size=(series, _SPARE_COLUMNS))]))[0]
         if (most := min(_CHECKED_STEPS[-1], series // start.shape[1])) < _CHECKED_STEPS[0]:
             return self.of_values(times(np.eye(series)))
-        basis = np.broadcast_to(start, (len(diagonal), *start.shape))
-        images = newest = times(basis)
+        basis, roots = np.broadcast_to(start, (len(diagonal), *start.shape)), self.roots[:, None]
+        images = newest = roots * times(roots * basis)
         for step in range(2, most + 1):
             for _ in range(2):
                 newest = np.linalg.qr(newest - basis @ (basis.mT @ newest))[0]
-            basis, newest = np.concatenate([basis, newest], axis=2), times(newest)
+            basis, newest = np.concatenate([basis, newest], axis=2), roots * times(roots * newest)
             images = np.concatenate([images, newest], axis=2)
             if step in (*_CHECKED_STEPS, most):
                 values, turn = self._eigenpairs(basis.mT @ images, basis.mT @ self.reference)
                 left = np.linalg.norm(images @ turn - basis @ turn * values[:, None], axis=1)
                 if (left < _TOLERANCE * values).all():
                     break
-        return self._labelled(values, basis @ turn, diagonal.sum(axis=1))
+        return self._labelled(values, basis @ turn, diagonal @ self.roots**2)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tvchol.base.labels import is_mask, time_coordinate, time_positions
 from tvchol.errors import InputError
 from tvchol.panel import activity
-from tvchol.panel.weights import annual_factors
+from tvchol.panel.weights import annual_factors, series_weights
 from tvchol.results.blocks import Source
 from tvchol.results.lazy import LazyDraws, lazy_draws, lazy_inclusion, lazy_summary
 from tvchol.results.quantities import make_quantity
@@ -65,16 +65,23 @@ class Selection:
         stored = self.stored
         return Source(stored, make_quantity(name, stored.design, self.chosen, parameter, stored.order, self.reduction))
 
-    def by_groups(self, groups: Any, name: str) -> "Selection":
+    def by_groups(self, groups: Any, name: str, weights: Any = None) -> "Selection":
         """From now on `row` and `col` stand for the groups, if there are any."""
         if groups is not None:
             members = group_members(groups, self.stored.geometry, self.stored.names).iloc[self.chosen]
+            members = members.mul(self.weights(weights), axis=0)
             self.chosen, members = self.chosen[members.any(axis=1)], members.loc[members.any(axis=1), members.any()]
             if members.empty:
                 raise InputError("None of the chosen series is in a group.")
             self.reduction = GroupMeans(members.to_numpy(float), ("row",) if name == "volatility" else ("row", "col"))
             self.labels |= dict.fromkeys(("row", "col"), members.columns)
+        elif weights is not None:
+            raise InputError("weights are for the means of groups. Give groups too.")
         return self
+
+    def weights(self, given: Any) -> NDArray:
+        """Of the chosen series."""
+        return series_weights(given, self.stored.geometry, self.stored.names)[self.chosen]
 
     def through(self, function: Callable[[NDArray], Any]) -> "Selection":
         """It is tried on covariances of the data's sizes, to learn its shape."""

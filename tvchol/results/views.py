@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import stdtr
 
 from tvchol.base.labels import even_grid, time_coordinate
 from tvchol.base.limits import BLOCK_BYTES, check_memory
@@ -19,6 +22,8 @@ from tvchol.store.labels import decode_labels
 from tvchol.store.read import Stored
 from tvchol.store.tree import OnDemand, readable
 from tvchol.terms.drivers import driver_names
+
+_DOF = 100  # of a z-score, as its standard deviation comes from a few hundred draws
 
 
 def labelled_group(group: xr.Dataset) -> xr.Dataset:
@@ -139,8 +144,41 @@ def summary_of(selection: Selection, name: str, quantiles: Sequence[float], para
     return selection.summary(name, quantiles, parameter)
 
 
+def _q_values(mean: NDArray, sd: NDArray) -> NDArray:
+    """Benjamini and Hochberg's, over the entries that can change."""
+    from scipy.stats import false_discovery_control  # which is slow to import
+
+    found, can_change = np.where(np.isnan(mean), np.nan, 1.0), np.asarray(sd > 1e-9 * np.abs(mean))
+    if can_change.any():
+        found[can_change] = false_discovery_control(
+            2 * stdtr(_DOF, -np.abs(np.asarray(mean)[can_change] / np.asarray(sd)[can_change]))
+        )
+    return found
+
+
 def difference(first: xr.DataArray, second: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
     """Draw by draw, as the errors of two dates or periods may be correlated."""
     change = (second - first).assign_attrs(first.attrs)
     rises = ((change > 0) + 0.5 * (change == 0)).where(change.notnull()).mean(("chain", "draw"))
-    return draw_summary(change, quantiles).assign(probability=rises)
+    summary = draw_summary(change, quantiles)
+    both = (summary[name].data.rechunk(-1) for name in ("mean", "sd"))
+    return summary.assign(probability=rises, q_value=rises.copy(data=da.map_blocks(_q_values, *both, dtype=float)))
+
+
+def difference_table(first: xr.DataArray, second: xr.DataArray, is_symmetric: bool) -> pd.DataFrame:
+    found, over = difference(first, second, (0.05, 0.95)), ("chain", "draw")
+    low, high = (found["quantiles"].isel(quantile=at, drop=True) for at in (0, 1))
+    columns = {
+        "before": first.mean(over),
+        "after": second.mean(over),
+        "change": found["mean"],
+        "low": low,
+        "high": high,
+    }
+    found = xr.Dataset(columns | {name: found[name] for name in ("probability", "q_value")}).compute()
+    table = (found if found.dims else found.expand_dims("entry")).to_dataframe(list(first.dims[2:]) or None)
+    is_shown = table["low"] < table["high"]  # not a correlation's diagonal, nor a pair that nothing ties
+    if is_symmetric and "col" in found.dims:
+        is_shown &= np.triu(np.ones(found["change"].shape, bool)).ravel()
+    table = table[is_shown].reset_index(drop=not found.dims)
+    return table.iloc[np.lexsort((-table["change"].abs(), table["q_value"]))].reset_index(drop=True)

@@ -47,6 +47,7 @@ def started(
     origin = Origin(
         exog=stored.exog.columns.tolist(),
         dates=len(stored.times),
+        fitted_dates=len(stored.times),
         store=header.names_for_trackers[0],
         reading=header.reading,
         adapt=bool(adapt),

@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from tvchol.base.labels import label_text
 from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.errors import listing, warn
 from tvchol.panel.schedule import Schedule, Timetable
 from tvchol.predict.forecast import coming
-from tvchol.results import findings
+from tvchol.results import changes, findings
 from tvchol.results.describe import factor_count, missed
 from tvchol.tracking.track import Track
+
+_RECENT_DATES, _UNSEEN_DATES = 250, 20  # for which a change is new; and at a fit's end, too few to show one
+_SURE = 0.95
 
 
 def as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
@@ -30,10 +34,41 @@ def track_findings(track: Track) -> list[findings.Finding]:
     past = state.past if len(state.past.starts) == len(seen) else Schedule.blank(len(seen))
     centres = state.design.centres(state.design.known.features(past).values)
     innovations = errors if state.design.lags.width else seen.to_numpy() - centres
-    checked = findings.Checked(
+    given = findings.Checked(
         seen, innovations, errors, errors[:, :0], form, state.design, state.model, past.starts, is_tracked=True
     )
-    return findings.findings(checked._replace(is_field=track.geometry.is_field), as_tasks(None))
+    return findings.findings(given._replace(is_field=track.geometry.is_field), as_tasks(None))
+
+
+def new_changes(track: Track) -> pd.DataFrame:
+    """The lasting changes that the fit could not have seen. As it is asked daily, it lists only those that are sure."""
+    state, seen, origin = track.series, track.seen.loc[:, track.alive()], track.origin
+    new = min(origin.dates - origin.fitted_dates if origin.fitted_dates else _RECENT_DATES, _RECENT_DATES)
+    past = state.past if len(state.past.starts) == len(seen) else Schedule.blank(len(seen))
+    features = state.design.known.features(past).values
+    values = seen.to_numpy() - state.design.known.means(features)[:, track.alive()]
+    some = slice(None if new else 0)
+    found = changes.changes_table(
+        seen[some], values[some], features[some, ~state.design.known.is_clock], as_tasks(None)
+    )
+    is_new = seen.index.get_indexer(found["latest"]) >= len(seen) - new - _UNSEEN_DATES
+    return found[is_new & (found["probability"] > _SURE)]
+
+
+def checked(track: Track, changed: pd.DataFrame) -> list[findings.Finding]:
+    """What the model misses, and then these changes."""
+    texts = changes.as_texts(changed, track.geometry, track.names).itertuples()
+    return track_findings(track) + [
+        findings.Finding(
+            "change",
+            line.series,
+            line.earliest,
+            line.latest,
+            line.after / line.before if line.kind == "volatility" else np.nan,
+            f"The {line.kind} of {text.series} went from {text.before} to {text.after} around {text.date}.",
+        )
+        for line, text in zip(changed.itertuples(), texts, strict=True)
+    ]
 
 
 def warn_of_findings(track: Track) -> None:

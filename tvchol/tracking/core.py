@@ -49,6 +49,7 @@ class Origin(NamedTuple):
     calls: Sequence[str] = ()  # the `call_digest` of each fit that it has followed, the present one last
     order: Sequence[str] | None = None  # as the user gave it, for a refit
     asked: Mapping[str, Any] = {}  # the lags and cycles as the user gave them, for a refit
+    fitted_dates: int = 0  # how many of the dates the fit saw, if that is known
     keeps_dropped: bool = False  # whether a dropped series stays in the filter for as long as it is alive
 
     def has_followed(self, other: "Origin") -> bool:

@@ -11,9 +11,10 @@ import xarray as xr
 from tvchol.base.labels import label_text
 from tvchol.errors import listing, readable
 from tvchol.predict.risk.calibration import LOSSES
+from tvchol.results import changes
 from tvchol.results.export import inert, written_whole
 from tvchol.results.findings import as_records
-from tvchol.tracking.checking import track_findings
+from tvchol.tracking.checking import checked, new_changes
 from tvchol.tracking.desk import Questions
 from tvchol.tracking.portfolios import last_day
 from tvchol.tracking.tracker import Tracker
@@ -50,7 +51,8 @@ def outcome(tracker: Tracker, step: Update, asked: Questions, horizon: int, move
     found: dict[str, Any] = {"after": label_text(tracker.time), "new_dates": step.dates}
     found |= {"added": list(map(str, step.added)), "dropped": list(map(str, step.dropped))}
     found["inactive"] = list(map(str, active.indexes["row"][~active.values]))
-    found["findings"] = as_records(track_findings(tracker._track))
+    found["findings"] = as_records(checked(tracker._track, changed := new_changes(tracker._track)))
+    found["changes"] = changes.as_records(changed)
     found |= {} if moved is None else {"refit": _refit(moved)}
     if weights is None:
         return found
@@ -90,7 +92,9 @@ def as_text(found: dict[str, Any]) -> list[str]:
     lines = [
         f"{name.capitalize()}: {listing(found[name], 20)}." for name in ("added", "dropped", "inactive") if found[name]
     ]
-    lines += [f"Missed, {each['start']} to {each['end']}: {each['advice']}" for each in found["findings"]]
+    for each in found["findings"]:
+        title = "Changed" if each["kind"] == "change" else "Missed"
+        lines.append(f"{title}, {each['start']} to {each['end']}: {each['advice']}")
     lines += [
         f"Refit: {each['name']}: {readable(each['before'])} to {readable(each['after'])}."
         for each in found.get("refit", ())
@@ -131,7 +135,7 @@ def _as_table(found: dict[str, Any]) -> pd.DataFrame:
                 "value": each["ratio"],
             }
         )
-    for part, content in (each for each in found.items() if each[0] != "findings"):
+    for part, content in (each for each in found.items() if each[0] not in ("findings", "changes")):
         if not isinstance(content, list):
             lines += [{"part": "summary", "measure": part, "value": content}] * (
                 part not in ("after", "drift", "calibrated")

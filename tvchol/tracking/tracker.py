@@ -171,12 +171,13 @@ class Tracker:
         Cycles, leads, spikes and thin trading are sought in all the dates that it remembers, up to 1,000.
 
         Returns:
-            A frame like that of `Fit.check`.
+            A frame like that of `Fit.check`. A lasting change since the fit, within those 250 dates and over 95% sure,
+            has the `kind` "change". It happened between `start` and `end`.
 
         Examples:
             >>> kinds = tracker.check()["kind"].tolist()
         """
-        return findings.as_frame(checking.track_findings(self._track))
+        return findings.as_frame(checking.checked(self._track, checking.new_changes(self._track)))
 
     @with_meaning
     def forecast(
