@@ -69,10 +69,12 @@ def as_texts(table: pd.DataFrame, geometry: Geometry, names: pd.Index) -> pd.Dat
     texts = table.astype(object)
     for column in DATES:
         texts[column] = list(map(label_text, table[column]))
+    # Enough digits to show the change itself, as of a temperature in kelvin.
+    relative = table[NUMBERS[:2]].abs().max(axis=1) / ((table["after"] - table["before"]).abs() + 1e-300)
+    digits = np.clip(np.log10(relative + 1) + 2, 3, 9).astype(int)
+    forms = np.where(table["kind"] == "correlation", ".2f", [f".{count}g" for count in digits])
     for column in NUMBERS[:2]:
-        texts[column] = [
-            format(value, ".2f" if kind == "correlation" else ".3g") for kind, value in table[["kind", column]].values
-        ]
+        texts[column] = list(map(format, table[column], forms))
     texts["probability"] = [f"{value:.0%}" if value < 0.995 else ">99%" for value in table["probability"]]
     return texts.assign(series=[place_text(each, geometry, names) for each in table["series"]])
 
