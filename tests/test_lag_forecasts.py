@@ -139,7 +139,7 @@ def test_the_figures_and_the_report(known):
     arrows = [each for each in known.plot.spillovers().texts if each.arrow_patch]
     assert max(arrows, key=lambda each: each.arrow_patch.get_linewidth()).xyann == pytest.approx((0, 1))  # from a
     with pytest.warns(TvcholWarning, match="Of the 2 given"):
-        known.plot.matrix(dates)
+        known.plot.network(dates)
     page = report_page(known, known._facts())
     assert all(text in page for text in ("<h2>Responses", "<h2>Connectedness", "<b>innovations"))
     plt.close("all")

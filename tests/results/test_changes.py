@@ -12,6 +12,7 @@ import tvchol
 from tvchol.cli.main import main
 from tvchol.clocks.course import Course
 from tvchol.clocks.swings import distinct, swings
+from tvchol.results.changes import place_text
 
 AT = np.arange(600)
 LATE = AT >= 350
@@ -107,8 +108,9 @@ def test_a_region_of_a_wide_grid_is_named_with_its_unsearched_cells():
     values = normals(400, 256).reshape(400, 16, 16)
     values[200:, 2:8, 3:9] = (values[200:, 2:8, 3:9] + normals(200, 1)[..., None]) / np.sqrt(2)
     fit = quick_fit(xr.DataArray(values, {"time": range(400), "y": range(16), "x": range(16)}))
-    assert set(only_line(fit).series) == {f"{y} {x}" for y in range(2, 8) for x in range(3, 9)}
-    assert "36 cells, y 2 to 7, x 3 to 8" in fit.plot.changes().get_yticklabels()[0].get_text()
+    line = only_line(fit)
+    assert set(line.series) == {f"{y} {x}" for y in range(2, 8) for x in range(3, 9)}
+    assert place_text(line.series, fit._geometry, fit.data.columns) == "36 cells, y 2 to 7, x 3 to 8"
 
 
 @given(st.integers(0, 10_000), st.floats(0.5, 0.999))

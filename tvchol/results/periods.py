@@ -206,7 +206,11 @@ class Periods:
 
     def _path_draws(self, time: Any) -> da.Array:
         found = path_mean(self._path(time)).data
-        return da.concatenate([found.reshape(-1, *found.shape[2:])] * (self._count // np.prod(found.shape[:2])))
+        found = found.reshape(-1, *found.shape[2:])
+        if (repeats := self._count // len(found)) == 1:
+            return found
+        chunks = tuple(repeats * size for size in found.chunks[0]), *found.chunks[1:]
+        return found.map_blocks(np.repeat, repeats, 0, chunks=chunks, dtype=float)
 
     def draws(self, time: Any) -> xr.DataArray:
         """As (chain, draw, ...), for any one date or period."""
