@@ -90,7 +90,7 @@ def test_a_season_a_trend_and_a_shift_are_no_covariance():
     time = np.arange(600)[:, None]
     moves = np.cos(2 * np.pi * time / 12) * [2, -2] + time / 600 * [3, 0] + (time >= 500) * np.array([0, -2])
     fit = sound_fit((pair(np.full(600, 0.5)) + moves).set_axis(MONTHS), dates=10)
-    assert fit.chosen == {"factors": 0, "lags": 0, "cycles": ("year",), "detrended": ("a", "b")}
+    assert fit.chosen == {"factors": 0, "lags": 0, "cycles": ("year",), "detrended": ("a", "b"), "clocks": 0}
     assert np.abs(path(fit)[0] - 0.5).max() < 0.12
     assert np.abs(fit.mean().mean(("chain", "draw")).values - moves[fit._stored.kept_places]).mean() < 0.15
     np.testing.assert_allclose(fit.forecast(12)["mean"].mean("horizon"), [3, -2], atol=0.4)
