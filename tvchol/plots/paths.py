@@ -51,7 +51,7 @@ def _drawn(fit: Subject, summary: xr.Dataset, paths: dict[str, NDArray], title: 
         ends = np.column_stack([pd.Index(every).get_indexer(summary[name].values) for name in ("start", "end")])
         times, paths = fit._stored.times[ends.ravel()], {name: band.repeat(2, axis=1) for name, band in paths.items()}
         title += ", by period"
-    elif count * (1 if look.panels else len(paths)) > _MOST_POINTS and "orrelation" in title:
+    elif look.averages and count * (1 if look.panels else len(paths)) > _MOST_POINTS:
         starts = np.arange(0, count, step := -(-count // _AVERAGED_POINTS))
         lengths = np.diff(starts, append=count)
         paths = {name: np.add.reduceat(band, starts, axis=1) / lengths for name, band in paths.items()}
@@ -133,7 +133,7 @@ class PathPlots(Figures):
             "correlation",
             pairs,
             time,
-            Look(ax, panels, sharey=True, zero=True, every=every, window=window),
+            Look(ax, panels, sharey=True, zero=True, every=every, window=window, averages=True),
             of,
         )
 

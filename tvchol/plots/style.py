@@ -132,6 +132,7 @@ class Look(NamedTuple):
     zero: bool = False
     every: str | int | None = None  # for periods' means
     window: int | None = None  # for a rolling one beside each path
+    averages: bool = False  # whether long paths are shown as means of a few dates
 
 
 def draw_bands(times: pd.Index, paths: Mapping[str, NDArray], what: str, look: Look, label: str = "") -> Any:

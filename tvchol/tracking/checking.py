@@ -25,14 +25,20 @@ def as_warned(found: Sequence[findings.Finding]) -> list[list[str]]:
     ]
 
 
+def _past_features(track: Track) -> Schedule:
+    """Of the remembered dates. They are blank if the tracker did not keep their schedule."""
+    state, dates = track.series, len(track.seen)
+    return state.design.known.features(state.past if len(state.past.starts) == dates else Schedule.blank(dates))
+
+
 @one_blas_thread()
 def track_findings(track: Track) -> list[findings.Finding]:
     state, alive = track.series, np.where(track.alive(), 1, np.nan)
     errors, seen = state.memory.left[0] * alive, track.seen * alive
     form = coming(*track.ahead_with(np.zeros((1, len(track.origin.exog))), Schedule.blank(1)))[0].form
     # With lags, the errors stand in for the innovations, whose outside regressors are not kept.
-    past = state.past if len(state.past.starts) == len(seen) else Schedule.blank(len(seen))
-    centres = state.design.centres(state.design.known.features(past).values)
+    past = _past_features(track)
+    centres = state.design.centres(past.values)
     innovations = errors if state.design.lags.width else seen.to_numpy() - centres
     given = findings.Checked(
         seen, innovations, errors, errors[:, :0], form, state.design, state.model, past.starts, is_tracked=True
@@ -44,8 +50,7 @@ def new_changes(track: Track) -> pd.DataFrame:
     """The lasting changes that the fit could not have seen. As it is asked daily, it lists only those that are sure."""
     state, seen, origin = track.series, track.seen.loc[:, track.alive()], track.origin
     new = min(origin.dates - origin.fitted_dates if origin.fitted_dates else _RECENT_DATES, _RECENT_DATES)
-    past = state.past if len(state.past.starts) == len(seen) else Schedule.blank(len(seen))
-    features = state.design.known.features(past).values
+    features = _past_features(track).values
     values = seen.to_numpy() - state.design.known.means(features)[:, track.alive()]
     some = slice(None if new else 0)
     found = changes.changes_table(
