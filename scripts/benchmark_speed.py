@@ -1,20 +1,23 @@
 """Speed, as ratios within one run. statsmodels and R's shrinkTVP and factorstochvol are timed if installed."""
 
 import argparse
+import json
 import subprocess
 import sys
+import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from benchmarks import efficiency, sweep_cost, whole_fit
+import xarray as xr
+from benchmarks import efficiency, sweep_cost, waits, whole_fit
 from benchmarks.paper_examples import load_sets
 
 import tvchol
 
-PARTS = ("sweep", "efficiency", "row", "panel", "versions", "waits", "fit", "mean", "bands", "start")
+PARTS = ("sweep", "efficiency", "row", "panel", "long", "store", "results", "update", "fit", "mean", "bands", "start")
+_MOST_PEER_FACTORS = 9  # with more it is slower still, and takes minutes
 
 
 def sweep(_: argparse.Namespace) -> None:
@@ -61,7 +64,7 @@ def _compare(data: pd.DataFrame, runs: dict) -> list:
 def row(arguments: argparse.Namespace) -> None:
     print("Each of the first ten of 21 series on the other 20: CPU seconds, and effective draws of beta for each")
     runs = {"tvchol": efficiency.row_with_tvchol, "shrinkTVP": efficiency.row_with_shrink_tvp}
-    data = _returns(arguments).iloc[:1000, :21]
+    data = _returns(arguments.panel[0]).iloc[:1000, :21]
     found = [_compare(data[[*data.columns.drop(name), name]], runs) for name in data.columns[:10]]
     medians = {"tvchol's medians": [ours[1] for ours, _ in found]}
     if found[0][1]:
@@ -70,40 +73,78 @@ def row(arguments: argparse.Namespace) -> None:
         print(f"  {name}: geometric mean {np.exp(np.log(each).mean()):.0f}, from {min(each):.0f} to {max(each):.0f}")
 
 
+def _side_by_side(job: str, data: pd.DataFrame, other: str | None, grid: xr.DataArray | None = None) -> list[dict]:
+    """The figures of a job in benchmarks/waits.py: this version's, and any other's."""
+    found = []
+    for python in filter(None, (sys.executable, other)):
+        with tempfile.TemporaryDirectory() as folder:
+            data.rename(columns=str).to_parquet(Path(folder, "panel.parquet"))
+            if grid is not None:
+                grid.to_netcdf(Path(folder, "grid.nc"))
+            command = [python, "-P", waits.__file__, job, folder]
+            found.append(
+                json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+            )
+    for name, ours in found[0].items():
+        theirs = [f"; the other version {each[name]:.3g}, a ratio of {ours / each[name]:.2f}" for each in found[1:]]
+        print(f"  {name}: {ours:.3g}", *theirs, sep="", flush=True)
+    return found
+
+
 def panel(arguments: argparse.Namespace) -> None:
-    data = _returns(arguments).iloc[:1000]
-    print(f"{data.shape[1]} series: CPU seconds, and effective draws of the last date's correlations for each")
-    runs = {"factors=auto": partial(efficiency.panel_with_tvchol, factors="auto")}
-    for count in dict.fromkeys((max(efficiency.auto_factors(data.to_numpy()), 1), 4)):
-        runs[f"factorstochvol with {count}"] = partial(efficiency.with_factor_stochvol, factors=count)
-    _compare(data, runs)
+    ratios = []
+    for file in arguments.panel:
+        data = _returns(file).iloc[:1000]
+        print(f"{data.shape[1]} series: effective draws of the last date's correlations for each CPU second")
+        ours, *others = _side_by_side("draws", data, arguments.other_python)
+        counts = sorted({2, 4, min(max(ours["factors"], 1), _MOST_PEER_FACTORS)})
+        peers = {count: efficiency.with_factor_stochvol(data.to_numpy(), count) for count in counts}
+        for count, found in peers.items():
+            line = "{:.1f} s, median {:.1f}, 5th percentile {:.2f}".format(*found) if found else "not installed"
+            print(f"  factorstochvol with {count} factors: {line}", flush=True)
+        best = max((found[1] for found in peers.values() if found), default=np.nan)
+        ratios.append(ours["median"] / np.array([best, others[0]["median"] if others else np.nan]))
+    print("Medians over factorstochvol's best and the other version's:", *np.round(ratios, 1))
+    print("Their geometric means:", np.exp(np.log(ratios).mean(axis=0)).round(1))
 
 
-def versions(arguments: argparse.Namespace) -> None:
-    data = _returns(arguments, 1400)
-    print(f"A default fit of {data.shape[1]} series by 1,000 dates, and the filter on {len(data) - 1000} more")
-    for python in filter(None, (sys.executable, arguments.other_python)):
-        whole_fit.report_version(python, data)
+def long(arguments: argparse.Namespace) -> None:
+    for dates, other in ((10_000, None), (100_000, arguments.other_python)):
+        print(f"Ten series of {dates:,} dates, with draws at 100")
+        _side_by_side("long", whole_fit.factor_panel(dates, 10), other)
 
 
-def waits(arguments: argparse.Namespace) -> None:
-    print("From the shell: seconds from an empty cache to the demo's picture, and CPU seconds of a day's update")
-    for python in filter(None, (sys.executable, arguments.other_python)):
-        whole_fit.report_waits(python, _returns(arguments, 1004).iloc[:1004, :58])
+def store(arguments: argparse.Namespace) -> None:
+    data = _returns(arguments.panel[0])
+    print(f"{data.shape[1]} series with factors")
+    _side_by_side("store", data, arguments.other_python)
 
 
-def _returns(arguments: argparse.Namespace, dates: int = 1000) -> pd.DataFrame:
-    return tvchol.read_table(arguments.panel) if arguments.panel else whole_fit.factor_panel(dates, 100)
+def results(arguments: argparse.Namespace) -> None:
+    cells = whole_fit.factor_panel(300, 252).to_numpy().reshape(-1, 12, 21)
+    grid = xr.load_dataarray(arguments.grid) if arguments.grid else xr.DataArray(cells, dims=("time", "y", "x"))
+    print(f"CPU time over that of the fit; the grid has {dict(grid.sizes)}")
+    _side_by_side("results", _returns(arguments.panel[0]), None, grid)
+
+
+def update(arguments: argparse.Namespace) -> None:
+    data = _returns(arguments.panel[0])
+    print(f"A day's update of {data.shape[1]} series, from the shell")
+    _side_by_side("update", data, arguments.other_python)
+
+
+def _returns(file: str | None) -> pd.DataFrame:
+    return tvchol.read_table(file) if file else whole_fit.factor_panel(1000, 100)
 
 
 def fit(arguments: argparse.Namespace) -> None:
-    data = _returns(arguments)
+    data = _returns(arguments.panel[0])
     print(f"A default fit of {data.shape[1]} series by {len(data)} dates")
     whole_fit.report_fit(data)
 
 
 def mean(arguments: argparse.Namespace) -> None:
-    data = _returns(arguments)
+    data = _returns(arguments.panel[0])
     print(f"The mean covariance of {data.shape[1]} series at {len(data)} dates, from 400 draws")
     whole_fit.report_mean(data)
 
@@ -135,13 +176,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", type=Path, help="a folder with example2_*.npz; by default simulate")
-    parser.add_argument("--panel", help="a file of returns for row, panel, versions, fit and mean; by default simulate")
-    parser.add_argument(
-        "--other-python", help="for versions and waits: an interpreter that has another version of tvchol"
-    )
+    parser.add_argument("--panel", nargs="+", default=[None], help="files of returns; by default simulate")
+    parser.add_argument("--grid", help="a NetCDF file, for results; by default simulate")
+    parser.add_argument("--other-python", help="an interpreter that has another version of tvchol, to compare with")
     options = parser.parse_args()
     for part, report in zip(
-        PARTS, (sweep, effective_draws, row, panel, versions, waits, fit, mean, bands, start), strict=True
+        PARTS, (sweep, effective_draws, row, panel, long, store, results, update, fit, mean, bands, start), strict=True
     ):
         if part in options.only:
             report(options)

@@ -28,7 +28,7 @@ def test_after_a_jump_the_other_series_keeps_its_risk(fit, jump):
     new.iloc[5] = [jump, 0]
     found = fit.filter(new, weights={"b": 1}, levels=[0.01], particles=1024)
     calm = fit.filter(PAIR[400:410], weights={"b": 1}, levels=[0.01], particles=1024)["value_at_risk"][6:]
-    np.testing.assert_allclose(calm, 2.33, rtol=0.1)
+    np.testing.assert_allclose(calm, 2.33 * PAIR["b"][:400].std(), rtol=0.1)
     np.testing.assert_allclose(found["value_at_risk"][6:], calm, rtol=0.15)
     np.testing.assert_allclose(correlation(found["covariance"].values[6:]), 0.9, atol=0.15)
     assert found["log_score"][5] < -12  # the density is still that of the jump itself

@@ -67,7 +67,7 @@ def test_many_weak_spillovers_are_kept():
     phi, data = 0.33 * np.eye(8) + 0.07, normals(400, 8)
     for date in range(1, 400):
         data[date] += phi @ data[date - 1]
-    fit = sound_fit(data[100:], model=Model(lags=4), dates=[150], draws=25)
+    fit = sound_fit(data[100:], model=Model(lags=4), dates=[150], draws=200)
     assert float(fit.connectedness()["total"][0]) == pytest.approx(18.9, abs=4)
     low, high = fit.summary("impulse_response", (0.05, 0.95), horizon=1)["quantiles"].values[:, 0, 1]
     assert np.mean(((low < 0.07) & (high > 0.07))[~np.eye(8, dtype=bool)]) > 0.7

@@ -46,6 +46,7 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "cycles": (),
     "detrend": False,
     "clocks": False,
+    "knots": False,
 }
 
 
@@ -116,6 +117,7 @@ class Model:
     )
     detrend: bool = _setting(True, "take a clear trend or lasting shift out of a mean, unless lags or exog are given")
     clocks: bool = _setting(True, "find the changes that many series share, and let each regression follow them")
+    knots: bool = _setting(True, "sample slow paths a few dates apart, and at every date where the data ask for it")
 
     def __post_init__(self) -> None:
         for setting in fields(self):

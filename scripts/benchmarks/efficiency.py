@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import tvchol
-from tvchol.sampler.convergence import RHAT_LIMIT, rhat_and_ess
+from tvchol.sampler.convergence import rhat_and_ess
 
 STRIDE = 10  # beta is judged at every tenth date
 
@@ -123,22 +123,5 @@ def row_with_shrink_tvp(panel: np.ndarray) -> tuple[float, float, float] | None:
     return _rates_in_r("shrinkTVP", _SHRINK_TVP_ROW, panel)
 
 
-def panel_with_tvchol(panel: np.ndarray, factors: int | str) -> tuple[float, float, float]:
-    """A fit that keeps the last date's draws, as factorstochvol does. It prints how evenly the rows share the time."""
-    tvchol.fit(panel[:, :2], seed=1, progress=False)  # compile
-    started = time.process_time()
-    fit = tvchol.fit(panel, model=tvchol.Model(factors=factors), dates=[len(panel) - 1], seed=1, progress=False)
-    seconds = time.process_time() - started
-    rows, unconverged = fit.tree["sample_stats"]["seconds"].values.ravel(), fit.diagnostics()["rhat"] > RHAT_LIMIT
-    share = np.sort(rows)[::-1][: len(rows) // 10].sum() / rows.sum()
-    print(f"  factors={factors}: the slowest tenth of the rows take {share:.0%}; {unconverged.sum()} unconverged")
-    return _rates(fit.correlation(len(panel) - 1).values[..., *np.tril_indices(panel.shape[1], -1)], seconds)
-
-
 def with_factor_stochvol(panel: np.ndarray, factors: int) -> tuple[float, float, float] | None:
     return _rates_in_r("factorstochvol", _FACTOR_STOCHVOL.replace("FACTORS", str(factors)), panel)
-
-
-def auto_factors(panel: np.ndarray) -> int:
-    fit = tvchol.fit(panel, model=tvchol.Model(factors="auto"), draws=1, thin=1, tune=0, seed=1, progress=False)
-    return len(fit.diagnostics()) - panel.shape[1]

@@ -1,13 +1,10 @@
 """A default fit from end to end: where its time goes, whether it converges, and what reading it costs."""
 
-import os
 import resource
-import subprocess
 import tempfile
 import time
 import warnings
 from contextlib import ExitStack
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -21,18 +18,6 @@ from tvchol.sampler.monitor import Monitor
 from tvchol.stages import run
 from tvchol.store.write import Shards, Writer
 
-_FIT_AND_FILTER = """
-import time, pandas, tvchol
-panel = pandas.read_parquet("panel.parquet")
-tvchol.fit(panel.iloc[:200, :2], seed=1, progress=False).filter(panel.iloc[200:205, :2])  # compile
-started = time.process_time()
-fit = tvchol.fit(panel.iloc[:1000], "fit.zarr", seed=1, progress=False)
-fitted = time.process_time()
-score = float(fit.filter(panel.iloc[1000:])["log_score"].mean())
-print(f"  {tvchol.__version__}: fit {fitted - started:.0f} CPU s, filter {time.process_time() - fitted:.1f} CPU s,",
-      f"log score {score:.2f}, worst R-hat {fit.diagnostics()['rhat'].max():.2f}")
-"""
-
 
 def factor_panel(dates: int, series: int) -> pd.DataFrame:
     """Returns with three volatile factors and heavy tails."""
@@ -40,7 +25,8 @@ def factor_panel(dates: int, series: int) -> pd.DataFrame:
     volatility = np.exp(0.4 * np.sin(np.arange(dates)[:, None] / generator.uniform(30, 90, 3)))
     common = volatility * generator.normal(size=(dates, 3)) @ generator.normal(0.4, 0.4, (3, series))
     return pd.DataFrame(
-        common + 0.6 * generator.standard_t(6, (dates, series)), pd.bdate_range("2020-01-01", periods=dates)
+        common + 0.6 * generator.standard_t(6, (dates, series)),
+        pd.bdate_range("2020", periods=dates) if dates < 50_000 else None,
     )
 
 
@@ -91,12 +77,6 @@ def report_fit(panel: pd.DataFrame) -> None:
         )
 
 
-def report_version(python: str, panel: pd.DataFrame) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        panel.rename(columns=str).to_parquet(f"{folder}/panel.parquet")
-        subprocess.run([python, "-c", _FIT_AND_FILTER], cwd=folder, check=True)
-
-
 def report_mean(panel: pd.DataFrame) -> None:
     """Against numpy.linalg. The chains are short, as the cost of reading draws does not depend on their values."""
     grid = panel.index[:: max(len(panel) // 20, 1)]
@@ -123,23 +103,3 @@ def report_bands(series: int) -> None:
             seconds[name] = time.process_time() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"  CPU: mean {seconds['mean']:.1f} s, bands {seconds['quantiles']:.1f} s; peak memory {peak:.2f} GB")
-
-
-def report_waits(python: str, data: pd.DataFrame) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-
-        def run(command: str) -> tuple[float, float]:
-            started, before = time.perf_counter(), sum(os.times()[2:4])
-            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-            subprocess.run(
-                [python, "-m", "tvchol", *command.split()], cwd=folder, env=environment, check=True, capture_output=True
-            )
-            return time.perf_counter() - started, sum(os.times()[2:4]) - before
-
-        demo, days = run("demo")[0], []
-        data.iloc[:1000].to_csv(Path(folder, "panel.csv"))
-        run("fit panel.csv --out fit --factors auto --dates latest --seed 1")
-        for dates in range(1001, len(data) + 1):
-            data.iloc[:dates].to_csv(Path(folder, "panel.csv"))
-            days.append(run(f"update fit panel.csv --state state --weights {data.columns[0]}=1")[1])
-    print(f"  {python}: demo {demo:.0f} s; update {np.median(days[1:]):.1f} CPU s", flush=True)

@@ -17,7 +17,6 @@ import tvchol
 from tvchol.base.tuning import FOR_NEW_FITS
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.prior_draws import draw_coefficients, draw_driver_weights, draw_noise
-from tvchol.sampler.record import Wanted
 from tvchol.sampler.start import Regression
 from tvchol.terms.drivers import DRIVERS, Indices, driver_values, next_indices
 
@@ -30,7 +29,9 @@ _FROM_SAMPLE = {
 }
 MODEL = tvchol.Model(**_FROM_SAMPLE, level_scale=0.2, log_variance_sd=0.7, scale_prior=(3, 0.3))
 LAGGED = replace(MODEL, lags=1, scale_prior=(3, 0.05))
-DRIVEN = replace(MODEL, drivers=True, common_scale=True, driver_scale=0.6, volatility_scale=0.5, common_decay=0.7)
+DRIVEN = replace(
+    MODEL, knots=False, drivers=True, common_scale=True, driver_scale=0.6, volatility_scale=0.5, common_decay=0.7
+)
 THIN, TUNE = 60, 500
 DATES, SERIES, CHAINS, DRAWS, BINS = 40, 3, 4, 5, 7
 LEAST_P_VALUE = 0.001
@@ -91,13 +92,15 @@ def _drivers(seed: int) -> dict[str, tuple]:
     regression = Regression.plain(y, np.zeros((0, dates)), np.ones(dates))._replace(
         drivers=z.T, driver_mean=np.zeros(4)
     )
-    chains = Chains(regression, DRIVEN, CHAINS, np.random.SeedSequence(seed))
+    chains = Chains(regression, DRIVEN, CHAINS, np.random.SeedSequence(seed), dates=np.array([dates - 1]))
     chains.tune(TUNE)
-    draws = chains.draw(DRAWS, THIN, Wanted(np.array([dates - 1]), np.zeros((0, 0)), 1.0), chains.monitor(DRAWS))
+    draws = chains.draw(DRAWS, THIN)
     found = {
         f"weight of the driver {name}": (draws.driver_weight[..., at], weights[at]) for at, name in enumerate(DRIVERS)
     }
-    return found | {"driven variance at the end": (draws.variance, noise["variance"][0, -1] * np.exp(weights @ z[-1]))}
+    return found | {
+        "driven variance at the end": (draws.variances(z[-1:].T), noise["variance"][0, -1] * np.exp(weights @ z[-1]))
+    }
 
 
 PARTS = {"panel": _panel, "lags": _lags, "drivers": _drivers}

@@ -11,19 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evidence import knotted_prior
 from tvchol import Model
 from tvchol.compiled.jit import entry_point
 from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import new_streams
 from tvchol.model import AS_IN_THE_PAPER, PRIORS, spike_loading
-from tvchol.sampler.chains import advance
-from tvchol.sampler.prior_draws import draw_coefficients, draw_driver_weights, draw_noise
-from tvchol.sampler.record import new_sums
+from tvchol.sampler.chains import Stretch, advance
+from tvchol.sampler.knots import Knots
+from tvchol.sampler.prior_draws import draw_driver_weights
+from tvchol.sampler.record import NOTHING, Place, new_draws, new_sums
 from tvchol.sampler.reference.gerlach import gerlach_sweep
-from tvchol.sampler.start import apply_drivers, coefficient_paths
-from tvchol.sampler.state import Data, State, blank_state, new_workspace, prior_of
+from tvchol.sampler.start import coefficient_paths, settle_variances
+from tvchol.sampler.state import Data, State, blank_state, prior_of
+from tvchol.sampler.workspace import new_workspace
 
 DATES, MOVING = 11, 2
+UNEVEN = np.array([0, 3, 4, 6, 9, 10, 11]), np.array([0, 2, 4, 5, 8, 11])  # blocks' edges; one holds only a gap
 LIMIT = 4.5  # standard errors, for the largest of some sixty statistics
 
 # Proper priors under which a few dates already show switches, and every hyperparameter matters.
@@ -62,6 +66,7 @@ class Case(NamedTuple):
     lagged: bool = False  # whether a regressor and a driver are the response's own past
     paths: int = MOVING
     known: int = 0  # further drivers, as cycles and covariates give
+    edges: tuple = (np.arange(DATES + 1),) * 2  # of the coefficients' blocks, and of the log variance's
 
     @property
     def moving(self) -> int:
@@ -88,6 +93,11 @@ CASES = {
     "default, constant coefficients": Case(replace(_DEFAULT, coefficients="constant"), static=2),
     "default, lags": Case(_DEFAULT, lagged=True),
     "first release": Case(_AS_IN_THE_PAPER),
+    "knots": Case(_DEFAULT, static=1, edges=UNEVEN),
+    "knots, three paths and covariates": Case(_DEFAULT, paths=3, known=5, edges=UNEVEN),
+    "knots, normal errors": Case(replace(_DEFAULT, errors="normal"), edges=UNEVEN),
+    "knots, priors not shared": Case(replace(_DEFAULT, shared_priors=False), edges=UNEVEN),
+    "knots, the paper's model": Case(Model.paper("nmig", **_LIVELY), edges=UNEVEN),
 }
 _PATH_FIELDS = (
     "deviation",
@@ -170,9 +180,10 @@ def _statistics(case: Case, coefficients: dict, noise: dict, regressors, inverse
         values |= {f"volatility {name}": noise[name] for name in _NOISE_FIELDS}
         values["volatility innovation"] = _innovations(noise)
     if model.errors == "student":
-        values |= {"dof": np.log(noise["dof"] - 2), "precision": np.log(noise["precision"])}
-        values["precision by dof"] = _squash(np.sqrt(noise["dof"])[:, None] * np.abs(np.log(noise["precision"])))
-        values["precision by error"] = _squash(noise["precision"][:, inverse_scale > 0] * standard**2)
+        precision = noise["precision"][:, inverse_scale > 0]
+        values |= {"dof": np.log(noise["dof"] - 2), "precision": np.log(precision)}
+        values["precision by dof"] = _squash(np.sqrt(noise["dof"])[:, None] * np.abs(np.log(precision)))
+        values["precision by error"] = _squash(precision * standard**2)
     flat = {name: value.reshape(len(beta), -1) for name, value in values.items() if value.size}
     return {name: value.mean(axis=1) for name, value in flat.items()} | {
         f"{name} squared": (value**2).mean(axis=1) for name, value in flat.items()
@@ -180,15 +191,19 @@ def _statistics(case: Case, coefficients: dict, noise: dict, regressors, inverse
 
 
 def _from_prior(case: Case, data: Data, copies: int, generator: np.random.Generator) -> tuple[dict, dict]:
-    coefficients = draw_coefficients(case.model, copies, len(data.regressors), DATES, generator, case.moving)
-    noise = draw_noise(case.model, copies, DATES, generator)
+    coefficients = knotted_prior.coefficients(
+        case.model, copies, len(data.regressors), case.edges[0], generator, case.moving
+    )
+    noise = knotted_prior.noise(case.model, copies, case.edges[1], generator)
     return coefficients, noise | draw_driver_weights(case.model, copies, len(data.drivers), generator)
 
 
 def _state_from_prior(case: Case, data: Data, generator: np.random.Generator) -> State:
-    model = case.model
-    state = blank_state(data, case.moving, model, new_streams(generator.bit_generator.seed_seq.spawn(LANES)))
+    model, knots = case.model, tuple(map(Knots.at, case.edges))
+    state = blank_state(data, case.moving, model, knots, new_streams(generator.bit_generator.seed_seq.spawn(LANES)))
     coefficients, noise = _from_prior(case, data, LANES, generator)
+    coefficients |= {name: coefficients[name][..., knots[0].starts] for name in ("deviation", "slab")}
+    noise["deviation"] = noise["deviation"][..., knots[1].starts]
     for name in _PATH_FIELDS:
         target = getattr(state.coefficients, name)
         target[:] = np.moveaxis(coefficients[name], 0, -1)[: len(target)]
@@ -198,11 +213,10 @@ def _state_from_prior(case: Case, data: Data, generator: np.random.Generator) ->
         getattr(state.log_variance, name)[0] = noise[name].T
     state.coefficients.bound[:] = (model.coefficient_limit or np.inf) ** -2
     state.log_variance.spike_scale[:] = state.log_variance.slab_scale
-    state.tails.dof[:], state.tails.precision[:] = noise["dof"], noise["precision"].T
+    state.tails.dof[:], state.tails.precision[:DATES] = noise["dof"], noise["precision"].T
     state.drivers.weight[:], state.drivers.weight_variance[:] = noise["weight"].T, noise["weight_variance"].T
-    apply_drivers(data, state.drivers)
-    state.root_precision[:] = state.drivers.inverse_scale * np.sqrt(noise["precision"] / noise["variance"]).T
-    state.joint.anchor[:] = generator.normal(size=(DATES, LANES))  # any anchor must do, and any proposal
+    settle_variances(data, state)
+    state.joint.anchor[:DATES] = generator.normal(size=(DATES, LANES))  # any anchor must do, and any proposal
     root = 0.5 * generator.normal(size=(3, 5, LANES))
     state.joint.proposal.covariance[:] = np.einsum("ikl,jkl->ijl", root, root)
     state.joint.proposal.step[:] = generator.uniform(0.3, 1.2, LANES).clip(max=1)
@@ -217,7 +231,10 @@ def _snapshot(model: Model, state: State, error) -> tuple[dict, dict]:
     coefficients |= {name: getattr(state, name) for name in _ROW_FIELDS}
     coefficients["beta"] = coefficient_paths(state.coefficients, spike_loading(model))
     noise = {name: getattr(state.log_variance, name)[0] for name in _NOISE_FIELDS}
-    noise |= {"dof": state.tails.dof, "precision": state.tails.precision, "error": error}
+    noise |= {"dof": state.tails.dof, "precision": state.tails.precision[:DATES].astype(float), "error": error}
+    noise["deviation"] = noise["deviation"].repeat(state.log_variance.knots.lengths, axis=0)
+    for name in ("deviation", "slab"):
+        coefficients[name] = coefficients[name].repeat(state.coefficients.knots.lengths, axis=1)
     noise |= {"weight": state.drivers.weight, "weight_variance": state.drivers.weight_variance}
     return tuple({name: value.copy() for name, value in part.items()} for part in (coefficients, noise))
 
@@ -225,31 +242,32 @@ def _snapshot(model: Model, state: State, error) -> tuple[dict, dict]:
 def _driven(data: Data, state: State):
     """The inverse scale with the drivers, from their weights and not from the sampler's own book-keeping."""
     return data.inverse_scale[:, None] * np.exp(
-        -data.drivers.T @ (data.driver_mean[:, None] + state.drivers.weight) / 2
+        -data.drivers.T[:DATES] @ (data.driver_mean[:, None] + state.drivers.weight) / 2
     )
 
 
-def _feed_back(model: Model, data: Data, state: State, shocks) -> None:
+def _feed_back(model: Model, data: Data, state: State, shocks) -> Data:
     """Make the last regressor and the last driver the first lane's own past response."""
     beta, paths = coefficient_paths(state.coefficients, spike_loading(model))[..., 0], state.log_variance
-    undriven = np.sqrt(state.tails.precision * np.exp(-paths.level - paths.slab_scale * paths.deviation[0]))
+    undriven = np.sqrt(state.tails.precision[:DATES] * np.exp(-paths.level - paths.slab_scale * paths.deviation[0]))
     weights, past = data.driver_mean + state.drivers.weight[:, 0], 0.0
     for t in range(DATES):
         data.regressors[-1, t], data.drivers[-1, t] = past, _squash(abs(past))
         if data.inverse_scale[t]:
             scale = np.exp(weights @ data.drivers[:, t] / 2) / (data.inverse_scale[t] * undriven[t, 0])
             past = beta[:, t] @ data.regressors[:, t] + scale * shocks[t, 0]
-    apply_drivers(data, state.drivers)
-    state.root_precision[:] = state.drivers.inverse_scale * undriven
+    settle_variances(data, state)
+    return Data.of(*data[:2], data.floor, data.drivers[:, :DATES], data.driver_mean, data.log_unit)
 
 
 def _run_group(case: Case, data: Data, steps: int, generator, sabotage: Sabotage | None) -> dict:
     """Each statistic's average in each of LANES chains. Lanes share their regressors, so only one can feed back."""
     model, state, prior = case.model, _state_from_prior(case, data, generator), prior_of(case.model)
-    work = new_workspace(data, prior)
+    work = new_workspace(data, prior, state)
     sums, used, history = new_sums(state), data.inverse_scale > 0, []
 
-    fast_sweep = entry_point(advance, prior, data, state, work, sums, 0, 1, False)
+    nowhere = Place(new_draws(state, LANES, 0, 0, NOTHING), NOTHING, 0, np.zeros(0, int), work.by_lane)
+    fast_sweep = entry_point(advance, prior, data, state, work, sums, nowhere, Stretch(0, 0, 1, 0, False))
 
     def fitted():
         return np.einsum("jt,jtl->tl", data.regressors, coefficient_paths(state.coefficients, spike_loading(model)))
@@ -257,14 +275,16 @@ def _run_group(case: Case, data: Data, steps: int, generator, sabotage: Sabotage
     for step in range(steps):
         shocks = generator.normal(size=(DATES, LANES))
         if case.lagged:
-            _feed_back(model, data, state, shocks)
-            work = new_workspace(data, prior)  # it holds a copy of the drivers
+            data = _feed_back(model, data, state, shocks)
+            work = new_workspace(data, prior, state)  # it holds a copy of the drivers
         state.residual[used] = shocks[used] / state.root_precision[used]
         response = fitted() + state.residual
         if case.sampler == "gerlach":
             gerlach_sweep(prior, data, state, work, LANES)
         else:
-            fast_sweep(prior, data, state, work, sums, step, 1, False)  # only some steps have the Gibbs moves
+            fast_sweep(
+                prior, data, state, work, sums, nowhere, Stretch(step, 0, 1, 0, False)
+            )  # steps differ in their moves
         if sabotage:
             sabotage(model, state, generator)
         # From the response, not from the sampler's own residual, so that its book-keeping is tested too.
@@ -286,7 +306,7 @@ def geweke(name: str, chains: int, steps: int, seed: int = 0, sabotage: Sabotage
     inverse_scale[4] = 0  # a gap
     count = case.model.common_scale + case.model.drivers + case.known
     drivers = np.linspace(-1.5, 1.5, DATES) + generator.normal(size=(count, DATES))
-    data = Data(regressors, inverse_scale, DATES - 1.0, np.full(DATES, 1e-30), drivers, 0.5 * (np.arange(count) == 0))
+    data = Data.of(regressors, inverse_scale, np.full(DATES, 1e-30), drivers, 0.5 * (np.arange(count) == 0), 0.3)
     groups = [_run_group(case, data, steps, generator, sabotage) for _ in range(chains // LANES)]
     copies = min(chains * steps, 400_000)
     exact = _statistics(case, *_from_prior(case, data, copies, generator), regressors, inverse_scale)

@@ -8,17 +8,12 @@ from support import ROOT, returns, run_python, short_fit
 from tvchol.compiled import cache
 from tvchol.stages import compiling
 
-_EXP_OF_ONE = """
+_PRINT_E = """
 import numpy as np
-from tvchol.sampler.chains import Chains
-from tvchol.sampler.record import accumulate
-from tvchol.sampler.start import Regression
-from tvchol import Model
-regression = Regression.plain(np.ones(2), np.ones((1, 2)), np.ones(2))
-state, sums = Chains(regression, Model(), 1, np.random.SeedSequence(0)).groups[0]
-state.log_variance.level[:] = 1
-accumulate(state, 0.1, sums)
-print(round(sums.variance[0, 0], 3), sum(accumulate.stats.cache_hits.values()))
+from tvchol.sampler.by_date import Movement, fill_distances
+path, none, out = np.array([[[[np.e, 0]]]]), np.zeros((1, 1, 1, 0)), np.zeros((1, 1, 1, 1), np.float16)
+Movement(path, np.arange(2.0), np.zeros((1, 1)), none, np.zeros((1, 0, 2)), np.arange(1)).distances(out)
+print(round(out.item(), 2), sum(fill_distances.stats.cache_hits.values()))
 """
 
 
@@ -27,17 +22,17 @@ def test_the_cache_is_used_until_a_callee_in_another_file_changes(tmp_path):
     shutil.copytree(ROOT / "tvchol", tmp_path / "tvchol")
 
     def run():
-        return run_python(_EXP_OF_ONE, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")).split()
+        return run_python(_PRINT_E, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache")).split()
 
-    assert [run(), run()] == [["2.718", "0"], ["2.718", "1"]]
-    callee = tmp_path / "tvchol/compiled/vector_math.py"
-    callee.write_text(callee.read_text().replace("clamp(x, -708.0, 709.0)", "clamp(x, -708.0, 0.0)"))
+    assert [run(), run()] == [["2.72", "0"], ["2.72", "1"]]
+    callee = tmp_path / "tvchol/compiled/half.py"
+    callee.write_text(callee.read_text().replace("LARGEST_HALF = 6e4", "LARGEST_HALF = 1.0"))
     assert run() == ["1.0", "0"]
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
-    assert run_python(_EXP_OF_ONE, NUMBA_CACHE_DIR=str(tmp_path / "file/cache")).split() == ["2.718", "0"]
+    assert run_python(_PRINT_E, NUMBA_CACHE_DIR=str(tmp_path / "file/cache")).split() == ["2.72", "0"]
 
 
 def test_each_kind_of_cpu_has_a_cache_of_its_own(tmp_path):
@@ -50,8 +45,8 @@ def test_each_kind_of_cpu_has_a_cache_of_its_own(tmp_path):
 
 def test_kernels_run_when_the_caches_disk_is_full(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
-    assert run_python(limit + _EXP_OF_ONE, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1").split() == [
-        "2.718",
+    assert run_python(limit + _PRINT_E, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1").split() == [
+        "2.72",
         "0",
     ]
 
@@ -67,14 +62,14 @@ def test_a_cpu_without_vector_extensions_gives_the_same_draws(tmp_path):
 @pytest.mark.slow
 def test_a_damaged_file_is_compiled_again(tmp_path):
     def run():
-        return run_python(_EXP_OF_ONE, NUMBA_CACHE_DIR=str(tmp_path)).split()
+        return run_python(_PRINT_E, NUMBA_CACHE_DIR=str(tmp_path)).split()
 
     run()
     for damage in (lambda old: old[:999] + bytes(999) + old[1998:], lambda _: b""):
         for path in tmp_path.rglob("*.nbc"):
             path.write_bytes(damage(path.read_bytes()))
-        assert run() == ["2.718", "0"]
-    assert run() == ["2.718", "1"]
+        assert run() == ["2.72", "0"]
+    assert run() == ["2.72", "1"]
 
 
 def test_one_signatures_code_is_never_taken_for_anothers(tmp_path):
@@ -113,8 +108,8 @@ def test_a_second_environment_reads_the_cache_even_if_it_cannot_write(tmp_path):
     short_fit(returns())
     refuse = "import pathlib\ndef refuse(*_, **__): raise PermissionError\npathlib.Path.mkdir = refuse\n"
     where = "import tvchol; print(tvchol.__file__)"
-    found = run_python(refuse + _EXP_OF_ONE + where, cwd=tmp_path).split()
-    assert found == ["2.718", "1", str(tmp_path / "tvchol/__init__.py")]
+    found = run_python(refuse + _PRINT_E + where, cwd=tmp_path).split()
+    assert found == ["2.72", "1", str(tmp_path / "tvchol/__init__.py")]
 
 
 @pytest.mark.slow

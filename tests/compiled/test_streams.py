@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tvchol.compiled import streams
-from tvchol.compiled.lanes import LANES
+from tvchol.compiled import streams, wide_streams
+from tvchol.compiled.lanes import LANES, load
 
 LEAST_P_VALUE = 1e-4
 
@@ -91,3 +91,24 @@ def test_generalized_inverse_gaussian(p, g, h):
     mass = np.exp(log_density - log_density.max()).cumsum()
     draws = np.log(scalars(new(), 3, float(p), float(g), float(h)))
     assert stats.kstest(draws, lambda x: np.interp(x, grid, mass / mass[-1])).pvalue > LEAST_P_VALUE
+
+
+@numba.njit
+def wide_draws(state, shapes):
+    out = np.empty((4, 200_000, LANES), np.float32)
+    uniforms, normals, gammas, spare = out[0], out[1], out[2], out[3]
+    wide_streams.draw_uniforms(state, uniforms)
+    wide_streams.draw_normals(state, normals)
+    wide_streams.draw_gammas(state, load(shapes, 0), shapes.min() < 1, gammas, spare, np.empty(LANES))
+    return uniforms, normals, gammas
+
+
+@pytest.mark.parametrize("shapes", [(1.5, 2.0, 7.3, 400.0), (0.3, 0.9, 1.0, 3.0)])
+def test_wide_draws_have_the_right_laws_and_are_uncorrelated(shapes):
+    uniforms, normals, gammas = wide_draws(new(), np.array(shapes))
+    for lane, shape in enumerate(shapes):
+        for draws, law in ((uniforms, stats.uniform), (normals, stats.norm), (gammas, stats.gamma(shape))):
+            assert stats.kstest(draws[:, lane], law.cdf).pvalue > LEAST_P_VALUE
+    for draws in (uniforms, normals, normals**2, gammas):
+        correlation = np.corrcoef(draws.reshape(-1, 8 * LANES).T)  # of all that two vectors hold
+        assert np.abs(correlation - np.eye(8 * LANES)).max() * np.sqrt(25_000) < 5

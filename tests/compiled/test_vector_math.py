@@ -1,8 +1,9 @@
 import numba
 import numpy as np
+import pytest
 
-from tvchol.compiled import single
-from tvchol.compiled.lanes import LANES, load, store
+from tvchol.compiled import single, wide
+from tvchol.compiled.lanes import LANES, WIDE_DATES, load, store
 from tvchol.compiled.vector_math import exp, log
 
 GENERATOR = np.random.default_rng(0)
@@ -39,19 +40,36 @@ def test_log_over_its_whole_range():
 
 @numba.njit
 def in_single_precision(x, y):
-    out = np.empty((2, len(x)))
-    single.exponentiate(x, out[0])
-    single.take_logs(y, out[1])
-    return out
+    out, logs = np.empty((2, *x.shape), np.float32), np.empty(y.shape)
+    for i in range(len(x) // WIDE_DATES):
+        wide.store_wide(out[0], i, wide.wide_exp(wide.load_wide(x, i)))
+        wide.store_wide(out[1], i, wide.wide_log(wide.load_wide(y, i)))
+    single.take_logs(y, logs)
+    return out[0], out[1], logs
 
 
 def test_single_precision_exp_and_log():
-    x, y = np.linspace(-80, 80, 400_003).astype(np.float32).astype(float), np.geomspace(1e-37, 1e38, 400_003)
-    found = in_single_precision(x, y)
-    np.testing.assert_allclose(found[0], np.exp(x), rtol=5e-7)
-    np.testing.assert_allclose(found[1], np.log(y), rtol=5e-7, atol=2e-7)
-    beyond = in_single_precision(np.array([-np.inf, -1e300, 1e300, np.inf]), np.ones(4))[0]
-    np.testing.assert_allclose(beyond, np.exp([-80, -80, 80, 80]), rtol=5e-7)
+    x, y = np.float32([np.linspace(-80, 80, 400_000), np.geomspace(1e-37, 1e38, 400_000)]).reshape(2, -1, LANES)
+    powers, *logs = in_single_precision(x, y)
+    np.testing.assert_allclose(powers, np.exp(x, dtype=float), rtol=5e-7)
+    np.testing.assert_allclose(logs, [np.log(y, dtype=float)] * 2, rtol=5e-7, atol=2e-7)
+    beyond = in_single_precision(np.float32([[-np.inf, -1e30, 1e30, np.inf]] * 4), y[:4])[0]
+    np.testing.assert_allclose(beyond[0], np.exp([-80, -80, 80, 80]), rtol=5e-7)
+
+
+@numba.njit
+def log_product(factors, out):
+    product = wide.new_product()
+    for i in range(len(factors) // WIDE_DATES):
+        product = wide.multiplied(product, wide.load_wide(factors, i))
+    store(out, 0, wide.log_of(product))
+
+
+@pytest.mark.parametrize("size", [1e-3, 1, 1e30])
+def test_a_long_product_neither_overflows_nor_drifts(size):
+    factors, found = np.float32(1 + size * GENERATOR.chisquare(1, (100_000, LANES))), np.empty(LANES)
+    log_product(factors, found)
+    np.testing.assert_allclose(found, np.log(factors, dtype=float).sum(axis=0), rtol=0, atol=1e-3)
 
 
 def test_single_precision_normals_are_box_and_mullers():

@@ -8,7 +8,7 @@ from tvchol.design.dated import fitted_inputs
 from tvchol.panel.schedule import Schedule
 from tvchol.pilot import gaps
 from tvchol.pilot.covariance import best_regressors
-from tvchol.terms.drivers import fitted_driving
+from tvchol.terms.drivers import Indices, fitted_driving, moves, next_indices
 
 
 def test_regressors_are_chosen_greedily_by_partial_correlation():
@@ -38,6 +38,19 @@ def test_the_common_scale_follows_its_formula():
         rtol=1e-3,
     )
     assert (short_fit(data, model=Model(common_scale=False)).tree["constant_data/common_scale"] == 1).all()
+
+
+@pytest.mark.parametrize("drivers", [True, False])
+def test_the_indices_of_all_dates_are_those_of_one_step_after_another(drivers):
+    data, model = returns(90, 4).mask(np.eye(90, 4, -30, bool)), Model(drivers=drivers, factors=0)
+    data.iloc[50] *= 30
+    design, indices = make_design(data, model, None, 1, 0), Indices.first(4)
+    dated = fitted_inputs(design, data, data.iloc[:, :0], Schedule.blank(90), model)
+    paths = fitted_driving(dated, design, 0, model).indices
+    every = moves(dated.cleaned, dated.scores, dated.known.values, design, 0, dated.own_jumps)
+    for date, today in enumerate(zip(*every, strict=True)):
+        np.testing.assert_allclose(np.hstack([path[date] for path in paths]), np.hstack(indices), rtol=1e-9, atol=1e-12)
+        indices = next_indices(indices, *today, design.drivers.pilot_weight[0], model, design.tuning)
 
 
 def test_a_missing_regressor_takes_its_conditional_mean_and_lowers_the_weight():

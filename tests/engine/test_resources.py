@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 from support import PLAIN, assert_same_draws, files, local_cluster, returns, run_python, short_fit
 
+import tvchol
 from tvchol import Model, TvcholError
 from tvchol.results import blocks, export, lazy
 from tvchol.stages import plan
@@ -30,6 +31,15 @@ def peak_bytes(call):
             tracemalloc.stop()
 
 
+def uncompressed_bytes(folder):
+    """Of a store's files, with each chunk of draws at its full size."""
+    store, total = tvchol.open(next(folder.rglob("posterior")).parent)._stored, sum(map(len, files(folder).values()))
+    for place in (cut := store.draw_cut).places():
+        held = filter(None, store.store.stored_chunks(cut, place, range(cut.chunks_in_file)))
+        total += sum(cut.chunk_bytes - len(chunk) for chunk in held)
+    return total
+
+
 def test_a_dry_run_writes_nothing_and_foresees_the_stores_size(tmp_path, capsys):
     data = returns(640, 6)
     assert short_fit(data, tmp_path / "fit", model=PLAIN, draws=50, dry_run=True) is None
@@ -37,8 +47,8 @@ def test_a_dry_run_writes_nothing_and_foresees_the_stores_size(tmp_path, capsys)
     assert "6 tasks" in said and "Memory per worker" in said and "Time: roughly" in said
     assert not list(tmp_path.iterdir())
     short_fit(data, tmp_path / "fit", model=PLAIN, draws=50)
-    planned = 1e6 * float(re.search(r"Store: ([\d.]+) MB", said)[1])
-    assert planned == pytest.approx(sum(map(len, files(tmp_path).values())), rel=0.05)
+    planned = 1e6 * float(re.search(r"Store: at most ([\d.]+) MB", said)[1])
+    assert planned == pytest.approx(uncompressed_bytes(tmp_path), rel=0.05)
 
 
 @pytest.mark.parametrize(("store", "cause"), [("fit", "the disk under"), (None, "of memory")])
@@ -134,8 +144,8 @@ def test_memory_does_not_grow_with_the_store(tmp_path, monkeypatch):
 
 def test_the_plan_counts_the_padding_of_shards(tmp_path, capsys):
     short_fit(returns(65, 12), tmp_path, model=PLAIN, chains=4, draws=101, thin=1, progress=True)
-    planned = 1e6 * float(re.search(r"Store: ([\d.]+) MB", capsys.readouterr().err)[1])
-    assert planned == pytest.approx(sum(map(len, files(tmp_path).values())), rel=0.03)
+    planned = 1e6 * float(re.search(r"Store: at most ([\d.]+) MB", capsys.readouterr().err)[1])
+    assert planned == pytest.approx(uncompressed_bytes(tmp_path), rel=0.03)
 
 
 def test_a_limit_on_the_address_space_counts():

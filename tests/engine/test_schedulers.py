@@ -47,7 +47,7 @@ def test_an_active_client_runs_the_fit_the_summary_and_the_filter(expected, tmp_
     with client.as_current(), get_task_stream(client) as stream:
         fit = short_fit(DATA, tmp_path)
         summary, filtered = fit.summary().compute(), fit.filter(new)
-    assert {"sample_rows", "filter_row"} <= {str(task["key"][0]).split("-")[0] for task in stream.data}
+    assert {"sample_rows", "filter_rows"} <= {str(task["key"][0]).split("-")[0] for task in stream.data}
     assert any("quantiles" in str(task["key"]) for task in stream.data)
     xr.testing.assert_identical(summary, expected.summary().compute())
     xr.testing.assert_identical(filtered, expected.filter(new))

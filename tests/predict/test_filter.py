@@ -107,7 +107,7 @@ def test_the_prediction_includes_the_uncertainty_of_the_coefficients():
     # Far ahead the paper's coefficients have mean zero, so the covariance at their mean is diag(d).
     data = returns(200, 2)
     fit = short_fit(data, model=Model.paper("nmig", 1), draws=30, tune=200)
-    far = fit.forecast(600)["covariance"].values[-1]
+    far = fit.forecast(2000)["covariance"].values[-1]
     assert abs(far[0, 1]) < 0.05 * far[0, 0]
     row = fit.posterior.sel(row="b")
     in_slab = (1 - row["stay_spike"]) / (2 - row["stay_spike"] - row["stay_slab"])

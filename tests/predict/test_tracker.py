@@ -110,7 +110,7 @@ def test_a_state_is_plain_zarr_and_its_faults_are_refused(fit, tmp_path):
     with pytest.raises(TvcholError, match="not a tracker's state"):
         fit.track(particles=16).save(tmp_path / "fit")
     assert files(tmp_path / "fit") == before
-    (chunk,) = (tmp_path / "state").glob("*/rows.cloud.weight/c/0")
+    (chunk,) = (tmp_path / "state").glob("*/float64/c/0")
     for damage in (lambda: chunk.write_bytes(b"x" + chunk.read_bytes()[1:]), chunk.unlink):
         damage()
         with pytest.raises(TvcholError, match="damaged"):
@@ -283,7 +283,6 @@ def test_the_particles_are_saved_in_single_precision(tmp_path, fitted):
     tracker = fitted.track(particles=16)
     tracker.update(returns(153, 5).iloc[150:].mask(np.eye(3, 5, dtype=bool)))
     tracker.save(tmp_path)
-    types = {
-        path.parent.name: json.loads(path.read_text())["data_type"] for path in tmp_path.glob("*/rows.*/zarr.json")
-    }
+    arrays = [json.loads(path.read_text()) for path in tmp_path.glob("*/float*/zarr.json")]
+    types = {name: array["data_type"] for array in arrays for name, *_ in array["attributes"]["lists"]}
     assert {kind for name, kind in types.items() if re.search("terms|errors|latents", name)} == {"float32"}

@@ -15,6 +15,7 @@ from support import files
 
 import tvchol
 from tvchol.cli.main import main
+from tvchol.predict.filter import joining
 
 RESULTS = np.load(HERE / "results_0.4.npz")  # the draws' are means by chain, and the filter's means over 20 seeds
 BOOKS = {"plain": BOOK, "factors": {"a": 1}, "lags": BOOK, "cycles": BOOK, "grid": {"5.0 220.0": 1}}
@@ -66,15 +67,19 @@ def test_a_store_whose_rows_wait_to_be_packed_is_resumed_by_its_call(tmp_path, n
 
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("name", BOOKS)
-def test_a_saved_tracker_keeps_its_members_and_records_and_goes_on(tmp_path, name, saved_again):
+def test_a_saved_tracker_keeps_its_members_and_records_and_goes_on(tmp_path, name, saved_again, monkeypatch):
     state = unpacked(f"0.4_{name}_tracker", tmp_path)
     if saved_again:
         tvchol.Tracker.open(state).save(state)
-    found = tvchol.Tracker.open(state).update(
-        CALLS[name][0][175:185], weights=BOOKS[name], calibrate=False, **known(name)
-    )
+    # A journal holds a newcomer's history, and not its draws. They are sampled again, so they have an error.
+    sampled, runs = joining._sampled, []
+    for seed in range(8 if name == "factors" else 1):
+        monkeypatch.setattr(joining, "_sampled", lambda *given, seed=seed: sampled(*given[:-1], seed))
+        new = CALLS[name][0][175:185]
+        runs.append(tvchol.Tracker.open(state).update(new, weights=BOOKS[name], calibrate=False, **known(name)))
     for variable in ("covariance", "mean", "log_score", "value_at_risk", "calibrated_value_at_risk"):
-        np.testing.assert_allclose(found[variable], RESULTS[f"{name}_tracker_{variable}"], rtol=1e-4, err_msg=variable)
+        found, then = np.array([run[variable] for run in runs]), RESULTS[f"{name}_tracker_{variable}"]
+        assert (np.abs(found.mean(axis=0) - then) <= 1e-4 * np.abs(then) + 5 * found.std(axis=0)).all(), variable
 
 
 def test_a_saved_journal_still_takes_a_correction_from_before_a_change_of_members(tmp_path):

@@ -9,7 +9,7 @@ from tvchol.base.settings import Settings
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import rhat_and_ess
-from tvchol.sampler.record import Wanted
+from tvchol.sampler.monitor import Monitor
 from tvchol.sampler.start import Regression, _static_fit
 
 DATA = tvchol.simulate.example1(60, 3, seed=0)
@@ -35,19 +35,19 @@ def test_any_number_of_chains_works_and_none_depends_on_another():
 
 
 def test_chains_start_dispersed():
-    state = new_chains().groups[0][0]
+    state = new_chains().states[0]
     assert np.ptp(np.log(state.coefficients.slab_scale), axis=1).min() > 0.5
     assert np.ptp(state.log_variance.level) > 0.3
 
 
 def test_proposals_adapt_during_tuning_only():
     chains = new_chains()
-    state = chains.groups[0][0]
+    state = chains.states[0]
 
     def steps():
         parts = state.coefficients.step, state.log_variance.step, state.tails.step, state.joint.angle
         mean, covariance, step = state.joint.proposal
-        joint = state.joint.anchor, mean, covariance[np.tril_indices(3)], step
+        joint = state.joint.anchor[:60], mean, covariance[np.tril_indices(3)], step
         return np.concatenate([part.ravel() for part in (*parts, *joint)])
 
     before = steps()
@@ -77,27 +77,27 @@ def test_rhat_and_ess_equal_arviz(draws):
     np.testing.assert_allclose(ess, arviz_stats.ess(labelled)["x"], rtol=1e-9)
 
 
-@pytest.mark.parametrize("block", [100, 30])
-def test_a_run_that_is_extended_equals_one_that_was_thinned_so_from_the_start(block):
-    settings, wanted = Settings(4, 100, None, None), Wanted(np.arange(60), np.eye(3), 1.0)
+@pytest.mark.parametrize(("block", "room"), [(100, 0), (30, 0), (30, 1e9)])
+def test_a_run_that_is_extended_equals_one_that_was_thinned_so_from_the_start(block, room, monkeypatch):
+    settings = Settings(4, 100, None, None)
+    monkeypatch.setattr(run_length, "_HELD_BYTES", room)
     chains, blocks, rhats = new_chains(), {}, [1.0, 2.0, 2.0]
     verdict = run_length.run(
         chains,
         settings,
-        wanted,
         block,
         lambda draws, number: blocks.update({number: draws}),
         lambda monitor, _: monitor.verdict() | {"rhat": rhats.pop()},
     )
     straight = new_chains()
-    first_thin, monitor = run_length._tune(straight, settings), straight.monitor(100)
-    expected = straight.draw(100, 4 * first_thin, wanted, monitor)
+    first_thin, monitor = run_length._tune(straight, settings), Monitor(100)
+    expected = straight.draw(100, 4 * first_thin, monitor)
     assert (verdict["thin"], verdict["tune"], verdict["ess"]) == (
         4 * first_thin,
         straight.discarded,
         monitor.verdict()["ess"],
     )
-    for name, axis in (("beta", 1), ("variance", 1), ("per_term", 1), ("per_row", 1)):
+    for name, axis in (("beta", 1), ("log_variance", 1), ("phase", 1), ("per_term", 1), ("per_row", 1)):
         joined = np.concatenate([getattr(draws, name) for draws in blocks.values()], axis)
         np.testing.assert_array_equal(joined, getattr(expected, name))
     np.testing.assert_array_equal(chains.means(np.eye(3), 1.0)["beta"], straight.means(np.eye(3), 1.0)["beta"])

@@ -7,7 +7,6 @@ from scipy import stats
 from tvchol import Model
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.prior_draws import draw_coefficients, draw_driver_weights, draw_noise
-from tvchol.sampler.record import Wanted
 from tvchol.sampler.start import Regression
 
 DATES, COPIES, DRIVERS = 16, 300_000, 6
@@ -46,8 +45,10 @@ def test_the_sampler_agrees_with_importance_sampling(errors, weight):
     regression = Regression(y, x, np.ones(DATES), 1, drivers, np.zeros(DRIVERS), np.zeros(DATES, bool), None, weight)
     chains = Chains(regression, model, 32, np.random.SeedSequence(1))
     chains.tune(300)
-    draws = chains.draw(400, 5, Wanted(np.arange(DATES), np.eye(1), 1.0), chains.monitor(400))
-    means = statistics(draws.beta[..., 0], draws.variance, draws.driver_weight).mean(axis=1, dtype=float)
+    draws = chains.draw(400, 5)
+    means = statistics(draws.coefficients(np.ones(1))[..., 0], draws.variances(drivers), draws.driver_weight).mean(
+        axis=1, dtype=float
+    )
     error = np.sqrt(means.var(axis=0, ddof=1) / len(means) + chance**2 @ (values - expected) ** 2)
     assert np.abs((means.mean(axis=0) - expected) / error).max() < 4.5
     assert np.abs((values.mean(axis=0) - expected) / error).max() > 20  # so the data matter

@@ -11,10 +11,12 @@ def worst(scores):
     return np.abs(list(scores.values()) if isinstance(scores, dict) else scores).max()
 
 
-@pytest.mark.slow(but="default")
+@pytest.mark.slow(but="knots")
 @pytest.mark.parametrize("case", geweke.CASES)
 def test_geweke(case):
-    chains = 960 if case == "default" else 320  # it has skewed statistics, whose means need more to be normal
+    chains = (
+        960 if case in ("default", "knots") else 320
+    )  # they have skewed statistics, whose means need more to be normal
     assert worst(geweke.geweke(case, chains=chains, steps=60)) < geweke.LIMIT
 
 

@@ -66,7 +66,7 @@ def test_an_exact_index_is_refused(factors):
 def test_series_that_replace_others_keep_their_correlations(factors):
     data = returns(240, 6)
     data.iloc[120:, :3] = data.iloc[:120, 3:] = np.nan
-    found = sound_fit(data, model=Model(factors=factors), dates=60).summary("correlation")["mean"].values
+    found = sound_fit(data, model=Model(factors=factors), dates=60, draws=400).summary("correlation")["mean"].values
     pairs, sample = np.triu_indices(3, 1), data.corr().to_numpy()
     np.testing.assert_allclose(found[1, :3, :3][pairs], sample[:3, :3][pairs], atol=0.12)
     np.testing.assert_allclose(found[3, 3:, 3:][pairs], sample[3:, 3:][pairs], atol=0.12)

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 from scipy.fft import dct, idct
 from scipy.special import expit, logit, logsumexp, ndtri, softmax
 
+from tvchol.pilot.recursions import state_chances
+
 VERSIONS = 20
 _SWITCHES, _ROUNDS = np.array([1.0, 3.0, 9.0]), 4  # expected over all the dates; and of the search for the levels
 _SLOWEST, _FASTEST = 1.5, 40.0  # half-waves over all the dates, at which a smooth path's power falls off
@@ -35,17 +37,6 @@ def two_levels(chance: NDArray, count: int = VERSIONS) -> Course:
     return Course(chance, 1.0 * (chance > _quantiles(count)))
 
 
-def _running_products(matrices: NDArray) -> tuple[NDArray, NDArray]:
-    """Of (..., T, 2, 2), by doubling. Each is scaled to a sum of 1, and the logs of the scales come with them."""
-    found, logs, step = matrices.copy(), np.zeros(matrices.shape[:-2]), 1
-    while step < matrices.shape[-3]:
-        joined = found[..., :-step, :, :] @ found[..., step:, :, :]
-        size = joined.sum(axis=(-2, -1))
-        found[..., step:, :, :] = joined / size[..., None, None]
-        logs[..., step:], step = logs[..., step:] + logs[..., :-step] + np.log(size), 2 * step
-    return found, logs
-
-
 def log_ratios(values: NDArray, chance: NDArray) -> NDArray:
     """Each date's log likelihood ratio of the upper level, by a logistic regression of that level's chance.
 
@@ -63,12 +54,10 @@ def log_ratios(values: NDArray, chance: NDArray) -> NDArray:
 
 def _hidden(logs: NDArray) -> tuple[float, NDArray]:
     """A hidden Markov model with these log likelihoods (T, 2): its own, and each date's chance of the upper level."""
-    rates, best = (_SWITCHES / len(logs))[:, None, None, None], logs.max(axis=1, keepdims=True)
-    steps = np.where(np.eye(2), 1 - rates, rates) * np.exp(logs - best).clip(1e-30)[:, None]
-    (forward, sizes), backward = _running_products(steps), _running_products(steps[:, ::-1].mT)[0][:, ::-1]
-    both = forward.sum(axis=-2) * np.concatenate([backward[:, 1:].sum(axis=-2), np.ones((len(rates), 1, 2))], axis=1)
-    chance = softmax(sizes[:, -1]) @ (both[..., 1] / both.sum(axis=-1))
-    return float(logsumexp(sizes[:, -1]) + best.sum() - np.log(2 * len(rates))), chance
+    likelihoods = np.exp(logs - (best := logs.max(axis=1, keepdims=True))).clip(1e-30)
+    transitions = (np.where(np.eye(2), 1 - rate, rate) for rate in _SWITCHES / len(logs))
+    totals, chances, _ = zip(*(state_chances(likelihoods, each) for each in transitions), strict=True)
+    return float(logsumexp(totals) + best.sum() - np.log(len(totals))), softmax(totals) @ np.array(chances)[..., 1]
 
 
 def _switching(values: NDArray, chance: NDArray) -> tuple[float, NDArray, NDArray]:

@@ -23,13 +23,13 @@ def new_streams(seeds: Sequence[np.random.SeedSequence]) -> Array:
 
 
 @inlined
-def _step(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
-    """52 random bits and the next state, for scalars or lanes."""
+def next_word(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any]:
+    """64 random bits and the next state, for scalars or lanes."""
     word = np.uint64
     total = a + d
     bits = ((total << word(23)) | (total >> word(41))) + a
     c, d = c ^ a, d ^ b
-    return bits >> word(12), (a ^ d, b ^ c, c ^ (b << word(17)), (d << word(45)) | (d >> word(19)))
+    return bits, (a ^ d, b ^ c, c ^ (b << word(17)), (d << word(45)) | (d >> word(19)))
 
 
 @helper
@@ -37,8 +37,8 @@ def fill_uniform(streams: Array, out: Array) -> None:
     """Fill (n, LANES) with uniforms that are strictly between 0 and 1."""
     state = load(streams, 0), load(streams, 1), load(streams, 2), load(streams, 3)
     for i in range(len(out)):
-        bits, state = _step(*state)
-        store(out, i, reinterpret(bits | ONE_BITS) - _JUST_BELOW_ONE)
+        bits, state = next_word(*state)
+        store(out, i, reinterpret((bits >> 12) | ONE_BITS) - _JUST_BELOW_ONE)
     for i in range(4):
         store(streams, i, state[i])
 
@@ -52,9 +52,9 @@ def fill_normal(streams: Array, out: Array) -> None:
 
 @helper
 def uniform(streams: Array, lane: int) -> float:
-    bits, state = _step(streams[0, lane], streams[1, lane], streams[2, lane], streams[3, lane])
+    bits, state = next_word(streams[0, lane], streams[1, lane], streams[2, lane], streams[3, lane])
     streams[0, lane], streams[1, lane], streams[2, lane], streams[3, lane] = state
-    return (bits + 0.5) * 2.0**-52
+    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @helper

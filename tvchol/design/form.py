@@ -17,7 +17,6 @@ from tvchol.design.substitution import COEFFICIENTS, COVARIANCE, PRECISION, Grap
 MOST_SOLVED = 200  # series; with more, `least_variance` is quicker than whole matrices
 _LEAST_KEPT = 0.1  # of the scores' variance in any direction. It is part of the store's format
 _MOST_STEPS, _TOLERANCE = 500, 1e-11
-_DENSE = 4  # links a row, from which whole matrices are the quickest way to their diagonal
 
 
 def graph_of(regressor: NDArray, order: NDArray, rows: NDArray | None = None) -> Graph:
@@ -43,7 +42,7 @@ def less_noise(covariance: NDArray, noise: NDArray, least: float = _LEAST_KEPT) 
 
 class Form(NamedTuple):
     graph: Graph
-    links: NDArray  # (n, N, S) B, by slot
+    links: NDArray  # (n, N, S) B, by slot. Or (n, links) as `Graph.packed` has them, so one wide row widens no other
     variance: NDArray  # (n, N) d
     loadings: NDArray  # (n, N, K) Phi
     factor_covariance: NDArray  # (n, K, K) F
@@ -61,9 +60,23 @@ class Form(NamedTuple):
         source, _, parents, counts = self.graph
         return ((source[at], source[parents[at, : counts[at]]]) for at in np.flatnonzero(counts))
 
+    @property
+    def _lines(self) -> tuple[NDArray, NDArray]:
+        """The links as the kernels take them."""
+        if self.links.ndim == 2:
+            return self.links, self.graph.packed
+        count, rows, slots = self.links.shape
+        return self.links.reshape(count, rows * slots), self.graph.source * slots
+
+    def links_by_slot(self) -> NDArray:
+        """(n, N, S)"""
+        (links, first), slots = self._lines, np.arange(self.graph.parents.shape[1])
+        places = np.where(slots < self.graph.counts[:, None], first[:, None] + slots, -1)
+        return np.pad(links, ((0, 0), (0, 1)))[:, places[self.graph.place]]
+
     def _substituted(self, x: NDArray, inverse: bool, transpose: bool) -> NDArray:
         x = np.array(np.broadcast_to(x, (*self.variance.shape, x.shape[-1])), float, order="C")
-        substitution.substitute(self.links, self.graph, x, inverse, transpose)
+        substitution.substitute(*self._lines, self.graph, x, inverse, transpose)
         return x
 
     def spread(self, x: NDArray) -> NDArray:
@@ -81,7 +94,7 @@ class Form(NamedTuple):
     def effective(self, row_loadings: NDArray, pilot: NDArray) -> NDArray:
         """The series' coefficients on factors or lags, from the rows' own:  pilot + (I - B)^-1 (own - pilot)."""
         found = np.subtract(row_loadings, pilot, dtype=float, order="C")
-        substitution.substitute(self.links, self.graph, found, True, False)
+        substitution.substitute(*self._lines, self.graph, found, True, False)
         return np.add(found, pilot, out=found)
 
     def times(self, x: NDArray) -> NDArray:
@@ -112,7 +125,7 @@ class Form(NamedTuple):
     def _matrices(self, kind: int, chosen: NDArray | None) -> NDArray:
         places = self.graph.place if chosen is None else self.graph.place[chosen]
         out = np.empty((len(self.variance), len(places), len(places)))
-        substitution.fill_matrices(kind, self.links, self.variance, self.graph, places, out)
+        substitution.fill_matrices(kind, *self._lines, self.variance, self.graph, places, out)
         return out
 
     def coefficients(self, chosen: NDArray) -> NDArray:
@@ -136,17 +149,14 @@ class Form(NamedTuple):
 
     def variances(self, chosen: NDArray) -> NDArray:
         """(n, k) of the diagonal."""
-        rows = len(self.graph.source)
-        if self.graph.counts.mean() > min(_DENSE, rows / 8) and rows < 8 * len(chosen):
-            return self.block(chosen).diagonal(axis1=1, axis2=2)
         found, loadings = np.empty((len(self.variance), len(chosen))), self.loadings[:, chosen]
-        substitution.fill_variances(self.links, self.variance, self.graph, self.graph.place[chosen], found)
-        return found + np.sum(loadings @ self.factor_covariance * loadings, axis=2)
+        substitution.fill_variances(*self._lines, self.variance, self.graph, self.graph.place[chosen], found)
+        return found + np.einsum("nik,nik->ni", loadings @ self.factor_covariance, loadings)
 
     def with_uncertain_links(self, spread: NDArray) -> "Form":
         """The covariance of series whose links are independent of them, with the covariances (n, N, S, S)."""
         variance = self.variance.copy()
-        substitution.add_slope_variance(self.links, variance, self.graph, spread)
+        substitution.add_slope_variance(*self._lines, variance, self.graph, spread)
         return self._replace(variance=variance)
 
 

@@ -16,7 +16,8 @@ from tvchol.base.tuning import Tuning
 from tvchol.design.design import Design
 from tvchol.errors import listing, warn
 from tvchol.model import Model
-from tvchol.pilot.sizes import MEAN_SIZE, size_so_far
+from tvchol.pilot.recursions import capped_averages
+from tvchol.pilot.sizes import MEAN_SIZE
 from tvchol.terms.kind import Task
 
 _SUSPICIOUS = 12.0  # recent standard deviations
@@ -57,23 +58,20 @@ def unexplained(design: Design, values: NDArray) -> NDArray:
 def find_jumps(both: NDArray, recent: NDArray, checked: NDArray, tuning: Tuning) -> Jumps:
     """`both` (2, T, N) holds the innovations and what the others leave of them. Only the `checked` series can jump."""
     unshared, extreme, size = np.zeros((3, *both.shape[1:]))
-    for date in range(both.shape[1]):
-        today, spread = both[:, date], recent / MEAN_SIZE
-        ratio, seen = np.abs(today) / spread, ~np.isnan(today[0])
-        capped = np.where(seen, np.minimum(ratio[0], tuning.size_cap), 0) / MEAN_SIZE
-        wildness = np.maximum(
-            (capped.sum() - capped + tuning.calm_series) / (seen.sum() - seen + tuning.calm_series), 1
-        )
-        is_large = (ratio[0] > tuning.jump_alone) & (ratio[1] > tuning.jump_given_others * wildness)
-        if (found := checked & is_large & (today[0] * today[1] > 0)).any():
-            excess = today - np.sign(today) * spread * wildness * np.array(
-                [[tuning.jump_alone], [tuning.jump_pulled_to]]
-            )
-            unshared[date, found] = excess[1, found]
-            extreme[date, found] = np.clip(excess[0] / excess[1], 0, 1)[found] * excess[1, found]
-            size[date, found] = (ratio[0] / wildness)[found]
-        recent = size_so_far(recent, np.abs(today), tuning.size_rate, tuning.size_cap)
-    return Jumps(unshared, extreme, size, recent)
+    sizes = np.abs(both).swapaxes(0, 1)
+    averages = capped_averages(sizes, recent, tuning.size_rate, tuning.size_cap, (0, 0))
+    spread = averages[:-1] / MEAN_SIZE
+    ratio, seen = sizes / spread, ~np.isnan(both[0])
+    capped = np.ascontiguousarray(np.where(seen, np.minimum(ratio[:, 0], tuning.size_cap), 0) / MEAN_SIZE)
+    total, count = capped.sum(axis=1, keepdims=True), seen.sum(axis=1, keepdims=True)
+    wildness = np.maximum((total - capped + tuning.calm_series) / (count - seen + tuning.calm_series), 1)
+    is_large = (ratio[:, 0] > tuning.jump_alone) & (ratio[:, 1] > tuning.jump_given_others * wildness)
+    found = checked & is_large & (both[0] * both[1] > 0)
+    today, limits = both[:, found], np.array([[tuning.jump_alone], [tuning.jump_pulled_to]])
+    excess = today - np.sign(today) * spread.swapaxes(0, 1)[:, found] * wildness[found] * limits
+    unshared[found], extreme[found] = excess[1], np.clip(excess[0] / excess[1], 0, 1) * excess[1]
+    size[found] = ratio[:, 0][found] / wildness[found]
+    return Jumps(unshared, extreme, size, averages[-1].copy())
 
 
 def _is_like_a_split(value: float) -> bool:

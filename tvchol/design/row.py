@@ -12,6 +12,7 @@ from tvchol.design.design import Design
 from tvchol.model import Model
 from tvchol.pilot import gaps
 from tvchol.pilot.persistence import filtered
+from tvchol.sampler.by_date import Movement
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.record import Draws
 from tvchol.sampler.start import Regression
@@ -67,13 +68,14 @@ class RowData(NamedTuple):
         known = dated.known.values, ties(raw), dated.log_scale[:, members], dated.clock_versions
         return cls(values, mean, columns, indices, driving.prior_mean, *known)
 
-    def features_of(self, dates: NDArray, draws: NDArray) -> NDArray:
-        """(draws, dates, features). Every row has the same version of the clocks in a draw."""
-        found = np.repeat(self.features[None, dates], len(draws), axis=0)
-        if self.clock_versions.size:
-            _, clocks, count = self.clock_versions.shape
-            found[..., -clocks:] += np.moveaxis(self.clock_versions[dates][..., draws * _STRIDE % count], 2, 0)
-        return found
+    def versions(self, dates: NDArray, draws: NDArray) -> tuple[NDArray, NDArray]:
+        """The features as (version, feature, dates), and each draw's version. All rows share a draw's clocks."""
+        _, clocks, count = self.clock_versions.shape if self.clock_versions.size else (0, 0, 1)
+        used, version = np.unique(draws * _STRIDE % count, return_inverse=True)
+        found = np.repeat(self.features[dates].T[None], len(used), axis=0)
+        if clocks:
+            found[:, -clocks:] += self.clock_versions[dates][..., used].T
+        return found, version
 
 
 class Row:
@@ -167,18 +169,12 @@ class Row:
         """The standard error that the filter hides from the log variance: the series' own rests on fewer dates."""
         return float(np.sqrt(4 * self.carry**2 / (1 - self.carry**2) / (self.date_weight * dates)))
 
-    def coefficients(self, beta: NDArray, levels: NDArray, features: NDArray) -> NDArray:
-        """The sampler's (..., T, columns), with what the products and the prior's centre add. `levels` are by term."""
-        if len(self.feature):
-            effects = np.eye(features.shape[-1])[self.feature].T * levels[..., None, self.products] @ self.folding
-            beta = beta + features.astype(beta.dtype) @ effects.astype(beta.dtype)
-        return beta + self.offset.astype(np.float32) if self.offset.any() else beta
-
     def means(self, chains: Chains, features: NDArray) -> dict[str, NDArray]:
         """What a store holds of the chains' running sums, by its names."""
         means, rates = chains.means(self.matrix, self.variance_unit), chains.acceptance()
+        known = features @ self._effects(chains.mean_levels(), features.shape[1])
         return rates | {
-            "coefficients": self.coefficients(means["beta"], self._centred(chains.mean_levels()), features),
+            "coefficients": means["beta"] + known + self.offset,
             "variance": means["variance"],
             "inclusion": means["inclusion"][..., : len(self.regressors)],
             "scale_acceptance": self.by_place(rates["scale_acceptance"])[:, : self.slots],
@@ -200,25 +196,50 @@ class Row:
         spread[..., self.terms.place] = values
         return spread
 
-    def named(self, block: Draws, data: RowData, dates: NDArray, first: int = 0) -> dict[str, NDArray]:
-        """Of draws on these dates, from the one numbered `first` on."""
-        terms, variance = block.term_parameters(self.term_units), block.variance
-        terms["level"], features = self._centred(terms["level"]), data.features[dates]
+    def _drivers(self, data: RowData, dates: NDArray, features: NDArray) -> NDArray:
+        """(version, the drivers that it has, dates), for these versions of the features."""
+        indices = Indices(*(index[dates] for index in data.indices))
+        found = row_drivers(self.design, self.task, indices, features.swapaxes(1, 2), self.model, 0)
+        return found.swapaxes(1, 2)[:, self.driven]
+
+    def _effects(self, levels: NDArray, features: int) -> NDArray:
+        """(..., feature, columns): what a feature of 1 adds to the coefficients, at these levels (..., terms)."""
+        return np.eye(features)[self.feature].T * self._centred(levels)[..., None, self.products] @ self.folding
+
+    def named(self, block: Draws, data: RowData, first: int = 0) -> dict[str, NDArray]:
+        """The parameters, and the paths on the last date, of the draws from the one numbered `first` on."""
+        terms, last = block.term_parameters(self.term_units), np.array([len(data.values) - 1])
+        terms["level"] = self._centred(terms["level"])
         per_term = {name: self.by_place(values) for name, values in terms.items()}
-        weights = np.zeros((*block.variance.shape[:2], len(self.driven)))
+        weights = np.zeros((*block.phase.shape, len(self.driven)))
         weights[..., self.driven] = block.driver_weight
-        if data.clock_versions.size:
-            features = data.features_of(dates, first + np.arange(variance.shape[1]))
-            drivers = self.design.known.drivers(self.task, features - data.features[dates])
-            variance = variance * np.exp(drivers @ weights[..., -drivers.shape[2] :, None])[..., 0]
+        features, version = data.versions(last, first + np.arange(block.phase.shape[1]))
+        values = np.concatenate([block.beta[..., -1], block.per_term[:, :, 0, self.terms.moving :]], axis=2)
+        known = np.einsum(
+            "cdfk,df->cdk", self._effects(block.per_term[:, :, 0], features.shape[1]), features[version, :, 0]
+        )
+        driven = np.sum(block.driver_weight * self._drivers(data, last, features)[version, :, 0], axis=2)
         return {
-            "coefficients": self.coefficients(block.beta, terms["level"], features),
-            "variance": variance,
+            "coefficients": (values @ self.matrix + known + self.offset)[:, :, None],
+            "variance": np.exp(block.log_variance[..., -1] + driven)[..., None] * self.variance_unit,
             **{name: values[..., : self.slots] for name, values in per_term.items()},
-            **block.row_parameters(),
+            **block.row_parameters(self.variance_unit),
             "term_state": np.stack([values[..., self.slots :] for values in per_term.values()], axis=-1),
             "driver_weight": weights,
         }
+
+    def movement(self, block: Draws, data: RowData, dates: NDArray, first: int, projection: NDArray) -> NDArray:
+        """(chain, draw, date, path), as store/draws.py defines it: on the block's `dates`, from the last of them."""
+        out = np.empty((1 + projection.shape[1], *block.phase.shape, len(dates) - 1), np.float16)
+        features, version = data.versions(dates, first + np.arange(block.phase.shape[1]))
+        drivers, weights = self._drivers(data, dates, features), block.driver_weight[:, :, None]
+        Movement(block.log_variance[:, :, None], block.position[1], block.phase, weights, drivers, version).distances(
+            out[:1]
+        )
+        by_knot = (self.matrix[: self.terms.moving] @ projection).T.astype(np.float32) @ block.beta
+        effects = (self._effects(block.per_term[:, :, 0], features.shape[1]) @ projection).swapaxes(2, 3)
+        Movement(by_knot, block.position[0], block.phase, effects, features, version).distances(out[1:])
+        return np.moveaxis(out, 0, -1)
 
 
 def ties(values: NDArray) -> NDArray:

@@ -1,6 +1,8 @@
 """The compiled part of a form: what follows from B and d, using that B is sparse and triangular in its ordering.
 
 covariance = (I - B)^-1 diag(d) (I - B)^-T        precision = (I - B)' diag(1 / d) (I - B)
+
+A draw's `beta` is one line, in which the slots of the row at place i begin at first[i].
 """
 
 import math
@@ -9,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvchol.compiled.jit import Array, helper, kernel
-from tvchol.compiled.lanes import LANES, load, splat, store
+from tvchol.compiled.lanes import LANES, load, registers, splat, store
 
 COVARIANCE, PRECISION, COEFFICIENTS = range(3)
-_TILE = 4 * LANES  # columns summed at once, in four independent vectors
+TILE = 4 * LANES  # columns or draws that are summed at once, in four independent vectors
 
 
 class Graph(NamedTuple):
@@ -23,37 +25,42 @@ class Graph(NamedTuple):
     parents: Array  # (n, slots) by place: the place that each slot multiplies; -1 if that row is not among the n
     counts: Array  # (n,) by place: used slots
 
+    @property
+    def packed(self) -> Array:
+        """(n,) by place: where its slots begin if the unused ones are left out."""
+        return np.cumsum(self.counts) - self.counts
+
 
 @kernel
-def substitute(beta: Array, graph: Graph, x: Array, inverse: bool, transpose: bool) -> None:
+def substitute(beta: Array, first: Array, graph: Graph, x: Array, inverse: bool, transpose: bool) -> None:
     """x (draws, n, m) <- (I - B) x, with the matrix inverted or transposed."""
     count, sign, columns = len(graph.source), 1.0 if inverse else -1.0, x.shape[2]
     for draw in range(len(x) if columns else 0):
         vector = x[draw]
         for step in range(count):
             i = count - 1 - step if inverse == transpose else step
-            row, parents = np.uintp(graph.source[i]), graph.parents[i]
+            row, parents, slopes = np.uintp(graph.source[i]), graph.parents[i], beta[draw, first[i] :]
             if columns == 1 and transpose:  # a portfolio's exposures, for which a loop would cost more than its work
                 exposure = sign * vector[row, 0]
                 for slot in range(graph.counts[i]):
-                    vector[np.uintp(graph.source[np.uintp(parents[slot])]), 0] += exposure * beta[draw, row, slot]
+                    vector[np.uintp(graph.source[np.uintp(parents[slot])]), 0] += exposure * slopes[slot]
                 continue
             for slot in range(graph.counts[i]):
-                parent, slope = np.uintp(graph.source[np.uintp(parents[slot])]), sign * beta[draw, row, slot]
+                parent, slope = np.uintp(graph.source[np.uintp(parents[slot])]), sign * slopes[slot]
                 target, given = (parent, row) if transpose else (row, parent)
                 for column in range(columns):
                     vector[target, column] += slope * vector[given, column]
 
 
 @helper
-def _covariance_by_rows(beta: Array, variance: Array, graph: Graph, spread: Array, full: Array) -> None:
+def _covariance_by_rows(beta: Array, begins: Array, variance: Array, graph: Graph, spread: Array, full: Array) -> None:
     """Row i is the rows of its parents, weighted by beta: n^2 slots / 2 steps in all.
 
     Unless `spread` is empty, a variance first gains trace(Cov[beta] Cov[parents]).
     """
     vectors = full.shape[1] // LANES
     for i in range(len(graph.source)):
-        slopes, parents, count = beta[graph.source[i]], graph.parents[i], graph.counts[i]
+        slopes, parents, count = beta[begins[i] :], graph.parents[i], graph.counts[i]
         for a in range(count if len(spread) else 0):
             for b in range(count):
                 variance[graph.source[i]] += spread[graph.source[i], a, b] * full[parents[a], parents[b]]
@@ -79,14 +86,16 @@ def _covariance_by_rows(beta: Array, variance: Array, graph: Graph, spread: Arra
 
 
 @helper
-def _covariance_of_few(beta: Array, variance: Array, graph: Graph, chosen: Array, loadings: Array, out: Array) -> None:
+def _covariance_of_few(
+    beta: Array, first: Array, variance: Array, graph: Graph, chosen: Array, loadings: Array, out: Array
+) -> None:
     """Only the chosen rows of (I - B)^-1, by back substitution: k n slots steps."""
     for a in range(len(out)):
         row = loadings[a]
         row[:] = 0.0
         row[chosen[a]] = 1.0
         for i in range(chosen[a], -1, -1):
-            weight, slopes, parents = row[i], beta[graph.source[i]], graph.parents[i]
+            weight, slopes, parents = row[i], beta[first[i] :], graph.parents[i]
             for slot in range(graph.counts[i] if weight != 0 else 0):
                 row[np.uintp(parents[slot])] += weight * slopes[slot]
         for b in range(a + 1):
@@ -97,11 +106,13 @@ def _covariance_of_few(beta: Array, variance: Array, graph: Graph, chosen: Array
 
 
 @helper
-def _from_factor_rows(kind: int, beta: Array, variance: Array, graph: Graph, output: Array, out: Array) -> None:
+def _from_factor_rows(
+    kind: int, beta: Array, first: Array, variance: Array, graph: Graph, output: Array, out: Array
+) -> None:
     """B itself, or the precision as a sum of outer products of the rows of I - B."""
     out[:] = 0.0
     for i in range(len(graph.source)):
-        slopes, parents, solved = beta[graph.source[i]], graph.parents[i], output[i]
+        slopes, parents, solved = beta[first[i] :], graph.parents[i], output[i]
         weight = 1 / np.float64(variance[graph.source[i]])
         if kind == PRECISION and solved >= 0:
             out[solved, solved] += weight
@@ -118,25 +129,27 @@ def _from_factor_rows(kind: int, beta: Array, variance: Array, graph: Graph, out
                 out[solved, a] = out[a, solved] = out[solved, a] - scaled
             for other in range(slot + 1):
                 if parents[other] >= 0 and output[np.uintp(parents[other])] >= 0:
-                    first, second = np.uintp(a), np.uintp(output[np.uintp(parents[other])])
-                    out[first, second] = out[second, first] = out[first, second] + scaled * slopes[other]
+                    one, two = np.uintp(a), np.uintp(output[np.uintp(parents[other])])
+                    out[one, two] = out[two, one] = out[one, two] + scaled * slopes[other]
 
 
 @kernel
-def fill_matrices(kind: int, beta: Array, variance: Array, graph: Graph, chosen: Array, out: Array) -> None:
-    """out (draws, k, k) for the `chosen` places, from beta (draws, n, slots) and variance (draws, n)."""
+def fill_matrices(
+    kind: int, beta: Array, first: Array, variance: Array, graph: Graph, chosen: Array, out: Array
+) -> None:
+    """out (draws, k, k) for the `chosen` places, from beta (draws, links) and variance (draws, n)."""
     places, few = len(graph.source), 8 * len(chosen) <= len(graph.source)
-    work = np.zeros((0 if kind != COVARIANCE else len(chosen) if few else places, -(-places // _TILE) * _TILE))
+    work = np.zeros((0 if kind != COVARIANCE else len(chosen) if few else places, -(-places // TILE) * TILE))
     output, known = np.full(places, -1), np.zeros((0, 0, 0), np.float32)
     for a in range(len(chosen)):
         output[chosen[a]] = a
     for draw in range(len(out)):
         if kind != COVARIANCE:
-            _from_factor_rows(kind, beta[draw], variance[draw], graph, output, out[draw])
+            _from_factor_rows(kind, beta[draw], first, variance[draw], graph, output, out[draw])
         elif few:
-            _covariance_of_few(beta[draw], variance[draw], graph, chosen, work, out[draw])
+            _covariance_of_few(beta[draw], first, variance[draw], graph, chosen, work, out[draw])
         else:
-            _covariance_by_rows(beta[draw], variance[draw], graph, known, work)
+            _covariance_by_rows(beta[draw], first, variance[draw], graph, known, work)
             for a in range(len(chosen)):
                 row, taken = work[chosen[a]], out[draw, a]
                 for b in range(len(chosen)):
@@ -144,32 +157,49 @@ def fill_matrices(kind: int, beta: Array, variance: Array, graph: Graph, chosen:
 
 
 @kernel
-def add_slope_variance(beta: Array, variance: Array, graph: Graph, spread: Array) -> None:
+def add_slope_variance(beta: Array, first: Array, variance: Array, graph: Graph, spread: Array) -> None:
     """Each variance gains what slopes with the covariance spread (draws, n, slots, slots) add to its row's error."""
-    work = np.zeros((len(graph.source), -(-len(graph.source) // _TILE) * _TILE))
+    work = np.zeros((len(graph.source), -(-len(graph.source) // TILE) * TILE))
     for draw in range(len(beta)):
-        _covariance_by_rows(beta[draw], variance[draw], graph, spread[draw], work)
+        _covariance_by_rows(beta[draw], first, variance[draw], graph, spread[draw], work)
 
 
 @kernel
-def fill_variances(beta: Array, variance: Array, graph: Graph, chosen: Array, out: Array) -> None:
-    """out (draws, k): the covariance's diagonal. A row of (I - B)^-1 is visited only where it is not zero."""
-    weight, reached = np.zeros(len(graph.source)), np.empty(len(graph.source), np.intp)
-    for a in range(len(chosen)):
-        weight[chosen[a]], count = 1.0, 0
-        for i in range(chosen[a], -1, -1):
-            if weight[i]:
-                weight[i], reached[count], count = 0.0, i, count + 1
+def fill_variances(beta: Array, first: Array, variance: Array, graph: Graph, chosen: Array, out: Array) -> None:
+    """out (draws, k): the covariance's diagonal, for a tile of draws at once.
+
+    A row of (I - B)^-1 is visited only where it is not zero.
+    """
+    places, is_reached = len(graph.source), np.zeros(len(graph.source), np.bool_)
+    slopes, variances, weight = np.zeros((beta.shape[1], TILE)), np.zeros((places, TILE)), np.zeros((places, TILE))
+    total = np.empty(TILE)
+    for start in range(0, len(out), TILE):
+        count = min(TILE, len(out) - start)
+        for i in range(places):
+            for draw in range(count):
+                variances[i, draw] = variance[start + draw, graph.source[i]]
                 for slot in range(graph.counts[i]):
-                    weight[graph.parents[i, slot]] = 1.0
-        for draw in range(len(out)):
-            weight[chosen[a]], total = 1.0, 0.0
-            for i in reached[:count]:
-                row_weight, row, weight[i] = weight[i], graph.source[i], 0.0
-                total += row_weight * row_weight * variance[draw, row]
+                    slopes[first[i] + slot, draw] = beta[start + draw, first[i] + slot]
+        for a in range(len(chosen)):
+            weight[chosen[a]], is_reached[chosen[a]], total[:] = 1.0, True, 0.0
+            for i in range(chosen[a], -1, -1):
+                if not is_reached[i]:
+                    continue
+                is_reached[i] = False
+                here = registers(4)
+                for part in range(4):
+                    value = load(weight, 4 * i + part)
+                    store(here, part, value)
+                    store(total, part, load(total, part) + value * value * load(variances, 4 * i + part))
+                    store(weight, 4 * i + part, splat(0.0))
                 for slot in range(graph.counts[i]):
-                    weight[graph.parents[i, slot]] += row_weight * beta[draw, row, slot]
-            out[draw, a] = total
+                    parent, at = graph.parents[i, slot], 4 * (first[i] + slot)
+                    is_reached[np.uintp(parent)] = True
+                    for part in range(4):
+                        added = load(here, part) * load(slopes, at + part)
+                        store(weight, 4 * parent + part, load(weight, 4 * parent + part) + added)
+            for draw in range(count):
+                out[start + draw, a] = total[draw]
 
 
 @kernel

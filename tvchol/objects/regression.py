@@ -21,7 +21,7 @@ from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import RHAT_LIMIT, remedy, rhat_and_ess
 from tvchol.sampler.monitor import Monitor
-from tvchol.sampler.record import Draws, Wanted
+from tvchol.sampler.record import Draws
 from tvchol.sampler.start import Regression
 
 _MOST_THIN = 128  # more than a row of a panel has, as nothing else waits for this one
@@ -73,7 +73,7 @@ def regress(
             "Use Model.paper(...)."
         )
     if sampler == "gerlach":
-        model = replace(model, coefficient_limit=None, shared_priors=False)  # its steps know of neither
+        model = replace(model, coefficient_limit=None, shared_priors=False, knots=False)  # its steps know of none
     if model.factors not in ("auto", 0, None):
         raise InputError("regress takes no factors, which need a panel. Use tvchol.fit.")
     if model.periods:
@@ -82,7 +82,7 @@ def regress(
         raise InputError("regress adds no lags. Put them among the columns of X, or use tvchol.fit.")
     settings, seed = Settings(chains, draws, thin, tune), seed_or_new(seed)
     response, table = _aligned(y, X)
-    values, (dates, count) = table.to_numpy(), table.shape
+    values, count = table.to_numpy(), table.shape[1]
     used = ~np.isnan(response) & ~np.isnan(values).any(axis=1)
     if used.sum() < 2:
         raise InputError(f"y and X are complete on {used.sum()} dates, and the minimum is 2.")
@@ -94,17 +94,19 @@ def regress(
     moving = count * (model.coefficients == "dynamic")
     regression = Regression.plain(response / size[0], (values / size[1:]).T, used.astype(float))._replace(moving=moving)
     units, blocks = size[0] / size[1:], list[Draws]()
-    wanted = Wanted(np.arange(dates), np.diag(units), size[0] ** 2)
 
     with one_blas_thread():
         run = Chains(regression, model, settings.chains, np.random.SeedSequence(seed), gerlach=sampler == "gerlach")
         verdict = run_length.run(
-            run, settings, wanted, settings.draws, lambda block, _: blocks.append(block), _with_coefficients, _MOST_THIN
+            run, settings, settings.draws, lambda block, _: blocks.append(block), _with_coefficients, _MOST_THIN
         )
         means = run.means(np.diag(units), size[0] ** 2)
     _check_convergence(verdict, settings)
-    posterior = {"beta": blocks[0].beta, "variance": blocks[0].variance}
-    posterior |= blocks[0].term_parameters(units) | blocks[0].row_parameters()
+    posterior = {
+        "beta": blocks[0].coefficients(units),
+        "variance": blocks[0].variances(regression.drivers) * size[0] ** 2,
+    }
+    posterior |= blocks[0].term_parameters(units) | blocks[0].row_parameters(size[0] ** 2)
 
     labels = {"chain": np.arange(chains), "draw": np.arange(draws), "time": table.index, "regressor": table.columns}
 
@@ -133,7 +135,8 @@ def regress(
 def _with_coefficients(monitor: Monitor, draws: Draws) -> dict[str, float]:
     """Here the coefficients are what users read, so they are checked too."""
     verdict = monitor.verdict()
-    rhat, ess = rhat_and_ess(draws.beta[:, :, even_grid(draws.beta.shape[2], 12)])
+    on_grid = draws._replace(position=draws.position[:, even_grid(draws.position.shape[1], 12)])
+    rhat, ess = rhat_and_ess(on_grid.coefficients(np.ones(1)))
     return {
         "rhat": float(np.fmax.reduce(rhat, axis=None, initial=verdict["rhat"])),
         "ess": float(np.fmin.reduce(ess, axis=None, initial=verdict["ess"])),

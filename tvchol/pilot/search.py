@@ -4,6 +4,7 @@ It designs the rows, teaches the filter and checks a fit. Limits come from the s
 as textbook ones fail under moving volatility and heavy tails. Only what is large enough to matter is put to that test.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -134,11 +135,12 @@ def factor_in(window: NDArray, value: float, vector: NDArray, market: NDArray | 
 def thinned(z: NDArray, least: float, most: float) -> NDArray:
     """Each times its chance of being more than noise, in a mixture of a standard normal and a share of a wider one."""
     z = z.astype(float)
-    share, spread = min(0.5, most), np.mean(z**2) + 1
+    squares = z**2
+    share, spread = min(0.5, most), squares.mean() + 1
     for _ in range(20):
-        odds = np.log(share / (1 - share) / np.sqrt(spread)) + z**2 * (1 - 1 / spread) / 2
-        chance = 1 / (1 + np.exp(-odds.clip(-30, 30)))
-        share, spread = np.clip(chance.mean(), least, most), max(chance @ z**2 / chance.sum(), 2)
+        chance = 1 / (1 + (1 - share) / share * math.sqrt(spread) * np.exp(squares * ((1 / spread - 1) / 2)))
+        total = chance.sum()
+        share, spread = min(max(total / len(z), least), most), max(chance @ squares / total, 2)
     return z * chance
 
 

@@ -17,12 +17,6 @@ def smoothed(values: NDArray, dates: float) -> NDArray:
     return (total + 0.01 * np.nanmean(values, axis=0)) / (weight + 0.01)
 
 
-def size_so_far(recent: NDArray, today: NDArray, rate: float, cap: float) -> NDArray:
-    """One date's step of an exponential average. Today counts for at most `cap` times it, and a gap for nothing."""
-    moved = recent + rate * (np.minimum(today, cap * recent) - recent)
-    return np.where(np.isnan(moved), recent, moved)
-
-
 def size_around(values: NDArray, dates: float = _SIZE_DATES) -> NDArray:
     """The mean absolute value near each date."""
     size = np.abs(values)

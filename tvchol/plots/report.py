@@ -109,7 +109,8 @@ def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
     panels = min(series, choices.LINES)
     figures = []
     stored = fit._stored
-    if not (stored.exog.size or stored.header.timetable.columns):  # whose future values only the user has
+    # Only the user has the future of known values, and the forecasts of persistent series would take a second fit.
+    if not (stored.exog.size or stored.header.timetable.columns or stored.header.forecast_lags):
         caption = f"The next {_HORIZON} periods of {panels} series: the mean, and 50%, 90% and 99% bands."
         figures.append(("Forecast", caption, picture(partial(plot.forecast, _HORIZON), 8, 1 + 1.4 * panels, panels)))
     if stored.model.lag_count:

@@ -28,7 +28,7 @@ Drawn = tuple[NDArray, ...]  # the arguments of `Quantity.form`, with (chain, dr
 
 def read_draws(source: Source, chains: slice, draws: slice, dates: NDArray) -> Drawn:
     """`dates` are positions within one stored chunk."""
-    return source.stored.form_arrays(source.quantity.rows, chains, draws, dates)
+    return source.stored.form_arrays(source.quantity.rows, source.quantity.graphs, chains, draws, dates)
 
 
 def rebuild(source: Source, drawn: Drawn, ordering: int, draws: slice, dates: slice) -> NDArray:

@@ -61,8 +61,9 @@ def _chosen_form(source: Source, dates: NDArray) -> list[NDArray]:
         source.stored.settings,
     )
     by_ordering = [[merged(array[settings.chains_of(at)], 3) for array in drawn] for at in range(settings.orderings)]
-    loadings = np.concatenate([quantity.form(at, *part).loadings for at, part in enumerate(by_ordering)])
-    by_row = *drawn[:2], loadings.reshape(drawn[2].shape)
+    forms = [quantity.form(at, *part) for at, part in enumerate(by_ordering)]
+    links, loadings = map(np.concatenate, zip(*((form.links_by_slot(), form.loadings) for form in forms), strict=True))
+    by_row = links.reshape(*drawn[1].shape, -1), drawn[1], loadings.reshape(drawn[2].shape)
     return [*(array[:, :, :, quantity.places].astype(float) for array in by_row), drawn[3]]
 
 

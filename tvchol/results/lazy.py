@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
 from tvchol.base.limits import BLOCK_BYTES
+from tvchol.engine.progress import Meter
 from tvchol.results import blocks
 from tvchol.results.blocks import Source
 from tvchol.store.layout import READ_BYTES
@@ -28,6 +29,11 @@ def date_groups(dates: NDArray, chunk: int, most: float) -> list[NDArray]:
     return [run[piece] for run in runs for piece in pieces(len(run), most)]
 
 
+def _read(source: Source, meter: Meter, **where: Any) -> blocks.Drawn:
+    meter.step()
+    return blocks.read_draws(source, **where)
+
+
 class _Graph:
     """The source is one node that the tasks share, so that it is sent to each worker once."""
 
@@ -35,6 +41,7 @@ class _Graph:
         self.token, self.shape = uuid.uuid4().hex, source.quantity.shape
         self.source = TaskRef(f"source-{self.token}")
         self.tasks: dict[Any, Any] = {self.source.key: DataNode(self.source.key, source)}
+        self.meter = Meter(f"Rebuilding the {source.quantity.name.replace('_', ' ')}", 0)
         self.value_bytes = 8 * int(np.prod(self.shape))
 
     def add(
@@ -43,6 +50,10 @@ class _Graph:
         key: Any = (f"{step}-{self.token}", *index, *(0 for _ in self.shape))
         self.tasks[key] = Task(key, partial(function, **fixed), self.source, *inputs)
         return TaskRef(key)
+
+    def read(self, index: tuple[int, ...], **where: Any) -> TaskRef:
+        self.meter.total += 1
+        return self.add("read", index, _read, meter=self.meter, **where)
 
     def array(self, step: str, *chunks: tuple[int, ...]) -> da.Array:
         every = (*chunks, *((size,) for size in self.shape))
@@ -65,7 +76,7 @@ def lazy_draws(source: Source, dates: NDArray) -> da.Array:
     for ordering in range(settings.orderings):
         chains = settings.chains_of(ordering)
         reads = {
-            (b, g): graph.add("read", (ordering, b, g), blocks.read_draws, chains=chains, draws=block, dates=group)
+            (b, g): graph.read((ordering, b, g), chains=chains, draws=block, dates=group)
             for (b, block), (g, group) in product(enumerate(stored_blocks), enumerate(groups))
         }
         for (i, (b, draws)), (j, (g, part)) in product(enumerate(by_draw), enumerate(by_date)):
@@ -77,8 +88,9 @@ def lazy_draws(source: Source, dates: NDArray) -> da.Array:
 
 
 def dates_in_a_read(source: Source) -> float:
-    design, settings, count = source.stored.design, source.stored.settings, source.stored.design.factors.width
-    values = len(source.quantity.rows) * (design.slots.width + 1 + count) + 8 * count**2
+    settings, count = source.stored.settings, source.stored.design.factors.width
+    links = max(graph.counts.sum() for graph in source.quantity.graphs)
+    values = links + len(source.quantity.rows) * (1 + count) + 8 * count**2
     return READ_BYTES / (4 * settings.orderings * settings.chains * settings.draws * values)
 
 
@@ -89,7 +101,7 @@ def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Ar
     bands = blocks.bands_of(source) if len(levels) else []
     groups = date_groups(dates, stored.chunk_dates, 1 if bands else most)
     for g, group in enumerate(groups):
-        read = graph.add("read", (g,), blocks.read_draws, chains=slice(None), draws=slice(None), dates=group)
+        read = graph.read((g,), chains=slice(None), draws=slice(None), dates=group)
         graph.add("moments", (0, g), blocks.moments, read)
         if not bands:
             graph.add("quantiles", (0, g), blocks.quantiles, read, levels=levels)
@@ -100,45 +112,6 @@ def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Ar
         graph.add("quantiles", (0, g), blocks.joined_bands, *parts)
     lengths = tuple(map(len, groups))
     return graph.array("moments", (2,), lengths), graph.array("quantiles", (len(levels),), lengths)
-
-
-class LazyDraws(da.Array):
-    """Draws that know their own quantiles. NumPy's would gather all of a date's draws, and sort each entry alone.
-
-    xarray transposes an array before it asks for them. Any other operation gives a plain Dask array.
-    """
-
-    axes: NDArray
-    first_name: str
-    quantiles: Any
-
-    @classmethod
-    def of(cls, draws: da.Array, quantiles: Callable[[NDArray], da.Array], axes: Any = None) -> "LazyDraws":
-        """`axes` tells how they were transposed from (chain, draw, ...), and `quantiles` gives (level, ...)."""
-        found: Any = cls(draws.dask, draws.name, draws.chunks, meta=draws._meta)
-        found.axes, found.first_name, found.quantiles = (
-            np.arange(draws.ndim) if axes is None else axes,
-            draws.name,
-            quantiles,
-        )
-        return found
-
-    def transpose(self, *axes: Any) -> Any:
-        found = super().transpose(*axes)
-        if self.name != self.first_name or len(axes) != 1 or axes[0] is None:  # the first: it was written to
-            return found
-        return LazyDraws.of(found, self.quantiles, self.axes[list(axes[0])])
-
-    def __array_function__(self, function: Any, types: Any, arguments: tuple, options: dict[str, Any]) -> Any:
-        if function is np.transpose and len(arguments) == 2:
-            return self.transpose(arguments[1])
-        if function in (np.quantile, np.nanquantile) and len(arguments) == 1 and self.name == self.first_name:
-            levels, over = np.asarray(options["q"], float), np.atleast_1d(options.get("axis") or ()).astype(int)
-            is_plain = options.keys() <= {"q", "axis", "method"} and options.get("method", "linear") == "linear"
-            if is_plain and sorted(self.axes[over]) == [0, 1] and levels.ndim == 1 and (abs(levels - 0.5) <= 0.5).all():
-                return self.quantiles(levels).transpose(0, *(np.delete(self.axes, over) - 1).tolist())
-        plain = tuple(da.Array if each is LazyDraws else each for each in types)
-        return da.Array.__array_function__(self.copy(), function, plain, arguments, options)
 
 
 def lazy_inclusion(source: Source, dates: NDArray) -> da.Array:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -25,11 +26,21 @@ from tvchol.results.samples import clear_autocorrelations
 from tvchol.results.selection import Selection, quantile_levels
 from tvchol.results.switching import Switching, closest_pair, switching
 from tvchol.results.views import summary_of
+from tvchol.store.read import Stored
 
 _MOST_DIRECTIONS, _DATES_A_DIRECTION = 20, 15  # in which states are sought
 _STARTING_DATES, _STARTING_DRAWS, _STARTING_WINDOWS = 300, 5, (8.0, 25.0)
 _LEAST_DATES, _LEAST_PRESENT = 20, 0.8  # for each state; and the share of dates of a series that has a say
 _SHUFFLES, _NOISE = 5, 3.5  # of the dates, and the standard deviations by which a split must beat theirs
+
+
+class _States(NamedTuple):
+    probability: NDArray
+    gain: float  # of the two that are closest, over their merger
+    alike: list[int]  # their numbers, if that is no more than noise
+
+
+_known_states: WeakKeyDictionary[Stored, dict[tuple, _States]] = WeakKeyDictionary()
 
 
 def without_jumps(selection: Selection) -> NDArray:
@@ -99,7 +110,8 @@ def _posterior_paths(selection: Selection, directions: NDArray) -> NDArray:
         means = np.concatenate(
             run(_mean_of_some_draws, source, date_groups(dates, stored.chunk_dates, dates_in_a_read(source)))
         )
-    nearest = np.abs(np.arange(len(stored.times))[:, None] - stored.kept_places[dates]).argmin(axis=1)
+    places = stored.kept_places[dates]
+    nearest = np.searchsorted((places[1:] + places[:-1]) / 2, np.arange(len(stored.times)))
     return means.reshape(len(dates), -1)[nearest]
 
 
@@ -155,35 +167,40 @@ def _changes(probability: NDArray, levels: NDArray) -> NDArray:
     return np.array(found, int).reshape(-1, 3 + len(levels))
 
 
+def _decided(selection: Selection, values: NDArray, count: int) -> _States:
+    """Clusters of the fit's correlations are a first guess. The data then decide, as a path blurs a change."""
+    present = np.mean(~np.isnan(values), axis=0)
+    has_weight = present >= _LEAST_PRESENT * np.sort(present)[-min(2, len(present))]
+    if has_weight.sum() < 2 or len(values) < _LEAST_DATES * count:
+        raise InputError(f"{count} states need two series and {_LEAST_DATES * count} dates.")
+    filled = np.nan_to_num(values) * has_weight
+    filled *= np.sum(filled != 0, axis=1, keepdims=True) > has_weight.sum() / 2
+    most = min(has_weight.sum(), _MOST_DIRECTIONS, max(len(values) // _DATES_A_DIRECTION // count, 2))
+    scores = filled @ (directions := _directions(filled, most))
+    found = _best_split(scores, count, _posterior_paths(selection, directions))
+    order, (gain, pair) = np.argsort(-found.probability.sum(axis=0), kind="stable"), closest_pair(scores, found)
+    of_pair = scores[np.isin(found.probability.argmax(axis=1), pair)]  # a third state's dates would help any split
+    is_distinct = len(of_pair) >= _LEAST_DATES and gain > _gain_by_chance(of_pair)
+    return _States(found.probability[:, order], gain, [] if is_distinct else sorted(order.argsort()[list(pair)] + 1))
+
+
 @one_blas_thread()
 def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.Dataset:
-    """Clusters of the fit's correlations are a first guess. The data then decide, as a path blurs a change."""
     times, levels, count = selection.stored.times, quantile_levels(quantiles), whole_number("count", count, 2)
+    check_memory(16.0 * count * (2 + len(levels)) * len(selection.chosen) ** 2, "Choose fewer series.")
     values = without_jumps(selection)[:, selection.chosen]
     values = tamed(log_scales(values, span_of(values), in_turn).divided(values))
-    present = np.mean(~np.isnan(values), axis=0)
-    has_say = present >= _LEAST_PRESENT * np.sort(present)[-min(2, len(present))]
-    if has_say.sum() < 2 or len(times) < _LEAST_DATES * count:
-        raise InputError(f"{count} states need two series and {_LEAST_DATES * count} dates.")
-    check_memory(16.0 * count * (2 + len(levels)) * len(present) ** 2, "Choose fewer series.")
-    filled = np.nan_to_num(values) * has_say
-    filled *= np.sum(filled != 0, axis=1, keepdims=True) > has_say.sum() / 2
-    directions = _directions(
-        filled, min(has_say.sum(), _MOST_DIRECTIONS, max(len(times) // _DATES_A_DIRECTION // count, 2))
-    )
-    scores = filled @ directions
-    found = _best_split(scores, count, _posterior_paths(selection, directions))
-    order = np.argsort(-found.probability.sum(axis=0), kind="stable")
-    (gain, pair), probability = closest_pair(scores, found), found.probability[:, order]
-    of_pair = scores[np.isin(found.probability.argmax(axis=1), pair)]  # a third state's dates would help any split
-    if not (is_distinct := len(of_pair) >= _LEAST_DATES and gain > _gain_by_chance(of_pair)):
-        first, second = sorted(order.argsort()[list(pair)] + 1)
+    known = _known_states.setdefault(selection.stored, {})
+    if (key := (count, selection.chosen.tobytes(), selection.is_stationary)) not in known:
+        known[key] = _decided(selection, values, count)
+    probability, gain, alike = known[key]
+    if alike:
         advice = "Ask for fewer." if count > 2 else "The correlations may well be constant, or drift."
-        warn(f"States {first} and {second} differ by no more than noise, so their dates mean little. {advice}")
+        warn(f"States {alike[0]} and {alike[1]} differ by no more than noise, so their dates mean little. {advice}")
     (correlation, bands), changes = _correlations(values, probability, levels), _changes(probability, levels)
     stamps, names = time_coordinate(times)["time"].values, selection.labels["row"]
     variables: dict[str, Any] = {
-        "probability": (("time", "state"), probability),
+        "probability": (("time", "state"), probability.copy()),
         "correlation": (("state", "row", "col"), correlation),
         "correlation_quantiles": (("quantile", "state", "row", "col"), bands),
         "change_date": ("change", stamps[changes[:, 0]]),
@@ -192,6 +209,5 @@ def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.D
         "change_quantiles": (("quantile", "change"), stamps[changes[:, 3:].T]),
     }
     labels = {"state": np.arange(1, count + 1), "row": names, "col": names, "quantile": levels}
-    return xr.Dataset(variables, labels, {"distinct": int(is_distinct), "gain": gain}).assign_coords(
-        time_coordinate(times)
-    )
+    found = xr.Dataset(variables, labels, {"distinct": int(not alike), "gain": gain})
+    return found.assign_coords(time_coordinate(times))

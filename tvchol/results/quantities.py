@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tvchol.base.labels import pieces
 from tvchol.design.design import Design
 from tvchol.design.form import Form, graph_of
-from tvchol.design.substitution import Graph, normalise
+from tvchol.design.substitution import TILE, Graph, normalise
 from tvchol.results.reductions import Reduction
 
 _MATRICES = ("covariance", "correlation", "precision", "partial_correlation")
@@ -61,9 +61,9 @@ class Quantity:
     def batch(self) -> int:
         side = len(self.chosen if self.order is None else self.order)
         is_whole = self.name in (*_MATRICES, *_OF_LINKS) and not self._is_by_products
-        has_variances = self.name in ("volatility", "correlation_on")
-        matrix = side**2 if is_whole else side * min(side, 64) * (has_variances or self._is_by_products)
-        return max(int(_BATCH_BYTES // (8 * (matrix + len(self.rows) * (1 + self.pilot_loading.shape[1])))), 1)
+        matrix = side**2 if is_whole else side * min(side, 64) * self._is_by_products
+        draws = max(int(_BATCH_BYTES // (8 * (matrix + len(self.rows) * (1 + self.pilot_loading.shape[1])))), 1)
+        return draws if is_whole else -(-draws // TILE) * TILE
 
     def form(self, ordering: int, beta: NDArray, variance: NDArray, loading: NDArray, common: NDArray) -> Form:
         """From draws of the rows, and of the factors' covariance."""

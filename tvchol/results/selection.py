@@ -1,6 +1,7 @@
 """Dates and series chosen by label, and the labelled arrays for that choice."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from tvchol.errors import InputError
 from tvchol.panel import activity
 from tvchol.panel.weights import annual_factors, series_weights
 from tvchol.results.blocks import Source
-from tvchol.results.lazy import LazyDraws, lazy_draws, lazy_inclusion, lazy_summary
+from tvchol.results.lazy import lazy_inclusion, lazy_summary
+from tvchol.results.lazy_draws import LazyDraws
 from tvchol.results.quantities import make_quantity
 from tvchol.results.reductions import Function, GroupMeans, Reduction, group_members
 from tvchol.store.read import Stored
@@ -27,6 +29,11 @@ def quantile_levels(quantiles: Sequence[float]) -> NDArray:
     if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
         raise InputError(f"quantiles must be numbers from 0 to 1, not {quantiles!r}.")
     return levels
+
+
+def _of_some(source: Source, places: NDArray) -> Source:
+    stored, quantity = source.stored, source.quantity
+    return Source(stored, make_quantity(quantity.name, stored.design, quantity.chosen[places], None, stored.order))
 
 
 class Selection:
@@ -112,13 +119,11 @@ class Selection:
 
     def draws(self, name: str, parameter: NDArray | None = None) -> xr.DataArray:
         source = self.source(name, parameter)
-        draws = self.labelled(lazy_draws(source, self.dates), "chain", "draw", "time", *source.quantity.dims)
-
-        def quantiles(levels: NDArray) -> Any:
-            return lazy_summary(source, self.dates, levels)[1][:, self._squeeze.get("time", slice(None))]
-
-        draws = self.with_orderings(draws.copy(deep=False, data=LazyDraws.of(draws.data, quantiles)))
-        return self.where_known(draws, name).rename(name)
+        narrowed = None if self.reduction or parameter is not None else partial(_of_some, source)
+        draws = self.labelled(
+            LazyDraws.of(source, self.dates, narrowed), "chain", "draw", "time", *source.quantity.dims
+        )
+        return self.where_known(self.with_orderings(draws), name).rename(name)
 
     def summary(self, name: str, quantiles: Sequence[float], parameter: NDArray | None = None) -> xr.Dataset:
         levels = quantile_levels(quantiles)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.pilot.recursions import state_chances
+
 _DOF, _ROUNDS = 10.0, 40
 _PRIOR_DATES = 1.0  # for each series, of the pooled covariance in a state's own
 _FIRST_STAY, _LEAST_STAY = 0.98, 0.9  # the second keeps states from becoming a mixture that only fits the tails
@@ -23,38 +25,27 @@ class Switching(NamedTuple):
 def _log_densities(values: NDArray, probability: NDArray) -> NDArray:
     """(T, states). A date of zeros tells nothing. Each state has the same total variance: it is only a pattern."""
     series, pooled, found = values.shape[1], values.T @ values / len(values), []
+    squares = np.einsum("ti,ti->t", values, values)
     for weight in probability.T:
         scatter = (values.T * weight) @ values + _PRIOR_DATES * (series + 2) * pooled
         root = np.linalg.cholesky(scatter)
-        distance = np.sum(np.linalg.solve(root, values.T) ** 2, axis=0)
+        white = values @ np.linalg.inv(root).T
+        distance = np.einsum("ti,ti->t", white, white)
         kept = (1 - weight * distance).clip(1e-9)
-        size = (scatter.trace() - weight * np.sum(values**2, axis=1)) / pooled.trace()
+        size = (scatter.trace() - weight * squares) / pooled.trace()
         log_determinant = 2 * np.log(root.diagonal()).sum() + np.log(kept) - series * np.log(size)
         found.append(-(log_determinant + (_DOF + series) * np.log1p(size * distance / kept / (_DOF - 2))) / 2)
-    return np.array(found).T * values.any(axis=1, keepdims=True)
+    return np.array(found).T * (squares > 0)[:, None]
 
 
 def _smoothed(log_densities: NDArray, transition: NDArray) -> Switching:
     """Forwards and backwards, with the transitions that the result suggests."""
     best = log_densities.max(axis=1, keepdims=True)
-    likely, count = np.exp(log_densities - best) + 1e-300, len(transition)
-    forward, backward, sums = np.empty(likely.shape), np.ones(likely.shape), np.empty(len(likely))
-    ahead = np.full(count, 1 / count)
-    for date, likelihood in enumerate(likely):
-        sums[date] = ahead @ likelihood
-        forward[date] = ahead * likelihood / sums[date]
-        ahead = forward[date] @ transition
-    for date in range(len(likely) - 1, 0, -1):
-        backward[date - 1] = transition @ (likely[date] * backward[date]) / sums[date]
-    moves = transition * (forward[:-1].T @ (likely * backward / sums[:, None])[1:]) * (1 - np.eye(count)) + 0.5 * (
-        1 - np.eye(count)
-    )
-    probability = forward * backward
+    total, probability, moves = state_chances(np.exp(log_densities - best, order="C") + 1e-300, transition)
+    moves = (moves + 0.5) * (1 - np.eye(len(moves)))
     leaving = (moves.sum(axis=1) / (probability.sum(axis=0) + 1)).clip(max=1 - _LEAST_STAY)
     transition = moves * (leaving / moves.sum(axis=1))[:, None] + np.diag(1 - leaving)
-    return Switching(
-        probability / probability.sum(axis=1, keepdims=True), transition, float(np.log(sums).sum() + best.sum())
-    )
+    return Switching(probability, transition, total + float(best.sum()))
 
 
 def switching(values: NDArray, labels: NDArray, count: int) -> Switching:

@@ -19,8 +19,10 @@ def _normal_scores(draws: Array) -> Array:
     size, order = flat.shape[1], flat.argsort(axis=1)
     ordered, places = np.take_along_axis(flat, order, axis=1), np.arange(size)
     rises, edge = ordered[:, 1:] > ordered[:, :-1], np.ones((len(flat), 1), bool)
-    first = np.maximum.accumulate(np.hstack([edge, rises]) * places, axis=1)
-    last = np.minimum.accumulate(np.where(np.hstack([rises, edge]), places, size)[:, ::-1], axis=1)[:, ::-1]
+    first = last = places
+    if not rises.all():
+        first = np.maximum.accumulate(np.hstack([edge, rises]) * places, axis=1)
+        last = np.minimum.accumulate(np.where(np.hstack([rises, edge]), places, size)[:, ::-1], axis=1)[:, ::-1]
     by_twice_rank = ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
     scores = np.empty(flat.shape)
     np.put_along_axis(scores, order, by_twice_rank[first + last], axis=1)
@@ -52,14 +54,23 @@ def _effective_size(draws: Array) -> Array:
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))
 
 
+def _split(draws: Array) -> Array:
+    """(scalar, half a chain, draw)"""
+    scalars, half = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0), draws.shape[1] // 2
+    return np.concatenate([scalars[:, :, :half], scalars[:, :, -half:]], axis=1, dtype=float)
+
+
+def least_ess(draws: Array) -> float:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.fmin.reduce(_effective_size(_normal_scores(_split(draws)))))
+
+
 def rhat_and_ess(draws: Array) -> tuple[Array, Array]:
     """Both diagnostics for (chain, draw, ...) draws. NaN for a constant, or with too few draws."""
-    shape, half = draws.shape[2:], draws.shape[1] // 2
+    shape = draws.shape[2:]
     if draws.shape[1] < LEAST_DRAWS or draws.size == 0:
         return np.full(shape, np.nan), np.full(shape, np.nan)
-    scalars = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0).astype(float)
-    split = np.concatenate([scalars[:, :, :half], scalars[:, :, -half:]], axis=1)
-    bulk = _normal_scores(split)
+    bulk = _normal_scores(split := _split(draws))
     tail = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = [total / within for within, total in map(_variances, (bulk, tail))]

@@ -7,10 +7,13 @@ import math
 
 from tvchol.compiled.jit import Array, helper
 from tvchol.compiled.lanes import Lanes, load, splat, store, where
-from tvchol.compiled.streams import fill_normal, fill_uniform
+from tvchol.compiled.streams import fill_uniform
 from tvchol.compiled.vector_math import clamp, exp, log
-from tvchol.sampler.state import Prior, State, Workspace
+from tvchol.compiled.wide import padded
+from tvchol.compiled.wide_streams import draw_normals
+from tvchol.sampler.state import Prior, State
 from tvchol.sampler.whitening import Shape, log_density, place, push
+from tvchol.sampler.workspace import Workspace
 
 _PUSHES = 3
 _TARGET_ACCEPTANCE = 0.75
@@ -41,26 +44,27 @@ def _turn(tangent: Lanes, start: Array, noise: Array, speed: Array) -> Lanes:
 def renew_noise(prior: Prior, state: State, shape: Shape, density: Lanes, work: Workspace, adapt: float) -> Lanes:
     """One Hamiltonian move from a point of this `log_density`. Returns the density where it ends."""
     white, joint, uniforms = work.white, state.joint, work.normals[:2]
-    speed = white.speed[: len(white.noise)]
-    fill_normal(state.streams, white.speed)
+    speed = white.speed
+    draw_normals(state.streams, work.noise[: padded(len(speed))])
     fill_uniform(state.streams, uniforms)
     angle = load(joint.angle, 0)
     # A random length lets a chain leave a place where the usual one always fails.
     half = angle * clamp(4.0 * load(uniforms, 0), 0.0, 1.0)
     start = splat(0.0)  # kinetic energy, as is `end`
     for i in range(len(speed)):
+        store(speed, i, load(work.noise, i))
         start += 0.5 * load(speed, i) * load(speed, i)
     end = _turn(0.5 * half, white.noise, white.new_noise, speed)
     for number in range(_PUSHES):
-        place(shape, white, white.new_noise, work.candidate, white.shift)
-        push(prior, shape, white, work.candidate, white.shift, 2.0 * half, speed)
+        place(shape, white, white.new_noise, white.path, white.shift)
+        push(prior, shape, white, white.path, white.shift, 2.0 * half, speed)
         tangent = 0.5 * half if number == _PUSHES - 1 else half / (1.0 - 0.25 * half * half)  # twice the angle
         end = _turn(tangent, white.new_noise, white.new_noise, speed)
-    place(shape, white, white.new_noise, work.candidate, white.shift)
-    new_density = log_density(prior, shape, white, work.candidate, white.shift)
+    place(shape, white, white.new_noise, white.path, white.shift)
+    new_density = log_density(prior, shape, white, white.path, white.shift)
     accept = (log(load(uniforms, 1)) < new_density - end - density + start) & (new_density < math.inf)
     take(accept, white.new_noise, white.noise)
-    take(accept, work.candidate, state.log_variance.deviation[0])
+    take(accept, white.path, state.log_variance.deviation[0])
     take(accept, white.shift, white.kept_shift)
     angle *= exp(adapt * (where(accept, 1.0, 0.0) - _TARGET_ACCEPTANCE))
     store(joint.angle, 0, clamp(angle, 1e-3, _WIDEST))

@@ -5,7 +5,9 @@ from tvchol.compiled.lanes import LANES, load, registers, splat, store, where
 from tvchol.compiled.streams import fill_uniform, gamma
 from tvchol.compiled.vector_math import clamp, log
 from tvchol.sampler.conjugate import draw_shift
-from tvchol.sampler.state import GRAM_BLOCK, GRAM_DATES, Data, Prior, State, Workspace
+from tvchol.sampler.dates import subtract_path
+from tvchol.sampler.state import Data, Prior, State
+from tvchol.sampler.workspace import GRAM_BLOCK, GRAM_DATES, Workspace
 
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-200, 1e200
 _BLOCK_SIZE = GRAM_BLOCK**2
@@ -40,12 +42,14 @@ def _fill_gram(data: Data, state: State, spike_loading: float, work: Workspace) 
         dates, root_precision = min(GRAM_DATES, total - start), state.root_precision[start:]
         for j in range(count):
             regressor, column = data.regressors[j, start:], work.tile[j]
-            for t in range(dates):
-                store(column, t, regressor[t] * load(root_precision, t))
             if j < len(state.coefficients.slab):
-                slab = state.coefficients.slab[j, start:]
+                slab, of_date = state.coefficients.slab[j], state.coefficients.knots.of_date[start:]
                 for t in range(dates):
-                    store(column, t, load(column, t) * where(load(slab, t) > 0.5, 1.0, spike_loading))
+                    loading = spike_loading + (1 - spike_loading) * load(slab, of_date[t])
+                    store(column, t, regressor[t] * load(root_precision, t) * loading)
+            else:
+                for t in range(dates):
+                    store(column, t, regressor[t] * load(root_precision, t))
         for t in range(dates):
             store(work.tile[count], t, load(state.residual, start + t) * load(root_precision, t))
         _add_tile_products(work, count + 1, dates)
@@ -106,8 +110,8 @@ def update_levels(prior: Prior, data: Data, state: State, work: Workspace, round
     for j in range(count):
         store(paths.level, j, load(paths.level, j) + load(work.shift, j))
     for j in range(moving):
-        shift, regressor, slab = load(work.shift, j), data.regressors[j], paths.slab[j]
-        for t in range(len(regressor)):
-            change = regressor[t] * where(load(slab, t) > 0.5, shift, spike_loading * shift)
-            store(state.residual, t, load(state.residual, t) - change)
+        shift, slab = load(work.shift, j), paths.slab[j]
+        for k in range(len(slab)):
+            store(work.change, k, where(load(slab, k) > 0.5, shift, spike_loading * shift))
+        subtract_path(data.regressors[j], work.change, paths.knots, state.residual)
     _subtract(data.regressors[moving:], work.shift[moving:], state.residual)

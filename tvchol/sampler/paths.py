@@ -6,8 +6,11 @@ from tvchol.compiled.jit import Array, helper, inlined
 from tvchol.compiled.lanes import Lanes, load, store, where
 from tvchol.compiled.streams import fill_normal, fill_uniform
 from tvchol.compiled.vector_math import clamp, exp, log
+from tvchol.compiled.wide import padded
+from tvchol.compiled.wide_streams import draw_normals
 from tvchol.sampler.kalman import Dynamics, draw_path, filter_path, integrate_shift
-from tvchol.sampler.state import LAPLACE_T, NORMAL_GAMMA, SSVS, PathPrior, Paths, Workspace
+from tvchol.sampler.state import LAPLACE_T, NORMAL_GAMMA, SSVS, PathPrior, Paths
+from tvchol.sampler.workspace import Workspace
 
 _TARGET_ACCEPTANCE = 0.3
 
@@ -77,9 +80,9 @@ def update_path(prior: PathPrior, paths: Paths, j: int, work: Workspace, streams
     bound = load(paths.bound, j)
     level_variance /= 1.0 + bound * level_variance
     slab, spike_loading = paths.slab[j], prior.spike_loading
-    evidence = filter_path(work, slab, spike_loading, now, work.moments[0])
+    evidence = filter_path(work, paths.knots, slab, spike_loading, now, work.moments[0])
     now_fit, now_mean, now_sd = integrate_shift(evidence, prior.level_mean - level, level_variance)
-    evidence = filter_path(work, slab, spike_loading, new, work.moments[1])
+    evidence = filter_path(work, paths.knots, slab, spike_loading, new, work.moments[1])
     new_fit, new_mean, new_sd = integrate_shift(evidence, prior.level_mean - level, level_variance)
 
     mixing = load(paths.mixing_scale, j)
@@ -93,8 +96,8 @@ def update_path(prior: PathPrior, paths: Paths, j: int, work: Workspace, streams
     store(paths.slab_scale, j, where(accept, new.slab_scale, now.slab_scale))
     store(paths.persistence, j, phi)
     store(paths.level, j, level + shift)
-    fill_normal(streams, work.noise)
-    draw_path(work, accept, phi, shift, paths.deviation[j])
+    draw_normals(streams, work.noise[: padded(len(slab))])
+    draw_path(work, paths.knots, accept, phi, shift, paths.deviation[j])
 
     store(paths.accepted, j, load(paths.accepted, j) + where(accept, 1.0, 0.0))
     store(paths.step, j, adapted(load(paths.step, j), accept, adapt))

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from tvchol.base.settings import CHAINS, DRAWS, LEAST_THIN, LEAST_TUNE, MOST_THIN, Settings
 from tvchol.compiled.lanes import LANES
 from tvchol.sampler.chains import Chains
-from tvchol.sampler.convergence import RHAT_LIMIT
+from tvchol.sampler.convergence import RHAT_LIMIT, least_ess
 from tvchol.sampler.monitor import Monitor
-from tvchol.sampler.record import Draws, Wanted, extended
+from tvchol.sampler.record import Draws, extended
 
 _LOOKS = 40  # at the chains, in one trial
 _TRIALS = 4  # each twice as long as the last
@@ -20,16 +20,13 @@ _TRUSTED_ESS = 20  # below this a trial is too short to tell how slowly the chai
 _USUAL_SLOWNESS = 16  # sweeps to an effective draw; a row that mixes faster needs no longer trial
 _WANTED_ESS = 60  # of the slowest statistic, from the default chains and draws; low, as a run is easily extended
 _LEAST_ROOM = 1.5  # a run is doubled while that takes it no more than a third past its bound
+_HELD_BYTES = 100e6  # of draws on knots
 _BLIND_THIN = 10  # where tuning is too short for a trial
 
 
 def _trial(chains: Chains, stride: int) -> tuple[float, float]:
     """Tune on. Returns the least effective sample size, and the sweeps that one effective draw takes."""
-    monitor = Monitor(chains.data, LANES, _LOOKS)
-    for _ in range(_LOOKS):
-        chains.tune(stride)
-        monitor.add(chains.states[:1])
-    ess = monitor.verdict()["ess"]
+    ess = least_ess(chains.tune(_LOOKS * stride, stride))
     return ess, LANES * _LOOKS * stride / ess
 
 
@@ -57,7 +54,6 @@ def _by_monitor(monitor: Monitor, _: Draws) -> dict[str, float]:
 def run(
     chains: Chains,
     settings: Settings,
-    wanted: Wanted,
     block: int,
     write: Callable[[Draws, int], None],
     judge: Callable[[Monitor, Draws], dict[str, float]] = _by_monitor,
@@ -66,17 +62,18 @@ def run(
     """Tune and draw. Returns the verdict, and the `thin` and `tune` that were used.
 
     The draws go to `write` in numbered blocks of `block` draws. A block may come again, to replace the earlier one.
-    `judge` sees the last block.
+    `judge` sees the last of them.
     """
-    thin, numbers = _tune(chains, settings), range(-(-settings.draws // block))
-    rewind = chains.bookmark()
+    thin, rewind = _tune(chains, settings), chains.bookmark()
+    # Knots take less room than dates, so the draws can mostly wait until it is known that they stand.
+    passed = 0 if chains.draw_bytes() * settings.draws <= _HELD_BYTES else (settings.draws - 1) // block
 
     def from_the_start() -> tuple[Monitor, Draws]:
         rewind()
-        monitor = chains.monitor(settings.draws)
-        for number in numbers[:-1]:
-            write(chains.draw(block, thin, wanted, monitor), number)
-        return monitor, chains.draw(settings.draws - numbers[-1] * block, thin, wanted, monitor)
+        monitor = Monitor(settings.draws)
+        for number in range(passed):
+            write(chains.draw(block, thin, monitor), number)
+        return monitor, chains.draw(settings.draws - passed * block, thin, monitor)
 
     monitor, last = from_the_start()
     while (
@@ -86,10 +83,11 @@ def run(
     ):
         thin *= 2
         # Both ways give the same draws. The first is faster, but needs the earlier ones at hand.
-        if len(numbers) == 1 and settings.draws % 2 == 0 and monitor.stride == 1:
+        if not passed and settings.draws % 2 == 0 and monitor.stride == 1:
             monitor.halve()
-            last = extended(last, chains.draw(settings.draws // 2, thin, wanted, monitor))
+            last = extended(last, chains.draw(settings.draws // 2, thin, monitor))
         else:
             monitor, last = from_the_start()
-    write(last, numbers[-1])
+    for number, first in enumerate(range(0, last.phase.shape[1], block), passed):
+        write(last.part(draws=slice(first, first + block)), number)
     return verdict | {"thin": thin, "tune": chains.discarded}

@@ -4,7 +4,8 @@ import math
 
 from tvchol.compiled.jit import helper
 from tvchol.compiled.streams import beta, gamma, generalized_inverse_gaussian, uniform
-from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, SSVS, PathPrior, Prior, State, Transitions
+from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, SSVS, PathPrior, Prior, State
+from tvchol.sampler.workspace import Transitions
 
 
 @helper

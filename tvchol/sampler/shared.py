@@ -9,9 +9,11 @@ from tvchol.compiled.jit import helper
 from tvchol.compiled.lanes import LANES, load, splat, store, where
 from tvchol.compiled.streams import beta, fill_normal, fill_uniform, gamma, uniform
 from tvchol.compiled.vector_math import exp, log
+from tvchol.sampler.dates import subtract_path
 from tvchol.sampler.regimes import count_transitions
 from tvchol.sampler.scales import mixing_rate, update_mixing_scale
-from tvchol.sampler.state import SSVS, Data, Prior, State, Workspace
+from tvchol.sampler.state import SSVS, Data, Prior, State
+from tvchol.sampler.workspace import Workspace
 
 RATE_SHAPE = 0.4  # of the gamma prior on C0, whose mean is the model's
 _STRETCHES, _STAYING_STEPS = 3, 3
@@ -35,7 +37,7 @@ def _update_staying(prior: Prior, state: State, work: Workspace) -> None:
     """
     counts, regimes, streams = work.transitions, state.coefficients.slab, state.streams
     for j in range(len(regimes)):
-        count_transitions(regimes[j], counts, 1.0 if j else 0.0)
+        count_transitions(state.coefficients.knots, regimes[j], counts, 1.0 if j else 0.0)
     for lane in range(LANES):
         spike, slab, in_slab = state.stay_spike[0, lane], state.stay_slab[0, lane], regimes[:, 0, lane].sum()
         density = log_start(spike, slab, in_slab, len(regimes) - in_slab)
@@ -70,7 +72,7 @@ def _update_rate(prior: Prior, state: State, lane: int) -> None:
 @helper
 def _stretch(prior: Prior, data: Data, state: State, work: Workspace) -> None:
     """Metropolis on one factor for all scales, with C0 and every Q carried along. One by one they would creep."""
-    paths, moved = state.coefficients, work.candidate
+    paths, moved = state.coefficients, work.moved
     held, moving = splat(0.0), len(paths.slab)
     for t in range(len(moved)):
         store(moved, t, splat(0.0))
@@ -78,9 +80,9 @@ def _stretch(prior: Prior, data: Data, state: State, work: Workspace) -> None:
         spike_scale, slab_scale = load(paths.spike_scale, j), load(paths.slab_scale, j)
         regressor, slab, deviation = data.regressors[j], paths.slab[j], paths.deviation[j]
         held += load(paths.bound, j) * slab_scale * slab_scale
-        for t in range(len(moved)):
-            scale = where(load(slab, t) > 0.5, slab_scale, spike_scale)
-            store(moved, t, load(moved, t) + regressor[t] * scale * load(deviation, t))
+        for k in range(len(slab)):
+            store(work.change, k, -1.0 * where(load(slab, k) > 0.5, slab_scale, spike_scale) * load(deviation, k))
+        subtract_path(regressor, work.change, paths.knots, moved)
     score = information = splat(0.0)
     for t in range(len(moved)):
         part = load(moved, t) * load(state.root_precision, t)

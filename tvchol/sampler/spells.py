@@ -12,12 +12,16 @@ from tvchol.compiled.jit import Array, helper
 from tvchol.compiled.lanes import LANES, Lanes, load, splat, store, where
 from tvchol.compiled.streams import beta, fill_normal, fill_uniform
 from tvchol.compiled.vector_math import clamp, exp, log
+from tvchol.compiled.wide import LARGEST_EXPONENT, padded
+from tvchol.compiled.wide_streams import draw_normals
 from tvchol.sampler.hamiltonian import take
 from tvchol.sampler.kalman import Dynamics, draw_path, filter_path, integrate_shift
+from tvchol.sampler.knots import Knots
 from tvchol.sampler.paths import log_prior, representable
-from tvchol.sampler.regimes import CERTAIN, count_transitions, draw_regimes
+from tvchol.sampler.regimes import count_transitions, draw_regimes
 from tvchol.sampler.shared import log_start
-from tvchol.sampler.state import Prior, State, Transitions, Workspace
+from tvchol.sampler.state import Prior, State
+from tvchol.sampler.workspace import Transitions, Workspace
 
 _ENTERING, _LEAVING = 5.0, 1.0  # switches that the proposal expects in all the dates, if it stayed in one regime
 _COLDEST = 2.5  # the tempering runs from exp(-this) to 1
@@ -30,32 +34,32 @@ def _log_chain(counts: Transitions, stay_spike: Lanes, stay_slab: Lanes) -> Lane
 
 
 @helper
-def _log_proposal(slab: Array, stay_spike: Lanes, stay_slab: Lanes, work: Workspace) -> Lanes:
-    """Up to a constant. `work.target` holds the proposal's evidence."""
-    count_transitions(slab, work.transitions, 0.0)
+def _log_proposal(knots: Knots, slab: Array, stay_spike: Lanes, stay_slab: Lanes, work: Workspace) -> Lanes:
+    """Up to a constant, and to the gaps' lengths, which the prior has too. `work.by_knot` holds the evidence."""
+    count_transitions(knots, slab, work.transitions, 0.0)
     total = _log_chain(work.transitions, stay_spike, stay_slab) + load(slab, 0) * math.log(_ENTERING / _LEAVING)
     for t in range(len(slab)):
-        total += load(slab, t) * load(work.target, t)
+        total += load(slab, t) * load(work.by_knot, t)
     return total
 
 
 @helper
-def _propose(state: State, slab: Array, work: Workspace) -> Lanes:
-    """`work.candidate` <- regimes that do not depend on the present ones. Returns log q(present) - log q(proposed)."""
-    dates, score, information = len(slab), splat(0.0), splat(1e-300)
-    for t in range(dates):
+def _propose(state: State, slab: Array, candidate: Array, work: Workspace) -> Lanes:
+    """candidate <- regimes that do not depend on the present ones. Returns log q(present) - log q(proposed)."""
+    knots, dates, score, information = state.coefficients.knots, len(state.residual), splat(0.0), splat(1e-300)
+    for t in range(len(slab)):
         loading = load(work.loading, t)
-        score += loading * load(state.residual, t) * load(state.root_precision, t)
+        score += loading * load(work.response, t)
         information += loading * loading
     fill_uniform(state.streams, work.normals[:2])
     heat, level = exp(-_COLDEST * load(work.normals, 0)), score / information * (1.0 + 0.5 * load(work.normals, 1))
-    for t in range(dates):
+    for t in range(len(slab)):
         fitted = level * load(work.loading, t)
-        evidence = fitted * (load(state.residual, t) * load(state.root_precision, t) - 0.5 * fitted)
-        store(work.target, t, clamp(heat * evidence, -CERTAIN, CERTAIN))
-    stay_spike, stay_slab = splat(dates / (dates + _ENTERING)), splat(dates / (dates + _LEAVING))
-    draw_regimes(state.streams, stay_spike, stay_slab, splat(_ENTERING / _LEAVING), work, work.candidate)
-    return _log_proposal(slab, stay_spike, stay_slab, work) - _log_proposal(work.candidate, stay_spike, stay_slab, work)
+        evidence = fitted * (load(work.response, t) - 0.5 * fitted)
+        store(work.by_knot, t, clamp(heat * evidence, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+    rests, stays = splat(dates / (dates + _ENTERING)), splat(dates / (dates + _LEAVING))
+    draw_regimes(state.streams, knots, rests, stays, splat(_ENTERING / _LEAVING), work, candidate)
+    return _log_proposal(knots, slab, rests, stays, work) - _log_proposal(knots, candidate, rests, stays, work)
 
 
 @helper
@@ -71,7 +75,7 @@ def _log_shared(prior: Prior, state: State, j: int, slab: Array, work: Workspace
     `staying` (2, L) holds them, and is drawn first if `fresh`. `work.other_transitions` counts the other paths'.
     """
     transitions, others, regimes = work.transitions, work.other_transitions, state.coefficients.slab
-    count_transitions(slab, transitions, 0.0)
+    count_transitions(state.coefficients.knots, slab, transitions, 0.0)
     for lane in range(LANES):
         rests, enters = transitions[0][lane] + others[0][lane], transitions[1][lane] + others[1][lane]
         stays, leaves = transitions[2][lane] + others[2][lane], transitions[3][lane] + others[3][lane]
@@ -85,23 +89,24 @@ def _log_shared(prior: Prior, state: State, j: int, slab: Array, work: Workspace
 
 
 @helper
-def _prior_gain(prior: Prior, state: State, j: int, work: Workspace) -> Lanes:
+def _prior_gain(prior: Prior, state: State, j: int, candidate: Array, work: Workspace) -> Lanes:
     """Of the proposed regimes. Leaves the staying probabilities that go with them in `work.staying`."""
     regimes, stay_spike, stay_slab = state.coefficients.slab, load(state.stay_spike, j), load(state.stay_slab, j)
+    knots = state.coefficients.knots
     store(work.staying, 0, stay_spike)
     store(work.staying, 1, stay_slab)
     if not prior.coefficient.shared:
-        count_transitions(regimes[j], work.transitions, 0.0)
+        count_transitions(knots, regimes[j], work.transitions, 0.0)
         before = _log_chain(work.transitions, stay_spike, stay_slab)
-        count_transitions(work.candidate, work.transitions, 0.0)
+        count_transitions(knots, candidate, work.transitions, 0.0)
         return _log_chain(work.transitions, stay_spike, stay_slab) - before
     for kind in range(len(work.other_transitions)):
         store(work.other_transitions[kind], 0, splat(0.0))
     for other in range(len(regimes)):
         if other != j:
-            count_transitions(regimes[other], work.other_transitions, 1.0)
+            count_transitions(knots, regimes[other], work.other_transitions, 1.0)
     before = _log_shared(prior, state, j, regimes[j], work, work.staying, False)
-    return _log_shared(prior, state, j, work.candidate, work, work.staying, True) - before
+    return _log_shared(prior, state, j, candidate, work, work.staying, True) - before
 
 
 @helper
@@ -113,8 +118,8 @@ def _fit(
     level, bound, variance = load(paths.level, j), load(paths.bound, j), load(paths.level_variance, j)
     for t in range(len(slab)):
         fitted = load(work.loading, t) * where(load(slab, t) > 0.5, level, spike_loading * level)
-        store(work.target, t, load(state.residual, t) * load(state.root_precision, t) - fitted)
-    evidence = filter_path(work, slab, spike_loading, dynamics, moments)
+        store(work.target, t, load(work.response, t) - fitted)
+    evidence = filter_path(work, paths.knots, slab, spike_loading, dynamics, moments)
     fit, mean, sd = integrate_shift(evidence, -1.0 * level, variance / (1.0 + bound * variance))
     fit += log_prior(prior.coefficient, dynamics, load(paths.mixing_scale, j))
     return fit - 0.5 * bound * dynamics.slab_scale * dynamics.slab_scale, mean, sd
@@ -122,28 +127,29 @@ def _fit(
 
 @helper
 def update_spells(prior: Prior, state: State, j: int, work: Workspace) -> None:
-    """Reads `work.loading`, and `state.residual` without coefficient j.
+    """Reads `work.loading` and `work.response`.
 
     Writes its regimes, scales, level and deviations, and with shared priors the staying probabilities.
     """
     paths, normals, slab = state.coefficients, work.normals, state.coefficients.slab[j]
-    gain = _propose(state, slab, work) + _prior_gain(prior, state, j, work)
+    candidate = work.candidate[: len(slab)]
+    gain = _propose(state, slab, candidate, work) + _prior_gain(prior, state, j, candidate, work)
     fill_normal(state.streams, normals)
     fill_uniform(state.streams, work.uniform)
     now = Dynamics(load(paths.spike_scale, j), load(paths.slab_scale, j), load(paths.persistence, j))
     leap = exp(0.5 * load(normals, 0) * exp(0.7 * load(normals, 1)))
     new = Dynamics(now.spike_scale * leap, now.slab_scale * leap, now.persistence)
     now_fit, now_mean, now_sd = _fit(prior, state, j, slab, now, work, work.moments[0])
-    new_fit, new_mean, new_sd = _fit(prior, state, j, work.candidate, new, work, work.moments[1])
+    new_fit, new_mean, new_sd = _fit(prior, state, j, candidate, new, work, work.moments[1])
     accept = (log(load(work.uniform, 0)) < gain + new_fit - now_fit) & representable(new)
 
     shift = where(accept, new_mean, now_mean) + where(accept, new_sd, now_sd) * load(normals, 2)
-    take(accept, work.candidate, slab)
+    take(accept, candidate, slab)
     store(paths.spike_scale, j, where(accept, new.spike_scale, now.spike_scale))
     store(paths.slab_scale, j, where(accept, new.slab_scale, now.slab_scale))
     store(paths.level, j, load(paths.level, j) + shift)
     for each in range(len(paths.slab) if prior.coefficient.shared else 0):
         store(state.stay_spike, each, where(accept, load(work.staying, 0), load(state.stay_spike, each)))
         store(state.stay_slab, each, where(accept, load(work.staying, 1), load(state.stay_slab, each)))
-    fill_normal(state.streams, work.noise)
-    draw_path(work, accept, now.persistence, shift, paths.deviation[j])
+    draw_normals(state.streams, work.noise[: padded(len(slab))])
+    draw_path(work, paths.knots, accept, now.persistence, shift, paths.deviation[j])

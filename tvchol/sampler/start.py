@@ -8,8 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tvchol.compiled.jit import Array
 from tvchol.compiled.streams import new_streams
-from tvchol.model import Model, spike_loading
-from tvchol.sampler.state import Data, DriverState, Paths, State, blank_state
+from tvchol.model import Model
+from tvchol.sampler.knots import Knots, first_length
+from tvchol.sampler.state import Data, Paths, State, blank_state
 
 _FLOOR = 1e-8  # of the static fit's residual variance
 _TIE_FLOOR = 0.2  # of the typical squared residual nearby
@@ -41,17 +42,29 @@ class Regression(NamedTuple):
 
 def coefficient_paths(paths: Paths, spike_loading: float) -> Array:
     """beta, as (q, T, L)."""
-    moving, dates, _ = paths.deviation.shape
-    beta, level = np.repeat(paths.level[:, None], dates, axis=1), paths.level[:moving, None]
+    moving, knots, _ = paths.deviation.shape
+    beta, level = np.repeat(paths.level[:, None], knots, axis=1), paths.level[:moving, None]
     in_slab = level + paths.slab_scale[:moving, None] * paths.deviation
     in_spike = spike_loading * level + paths.spike_scale[:moving, None] * paths.deviation
     beta[:moving] = np.where(paths.slab > 0.5, in_slab, in_spike)
-    return beta
+    return np.repeat(beta, paths.knots.lengths, axis=1)
 
 
-def apply_drivers(data: Data, drivers: DriverState) -> None:
-    drivers.effect[:] = data.drivers.T @ (data.driver_mean[:, None] + drivers.weight)
-    drivers.inverse_scale[:] = data.inverse_scale[:, None] * np.exp(-drivers.effect / 2)
+def settle_variances(data: Data, state: State) -> None:
+    """What follows from the log variance, the drivers' weights and the t precisions."""
+    paths, dates = state.log_variance, len(data.inverse_scale)
+    state.drivers.effect[:] = data.drivers.T @ (data.driver_mean[:, None] + state.drivers.weight)
+    log_variance = (paths.level + paths.slab_scale * paths.deviation[0])[paths.knots.of_date] + state.drivers.effect
+    state.inverse_variance[:] = np.exp(data.log_unit - log_variance)
+    precision = state.tails.precision[:dates] * np.exp(-log_variance[:dates])
+    state.root_precision[:] = data.inverse_scale[:, None] * np.sqrt(precision)
+
+
+def _first_knots(model: Model, dates: int) -> tuple[Knots, Knots]:
+    """The coefficients', and the log variance's."""
+    of_paths = first_length(dates, model.persistence_prior, model.stay_spike_prior, model.stay_slab_prior)
+    of_variance = first_length(dates, model.volatility_persistence_prior)
+    return Knots.spaced(dates, of_paths if model.knots else 1), Knots.spaced(dates, of_variance if model.knots else 1)
 
 
 def _floor(residual: Array, used: Array, tied: Array, variance: float) -> Array:
@@ -88,16 +101,9 @@ def start(regression: Regression, model: Model, seeds: Sequence[np.random.SeedSe
     regressors = np.ascontiguousarray(np.where(used, regression.regressors, 0.0))
     slopes, size, variance = _static_fit((response * inverse_scale)[used], (regressors * inverse_scale)[:, used])
     floor = _floor(response - slopes @ regressors, used, regression.tied, variance)
-    data = Data(
-        regressors,
-        inverse_scale,
-        float(used.sum()),
-        floor,
-        np.ascontiguousarray(regression.drivers),
-        regression.driver_mean,
-    )
+    data = Data.of(regressors, inverse_scale, floor, regression.drivers, regression.driver_mean, np.log(variance))
     for_start, for_sweeps = zip(*(seed.spawn(2) for seed in seeds), strict=True)
-    state = blank_state(data, moving, model, new_streams(for_sweeps))
+    state = blank_state(data, moving, model, _first_knots(model, len(used)), new_streams(for_sweeps))
     paths, volatility, count = state.coefficients, state.log_variance, len(slopes)
     unit = np.sqrt(variance) / size  # a change in a coefficient that is as large as the noise
     if model.coefficient_limit is not None:
@@ -141,9 +147,8 @@ def start(regression: Regression, model: Model, seeds: Sequence[np.random.SeedSe
     paths.spike_scale[:] = np.sqrt(model.spike_ratio) * paths.slab_scale
     volatility.spike_scale[:] = volatility.slab_scale
     state.drivers.weight_variance[:] = model.driver_scale**2
-    apply_drivers(data, state.drivers)
-    state.joint.anchor[:] = np.log(variance)
-    fitted = np.einsum("jt,jtl->tl", regressors, coefficient_paths(paths, spike_loading(model)))
-    state.residual[:] = response[:, None] - fitted
-    state.root_precision[:] = state.drivers.inverse_scale * np.exp(-volatility.level[0] / 2)
+    settle_variances(data, state)
+    first = paths.level.copy()  # every path starts flat, and in the slab
+    first[:moving] += paths.slab_scale[:moving] * paths.deviation[:, 0]
+    state.residual[:] = response[:, None] - regressors.T @ first
     return data, state

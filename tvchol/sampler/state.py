@@ -1,4 +1,9 @@
-"""The records that the kernels share. Shapes use q regressors, n of them with paths, D drivers, T dates and L lanes."""
+"""The records that the kernels share.
+
+Shapes use q regressors, n of them with paths, D drivers, T dates, K knots and L lanes.
+
+Arrays of P dates are in single precision, and padded for wide vectors.
+"""
 
 from typing import NamedTuple
 
@@ -6,17 +11,13 @@ import numpy as np
 
 from tvchol.compiled.jit import Array, inlined
 from tvchol.compiled.lanes import LANES, Lanes, load, where
+from tvchol.compiled.wide import aligned, date_array, padded
 from tvchol.model import Model, spike_loading
+from tvchol.sampler.knots import Knots
 
 # Laplace is normal-gamma with shape 1.
 NMIG, NORMAL_GAMMA, SSVS, LAPLACE_T = range(4)
 _FAMILIES = {"nmig": NMIG, "ssvs": SSVS, "laplace-t": LAPLACE_T}
-
-GRAM_DATES = 32  # dates in a tile of the level draw; 28 columns of it fit the first-level cache
-GRAM_BLOCK = 3  # its nine sums and their factors fit sixteen registers
-JOINT_DRIVERS = 4  # that the joint move takes. Any others have a move of their own
-VARIANCE_TERMS = 1 + JOINT_DRIVERS  # with the log variance's level
-MIXTURE_SIZE = 10
 
 
 class Data(NamedTuple):
@@ -26,8 +27,22 @@ class Data(NamedTuple):
     inverse_scale: Array  # (T,) 1 / the known part of the error's standard deviation; 0 skips the date
     used: float  # how many dates are not skipped
     floor: Array  # (T,) added to squared residuals, so that exact zeros cannot drive a variance to zero
-    drivers: Array  # (D, T) of the log variance
+    drivers: Array  # (D, P) of the log variance
     driver_mean: Array  # (D,) the prior mean of their weights
+    driver_sums: Array  # (2, D) of them and of their squares, over the dates that are used
+    seen: Array  # (P,) 1 on those dates
+    log_unit: float  # of the variance. Arrays of P dates are relative to it, which keeps them within single precision
+
+    @classmethod
+    def of(
+        cls, regressors: Array, inverse_scale: Array, floor: Array, drivers: Array, driver_mean: Array, log_unit: float
+    ) -> "Data":
+        dates, is_used = len(inverse_scale), inverse_scale > 0
+        single = np.zeros((len(drivers) + 1, padded(dates)), np.float32)
+        single[0, :dates], single[1:, :dates] = is_used, drivers
+        counted = single[1:] * single[0].astype(float)
+        sums, used = np.array([counted.sum(axis=1), np.square(counted).sum(axis=1)]), float(is_used.sum())
+        return cls(regressors, inverse_scale, used, floor, single[1:], driver_mean, sums, single[0], float(log_unit))
 
 
 class PathPrior(NamedTuple):
@@ -62,14 +77,15 @@ class Prior(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Paths of the form loading[K[t]] level + scale[K[t]] deviation[t], the deviation a unit AR(1).
+    """Paths of the form loading[slab] level + scale[slab] deviation, the deviation a unit AR(1).
 
     The coefficients are q of these; one without a path has scales of zero.
     The log variance is one more, always in the slab.
     """
 
-    deviation: Array  # (n, T, L)
-    slab: Array  # (n, T, L) 1 in the slab, 0 in the spike
+    knots: Knots
+    deviation: Array  # (n, K, L)
+    slab: Array  # (n, K, L) 1 in the slab, 0 in the spike
     level: Array  # (q, L), as are the rest
     bound: Array  # the prior has a further factor exp(-bound (level^2 + slab_scale^2) / 2)
     level_variance: Array  # of the level's normal prior
@@ -83,7 +99,7 @@ class Paths(NamedTuple):
 
 class Tails(NamedTuple):
     dof: Array  # (L,)
-    precision: Array  # (T, L) the Student t's latent precision
+    precision: Array  # (P, L) the Student t's latent precision
     step: Array  # (L,)
     accepted: Array  # (L,)
 
@@ -91,8 +107,7 @@ class Tails(NamedTuple):
 class DriverState(NamedTuple):
     weight: Array  # (D, L) less its prior mean
     weight_variance: Array  # (D, L) of its normal prior
-    effect: Array  # (T, L) on the log variance
-    inverse_scale: Array  # (T, L) the data's, times exp(-effect / 2)
+    effect: Array  # (P, L) on the log variance
 
 
 class Proposal(NamedTuple):
@@ -104,7 +119,7 @@ class Proposal(NamedTuple):
 class Joint(NamedTuple):
     """What the joint move of the log variance learns during tuning."""
 
-    anchor: Array  # (T, L) where it expands the likelihood of the whole log variance
+    anchor: Array  # (P, L) where it expands the likelihood of the whole log variance
     angle: Array  # (L,) of the Hamiltonian move
     proposal: Proposal  # for log sd, logit persistence and log(dof - 2)
     accepted: Array  # (L,)
@@ -121,71 +136,9 @@ class State(NamedTuple):
     tails: Tails
     joint: Joint
     residual: Array  # (T, L)
+    inverse_variance: Array  # (P, L) from the log variance and its drivers
     root_precision: Array  # (T, L) 1 / the error's standard deviation, given the t precision
     streams: Array
-
-
-class Transitions(NamedTuple):
-    """How often one path of regimes does each of these, as (L,)."""
-
-    stays_in_spike: Array
-    enters_slab: Array
-    stays_in_slab: Array
-    leaves_slab: Array
-
-
-class Whitening(NamedTuple):
-    """The joint move's buffers, for K = VARIANCE_TERMS. whitening.py has the formula."""
-
-    columns: Array  # (T, K) 1 and the drivers whose weights are learnt; zeros on a skipped date, and to fill up
-    products: Array  # (K, K) their cross products
-    anchored: Array  # (T, L) squared residuals over the anchor's variance
-    offset: Array  # (T, L) `now` less the anchor
-    value: Array  # (K, L) the level and the weights, less their prior means
-    variance: Array  # (K, L) of their priors
-    slope: Array  # (T, L) of the parabola, at `now`
-    root: Array  # (T, L) b[t]'s standard deviation given b[t + 1]
-    pull: Array  # (T, L) its coefficient on b[t + 1]
-    filtered: Array  # (T, K + 1, L) the columns and the slope, through the path's factor
-    gram: Array  # (K + 1, K + 1, L)
-    factor: Array  # (K + 1, K + 1, L)
-    fall: Array  # (T, L)
-    ratio: Array  # (T, L)
-    noise: Array  # (T + K, L)
-    new_noise: Array  # (T + K, L)
-    speed: Array  # (T + K rounded up to even, L)
-    shift: Array  # (K, L) proposed
-    kept_shift: Array  # (K, L)
-
-
-class Workspace(NamedTuple):
-    """Buffers. None carries anything from one move to the next, unless the move says so."""
-
-    loading: Array  # (T, L) with `target`, one path's whitened regression
-    target: Array  # (T, L)
-    moments: Array  # (2, T, 3, L) filtered, under the current and the proposed parameters
-    noise: Array  # (T rounded up to even, L)
-    slab_odds: Array  # (T, L) filtered
-    squares: Array  # (T, L) squared residuals over their variances
-    candidate: Array  # (T, L) a proposed path
-    normals: Array  # (6, L) for one Metropolis proposal
-    uniform: Array  # (1, L) for its acceptance
-    transitions: Transitions
-    other_transitions: Transitions
-    staying: Array  # (2, L) proposed, in the spike and in the slab
-    cumulative: Array  # (MIXTURE_SIZE, L) one date's probabilities of the mixture's components
-    by_lane: Array  # (L,) where a vector is taken apart or put together
-    tile: Array  # (q + 1 padded, GRAM_DATES, L)
-    gram: Array  # (q + 1 padded, the same, L)
-    factor: Array  # (q + 1, q + 1, L)
-    shift: Array  # (q, L)
-    level_noise: Array  # (q rounded up to even, L)
-    level_uniforms: Array  # (2 q + 1, L)
-    driver_gram: Array  # (D + 1, D + 1, L)
-    driver_factor: Array  # (D + 1, D + 1, L)
-    driver_shift: Array  # (D, L)
-    driver_noise: Array  # (D or more, and even, L)
-    white: Whitening
 
 
 def prior_of(model: Model, date_weight: float = 1.0) -> Prior:
@@ -228,17 +181,14 @@ def prior_of(model: Model, date_weight: float = 1.0) -> Prior:
 
 
 def lane_array(*shape: int, fill: float = 0.0) -> Array:
-    """An array of lanes on a cache-line boundary, so that no vector straddles two lines."""
-    size = int(np.prod(shape)) * LANES
-    memory = np.full(size + 8, float(fill))
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + size].reshape(*shape, LANES)
+    return aligned((*shape, LANES), fill, float)
 
 
-def _blank_paths(count: int, moving: int, dates: int) -> Paths:
+def _blank_paths(count: int, moving: int, knots: Knots) -> Paths:
     return Paths(
-        deviation=lane_array(moving, dates),
-        slab=lane_array(moving, dates, fill=1),
+        knots=knots,
+        deviation=lane_array(moving, len(knots.gap_of)),
+        slab=lane_array(moving, len(knots.gap_of), fill=1),
         level=lane_array(count),
         bound=lane_array(count),
         level_variance=lane_array(count),
@@ -251,106 +201,46 @@ def _blank_paths(count: int, moving: int, dates: int) -> Paths:
     )
 
 
-def blank_state(data: Data, moving: int, model: Model, streams: Array) -> State:
-    """A state with its fixed parts set and its parameters still to be given values."""
+def blank_state(data: Data, moving: int, model: Model, knots: tuple[Knots, Knots], streams: Array) -> State:
+    """With its parameters still to be given values. `knots` are the coefficients' and the log variance's."""
     count, dates = data.regressors.shape
-    log_variance = _blank_paths(1, 1, dates)
+    log_variance = _blank_paths(1, 1, knots[1])
     log_variance.level_variance[:] = model.log_variance_sd**2
     log_variance.mixing_scale[:] = model.volatility_scale**2
     drivers, proposal = len(data.drivers), Proposal(lane_array(3), lane_array(3, 3), lane_array(fill=0.5))
     proposal.mean[:], proposal.covariance[:] = np.array([-0.7, 2.5, 2.0])[:, None], 0.5 * np.eye(3)[..., None]
     return State(
-        coefficients=_blank_paths(count, moving, dates),
+        coefficients=_blank_paths(count, moving, knots[0]),
         stay_spike=lane_array(count),
         stay_slab=lane_array(count, fill=1),
         global_variance=lane_array(),
         scale_rate=lane_array(fill=model.scale_prior[1]),
         log_variance=log_variance,
-        drivers=DriverState(lane_array(drivers), lane_array(drivers), lane_array(dates), lane_array(dates)),
-        tails=Tails(lane_array(fill=np.inf), lane_array(dates, fill=1), lane_array(fill=0.7), lane_array()),
-        joint=Joint(lane_array(dates), lane_array(fill=0.3), proposal, lane_array()),
+        drivers=DriverState(lane_array(drivers), lane_array(drivers), date_array(dates)),
+        tails=Tails(lane_array(fill=np.inf), date_array(dates, fill=1), lane_array(fill=0.7), lane_array()),
+        joint=Joint(date_array(dates), lane_array(fill=0.3), proposal, lane_array()),
         residual=lane_array(dates),
+        inverse_variance=date_array(dates),
         root_precision=lane_array(dates),
         streams=streams,
     )
 
 
-def _new_whitening(data: Data, prior: Prior, shared: Array) -> Whitening:
-    dates, terms = len(data.inverse_scale), VARIANCE_TERMS
-    columns, learnt = np.zeros((dates, terms)), data.drivers[: JOINT_DRIVERS * prior.learns_drivers]
-    columns[:, : 1 + len(learnt)] = np.vstack([np.ones(dates), learnt]).T * (data.inverse_scale > 0)[:, None]
-    by_date = {name: lane_array(dates) for name in ("anchored", "offset", "slope", "root", "pull", "fall", "ratio")}
-    return Whitening(
-        columns=columns,
-        products=np.einsum("ti,tj->ij", columns, columns),
-        value=lane_array(terms),
-        variance=lane_array(terms, fill=1),
-        filtered=shared[: dates * (terms + 1)].reshape(dates, terms + 1, LANES),
-        gram=lane_array(terms + 1, terms + 1),
-        factor=lane_array(terms + 1, terms + 1),
-        noise=lane_array(dates + terms),
-        new_noise=lane_array(dates + terms),
-        speed=lane_array(_even(dates + terms)),
-        shift=lane_array(terms),
-        kept_shift=lane_array(terms),
-        **by_date,
-    )
-
-
-def _even(count: int) -> int:
-    """Normals come in pairs."""
-    return count + count % 2
-
-
-def new_workspace(data: Data, prior: Prior) -> Workspace:
-    count, dates = data.regressors.shape
-    padded, drivers = (count // GRAM_BLOCK + 1) * GRAM_BLOCK, len(data.drivers)
-    # The Kalman filter and the joint move never run at once. One buffer for both leaves the cache more room.
-    moments = 2, dates, 3
-    shared = lane_array(max(int(np.prod(moments)), dates * (VARIANCE_TERMS + 1)))
-    return Workspace(
-        loading=lane_array(dates),
-        target=lane_array(dates),
-        moments=shared[: np.prod(moments)].reshape(*moments, LANES),
-        noise=lane_array(_even(dates)),
-        slab_odds=lane_array(dates),
-        squares=lane_array(dates),
-        candidate=lane_array(dates),
-        normals=lane_array(6),
-        uniform=lane_array(1),
-        transitions=Transitions(*lane_array(4)),
-        other_transitions=Transitions(*lane_array(4)),
-        staying=lane_array(2),
-        cumulative=lane_array(MIXTURE_SIZE),
-        by_lane=lane_array(),
-        tile=lane_array(padded, GRAM_DATES),
-        gram=lane_array(padded, padded),
-        factor=lane_array(count + 1, count + 1),
-        shift=lane_array(count),
-        level_noise=lane_array(_even(count)),
-        level_uniforms=lane_array(2 * count + 1),
-        driver_gram=lane_array(drivers + 1, drivers + 1),
-        driver_factor=lane_array(drivers + 1, drivers + 1),
-        driver_shift=lane_array(drivers),
-        driver_noise=lane_array(max(_even(drivers), 6)),
-        white=_new_whitening(data, prior, shared),
-    )
+def on_knots(paths: Paths, knots: Knots) -> Paths:
+    """The same paths, on finer knots."""
+    source = paths.knots.of_date[knots.starts]
+    deviation, slab = lane_array(2, len(paths.slab), len(source))
+    deviation[:], slab[:] = paths.deviation[:, source], paths.slab[:, source]
+    return paths._replace(knots=knots, deviation=deviation, slab=slab)
 
 
 @inlined
-def value_at(paths: Paths, j: int, t: int, spike_loading: float) -> Lanes:
-    """Path j at date t."""
-    at = j * paths.slab.shape[1] + t
+def value_at(paths: Paths, j: int, k: int, spike_loading: float) -> Lanes:
+    """Path j at knot k."""
+    at = j * paths.slab.shape[1] + k
     level, deviation = load(paths.level, j), load(paths.deviation, at)
     return where(
         load(paths.slab, at) > 0.5,
         level + load(paths.slab_scale, j) * deviation,
         spike_loading * level + load(paths.spike_scale, j) * deviation,
     )
-
-
-@inlined
-def square_at(data: Data, state: State, t: int) -> Lanes:
-    """The squared residual over the part of its variance that is known or driven; 0 on a skipped date."""
-    residual, inverse_scale = load(state.residual, t), load(state.drivers.inverse_scale, t)
-    return (residual * residual + data.floor[t]) * (inverse_scale * inverse_scale)

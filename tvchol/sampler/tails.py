@@ -3,24 +3,26 @@
 import math
 
 from tvchol.compiled.jit import Array, helper
-from tvchol.compiled.lanes import LANES, Lanes, load, splat, store, where
-from tvchol.compiled.streams import fill_gamma, fill_normal, fill_uniform
+from tvchol.compiled.lanes import LANES, WIDE_DATES, Lanes, load, splat, store, where
+from tvchol.compiled.streams import fill_normal, fill_uniform
 from tvchol.compiled.vector_math import exp, log
+from tvchol.compiled.wide import load_wide, log_of, multiplied, new_product, store_wide, widen
+from tvchol.compiled.wide_streams import draw_gammas
+from tvchol.sampler.dates import refresh_variance
 from tvchol.sampler.paths import adapted
-from tvchol.sampler.state import Data, Prior, State, Workspace
+from tvchol.sampler.state import Data, Prior, State
+from tvchol.sampler.workspace import Workspace
 
 LEAST_DOF = 2 + 1e-6
 
 
 @helper
-def log_kernel(squares: Array, factor: Lanes) -> Lanes:
-    """The sum over dates of log(1 + factor * squares), with one log for every four dates."""
-    total, product = splat(0.0), splat(1.0)
-    for t in range(len(squares)):
-        product *= 1.0 + factor * load(squares, t)
-        if t & 3 == 3:
-            total, product = total + log(product), splat(1.0)
-    return total + log(product)
+def _log_kernel(squares: Array, inverse_variance: Array, factor: Lanes) -> Lanes:
+    """The sum over dates of log(1 + factor * squares / variance)."""
+    product, slope = new_product(), widen(factor)
+    for i in range(len(squares) // WIDE_DATES):
+        product = multiplied(product, 1.0 + slope * load_wide(squares, i) * load_wide(inverse_variance, i))
+    return log_of(product)
 
 
 @helper
@@ -40,11 +42,12 @@ def dof_density(prior: Prior, data: Data, dof: Lanes, spare: Array) -> Lanes:
 
 
 @helper
-def _log_density(prior: Prior, data: Data, dof: Lanes, level: Lanes, shift: Lanes, work: Workspace) -> Lanes:
+def _log_density(prior: Prior, data: Data, state: State, dof: Lanes, shift: Lanes, work: Workspace) -> Lanes:
     """Log posterior of (log(dof - 2), level + shift), with the precisions integrated out."""
-    level += shift
+    level = load(state.log_variance.level, 0) + shift
     total = dof_density(prior, data, dof, work.by_lane) - 0.5 * prior.date_weight * data.used * level
-    total -= 0.5 * prior.date_weight * (dof + 1.0) * log_kernel(work.squares, 1.0 / ((dof - 2.0) * exp(shift)))
+    kernel = _log_kernel(work.squares, state.inverse_variance, 1.0 / ((dof - 2.0) * exp(shift)))
+    total -= 0.5 * prior.date_weight * (dof + 1.0) * kernel
     if prior.stochastic:
         distance = (level - prior.log_variance.level_mean) / prior.log_variance_sd
         return total - 0.5 * distance * distance
@@ -53,7 +56,7 @@ def _log_density(prior: Prior, data: Data, dof: Lanes, level: Lanes, shift: Lane
 
 @helper
 def update_dof(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Metropolis on the degrees of freedom. `work.squares` holds the squared residuals over their variances.
+    """Metropolis on the degrees of freedom. Reads `work.squares`.
 
     The variance moves with them, along the ridge of the likelihood; near 2 neither could move alone.
     """
@@ -63,28 +66,26 @@ def update_dof(prior: Prior, data: Data, state: State, work: Workspace, adapt: f
     dof, level, step = load(tails.dof, 0), load(state.log_variance.level, 0), load(tails.step, 0)
     proposed = 2.0 + (dof - 2.0) * exp(step * load(normals, 0))
     shift = matched_level(proposed) - matched_level(dof)
-    gain = _log_density(prior, data, proposed, level, shift, work) - _log_density(
-        prior, data, dof, level, splat(0.0), work
+    gain = _log_density(prior, data, state, proposed, shift, work) - _log_density(
+        prior, data, state, dof, splat(0.0), work
     )
     accept = (log(load(uniforms, 0)) < gain) & (proposed > LEAST_DOF)
     store(tails.dof, 0, where(accept, proposed, dof))
     store(tails.accepted, 0, load(tails.accepted, 0) + where(accept, 1.0, 0.0))
     store(tails.step, 0, adapted(step, accept, adapt))
     store(state.log_variance.level, 0, where(accept, level + shift, level))
-    correction = where(accept, 1.0 / exp(shift), 1.0)
-    for t in range(len(work.squares)):
-        store(work.squares, t, load(work.squares, t) * correction)
+    refresh_variance(data, state, work)
 
 
 @helper
-def update_precisions(weight: float, data: Data, state: State, squares: Array, work: Workspace) -> None:
-    """precision[t] ~ Gamma(w (dof + 1) / 2, rate w (dof - 2 + squares[t]) / 2), for a date's `weight` w.
+def update_precisions(weight: float, state: State, work: Workspace) -> None:
+    """precision[t] ~ Gamma(w (dof + 1) / 2, rate w (dof - 2 + squares[t] / variance[t]) / 2), for a date's `weight` w.
 
-    A skipped date gets a draw from the prior.
+    Nothing reads that of a skipped date.
     """
     precision, dof = state.tails.precision, load(state.tails.dof, 0)
-    for t in range(len(precision)):
-        store(work.candidate, t, 0.5 * weight * (dof + (1.0 if data.inverse_scale[t] > 0 else 0.0)))
-    fill_gamma(state.streams, work.candidate, precision, work.noise, work.target, work.loading)
-    for t in range(len(precision)):
-        store(precision, t, 2.0 / weight * load(precision, t) / (dof - 2.0 + load(squares, t)))
+    draw_gammas(state.streams, 0.5 * weight * (dof + 1.0), weight < 1, precision, work.by_date[0], work.by_lane)
+    excess = widen(dof - 2.0)
+    for i in range(len(precision) // WIDE_DATES):
+        rate = excess + load_wide(work.squares, i) * load_wide(state.inverse_variance, i)
+        store_wide(precision, i, 2.0 / weight * load_wide(precision, i) / rate)

@@ -6,22 +6,28 @@ Then they are held, so that the path is carried along while the parameters take 
 """
 
 import math
+from typing import Any
+
+import numpy as np
 
 from tvchol.compiled.jit import helper
-from tvchol.compiled.lanes import Lanes, load, splat, store, where
+from tvchol.compiled.lanes import WIDE_DATES, Lanes, load, splat, store, where
 from tvchol.compiled.streams import fill_normal, fill_uniform
 from tvchol.compiled.vector_math import exp, log
-from tvchol.sampler.drivers import settle_drivers
+from tvchol.compiled.wide import load_shared, load_through, load_wide, store_wide, wide_exp, widen
+from tvchol.sampler.dates import fill_log_variance
+from tvchol.sampler.drivers import shift_drivers
 from tvchol.sampler.hamiltonian import renew_noise, take
 from tvchol.sampler.kalman import Dynamics
 from tvchol.sampler.paths import log_prior, representable
 from tvchol.sampler.proposal import Point, learn, propose
-from tvchol.sampler.state import JOINT_DRIVERS, VARIANCE_TERMS, Data, Prior, State, Workspace, value_at
+from tvchol.sampler.state import Data, Prior, State
 from tvchol.sampler.tails import LEAST_DOF, dof_density
-from tvchol.sampler.whitening import Shape, border, build, log_density, place, recover, shape_of
+from tvchol.sampler.whitening import Shape, border, build, log_density, place, recover, shape_of, sum_by_date
+from tvchol.sampler.workspace import JOINT_DRIVERS, VARIANCE_TERMS, Workspace
 
 _MEMORY = 0.1  # weight of a tuning sweep in the anchor
-_STEPS = 3
+_STEPS = 2
 
 
 @helper
@@ -29,14 +35,19 @@ def _prepare(prior: Prior, data: Data, state: State, shape: Shape, work: Workspa
     """All that the maps of one sweep share."""
     paths, drivers, white, anchors = state.log_variance, state.drivers, work.white, state.joint.anchor
     level = load(paths.level, 0)
-    for t in range(len(anchors)):
-        anchor, effect, residual = load(anchors, t), load(drivers.effect, t), load(state.residual, t)
-        if adapt > 0:
-            anchor += min(0.5 * adapt, _MEMORY) * (value_at(paths, 0, t, 1.0) + effect - shape.matched - anchor)
-            store(anchors, t, anchor)
-        square = (residual * residual + data.floor[t]) * data.inverse_scale[t] ** 2
-        store(white.anchored, t, square * exp(-1.0 * anchor))
-        store(white.offset, t, level + effect - anchor)
+    if adapt > 0:
+        fill_log_variance(data, state, work)
+        rate, matched = min(0.5 * adapt, _MEMORY), widen(shape.matched)
+        for i in range(len(anchors) // WIDE_DATES):
+            now = load_through(work.by_knot, paths.knots.of_date, i) + load_wide(drivers.effect, i) - matched
+            store_wide(anchors, i, load_wide(anchors, i) + rate * (now - load_wide(anchors, i)))
+    relative = widen(level - data.log_unit)
+    for i in range(len(anchors) // WIDE_DATES):
+        now, anchor, square = relative + load_wide(drivers.effect, i), load_wide(anchors, i), load_wide(work.squares, i)
+        store_wide(white.anchored, i, square * wide_exp(0.0 - anchor))
+        store_wide(white.based, i, square * wide_exp(0.0 - now))
+        store_wide(white.by_date, i, (now - anchor) * load_shared(data.seen, i))
+    sum_by_date(white, white.offset)
     store(white.value, 0, level - prior.log_variance.level_mean)
     store(white.variance, 0, load(paths.level_variance, 0))
     for k in range(min(len(data.drivers), JOINT_DRIVERS) * prior.learns_drivers):
@@ -80,11 +91,11 @@ def _move_parameters(
         new, hastings = propose(joint.proposal, point, work.normals, state.streams)
         shape = _shape_at(prior, new)
         new_score = _set_up(prior, data, state, new, shape, work)
-        place(shape, white, white.noise, work.candidate, white.shift)
-        new_score += log_density(prior, shape, white, work.candidate, white.shift)
+        place(shape, white, white.noise, white.path, white.shift)
+        new_score += log_density(prior, shape, white, white.path, white.shift)
         fill_uniform(state.streams, work.uniform)
         accept = (log(load(work.uniform, 0)) < new_score - score + hastings) & (new_score < math.inf)
-        take(accept, work.candidate, state.log_variance.deviation[0])
+        take(accept, white.path, state.log_variance.deviation[0])
         take(accept, white.shift, white.kept_shift)
         score = where(accept, new_score, score)
         point = where(accept, new[0], point[0]), where(accept, new[1], point[1]), where(accept, new[2], point[2])
@@ -95,7 +106,7 @@ def _move_parameters(
 
 @helper
 def update_jointly(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Reads the residual; writes the log variance with its parameters and drivers, the dof and `state.joint`.
+    """Reads `work.squares`; writes the log variance with its parameters and drivers, the dof and `state.joint`.
 
     The t precisions are stale afterwards, and must be drawn before anything conditions on them.
     """
@@ -115,6 +126,5 @@ def update_jointly(prior: Prior, data: Data, state: State, work: Workspace, adap
     store(paths.persistence, 0, shape.persistence)
     store(state.tails.dof, 0, shape.dof)
     if prior.learns_drivers and len(data.drivers) > 0:
-        for k in range(min(len(data.drivers), JOINT_DRIVERS)):
-            store(state.drivers.weight, k, load(state.drivers.weight, k) + load(white.kept_shift, 1 + k))
-        settle_drivers(prior, data, state)
+        first: Any = np.intp(0)  # a literal 0 would compile `shift_drivers` a second time
+        shift_drivers(prior, data, state, first, white.kept_shift[1 : 1 + len(data.drivers)], work)

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from tvchol.compiled.jit import helper
-from tvchol.compiled.lanes import LANES, load, splat, sqrt, store, where
-from tvchol.compiled.streams import fill_uniform, gamma
-from tvchol.compiled.vector_math import exp, log
+from tvchol.compiled.lanes import LANES, WIDE_DATES, load, sqrt, store, where
+from tvchol.compiled.streams import gamma
+from tvchol.compiled.vector_math import clamp
+from tvchol.compiled.wide import load_shared, load_wide, store_wide, wide_exp, wide_log, zeros
+from tvchol.compiled.wide_streams import draw_uniforms
+from tvchol.sampler.dates import refresh_variance, sum_blocks
 from tvchol.sampler.drivers import update_drivers
 from tvchol.sampler.paths import update_path
-from tvchol.sampler.state import Data, Prior, State, Workspace, square_at, value_at
-from tvchol.sampler.tails import update_dof, update_precisions
+from tvchol.sampler.state import Data, Prior, State
+from tvchol.sampler.workspace import Workspace
 
 # Omori, Chib, Shephard and Nakajima (2007), Table 1: probability, mean, variance.
 MIXTURE = np.array(
@@ -30,78 +33,69 @@ MIXTURE = np.array(
     ]
 )
 _MEANS = MIXTURE[:, 1].copy()
-_ROOT_PRECISIONS = MIXTURE[:, 2] ** -0.5
-_LOG_HEIGHTS = np.log(MIXTURE[:, 0] * _ROOT_PRECISIONS)
+_PRECISIONS = 1 / MIXTURE[:, 2]
+_LOG_HEIGHTS = np.log(MIXTURE[:, 0] * np.sqrt(_PRECISIONS))
 
 
 @helper
 def _draw_components(data: Data, state: State, work: Workspace) -> None:
-    """Pick each date's mixture component, and set up the whitened regression of log squares on h."""
-    paths, cumulative = state.log_variance, work.cumulative
-    fill_uniform(state.streams, work.noise)
-    for t in range(len(data.inverse_scale)):
-        store(work.target, t, log(square_at(data, state, t) * load(state.tails.precision, t) + 1e-300))
-    for t in range(len(data.inverse_scale)):
-        observed = load(work.target, t)
-        surprise, total = observed - value_at(paths, 0, t, 1.0), splat(0.0)
+    """Pick each date's mixture component. `work.by_date` <- its information on the log variance, and its score."""
+    information, score, cumulative = work.by_date[0], work.by_date[1], work.cumulative
+    draw_uniforms(state.streams, score)
+    for i in range(len(score) // WIDE_DATES):
+        square = load_wide(work.squares, i) * load_wide(state.inverse_variance, i)
+        surprise, total = wide_log(clamp(square * load_wide(state.tails.precision, i), 1e-19, 1e37)), zeros()
         for k in range(len(_MEANS)):
-            distance = (surprise - _MEANS[k]) * _ROOT_PRECISIONS[k]
-            total += exp(_LOG_HEIGHTS[k] - 0.5 * distance * distance)
-            store(cumulative, k, total)
-        threshold = total * load(work.noise, t)
-        mean, root_precision = splat(_MEANS[0]), splat(_ROOT_PRECISIONS[0])
+            distance = surprise - _MEANS[k]
+            total += wide_exp(_LOG_HEIGHTS[k] - 0.5 * _PRECISIONS[k] * distance * distance)
+            store_wide(cumulative, k, total)
+        # So far out, the exponentials are all at their floor, and only the widest component is possible.
+        threshold = where(total < 1e-30, 1.0, total * load_wide(score, i))
+        mean, precision = zeros() + _MEANS[0], zeros() + _PRECISIONS[0]
         for k in range(1, len(_MEANS)):
-            beyond = load(cumulative, k - 1) < threshold
-            mean, root_precision = (where(beyond, _MEANS[k], mean), where(beyond, _ROOT_PRECISIONS[k], root_precision))
-        loading = root_precision * (1.0 if data.inverse_scale[t] > 0 else 0.0)
-        store(work.loading, t, loading)
-        store(work.target, t, loading * (observed - mean - load(paths.level, 0)))
+            beyond = load_wide(cumulative, k - 1) < threshold
+            mean, precision = where(beyond, _MEANS[k], mean), where(beyond, _PRECISIONS[k], precision)
+        precision *= load_shared(data.seen, i)
+        store_wide(information, i, precision)
+        store_wide(score, i, precision * (surprise - mean))
 
 
 @helper
 def update_constant_variance(prior: Prior, data: Data, state: State, lane: int) -> None:
     """The conjugate inverse-gamma draw."""
-    shape, rate = prior.variance
+    squares, before = 0.0, math.exp(state.log_variance.level[0, lane] - data.log_unit)
     for t in range(len(data.inverse_scale)):
-        if data.inverse_scale[t] > 0:
-            shape += 0.5
-            rate += (
-                (state.residual[t, lane] * state.drivers.inverse_scale[t, lane]) ** 2
-                * state.tails.precision[t, lane]
-                / 2
-            )
+        precision = float(state.inverse_variance[t, lane]) * state.tails.precision[t, lane]
+        squares += (state.residual[t, lane] * data.inverse_scale[t]) ** 2 * precision
+    shape, rate = prior.variance[0] + data.used / 2, prior.variance[1] + before * squares / 2
     state.log_variance.level[0, lane] = math.log(rate / gamma(state.streams, lane, shape))
 
 
 @helper
-def refresh_precision(weight: float, data: Data, state: State) -> None:
-    for t in range(len(data.inverse_scale)):
-        precision = load(state.tails.precision, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0))
-        store(state.root_precision, t, load(state.drivers.inverse_scale, t) * sqrt(weight * precision))
-
-
-@helper
-def update_tails(prior: Prior, data: Data, state: State, work: Workspace, adapt: float, with_dof: bool) -> None:
-    """Reads the residual and the log variance; writes the tails, and shifts the log variance's level with the dof."""
-    squares = work.squares
-    for t in range(len(data.inverse_scale)):
-        store(squares, t, square_at(data, state, t) * exp(-1.0 * value_at(state.log_variance, 0, t, 1.0)))
-    if with_dof:
-        update_dof(prior, data, state, work, adapt)
-    update_precisions(prior.date_weight, data, state, squares, work)
+def _update_log_variance(prior: Prior, state: State, work: Workspace, adapt: float) -> None:
+    paths = state.log_variance
+    sum_blocks(work.by_date[0], paths.knots, work.loading)
+    sum_blocks(work.by_date[1], paths.knots, work.target)
+    for k in range(len(paths.knots.gap_of)):
+        loading, moving = sqrt(load(work.loading, k)), load(paths.slab_scale, 0) * load(paths.deviation, k)
+        store(work.loading, k, loading)
+        store(work.target, k, where(loading > 0.0, load(work.target, k) / loading, 0.0) + loading * moving)
+    only: Any = np.intp(0)  # a literal 0 would compile `update_path` a second time
+    update_path(prior.log_variance, paths, only, work, state.streams, adapt)
 
 
 @helper
 def update_variance(prior: Prior, data: Data, state: State, work: Workspace, adapt: float) -> None:
-    """Reads the residual and the t precisions; writes the log variance and its drivers."""
+    """Reads `work.squares` and the t precisions; writes the log variance and its drivers."""
     learns = prior.learns_drivers and len(data.drivers) > 0
     if prior.stochastic or learns:
         _draw_components(data, state, work)
     if learns:
         update_drivers(prior, data, state, work)
     if prior.stochastic:
-        only: Any = np.intp(0)  # a literal 0 would compile `update_path` a second time
-        update_path(prior.log_variance, state.log_variance, only, work, state.streams, adapt)
+        _update_log_variance(prior, state, work, adapt)
     else:
+        refresh_variance(data, state, work)
         for lane in range(LANES):
             update_constant_variance(prior, data, state, lane)
+    refresh_variance(data, state, work)

@@ -17,37 +17,37 @@ from tvchol.design import substitution
 from tvchol.design.form import Form, graph_of
 from tvchol.engine.dispatch import local_threads
 from tvchol.model import Model
+from tvchol.pilot.recursions import capped_averages, state_chances
 from tvchol.predict.filter import particles
 from tvchol.predict.filter.cloud import Cloud, ErrorParameters, Latents, Rules, TermParameters
 from tvchol.results.accumulate import add_moments, gather
+from tvchol.sampler.by_date import Movement
 from tvchol.sampler.chains import Chains, advance
-from tvchol.sampler.record import Units, new_draws, record
 from tvchol.sampler.start import Regression
 from tvchol.store.draws import expand
 
 COMPILING = "Compiling for this CPU, once: half a minute on a recent one, and up to two on an old one."
 
 
-def _chains() -> Chains:
-    return Chains(Regression.plain(np.ones(2), np.ones((1, 2)), np.ones(2)), Model(), 1, np.random.SeedSequence(0))
-
-
 def _sampler() -> None:
-    _chains().tune(1)
+    Chains(Regression.plain(np.ones(2), np.ones((1, 2)), np.ones(2)), Model(), 1, np.random.SeedSequence(0)).tune(1)
 
 
 def _results() -> None:
-    units, matrix = Units.of(np.ones((1, 1)), 1.0), np.ones((2, 2))
-    entry_point(record, _chains().states[0], 0.0, np.arange(1), units, new_draws(1, 1, 1, 1, 1, 0), 0, 0)
+    matrix, single = np.ones((2, 2)), np.ones((1, 1, 1, 1), np.float32)
+    Movement(single, np.zeros(1), np.zeros((1, 1)), single, single[0], np.arange(1)).distances(
+        single.astype(np.float16)
+    )
     graph, rows = graph_of(np.array([[-1], [0]]), np.arange(2)), np.arange(2)
     for precision in (np.float32, float):
         form = Form.plain(graph, np.zeros((1, 2, 1), precision), matrix[:1])
         form.block(rows)
         form.spread(matrix)
-        substitution.fill_variances(form.links, form.variance, graph, rows, matrix[:1].copy())
+        form.variances(rows)
     substitution.normalise(matrix[None].copy(), 1.0)
-    single = np.ones((1, 1, 1, 1), np.float32)
-    expand(single, single, single, single.copy())
+    expand(single, single, single, np.zeros((2, 1, 1), int), single[0].copy())
+    capped_averages(matrix, matrix[0], 0.5, 1, (0, 0))
+    state_chances(matrix, matrix)
     add_moments(matrix, matrix[0], matrix.copy())
     gather(matrix, rows, matrix.copy(), 0)
 
@@ -68,7 +68,7 @@ def _filter() -> None:
     out = particles.RowForecast(matrix, cube.astype(np.float32), *[line] * 6)
     entry_point(particles.filter_dates, rules, cloud, seen, out)
     graph = graph_of(np.array([[-1], [0]]), np.arange(2))
-    entry_point(substitution.add_slope_variance, cube, matrix, graph, np.ones((2,) * 4, np.float32))
+    entry_point(substitution.add_slope_variance, matrix, np.arange(2), matrix, graph, np.ones((2,) * 4, np.float32))
 
 
 # Each set of kernels, with the one that it compiles last. No two sets share one, as they would race for its file.

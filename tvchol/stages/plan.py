@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tvchol.base.limits import local_memory
-from tvchol.base.settings import DRAWS, LEAST_THIN
+from tvchol.base.settings import LEAST_THIN
 from tvchol.compiled.jit import is_cached
 from tvchol.compiled.lanes import LANES
 from tvchol.engine.dispatch import as_tasks, local_threads
@@ -18,14 +18,13 @@ from tvchol.engine.workers import usable_memory
 from tvchol.errors import TooLargeError, size_text
 from tvchol.model import Model
 from tvchol.sampler.chains import Chains, advance, sweep_cost
-from tvchol.sampler.record import Wanted
 from tvchol.sampler.start import Regression
 from tvchol.store.layout import UNIT_SECONDS, Layout
 from tvchol.store.location import Location
 
-_UNTIMED_SECONDS = UNIT_SECONDS, 150e-9  # of a path, date, lane and sweep: on a recent core, and on a busy, old one
+_UNTIMED_SECONDS = UNIT_SECONDS, 30e-9  # of a path, date, lane and sweep: on a recent core, and on a busy, old one
 _TIMED_RANGE = 0.8, 1.8  # as rows that mix slowly run longer
-_TIMED_DRAWS, _TIMED_DATES, _TIMED_TERMS = 6, 2000, 30
+_TIMED_DRAWS, _TIMED_DATES, _TIMED_TERMS = 20, 2000, 30
 _PROCESS_BYTES = 350e6  # Python with numba, Dask and xarray loaded
 _PANEL_BYTES, _PAIR_BYTES = 200, 40  # for each value and each pair of series, in all the forms that a design has them
 _DISK_BLOCK = 4096
@@ -53,9 +52,9 @@ class Plan:
 
     def __str__(self) -> str:
         size = size_text(self.store_bytes + self.constant_bytes)
-        draws = f"Store: {size} in about {self.files} files."
+        draws = f"Store: at most {size} in about {self.files} files."
         if self.is_in_memory:
-            draws = f"Draws: {size}, held in memory, as there is no store."
+            draws = f"Draws: at most {size}, held in memory, as there is no store."
         return (
             f"{self.rows} rows in {self.tasks} tasks, on {self.threads} threads. {draws} "
             f"Memory per worker: about {size_text(self.worker_bytes)}."
@@ -101,17 +100,16 @@ def make_plan(layouts: list[Layout], missing: NDArray | None, client: Any, is_in
     )
 
 
-def _unit_seconds(sizes: tuple[Model, int, int, int, float], _: int) -> float:
+def _unit_seconds(sizes: tuple[Model, int, int, int], _: int) -> float:
     """Of a path, date, lane and sweep, from a few draws of a made-up row of the usual size."""
-    model, terms, moving, dates, kept_share = sizes
+    model, terms, moving, dates = sizes
     x = np.random.default_rng(0).normal(size=(terms + 1, dates))
     chains = Chains(
         Regression.plain(x[0], x[1:], np.ones(dates))._replace(moving=moving), model, LANES, np.random.SeedSequence(0)
     )
-    wanted, monitor = Wanted(np.arange(int(kept_share * dates)), np.eye(terms), 1.0), chains.monitor(DRAWS)
-    chains.draw(1, 1, wanted, monitor)  # which loads the kernels
+    chains.draw(1, 1)  # which loads the kernels
     started = time.perf_counter()
-    chains.draw(_TIMED_DRAWS, 2 * LEAST_THIN, wanted, monitor)
+    chains.draw(_TIMED_DRAWS, 2 * LEAST_THIN)
     return (time.perf_counter() - started) / (_TIMED_DRAWS * 2 * LEAST_THIN * sweep_cost(terms, moving) * dates * LANES)
 
 
@@ -121,7 +119,7 @@ def time_text(plan: Plan, model: Model, client: Any, may_compile: bool) -> str:
     units, seconds = max(units.mean() * plan.rows / plan.threads, units.max()), np.array(_UNTIMED_SECONDS)
     if is_timed := is_cached(advance) if client is None else may_compile and bool(client.nthreads()):
         terms, moving = (min(round(counts.mean()), _TIMED_TERMS) for counts in sizes)
-        usual = model, max(terms, 1), moving, min(layout.dates, _TIMED_DATES), layout.kept_dates / layout.dates
+        usual = model, max(terms, 1), moving, min(layout.dates, _TIMED_DATES)
         timed = as_tasks(client)(_unit_seconds, usual, range(plan.threads_per_worker))
         seconds = np.median(timed) * np.array(_TIMED_RANGE)
     least, most = map(duration_text, units * seconds)

@@ -17,12 +17,13 @@ from tvchol.engine.cluster import cancellation_check
 from tvchol.errors import TvcholError
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
-from tvchol.sampler.record import Draws, Wanted
+from tvchol.sampler.record import Draws
 from tvchol.stages.placing import check_worker
 from tvchol.store import draws
 from tvchol.store.constants import Part
 from tvchol.store.location import Location
 from tvchol.store.read import Store, Stored
+from tvchol.store.variables import MOVEMENT
 from tvchol.store.write import Shards, Writer
 from tvchol.terms.slots import Slots
 
@@ -71,27 +72,25 @@ def _sample(
     started, settings, seed = time.perf_counter(), stored.settings, stored.header.seed
     key = sink.ordering, int(row.design.slots.position[row.task])
     regression = row.regression(data, np.random.SeedSequence([3, seed], spawn_key=key))
-    seeds = np.random.SeedSequence(seed, spawn_key=key)
-    chains = Chains(regression, row.model, settings.chains, seeds, on_sweeps=sink.on_sweeps)
-    dates = np.union1d(job.kept, [len(data.values) - 1])  # the others are stored as their distance from the last
+    seeds, dates = np.random.SeedSequence(seed, spawn_key=key), np.append(job.kept, len(data.values) - 1)
+    chains = Chains(regression, row.model, settings.chains, seeds, dates=dates, on_sweeps=sink.on_sweeps)
     projection = draws.projection_on(weights, column_units(row.design, row.task))
 
     generator, spread = np.random.default_rng([5, seed, *key]), min(row.level_doubt(len(data.values)), _MOST_DOUBT)
     doubt = generator.lognormal(-(spread**2) / 2, spread, (settings.chains, settings.draws * bool(row.carry), 1))
 
     def write(block: Draws, number: int) -> None:
-        named = row.named(block, data, dates, number * stored.block_draws)
+        named = row.named(block, data, first := number * stored.block_draws)
         if row.carry:
-            named["variance"] = (
-                named["variance"] * doubt[:, number * stored.block_draws :][:, : block.variance.shape[1]]
-            )
-        values = draws.stored_draws(named, projection, len(job.kept), row.terms.place)
+            named["variance"] *= doubt[:, first : first + stored.block_draws]
+        values = draws.stored_draws(named, projection, 0, row.terms.place)
+        values[MOVEMENT] = row.movement(block, data, dates, first, projection)
         if (number + 1) * stored.block_draws >= settings.draws:
             values |= draws.stored_means(row.means(chains, data.features), projection)
         sink.add(values, number)
 
-    wanted, used = Wanted(dates, row.matrix, row.variance_unit), regression.inverse_scale > 0
-    statistics = run_length.run(chains, settings, wanted, stored.block_draws, write, most_thin=most_thin)
+    used = regression.inverse_scale > 0
+    statistics = run_length.run(chains, settings, stored.block_draws, write, most_thin=most_thin)
     has_gap = np.isnan(data.columns[Slots.DIM]).any(axis=1)
     statistics |= {"dates_used": int(used.sum()), "dates_filled": int(np.sum(used & has_gap))}
     return {name: float(value) for name, value in statistics.items()} | {"seconds": time.perf_counter() - started}

@@ -1,4 +1,4 @@
-"""The bytes of an array's files: Zarr's shards of raw little-endian chunks, each followed by its CRC-32C.
+"""The bytes of an array's files: Zarr's shards of little-endian chunks, raw or compressed, each with its CRC-32C.
 
 Zarr reads and writes the same bytes, but several times as slowly, and it has no room for the mark below.
 scripts/benchmark_store.py measures that.
@@ -18,6 +18,7 @@ from itertools import pairwise, product
 from typing import Any
 
 import google_crc32c
+import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -32,11 +33,13 @@ _CHECKSUM_BYTES, _INDEX_ENTRY_BYTES = 4, 16
 _ABSENT = 2**64 - 1  # in a shard's index
 _LONGEST_SKIP = 200_000  # bytes that are read for nothing, to spare a request
 _PLAIN = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+_ZSTD = numcodecs.Zstd(level=-1)  # which finds the runs between knots, and spends no time on the rest
+_COMPRESSED = [_PLAIN[0], {"name": "zstd", "configuration": {"level": _ZSTD.level, "checksum": False}}, _PLAIN[1]]
 
 
-def _are_plain(codecs: list[dict[str, Any]]) -> bool:
+def _are(wanted: Sequence[Any], codecs: list[dict[str, Any]]) -> bool:
     little = codecs[0].get("configuration", {}).get("endian", "little") == "little"
-    return little and [codec["name"] for codec in codecs] == ["bytes", "crc32c"]
+    return little and [codec["name"] for codec in codecs] == [codec["name"] for codec in wanted]
 
 
 @dataclass(frozen=True)
@@ -52,21 +55,25 @@ class Cut:
     is_sparse: bool = False  # whether a chunk that is absent holds zeros
     sharded: bool = True
     plain: bool = True  # encoded as tvchol encodes it
+    is_compressed: bool = False
 
     @classmethod
     def of(cls, path: str, metadata: dict[str, Any]) -> "Cut":
         file, codecs = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"]), metadata["codecs"]
-        chunk, plain, sharded = file, _are_plain(codecs), codecs[0]["name"] == "sharding_indexed"
+        chunk, plain, sharded = file, _are(_PLAIN, codecs), codecs[0]["name"] == "sharding_indexed"
+        is_compressed = False
         if sharded:
             inner = codecs[0]["configuration"]
             chunk = tuple(inner["chunk_shape"])
-            plain = _are_plain(inner["codecs"]) and _are_plain(inner["index_codecs"])
+            is_compressed = _are(_COMPRESSED, inner["codecs"])
+            plain = (is_compressed or _are(_PLAIN, inner["codecs"])) and _are(_PLAIN, inner["index_codecs"])
         dims, dtype = tuple(metadata.get("dimension_names") or ()), str(metadata["data_type"])
         is_sparse = dtype.startswith("float") and metadata["fill_value"] == 0
-        return cls(path, dims, tuple(metadata["shape"]), dtype, file, chunk, is_sparse, sharded, plain)
+        return cls(path, dims, tuple(metadata["shape"]), dtype, file, chunk, is_sparse, sharded, plain, is_compressed)
 
     def metadata(self, attributes: Mapping[str, Any]) -> bytes:
-        sharding = {"chunk_shape": self.chunk, "codecs": _PLAIN, "index_codecs": _PLAIN, "index_location": "end"}
+        codecs = _COMPRESSED if self.is_compressed else _PLAIN
+        sharding = {"chunk_shape": self.chunk, "codecs": codecs, "index_codecs": _PLAIN, "index_location": "end"}
         node = {
             "shape": self.shape,
             "data_type": self.dtype,
@@ -113,6 +120,7 @@ class Cut:
 
     @cached_property
     def chunk_bytes(self) -> int:
+        """Before any compression."""
         return math.prod(self.chunk) * self.little.itemsize + _CHECKSUM_BYTES
 
     @cached_property
@@ -146,8 +154,7 @@ def mark_of(fit_mark: str, key: str) -> bytes:
     return hashlib.sha256(f"{fit_mark} {key}".encode()).digest()[:16] if fit_mark else b""
 
 
-def _with_checksum(values: NDArray) -> bytes:
-    content = values.tobytes()
+def _with_checksum(content: bytes) -> bytes:
     return content + google_crc32c.value(content).to_bytes(_CHECKSUM_BYTES, "little")
 
 
@@ -165,15 +172,16 @@ def encoded_chunks(cut: Cut, values: NDArray, row: int = 0) -> dict[int, bytes]:
         if given.shape != chunk.shape:
             chunk[...] = cut.fill
         chunk[part] = given
-        found[number] = _with_checksum(chunk)
+        found[number] = _with_checksum(_ZSTD.encode(chunk) if cut.is_compressed else chunk.tobytes())
     return found
 
 
 def as_file(cut: Cut, chunks: Mapping[int, Any], mark: bytes) -> list[Any]:
     """Its pieces. Chunks lie in the order of their numbers, so that one request reads a date of all its rows."""
     numbers, index = sorted(chunks), np.full((cut.chunks_in_file, 2), _ABSENT, "<u8")
-    index[numbers, 0], index[numbers, 1] = cut.chunk_bytes * np.arange(len(numbers)), cut.chunk_bytes
-    return [*(chunks[number] for number in numbers), *[mark, _with_checksum(index)] * cut.sharded]
+    sizes = np.array([len(chunks[number]) for number in numbers], int)
+    index[numbers, 0], index[numbers, 1] = np.cumsum(sizes) - sizes, sizes
+    return [*(chunks[number] for number in numbers), *[mark, _with_checksum(index.tobytes())] * cut.sharded]
 
 
 def checked(content: Any) -> NDArray:
@@ -200,22 +208,27 @@ def checked_index(cut: Cut, read: Reader, mark: bytes) -> NDArray:
 def read_chunks(cut: Cut, read: Reader, numbers: Sequence[int], mark: bytes) -> list[memoryview | None]:
     """As they are stored, or None if absent. Neighbours share a request. Raises ValueError unless they are whole."""
     index = checked_index(cut, read, mark)[list(numbers)].tolist()
-    if any(size not in (cut.chunk_bytes, _ABSENT) for _, size in index):
+    sizes = {start: size for start, size in index if start != _ABSENT}
+    if any(
+        size > 2 * cut.chunk_bytes + 64 if cut.is_compressed else size != cut.chunk_bytes for size in sizes.values()
+    ):
         raise ValueError("a chunk has the wrong size")
-    found, starts = dict[int, memoryview](), sorted({start for start, _ in index} - {_ABSENT})
-    ends = [at for at in range(1, len(starts)) if starts[at] - starts[at - 1] > cut.chunk_bytes + _LONGEST_SKIP]
+    found, starts = dict[int, memoryview](), sorted(sizes)
+    ends = [at for at in range(1, len(starts)) if starts[at] - starts[at - 1] > sizes[starts[at - 1]] + _LONGEST_SKIP]
     for run in (starts[first:stop] for first, stop in pairwise([0, *ends, len(starts)]) if starts):
-        first, stop = run[0], run[-1] + cut.chunk_bytes
+        first, stop = run[0], run[-1] + sizes[run[-1]]
         content = memoryview(read(slice(first, stop) if cut.sharded else slice(None)) or b"")
         if len(content) != stop - first:
             raise ValueError("the file is cut short")
-        found |= {start: content[start - first : start - first + cut.chunk_bytes] for start in run}
+        found |= {start: content[start - first : start - first + sizes[start]] for start in run}
     for chunk in found.values():
         checked(chunk)
     return [found.get(start) for start, _ in index]
 
 
 def decoded(cut: Cut, chunk: memoryview) -> NDArray:
+    if cut.is_compressed:
+        return _ZSTD.decode(chunk[:-_CHECKSUM_BYTES], np.empty(cut.chunk, cut.little))
     return np.ndarray(cut.chunk, cut.little, chunk)
 
 

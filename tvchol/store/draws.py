@@ -10,10 +10,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.compiled.half import LARGEST_HALF
 from tvchol.compiled.jit import Array, kernel
 from tvchol.sampler.record import PER_ROW, PER_TERM
 
-_LARGEST_HALF = 6e4
 _SPAN = 256  # draws and dates at a time, so that a row's stay in the cache
 PATHS = "beta", "alpha", "loading", "variance"
 OF_ERRORS = (*PER_ROW, "driver_weight")
@@ -29,7 +29,7 @@ def _paths(group: str, named: Mapping[str, NDArray], projection: NDArray, dates:
     for chain, values in enumerate(coefficients if projection.size else ()):
         moved = (values[..., :dates, :] - values[..., -1:, :]).reshape(-1, len(projection))
         movement[1:, chain] = (projection.T @ moved.T).reshape(movement[1:, chain].shape)
-    np.clip(movement, -_LARGEST_HALF, _LARGEST_HALF, out=movement)
+    np.clip(movement, -LARGEST_HALF, LARGEST_HALF, out=movement)
     return {f"{group}/coefficient": last, f"{group}/movement": np.moveaxis(movement, 0, -1)}
 
 
@@ -77,17 +77,19 @@ def named_rates(values: NDArray) -> dict[str, NDArray]:
 
 
 @kernel
-def expand(last: Array, movement: Array, weight: Array, out: Array) -> None:
-    """out (C, D T, N, K) from last (C, D, N, K), movement (N, P, C, D T) and weight (C, N, P, K).
+def expand(last: Array, movement: Array, weight: Array, spans: Array, out: Array) -> None:
+    """out (C, D T, values) from last (C, D, N, K), movement (N, P, C, D T) and weight (C, N, P, K).
 
+    spans (2, C, N) tell where a row begins among the values, and how many of its columns go there.
     Unlike a product by BLAS, it rounds a date alike whatever others are read with it.
     """
-    (chains, count, rows, columns), paths = out.shape, movement.shape[1]
-    dates, moved = count // last.shape[1], np.empty((columns, _SPAN), np.float32)
+    (rows, paths, chains, count), moved = movement.shape, np.empty((last.shape[3], _SPAN), np.float32)
+    dates = count // last.shape[1]
     for chain in range(chains):
         for first in range(0, count, _SPAN):
             size = min(_SPAN, count - first)
             for row in range(rows):
+                begin, columns = spans[0, chain, row], spans[1, chain, row]
                 for column in range(columns):
                     total = moved[column]
                     for at in range(size):
@@ -99,6 +101,6 @@ def expand(last: Array, movement: Array, weight: Array, out: Array) -> None:
                             for at in range(size):
                                 total[at] += factor * values[at]
                 for at in range(size):
-                    given, taken = last[chain, (first + at) // dates, row], out[chain, first + at, row]
+                    given, taken = last[chain, (first + at) // dates, row], out[chain, first + at, begin:]
                     for column in range(columns):
                         taken[column] = given[column] + moved[column, at]

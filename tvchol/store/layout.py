@@ -18,11 +18,12 @@ from tvchol.store.variables import MOVEMENT, PANEL, RESULTS, STATISTICS
 from tvchol.terms.drivers import DRIVERS
 
 READ_BYTES = 130e6  # of one chunk of dates over all rows, which is what rebuilding a matrix reads
-UNIT_SECONDS = 25e-9  # of a path, date, lane and sweep, on a recent core
+UNIT_SECONDS = 5e-9  # of a path, date, lane and sweep, on a recent core
 _BLOCK_BYTES = 48e6  # of draws that a task holds before it writes them, and of a file of constants
-_MOST_BLOCK_DRAWS, _MOST_CHUNK_DATES = 100, 64
+_MOST_BLOCK_DRAWS, _CHUNK_DATES = 100, 64
 # A batch spares files and tasks. But a kill loses it whole, and a cluster needs many to share out.
 _MOST_BATCH_ROWS, _BATCH_SECONDS, _LEAST_BATCHES = 32, 3.0, 64
+_FEW_ROWS, _FEW_BATCHES = 4, 12  # but reading a part for a single row takes a tenth of its time
 _WIDER = {"f2": "f4", "f4": "f8"}
 
 
@@ -56,6 +57,7 @@ class Layout:
     terms: NDArray  # (ordering, row), as the next two
     moving: NDArray
     paths: NDArray
+    links: int = 0  # of all the rows
     is_exact: bool = False  # whether draws keep the precision of those that they are converted from
     constant_bytes: int = 0
 
@@ -78,8 +80,8 @@ class Layout:
 
     @property
     def draw_bytes(self) -> int:
-        """Of one draw of all the chains of one row, as the sampler gives it."""
-        return self.settings.chains * self.sizes["column"] * (4 * self.kept_dates + 64)
+        """Of one draw of all the chains of one row, on its way to the store."""
+        return self.settings.chains * (2 * self.sizes["path"] * self.kept_dates + 64 * self.sizes["column"])
 
     @property
     def block_draws(self) -> int:
@@ -87,8 +89,16 @@ class Layout:
 
     @property
     def chunk_dates(self) -> int:
-        date_bytes = self.settings.chains * self.block_draws * self.series * self.sizes["column"] * 4
-        return _even_piece(self.kept_dates, min(READ_BYTES // date_bytes, _MOST_CHUNK_DATES))
+        values = (
+            self.links
+            + self.series * (self.sizes["column"] - self.sizes["slot"])
+            + 8 * self.sizes.get("factor", 0) ** 2
+        )
+        date_bytes = (
+            4 * self.settings.chains * self.settings.orderings * min(self.settings.draws, _MOST_BLOCK_DRAWS) * values
+        )
+        blocks = max(min(self.settings.draws, _MOST_BLOCK_DRAWS) // self.block_draws, 1)  # or a long row's are tiny
+        return _even_piece(self.kept_dates, min(READ_BYTES // date_bytes, _CHUNK_DATES * blocks))
 
     def _cut(self, path: str, rows: int) -> Cut:
         variable, settings = (RESULTS | STATISTICS)[path], self.settings
@@ -111,11 +121,11 @@ class Layout:
         is_wider = self.is_exact and not path.endswith("coefficient")
         dtype = np.dtype(_WIDER.get(variable.dtype, variable.dtype) if is_wider else variable.dtype).name
         shape, files, chunks = (tuple(along[dim] for dim in variable.dims) for along in (sizes, file, chunk))
-        return Cut(path, variable.dims, shape, dtype, files, chunks)
+        return Cut(path, variable.dims, shape, dtype, files, chunks, is_compressed=path == MOVEMENT)
 
     @cached_property
     def row_bytes(self) -> NDArray:
-        """(ordering, row): of a row's results."""
+        """(ordering, row): of a row's results, before any compression."""
         used = {"path": self.paths, "term": self.terms, "slot": np.minimum(self.terms, self.sizes["slot"])}
         total = np.zeros(self.paths.shape)
         for cut in (self._cut(path, 1) for path in RESULTS):
@@ -130,7 +140,8 @@ class Layout:
         if self.block_draws < self.settings.draws:
             return 1
         by_time, by_size = _BATCH_SECONDS / (UNIT_SECONDS * self.work.mean()), _BLOCK_BYTES / self.row_bytes.max()
-        return _even_piece(self.series, min(_MOST_BATCH_ROWS, by_time, by_size, self.paths.size / _LEAST_BATCHES))
+        by_count = max(self.paths.size / _LEAST_BATCHES, min(_FEW_ROWS, self.paths.size / _FEW_BATCHES))
+        return _even_piece(self.series, min(_MOST_BATCH_ROWS, by_time, by_size, by_count))
 
     @cached_property
     def cuts(self) -> dict[str, Cut]:

@@ -88,6 +88,7 @@ _PLAIN_MEAN: dict[str, Any] = {
     "cycles": (),
     "detrend": False,
     "clocks": False,
+    "knots": False,
 }  # for a model that was saved without these
 
 
@@ -296,8 +297,8 @@ class EarlierStored(Stored):
 
     def layout(self, kept_dates: int, is_exact: bool = True) -> Layout:
         counts = 1 + np.reshape(list(map(len, self.settled.path_weights)), self.design.slots.position.shape)
-        sizes = self.sizes | {"path": int(counts.max())}
-        return Layout(self.settings, sizes, kept_dates, *self.design.sweep_sizes(), counts, is_exact)
+        sizes, links = self.sizes | {"path": int(counts.max())}, int(np.sum(self.design.slots.regressor[0] >= 0))
+        return Layout(self.settings, sizes, kept_dates, *self.design.sweep_sizes(), counts, links, is_exact)
 
     @property
     def draw_cut(self) -> Cut:
@@ -344,8 +345,15 @@ class EarlierStored(Stored):
         return self._array(path, rows, where)
 
     def paths(
-        self, group: str, names: Sequence[str], rows: NDArray, among: NDArray | None = None, **where: slice
+        self,
+        group: str,
+        names: Sequence[str],
+        rows: NDArray,
+        among: NDArray | None = None,
+        graphs: Any = (),
+        **where: slice,
     ) -> list[NDArray]:
+        """Never packed."""
         found = [self.read(f"{group}/{name}", rows, **where) for name in names]
         return found if among is None else [each[:, :, among] for each in found]
 
@@ -439,6 +447,16 @@ _ROW_1 = (
 )
 
 
+def _tracker_2(dataset: xr.Dataset) -> dict[str, list[NDArray]]:
+    """It had one flat variable for each list, as had version 3."""
+    shapes = dataset["shapes"].values
+    return {
+        str(name): list(ragged.cut_up(array.values, shapes[about["first"] :][: about["count"]], "widened" in about))
+        for name, array in dataset.data_vars.items()
+        if "first" in (about := array.attrs)
+    }
+
+
 def _tracker_1(dataset: xr.Dataset) -> dict[str, list[NDArray]]:
     """It had one flat variable for each kind of number, and in `layout` each array's kind and shape."""
     layout, kinds = dataset["layout"].values, ("float64", "uint64", "int32", "bool")
@@ -471,7 +489,9 @@ def tracker_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def tracker_arrays(dataset: xr.Dataset, seen: pd.DataFrame, attributes: dict[str, Any]) -> dict[str, list[NDArray]]:
     """As today's trackers have them. What the notes among the `attributes` lack is added from the data."""
-    named = (_tracker_1 if attributes["tracker_version"] == 1 else ragged.from_variables)(dataset)
+    named = {1: _tracker_1, 2: _tracker_2, 3: _tracker_2}.get(attributes["tracker_version"], ragged.from_variables)(
+        dataset
+    )
     for prefix in (prefix_of(block, ".") + "design." for block in BLOCKS if attributes["tracker_version"] < 4):
         if variables := {name.removeprefix(prefix): named[name][0] for name in named if name.startswith(prefix)}:
             named |= {prefix + name: [each] for name, each in _design(variables, Model(**attributes["model"])).items()}

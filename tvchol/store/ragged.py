@@ -1,6 +1,7 @@
 """Lists of arrays of any shapes, by name, as the variables of a saved tracker."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -18,16 +19,21 @@ def _in_single_precision(values: NDArray) -> NDArray | None:
 
 
 def as_variables(named: Mapping[str, list[NDArray]]) -> dict[str, xr.Variable]:
-    """Each list is joined into one flat variable, whose attribute `first` says where in `shapes` its own begin."""
-    variables, shapes = {}, list[list[int]]()
+    """One flat variable for each type of number, as a file for each list would take longer than a day's filter.
+
+    Its attribute `lists` names them in turn, each with the line of `shapes` where its own begin, their count,
+    and whether they are to be widened to double precision.
+    """
+    flats, lists, shapes = defaultdict(list), defaultdict(list), list[list[int]]()
     for name, arrays in named.items():
         flat = np.concatenate([array.ravel() for array in arrays])
-        place = {"first": len(shapes), "count": len(arrays)}
-        if flat.dtype == float and (single := _in_single_precision(flat)) is not None:
-            flat, place = single, place | {"widened": 1}
-        variables[name] = xr.Variable(f"{name}.entry", flat, place)
+        single = _in_single_precision(flat) if flat.dtype == float else None
+        flat = flat if single is None else single
+        flats[flat.dtype.name].append(flat)
+        lists[flat.dtype.name].append([name, len(shapes), len(arrays), single is not None])
         shapes += [[*array.shape, *[-1] * (_MOST_AXES - array.ndim)] for array in arrays]
-    return variables | {"shapes": xr.Variable(("array", "axis"), np.array(shapes))}
+    found = {kind: xr.Variable(f"{kind}.entry", np.concatenate(flats[kind]), {"lists": lists[kind]}) for kind in flats}
+    return found | {"shapes": xr.Variable(("array", "axis"), np.array(shapes))}
 
 
 def cut_up(flat: NDArray, shapes: NDArray, widened: bool = False) -> Iterator[NDArray]:
@@ -38,11 +44,10 @@ def cut_up(flat: NDArray, shapes: NDArray, widened: bool = False) -> Iterator[ND
 
 
 def from_variables(dataset: xr.Dataset) -> dict[str, list[NDArray]]:
-    shapes = dataset["shapes"].values
-    return {
-        str(name): list(
-            cut_up(array.values, shapes[array.attrs["first"] :][: array.attrs["count"]], "widened" in array.attrs)
-        )
-        for name, array in dataset.data_vars.items()
-        if "first" in array.attrs
-    }
+    shapes, named = dataset["shapes"].values, {}
+    for array in dataset.data_vars.values():
+        rest = array.values
+        for name, first, count, widened in array.attrs.get("lists", ()):
+            named[name] = list(cut_up(rest, shapes[first : first + count], widened))
+            rest = rest[sum(each.size for each in named[name]) :]
+    return named

@@ -20,6 +20,7 @@ from tvchol.design.dated import Dated
 from tvchol.design.design import Design, spans
 from tvchol.design.form import Form, graph_of, less_noise
 from tvchol.design.settled import innovations
+from tvchol.design.substitution import Graph
 from tvchol.errors import TvcholError, listing
 from tvchol.model import Model
 from tvchol.panel.geometry import Geometry
@@ -151,6 +152,14 @@ def _sent_before(kind: type[Store], location: Location, identity: str) -> Store:
             _last_sent.clear()
             _last_sent[key] = kind(location, identity)
         return _last_sent[key]
+
+
+def _packing(graphs: Sequence[Graph], weight: NDArray) -> NDArray:
+    """The `spans` of `draws.expand`: by each chain's graph, or else with all the columns of its `weight`."""
+    chains, rows, _, width = weight.shape
+    if graphs:
+        return np.stack([np.array([graph.packed, graph.counts])[:, graph.place] for graph in graphs], axis=1)
+    return np.array([width * np.arange(rows), np.full(rows, width)])[:, None].repeat(chains, axis=1)
 
 
 def _block_of(store: Store, name: str) -> "Stored":
@@ -299,7 +308,15 @@ class Stored:
         cuts = (self.store.cuts[self.prefix + path] for path in CONSTANTS if self.has(path))
         size = sum(math.prod(cut.shape) * cut.little.itemsize for cut in cuts if not cut.is_sparse)
         counts = {"terms": terms, "moving": moving, "paths": self.by_ordering("path_count")}
-        return Layout(self.settings, self.sizes, kept_dates, **counts, is_exact=is_exact, constant_bytes=size)
+        return Layout(
+            self.settings,
+            self.sizes,
+            kept_dates,
+            **counts,
+            links=int(np.sum(self._regressor >= 0, axis=(1, 2)).max()),
+            is_exact=is_exact,
+            constant_bytes=size,
+        )
 
     @once
     def columns(self) -> dict[str, slice]:
@@ -328,9 +345,18 @@ class Stored:
         return self.by_ordering("path_weight")
 
     def paths(
-        self, group: str, names: Sequence[str], rows: NDArray, among: NDArray | None = None, **where: slice
+        self,
+        group: str,
+        names: Sequence[str],
+        rows: NDArray,
+        among: NDArray | None = None,
+        graphs: Sequence[Graph] = (),
+        **where: slice,
     ) -> list[NDArray]:
-        """Of `draws.PATHS`, as (chain, draw, time, row, ...). Means have no draws. `among` picks from the dates."""
+        """Of `draws.PATHS`, as (chain, draw, time, row, ...). Means have no draws. `among` picks from the dates.
+
+        With the rows' `graphs`, by ordering, beta comes packed as they have it.
+        """
         self.store.require_finished()
         chains = np.arange(self.settings.chains * self.settings.orderings)[where.get("chain", slice(None))]
         weight = self._path_weight[np.ix_(chains // self.settings.chains, rows)]
@@ -349,32 +375,38 @@ class Stored:
             if name == "variance":
                 found.append(np.multiply(last[..., None, :, -1], np.moveaxis(np.exp(movement[:, 0]), 0, -1), order="C"))
                 continue
-            span = self.columns[name]
-            found.append(out := np.empty((*leading, len(rows), span.stop - span.start), np.float32))
+            span, orderings = self.columns[name], chains // self.settings.chains
+            packing = _packing([graphs[at] for at in orderings] if name == "beta" and graphs else [], weight[..., span])
+            out = np.zeros((*flat, packing.sum(axis=0).max(initial=0)), np.float32)
             if out.size:
-                given = last[..., span].reshape(len(chains), -1, *out.shape[-2:]), weight[:, :, is_wanted, span]
-                start, weights = map(np.ascontiguousarray, given)
-                draws.expand(
-                    start, movement.reshape(len(rows), count, *flat), weights, out.reshape(*flat, *out.shape[-2:])
-                )
+                given = last[..., span].reshape(len(chains), -1, len(rows), span.stop - span.start)
+                start, weights = map(np.ascontiguousarray, (given, weight[:, :, is_wanted, span]))
+                draws.expand(start, movement.reshape(len(rows), count, *flat), weights, packing, out)
+            found.append(out := out.reshape(*leading, out.shape[2]))
             if out.size and name != "alpha" and self.has(LOG_SCALE):
                 places = self.kept_places if group == "posterior" else np.arange(len(self.times))
                 places = places[where.get("time", slice(None))][slice(None) if among is None else among]
-                multiplier = self._multiplier(name, chains // self.settings.chains, rows, places)
-                out *= multiplier[:, None] if group == "posterior" else multiplier
+                for values, ordering, of_chain in zip(out, orderings, packing.swapaxes(0, 1), strict=True):
+                    self._rescale(values, name, ordering, rows, places, of_chain)
+            if not (name == "beta" and graphs):
+                found[-1] = out.reshape(*leading, len(rows), span.stop - span.start)
         return found
 
     @once
     def _scale(self) -> NDArray:
         return np.exp(self.constant(LOG_SCALE).astype(float))
 
-    def _multiplier(self, name: str, orderings: NDArray, rows: NDArray, places: NDArray) -> NDArray:
-        """(chain, time, row, ...) on the stored coefficients, which follow the series' scales."""
-        scale = self._scale[places]
-        found = scale[None, :, rows, None]
+    def _rescale(
+        self, out: NDArray, name: str, ordering: int, rows: NDArray, places: NDArray, packing: NDArray
+    ) -> None:
+        """The coefficients (..., time, values) of one chain follow the series' scales."""
+        scale, order = self._scale[places], packing[0].argsort(kind="stable")
+        row = np.repeat(rows[order], packing[1, order])
+        multiplier = scale[:, row]
         if name == "beta":
-            found = found / scale[:, self._regressor[np.ix_(orderings, rows)]].swapaxes(0, 1)
-        return found
+            slot = np.arange(len(row)) - np.repeat(*packing[:, order])
+            multiplier = multiplier / scale[:, self._regressor[ordering, row, slot]]
+        out[..., : len(row)] *= multiplier.astype(np.float32)
 
     @once
     def _regressor(self) -> NDArray:
@@ -398,7 +430,7 @@ class Stored:
         """Some rows of a result, by its path in `tree.readable`. Slices select chains, draws and dates."""
         group, name = path.split("/")
         if name in draws.PATHS:
-            return self.paths(group, [name], rows, None, **where)[0]
+            return self.paths(group, [name], rows, None, (), **where)[0]
         if path in STATISTICS:
             return self._result(path, rows, where)
         if name == "inclusion":
@@ -410,15 +442,22 @@ class Stored:
         return draws.named_terms(self._result("posterior/term_parameter", rows, where), self.sizes["slot"])[name]
 
     def read_dates(
-        self, names: Sequence[str], rows: NDArray, chains: slice, draws: slice, dates: NDArray
+        self,
+        names: Sequence[str],
+        rows: NDArray,
+        chains: slice,
+        draws: slice,
+        dates: NDArray,
+        graphs: Sequence[Graph] = (),
     ) -> list[NDArray]:
         span, offsets = slice(int(dates.min()), int(dates.max()) + 1), dates - dates.min()
         among = None if np.array_equal(offsets, np.arange(len(offsets))) else offsets
-        return self.paths("posterior", names, rows, among, chain=chains, draw=draws, time=span)
+        return self.paths("posterior", names, rows, among, graphs, chain=chains, draw=draws, time=span)
 
-    def form_arrays(self, rows: NDArray, *where: Any) -> tuple[NDArray, ...]:
-        """The rows' links, variances and own loadings, and the factors' covariance, each (chain, draw, time, ...)."""
-        arrays = self.read_dates(("beta", "variance", "loading"), rows, *where)
+    def form_arrays(self, rows: NDArray, graphs: Sequence[Graph], *where: Any) -> tuple[NDArray, ...]:
+        """The rows' packed links, variances and own loadings, and the factors' covariance: (chain, draw, time, ...)."""
+        chains, draws, dates = where
+        arrays = self.read_dates(("beta", "variance", "loading"), rows, chains, draws, dates, graphs)
         common = np.zeros((*arrays[1].shape[:3], 0, 0))
         for factors in self.store.blocks[1:]:
             beta, variance = factors.read_dates(("beta", "variance"), np.arange(len(factors.names)), *where)

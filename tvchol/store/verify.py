@@ -29,6 +29,8 @@ class File(NamedTuple):
         """Going by its size alone."""
         if not (self.cut and self.cut.plain):
             return True
+        if self.cut.is_compressed:
+            return size > self.cut.index_bytes + len(self.expected)
         count, rest = divmod(size - self.cut.index_bytes - len(self.expected) * self.cut.sharded, self.cut.chunk_bytes)
         return rest == 0 and count >= (not self.cut.is_sparse)
 

@@ -18,6 +18,7 @@ from tvchol.base.tuning import Tuning
 from tvchol.model import Model
 from tvchol.pilot.covariance import row_dots
 from tvchol.pilot.movement import running_average
+from tvchol.pilot.recursions import capped_averages
 from tvchol.terms.kind import Task, stored
 from tvchol.terms.parts import Moves, Parts
 
@@ -135,6 +136,8 @@ def moves(
 def next_indices(
     indices: Indices, sizes: NDArray, market: NDArray, pilot_weight: NDArray, model: Model, tuning: Tuning
 ) -> Indices:
+    """One step of `index_paths`, along any leading axes."""
+
     def updated(index: NDArray, today: NDArray, rate: float = 1 - model.common_decay) -> NDArray:
         return np.where(np.isnan(today), index, index + rate * (today - index))
 
@@ -155,15 +158,17 @@ def next_indices(
 
 def index_paths(dated: Moves, design: Parts, ordering: int, model: Model, first: Indices) -> tuple[Indices, Indices]:
     """The indices for each date, from earlier dates only, and those for the date after the last."""
-    paths, indices = Indices(*(np.empty((len(dated.scores), *index.shape)) for index in first)), first
-    unshared = dated.own_jumps
-    found = moves(dated.cleaned, dated.scores, dated.known.values, design, ordering, unshared)
-    for date, today in enumerate(zip(*found, strict=True)):
-        indices = Indices.first(len(design.scale)) if dated.known.starts[date] else indices
-        for path, index in zip(paths, indices, strict=True):
-            path[date] = index
-        indices = next_indices(indices, *today, design.drivers.pilot_weight[ordering], model, design.tuning)
-    return paths, indices
+    sizes, market = moves(dated.cleaned, dated.scores, dated.known.values, design, ordering, dated.own_jumps)
+    tuning, weight, rate = design.tuning, design.drivers.pilot_weight[ordering], 1 - model.common_decay
+    cap, floors, starts = tuning.index_cap, (1, tuning.least_index), np.where(dated.known.starts, 1.0, np.nan)
+    own_cap, counted = cap if model.drivers else np.inf, np.where(weight > 0, sizes, np.nan)
+    own = capped_averages(counted, first.own, tuning.own_memory * rate, own_cap, floors, starts)
+    mean_size = _mean_size(np.minimum(sizes, own_cap * np.maximum(own[:-1], 1)), weight)
+    of_market = capped_averages(np.abs(market), first.market, rate, cap, floors, starts)
+    limit = cap * np.maximum(of_market[:-1], 1)
+    losses = capped_averages(-market.clip(-limit, limit), first.losses, rate, np.inf, (1, -np.inf), 0 * starts)
+    every = capped_averages(mean_size, first.common, rate, np.inf, floors, starts), of_market, losses, own
+    return Indices(*(path[:-1] for path in every)), Indices(*(np.array(path[-1]) for path in every))
 
 
 class Driving(NamedTuple):

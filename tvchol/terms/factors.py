@@ -8,23 +8,26 @@ is. It also holds some of each series' noise: the division gives that back to u,
 A basket's u gets back what its members' do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.labels import pieces
 from tvchol.base.tuning import Tuning
 from tvchol.errors import InputError
 from tvchol.model import Model
 from tvchol.pilot import movement
-from tvchol.pilot.sizes import size_so_far
+from tvchol.pilot.recursions import capped_averages
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, stored
 from tvchol.terms.parts import Parts
 
 SURE_PATHS = 3  # loadings that get a path whatever the test says
+_HELD_VALUES = 2e5
 
 
 class Standing(NamedTuple):
@@ -97,39 +100,38 @@ class Factors(Kind):
     def _usually_left(self) -> NDArray:
         """1 - h, when all the series are there."""
         return 1 - np.sum(
-            self.pilot_loading.T * next(self._estimators(np.ones((1, len(self.score_weight)))))[0], axis=0
+            self.pilot_loading.T * next(self._estimators(np.ones((1, len(self.score_weight)))))[1], axis=0
         )
 
-    def _estimators(self, says: NDArray) -> Any:
-        """For each date, W (K, N) and which factors it measures. A series that is missing has a say of 0."""
-        whole = self._whitener
-        for date, say in enumerate(says):
-            if date == 0 or (say != says[date - 1]).any():
-                scaled = self.pilot_loading.T * (self.score_weight * say)
-                share, vectors = np.linalg.eigh(whole @ scaled @ self.pilot_loading @ whole.T)
-                least = self.tuning.thinnest_information * min(5 * share[-1] + 1e-9, 1)
-                weights = whole.T @ (vectors / share.clip(least)) @ vectors.T
-                weights = weights @ whole @ scaled
-                measured = np.abs(weights @ self.pilot_loading - np.eye(self.width)).max(axis=1) < 0.1
-            yield weights, measured
+    def _estimators(self, says: NDArray) -> Iterator[tuple[slice, NDArray, NDArray]]:
+        """Runs of dates with the same says, their W (K, N), and which factors that measures. A gap has a say of 0."""
+        whole, changes = self._whitener, 1 + np.flatnonzero((says[1:] != says[:-1]).any(axis=1))
+        for first, stop in pairwise([0, *changes, len(says)] if len(says) else []):
+            scaled = self.pilot_loading.T * (self.score_weight * says[first])
+            share, vectors = np.linalg.eigh(whole @ scaled @ self.pilot_loading @ whole.T)
+            least = self.tuning.thinnest_information * min(5 * share[-1] + 1e-9, 1)
+            weights = whole.T @ (vectors / share.clip(least)) @ vectors.T
+            weights = weights @ whole @ scaled
+            measured = np.abs(weights @ self.pilot_loading - np.eye(self.width)).max(axis=1) < 0.1
+            yield slice(first, stop), weights, measured
 
     def scores(self, innovations: NDArray, says: NDArray | float = 1.0) -> Scores:
-        """Date by date, so that a date rounds alike whatever dates come with it."""
+        """Each date has products of its own, so that it rounds alike whatever dates come with it."""
         values, measured = np.zeros((2, len(innovations), self.width))
         if not self.width:
             return Scores(values, measured, innovations)
         residuals, seen = np.empty(innovations.shape), ~np.isnan(innovations)
-        last = None
-        for date, (weights, known) in enumerate(self._estimators(seen * says)):
-            if weights is not last:
-                last, left = weights, 1 - np.sum(self.pilot_loading.T * weights, 0)
-                root = np.sqrt(np.where(left > self.tuning.least_noise_left * self._usually_left, left, np.nan))
-            values[date] = weights @ np.where(seen[date], innovations[date], 0)
-            measured[date] = np.where(known, values[date], np.nan)
-            plain = innovations[date] - self.pilot_loading @ values[date]
-            residuals[date] = plain / root
+        for dates, weights, known in self._estimators(seen * says):
+            left = 1 - np.sum(self.pilot_loading.T * weights, 0)
+            root = np.sqrt(np.where(left > self.tuning.least_noise_left * self._usually_left, left, np.nan))
+            values[dates] = _by_date(weights, np.where(seen[dates], innovations[dates], 0))
+            measured[dates] = np.where(known, values[dates], np.nan)
+            plain = innovations[dates] - _by_date(self.pilot_loading, values[dates])
+            residuals[dates] = plain / root
             if len(self.basket_row):
-                residuals[date, self.basket_row] += self.basket_weight @ np.nan_to_num(residuals[date] - plain)
+                residuals[dates, self.basket_row] += _by_date(
+                    self.basket_weight, np.nan_to_num(residuals[dates] - plain)
+                )
         return Scores(values, measured, residuals)
 
     def says(self, innovations: NDArray, usual: NDArray, standing: Standing) -> tuple[NDArray, Standing]:
@@ -141,7 +143,7 @@ class Factors(Kind):
             allowed = self.tuning.say_ratio * np.median(counted) if len(counted) else np.inf
             found[date] = (standing.waiting <= 0) * np.minimum(allowed / variance, 1)
             square = self.scores(today[None], found[date]).residuals[0] ** 2 / usual
-            variance = size_so_far(variance, square, rate, cap).clip(1e-3)
+            variance = capped_averages(square[None], variance, rate, cap, (0, 1e-3))[1]
             standing = Standing(variance, standing.waiting - seen, found[date])
         return found, standing
 
@@ -158,13 +160,15 @@ class Factors(Kind):
 
     def noise(self, seen: NDArray, variance: NDArray) -> NDArray:
         """(T, K, K): what series with these variances (T, N) add to the covariance of the scores."""
-        if not self.width:
-            return np.zeros((len(seen), 0, 0))
-        found = [
-            (weights * variances) @ weights.T
-            for (weights, _), variances in zip(self._estimators(seen), variance, strict=True)
-        ]
-        return np.reshape(found, (len(seen), self.width, self.width))
+        found = np.zeros((len(seen), self.width, self.width))
+        for dates, weights, _ in self._estimators(seen) if self.width else ():
+            for part in pieces(dates.stop - dates.start, _HELD_VALUES / weights.size):
+                found[dates][part] = (weights * variance[dates][part, None]) @ weights.T
+        return found
+
+
+def _by_date(matrix: NDArray, values: NDArray) -> NDArray:
+    return (matrix @ np.ascontiguousarray(values)[..., None])[..., 0]
 
 
 def with_unit_scores(factors: Factors, innovations: NDArray) -> Factors:

@@ -21,7 +21,7 @@ from tvchol.predict.filter.panel import BlockState
 from tvchol.predict.filter.start import Posterior, init_row
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
-from tvchol.sampler.record import Draws, Wanted
+from tvchol.sampler.record import Draws
 from tvchol.terms.drivers import fitted_driving, row_drivers
 from tvchol.terms.factors import Standing
 from tvchol.terms.kind import Task
@@ -34,13 +34,12 @@ _WARM_UP = 100  # dates before its first, on which the drivers settle
 def _sampled(row: Row, data: RowData, history: NDArray, seed: int) -> Posterior:
     trial, seeds = np.random.SeedSequence([4, seed], spawn_key=row.task).spawn(2)
     chains, blocks = (
-        Chains(row.regression(data, trial), row.model, CHAINS, seeds),
+        Chains(row.regression(data, trial), row.model, CHAINS, seeds, dates=np.array([len(history) - 1])),
         list[Draws](),
     )
-    wanted = Wanted(np.arange(0), row.matrix, row.variance_unit)
-    run_length.run(chains, _RUN, wanted, DRAWS, lambda block, _: blocks.append(block))
+    run_length.run(chains, _RUN, DRAWS, lambda block, _: blocks.append(block))
     variance = chains.means(row.matrix, row.variance_unit)["variance"][:, ~np.isnan(history)].mean()
-    return Posterior.of(row, row.named(blocks[0], data, wanted.dates), variance)
+    return Posterior.of(row, row.named(blocks[0], data), variance)
 
 
 @one_blas_thread()

@@ -1,7 +1,7 @@
 """The whole panel's filter: a state record for each block, `init`, and a `step` that hands the rows to Dask."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.labels import pieces
 from tvchol.base.limits import check_memory
 from tvchol.design.blocks import SERIES, seed_of
 from tvchol.design.dated import guarded
 from tvchol.design.design import Design
-from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks
+from tvchol.engine.dispatch import connected, one_blas_thread, run_tasks, thread_count
 from tvchol.engine.workers import check_versions
-from tvchol.errors import TvcholError, whole_number
+from tvchol.errors import TvcholError, listing, whole_number
 from tvchol.model import Model
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.schedule import Schedule
 from tvchol.predict.filter.particles import RowForecast
 from tvchol.predict.filter.row import NewDates, folded, look_ahead, through
-from tvchol.predict.filter.start import RowState, init_row, stored_posterior
+from tvchol.predict.filter.start import RowState, init_row, stored_posteriors
 from tvchol.predict.filter.structure import followed
 from tvchol.predict.holding import Held, averaged
 from tvchol.predict.learning import Memory
@@ -33,6 +34,7 @@ from tvchol.terms.kind import Task
 from tvchol.terms.lags import Recent, innovations
 
 REMEMBERED_DATES = 1000  # for newcomers, and to notice revisions, skipped dates and other units
+_MOST_ROWS, _LEAST_TASKS = 32, 4  # of a task, and for each thread
 _REMEMBERED = slice(-REMEMBERED_DATES, None)
 
 
@@ -88,6 +90,7 @@ class SteppedBlock(NamedTuple):
 
 PanelState = list[BlockState]  # the series' block first
 Stepped = list[SteppedBlock]
+_Filtered = tuple[RowForecast, RowForecast | None, RowState | None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -189,17 +192,22 @@ def _score_covariance(later: Stepped, orderings: int, dates: int, horizon: int) 
     return found
 
 
-def filter_row(
-    job: _Job, item: tuple[Task, RowState | None]
-) -> tuple[RowForecast, RowForecast | None, RowState | None]:
-    (task, state), after, design, features = item, job.after, job.after.design, job.new.dated.known.values
-    if state is None:
-        assert job.unstarted is not None
-        stored, indices, adapt, particles, rows = job.unstarted
-        fitted_drivers = row_drivers(design, task, indices[task.ordering], stored.inputs.known.values, after.model)
-        state = init_row(stored_posterior(stored, task), fitted_drivers, adapt, after.seed, particles, rows)
-    else:
-        state = state._replace(cloud=deepcopy(state.cloud))  # the old state must outlive a failure
+def _started(unstarted: Unstarted, after: BlockState, tasks: list[Task]) -> Iterator[RowState]:
+    stored, indices, adapt, particles, rows = unstarted
+    for task, posterior in zip(tasks, stored_posteriors(stored, tasks), strict=True):
+        drivers = row_drivers(after.design, task, indices[task.ordering], stored.inputs.known.values, after.model)
+        yield init_row(posterior, drivers, adapt, after.seed, particles, rows)
+
+
+def filter_rows(job: _Job, item: tuple[list[Task], list[RowState]]) -> list[_Filtered]:
+    tasks, old = item  # which must outlive a failure
+    copies = (state._replace(cloud=deepcopy(state.cloud)) for state in old)
+    states = _started(job.unstarted, job.after, tasks) if job.unstarted else copies
+    return [_filter_row(job, task, state) for task, state in zip(tasks, states, strict=True)]
+
+
+def _filter_row(job: _Job, task: Task, state: RowState) -> _Filtered:
+    after, design, features = job.after, job.after.design, job.new.dated.known.values
     drivers = row_drivers(design, task, job.indices[task.ordering], features, after.model)
     predicted = folded(through(state, design, task, job.new, drivers, job.stop), design, task, features)
     ahead = first_ahead = None
@@ -294,19 +302,17 @@ def _with_structure(stepped: Stepped, values: NDArray, horizon: int) -> SteppedB
 
 
 def _filtered_rows(state: BlockState, job: _Job, client: Any) -> list[dict[Task, Any]]:
-    """The three results of `filter_row`, by task."""
+    """The three results of `_filter_row`, by task."""
     unstarted = state.rows if isinstance(state.rows, Unstarted) else None
-    position, results = state.design.slots.position, dict[Task, Any]()
-    tasks = sorted(state.design.tasks(), key=lambda task: -position[task])
-    items = [(task, state.rows[task] if isinstance(state.rows, dict) else None) for task in tasks]
+    (orderings, series), results = state.design.slots.position.shape, dict[Task, Any]()
 
-    def on_result(item: tuple[Task, Any], result: Any) -> None:
+    def on_result(item: tuple[list[Task], Any], result: Any) -> None:
         if isinstance(result, TvcholError):
             raise result
         if isinstance(result, Exception):
             cause = unstarted.stored.store.location.describe(result) if unstarted else repr(result)
-            raise TvcholError(f"Filtering series {item[0].row + 1} failed. {cause}")
-        results[item[0]] = result
+            raise TvcholError(f"Filtering series {listing([task.row + 1 for task in item[0]])} failed. {cause}")
+        results.update(zip(item[0], result, strict=True))
 
     with connected(client) as cluster:
         if unstarted is None or unstarted.stored.store.location.memory is not None:
@@ -314,5 +320,10 @@ def _filtered_rows(state: BlockState, job: _Job, client: Any) -> list[dict[Task,
         elif cluster is not None:
             check_versions(cluster)
         stop = threading.Event() if cluster is None else None
-        run_tasks(filter_row, replace(job, unstarted=unstarted, stop=stop), items, cluster, on_result, stop)
-    return [{task: results[task][part] for task in sorted(tasks)} for part in range(3)]
+        parts = pieces(series, min(_MOST_ROWS, orderings * series / (_LEAST_TASKS * thread_count(cluster))))[::-1]
+        groups = [[Task(at, row) for row in range(series)[part]] for part in parts for at in range(orderings)]
+        items = [
+            (tasks, [state.rows[task] for task in tasks] if isinstance(state.rows, dict) else []) for tasks in groups
+        ]
+        run_tasks(filter_rows, replace(job, unstarted=unstarted, stop=stop), items, cluster, on_result, stop)
+    return [{task: results[task][part] for task in sorted(results)} for part in range(3)]

@@ -1,6 +1,6 @@
 """A row's filter at the fit's last date, from its posterior draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.special import gammaln
 
+from tvchol.base.labels import merged
 from tvchol.compiled.lanes import LANES
 from tvchol.compiled.streams import new_streams
 from tvchol.design.row import Row
@@ -55,14 +56,17 @@ class Posterior(NamedTuple):
     def of(cls, row: Row, named: Mapping[str, NDArray], mean_variance: float) -> "Posterior":
         """From arrays as (chain, draw, ...)."""
         wanted = {name for name in _NEEDED & named.keys() - unused_outputs(row.model) if named[name].size}
-        return cls(row, {name: np.concatenate(named[name]) for name in wanted}, mean_variance)
+        return cls(row, {name: merged(named[name], 2) for name in wanted}, mean_variance)
 
 
-def stored_posterior(stored: Stored, task: Task) -> Posterior:
-    row, chains = Row(stored.design, stored.model, task), stored.settings.chains_of(task.ordering)
-    named = {name: values[:, :, 0] for name, values in stored.parameters(np.array([task.row]), chain=chains).items()}
-    variance = stored.read("posterior_mean/variance", np.array([task.row]), chain=chains).mean(dtype=float)
-    return Posterior.of(row, named, variance)
+def stored_posteriors(stored: Stored, tasks: Sequence[Task]) -> Iterator[Posterior]:
+    """Of rows of one ordering."""
+    rows, chains = np.array([task.row for task in tasks]), stored.settings.chains_of(tasks[0].ordering)
+    named = stored.parameters(rows, chain=chains)
+    variances = stored.read("posterior_mean/variance", rows, chain=chains)
+    for at, task in enumerate(tasks):
+        of_row, variance = {name: values[:, :, at] for name, values in named.items()}, variances[..., at].astype(float)
+        yield Posterior.of(Row(stored.design, stored.model, task), of_row, variance.mean())
 
 
 def _term_draws(posterior: Posterior) -> dict[str, NDArray]:

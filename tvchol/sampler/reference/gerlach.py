@@ -1,6 +1,6 @@
 """The paper's own sampler, one chain at a time: the reference that the fast one is checked against.
 
-It serves the paper's model only: no level, constant variance and normal errors.
+It serves the paper's model only: no level, constant variance, normal errors, and a knot at every date.
 
 Both samplers depart from the printed text where that would not give the posterior:
 
@@ -22,6 +22,7 @@ import numpy as np
 
 from tvchol.compiled.jit import Array, helper, kernel
 from tvchol.compiled.streams import beta, gamma, generalized_inverse_gaussian, normal, uniform
+from tvchol.sampler.dates import refresh_precision, refresh_variance
 from tvchol.sampler.reference.joint_states import (
     draw_states,
     future_information,
@@ -32,8 +33,9 @@ from tvchol.sampler.reference.joint_states import (
 )
 from tvchol.sampler.regimes import count_transitions
 from tvchol.sampler.scales import update_mixing_scale, update_transitions
-from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, Data, PathPrior, Prior, State, Workspace
-from tvchol.sampler.volatility import refresh_precision, update_constant_variance
+from tvchol.sampler.state import LAPLACE_T, NMIG, NORMAL_GAMMA, Data, PathPrior, Prior, State
+from tvchol.sampler.volatility import update_constant_variance
+from tvchol.sampler.workspace import Workspace
 
 
 @helper
@@ -172,9 +174,10 @@ def gerlach_sweep(prior: Prior, data: Data, state: State, work: Workspace, lanes
     for lane in range(lanes):
         update_regimes_and_states(data, state, lane)
         update_constant_variance(prior, data, state, lane)
-    refresh_precision(1.0, data, state)
+    refresh_variance(data, state, work)
+    refresh_precision(1.0, data, state, work)
     for j in range(len(data.regressors)):
-        count_transitions(state.coefficients.slab[j], work.transitions, 0.0)
+        count_transitions(state.coefficients.knots, state.coefficients.slab[j], work.transitions, 0.0)
         for lane in range(lanes):
             if prior.coefficient.family == LAPLACE_T:
                 _update_two_scales(prior.coefficient, state, j, lane)
