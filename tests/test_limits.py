@@ -3,12 +3,14 @@
 import gzip
 import struct
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
 import scipy.io
+import xarray as xr
 from support import returns, run_python
 
 import tvchol
@@ -66,10 +68,9 @@ def test_small_files_that_would_expand(tmp_path):
     content = (tmp_path / "a.mat").read_bytes()
     (tmp_path / "a.mat").write_bytes(content[:128] + 200 * content[128:])
     (tmp_path / "a.rds").write_bytes(r_sequence(2e9))
-    (tmp_path / "many").mkdir()
-    for number in range(5001):
-        (tmp_path / f"many/{number}.csv").touch()  # which would be an error of its own, if it were parsed
     calls = {f"read_table({path.name!r})": "limit is" for path in tmp_path.iterdir()}
+    (tmp_path / "empty.csv").touch()  # which would be an error of its own, if it were parsed
+    calls["read_table(['empty.csv'] * 200_001)"] = "limit is"
     assert_refused(calls, tmp_path)
     assert tvchol.read_table(tmp_path / "CQ1000000.xlsx", sheet="b").shape == (30, 2)
 
@@ -96,3 +97,29 @@ def test_responses_come_in_bounded_blocks_of_the_same_values(fitted, monkeypatch
         found = fitted.impulse_response(6, time="latest")
         assert 8 * np.prod(found.data.chunksize) <= most
         np.testing.assert_array_equal(found, expected)
+
+
+def test_a_lazy_grid_beyond_the_limits_is_refused_from_one_chunk():
+    reads = []
+
+    def chunk():
+        reads.append(1)
+        return np.ones((2, 400, 600))
+
+    values = da.map_blocks(chunk, chunks=((2,) * 12, (400,), (600,)), meta=np.empty((0, 0, 0)))
+    with pytest.raises(tvchol.TvcholError, match=r"240,000 series.*coarsen"):
+        tvchol.fit(xr.DataArray(values, {"time": pd.date_range("2000", periods=24)}, ("time", "lat", "lon")))
+    assert len(reads) == 1
+
+
+@pytest.mark.parametrize("save", ["to_csv", "to_parquet", "to_netcdf"])
+def test_the_limits_are_on_the_chosen_part(save, tmp_path, monkeypatch):
+    data, file = returns(300, 12).rename_axis("time"), tmp_path / "data"
+    getattr(xr.DataArray(data, name="x") if save == "to_netcdf" else data, save)(file)
+    monkeypatch.setattr("tvchol.base.limits.MOST_SERIES", 5)
+    monkeypatch.setattr("tvchol.base.limits.MOST_DATES", 100)
+    assert tvchol.read_table(file, columns=["a", "c"], end="2020-01-31").shape == (23, 2)
+    with pytest.raises(tvchol.TvcholError, match="series, and the limit is 5"):
+        tvchol.read_table(file, end="2020-01-31")
+    with pytest.raises(tvchol.TvcholError, match="dates, and the limit is 100"):
+        tvchol.read_table(file, columns=["a"])

@@ -65,8 +65,8 @@ def test_npy_is_read_but_never_unpickled(tmp_path):
 
 
 def test_an_array_past_the_limits_is_refused_from_its_header(tmp_path):
-    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", float, (100_000, 4000))  # sparse
-    with pytest.raises(TvcholError, match="limit is 20,000,000"):
+    np.lib.format.open_memmap(tmp_path / "huge.npy", "w+", np.int8, (100_000, 40_000))  # sparse
+    with pytest.raises(TvcholError, match="4,000,000,000 values, and the limit is 2,000,000,000"):
         read_table(tmp_path / "huge.npy")
 
 

@@ -54,7 +54,7 @@ def test_cells_missing_at_random_cost_little():
         (lambda data: data.assign(b="word"), "b holds 'word' on 2020-01-01"),
         (lambda data: data.iloc[[0, *range(80)]], "2020-01-01 is a duplicate"),
         (lambda data: data.set_axis(list("abca"), axis=1), "name a is a duplicate"),
-        (lambda data: np.broadcast_to(1.0, (20, 6000)), "limit is 5,000"),
+        (lambda data: np.broadcast_to(1.0, (20, 200_001)), "200,001 series, and the limit is 200,000.*coarsen"),
         (lambda data: np.ones((20, 2, 2)), "3-dimensional"),
         (lambda data: "returns.csv", "read_table"),
     ],

@@ -27,6 +27,9 @@ def assert_the_listing_is_right(store):
     first, second, *_ = [*expected.indexes["time"]] * 2
     for dates in ([second, first], slice(first, second)):
         np.testing.assert_allclose(names["sigma_at"](tree, dates), expected.sel(time=dates), rtol=1e-5, atol=1e-5)
+    some = expected["row"].values[[-1, 1]]
+    found = names["sigma_at"](tree, first, some)
+    np.testing.assert_allclose(found, expected.sel(time=first, row=some, col=some), rtol=1e-5, atol=1e-5)
     return tree, names["sigma_at"]
 
 

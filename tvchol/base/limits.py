@@ -4,10 +4,12 @@ from tvchol.errors import InputError, TooLargeError, size_text, whole_number
 
 LEAST_DATES = 10
 MOST_DATES = 200_000
-MOST_SERIES = 5_000
-MOST_CELLS = 20_000_000
+MOST_SERIES = 200_000
+MOST_VALUES = 2_000_000_000
+MOST_CELLS = 40_000_000  # of a file that must be parsed whole
+MOST_WHOLE = 2_000  # series; a wider panel is designed in tiles, and its matrices come in blocks
 MOST_FILE_BYTES = 500_000_000
-MOST_ROWS = 100_000  # orderings times series
+MOST_ROWS = 800_000  # orderings times series
 MOST_HORIZON = 100_000
 MOST_PATHS = 10_000_000
 MOST_SIMULATED = 30_000_000_000  # paths times steps times series
@@ -15,22 +17,32 @@ BLOCK_BYTES = 64e6  # of one block of a lazy result
 _TRIFLE = 1e7  # bytes
 
 
-def _check(count: int, most: int, what: str) -> None:
-    if count > most:
+def check_cells(count: int) -> None:
+    if count > MOST_CELLS:
         raise InputError(
-            f"The data has {count:,} {what}, and the limit is {most:,}. "
-            "Use fewer, and check that dates run down the rows."
+            f"The data has at least {count:,} values, and the limit is {MOST_CELLS:,} for a file that is parsed whole. "
+            "Save them as Parquet, NetCDF or Zarr."
         )
 
 
-def check_cells(count: int) -> None:
-    _check(count, MOST_CELLS, "values")
+def is_within_limits(dates: int, series: int) -> bool:
+    return dates <= MOST_DATES and series <= MOST_SERIES and dates * series <= MOST_VALUES
 
 
-def check_shape(dates: int, series: int) -> None:
-    _check(dates, MOST_DATES, "dates")
-    _check(series, MOST_SERIES, "series")
-    check_cells(dates * series)
+def is_small(dates: int, series: int) -> bool:
+    """Whether one process may design it with any model, and draws are kept for all its dates."""
+    return series <= 5_000 and dates * series <= 20_000_000
+
+
+def check_shape(dates: int, series: int, is_least: bool = False) -> None:
+    """`is_least` says that there may be more."""
+    limits = {"dates": (dates, MOST_DATES), "series": (series, MOST_SERIES), "values": (dates * series, MOST_VALUES)}
+    for what, (count, most) in limits.items():
+        if count > most:
+            raise InputError(
+                f"The data has {'at least ' * is_least}{count:,} {what}, and the limit is "
+                f"{most:,}. Choose a part (columns= and end=), or average neighbours with xarray's coarsen."
+            )
 
 
 def check_bytes(size: int) -> None:

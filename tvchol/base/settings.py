@@ -37,6 +37,11 @@ class Settings:
         """Whether a row runs on until it has converged. R-hat from fewer draws is too noisy to act on."""
         return self.thin is None and self.tune is None and self.chains * self.draws >= CHAINS * DRAWS
 
+    @property
+    def all_draws(self) -> tuple[int, int]:
+        """A result's first two axes."""
+        return self.chains * self.orderings, self.draws
+
     def chains_of(self, ordering: int) -> slice:
         """Where an ordering's chains lie among all the pooled ones."""
         return slice(ordering * self.chains, (ordering + 1) * self.chains)

@@ -52,6 +52,7 @@ class Tuning(NamedTuple):
     learns_structure: float = 1  # at 0 the filter keeps the fit's factors, and every series its weight in them
     clock_drift: float = 0.04  # of a clock on a date after the fit, in its standard deviations
     clock_doubt: float = 1.0  # and how far it may lie from its recent level at the start
+    ties_links: float = 0  # at 1 a forecast allows for the correlations of a row's links, beside factors
 
     @property
     def windows(self) -> list[int]:
@@ -63,4 +64,4 @@ class Tuning(NamedTuple):
         return self._replace(**drifts, leap=1.0, renewal=0.002, own_draw=0.0) if spike == "scaled" else self
 
 
-FOR_NEW_FITS = Tuning()  # retune here, by keyword
+FOR_NEW_FITS = Tuning(ties_links=1)  # retune here, by keyword

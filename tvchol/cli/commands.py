@@ -183,7 +183,7 @@ def _exported(result: Fit, options: Namespace) -> xr.Dataset:
     if what.startswith("connectedness"):
         found = result.connectedness(options.horizon, selection["time"], options.quantiles)
         found = found[[name for name in found if str(name).startswith(("table", "pairwise")) == what.endswith("table")]]
-        chosen = result.data.columns[series_positions(result.data.columns, options.columns or result.data.columns)]
+        chosen = result._names[series_positions(result._names, options.columns or result._names)]
         return found.sel({dim: chosen for dim in ("row", "col") if dim in found.dims})
     if what == "beta" and options.on is None:
         raise InputError("--what beta needs the benchmark: --on NAME.")
@@ -213,7 +213,7 @@ def changes(options: Namespace) -> None:
     if options.out:
         check_output(options.out, options.overwrite, (".csv",))
     result = opened(options)
-    names, times = result.data.columns, result.data.index
+    names, times = result._names, result._stored.times
     asked: dict[str, Any] = {"series": options.columns, "of": options.of}
     if options.groups:
         asked["groups"] = {

@@ -17,7 +17,7 @@ from tvchol.clocks.search import MOST_SEARCHED, find_clocks, lasting_volatility
 from tvchol.clocks.swings import Swing, distinct, swing_of, swings
 from tvchol.pilot.trends import mean_paths, mean_terms
 
-_LEAST_CHANCE, _LEAST_DATES = 0.45, 10  # of a change that is listed; and on either side of it
+LEAST_CHANCE, _LEAST_DATES = 0.45, 10  # of a change that is listed; and on either side of it
 _NAMED = 0.5  # of the largest change, from which a pair or a series counts as having taken part
 _AS_FAR = 0.75  # the same, of their mean change, for a series whose own is not shrunk
 _INVOLVED = 0.25  # of the most involved series' changes, from which another is named
@@ -63,12 +63,12 @@ def _with_the_unsearched(z: NDArray, is_after: NDArray, named: NDArray, searched
     return np.append(named, np.setdiff1d(np.flatnonzero(moved / change > _AS_FAR), searched))
 
 
-def _of_correlation(z: NDArray, swing: Swing, span: int, members: NDArray | None) -> Iterator[Event]:
+def _of_correlation(z: NDArray, swing: Swing, span: int, members: NDArray | None, most: int) -> Iterator[Event]:
     """The pairs are chosen by the shrunk change, so that the noise of many does not flatter a few."""
     z, path, there = _sides(z, swing)
     if len(there) < 2:
         return
-    some, is_after = even_grid(len(there), MOST_SEARCHED), path[:, 0] > 0
+    some, is_after = even_grid(len(there), most), path[:, 0] > 0
     sizes = size_slopes(z[:, some], path)[0]
     even = z[:, some] / np.exp(path * sizes)
     before, after = (pairwise_correlation(even[dates]) for dates in (~is_after, is_after))
@@ -145,24 +145,30 @@ def _of_means(values: NDArray, terms: NDArray, span: int, members: NDArray | Non
             yield Event("mean", swing, named, first, second, moved.max() / np.hypot(2, moved.max()))
 
 
-def find_events(values: NDArray, known: NDArray, members: NDArray | None, run: Run) -> list[Event]:
-    """The largest first. What the `known` paths (T, k) explain is no change. `members` (N, groups) are weights."""
+def find_events(
+    values: NDArray, known: NDArray, members: NDArray | None, run: Run, most: int = MOST_SEARCHED
+) -> list[Event]:
+    """The largest first. What the `known` paths (T, k) explain is no change. `members` (N, groups) are weights.
+
+    Dates are sought among at `most` so many series. Any other is named if it changed as they did.
+    """
     terms = mean_terms(values, run)
     centred = (levelled := values - mean_paths(terms, values.shape)) - np.nanmean(levelled, axis=0)
     found = list(_of_means(levelled, terms, span := span_of(centred), members))
-    of_sizes = [(each.course, each.of_volatility) for each in lasting_volatility(centred, known)]
+    searched = centred[:, even_grid(centred.shape[1], most)]
+    of_sizes = [(each.course, each.of_volatility) for each in lasting_volatility(searched, known)]
     of_pairs = [
         (each.course, each.of_correlation)
-        for each in find_clocks(centred, known, True, run, logit(_LEAST_CHANCE)).every
+        for each in find_clocks(searched, known, True, run, logit(LEAST_CHANCE)).every
     ]
     centred = centred / np.exp((known - known.mean(axis=0)) @ size_slopes(centred, known))
 
     def dated(courses: list[tuple[Course, float]]) -> list[Swing]:
         every = (swing for course, chance in courses for swing in swings(course, chance))
-        return distinct([each for each in every if each.chance > _LEAST_CHANCE], len(values), _LEAST_DATES * span)
+        return distinct([each for each in every if each.chance > LEAST_CHANCE], len(values), _LEAST_DATES * span)
 
     found += [event for swing in dated(of_sizes) for event in _of_volatility(centred, swing, members)]
     if of_correlation := dated(of_pairs):
         z = log_scales(centred, span, run).divided(centred)
-        found += [event for swing in of_correlation for event in _of_correlation(z, swing, span, members)]
-    return sorted((each for each in found if each.swing.chance > _LEAST_CHANCE), key=lambda each: -each.size)
+        found += [event for swing in of_correlation for event in _of_correlation(z, swing, span, members, most)]
+    return sorted((each for each in found if each.swing.chance > LEAST_CHANCE), key=lambda each: -each.size)

@@ -11,7 +11,7 @@ from tvchol.base.spread import as_a_whole, in_groups
 from tvchol.design.basis import Basis
 from tvchol.design.centres import centred, followed_scales
 from tvchol.design.dated import Dated
-from tvchol.design.design import Design
+from tvchol.design.design import Design, spans
 from tvchol.model import Model, allows_for_persistence
 from tvchol.pilot.covariance import first_component
 from tvchol.pilot.factor_analysis import fit_factor_model
@@ -20,10 +20,10 @@ from tvchol.pilot.search import moving_pairs, prepared
 from tvchol.pilot.tails import shared_inverse_dof
 from tvchol.terms.composites import Composites, choose_composites
 from tvchol.terms.drivers import choose_drivers
-from tvchol.terms.factors import Factors
+from tvchol.terms.factors import SURE_PATHS, Factors
 from tvchol.terms.kind import Evidence, Task, common_columns, own_columns, padded
 from tvchol.terms.known import Implied, following_pairs, with_products, with_variance_effects
-from tvchol.terms.lag_moves import choose_lag_moves
+from tvchol.terms.lag_moves import LagMoves, choose_lag_moves
 from tvchol.terms.slots import Partners, Slots, choose_slots, regressor_counts
 
 _MOST_FACTORS, _LEAST_NOISE = 8, 1e-3  # for composites, which may follow series that are nearly all factor, as yields
@@ -33,6 +33,21 @@ _TIGHT = 2e-3  # of a series' variance that its regression leaves. A date's chan
 class Designed(NamedTuple):
     design: Design
     log_scale: NDArray  # as in `Dated`
+
+
+class Residuals(NamedTuple):
+    """Of the pilot."""
+
+    by_ordering: list[NDArray]
+    implied: dict[Task, Implied]
+
+
+class Room(NamedTuple):
+    """The most that a row may have where tiles must agree on the arrays' widths. Its lags then stand still."""
+
+    paths: int
+    products: int
+    is_tight: bool = False  # whether every row counts as that, and so has a path only where the data show one
 
 
 def _has_path(shared: tuple[Design, dict[str, NDArray], Model, Model], item: tuple[Task, Evidence]) -> NDArray:
@@ -73,20 +88,31 @@ def _moving_pilot(
     return [each.residuals for each in found], implied, log_scale
 
 
-def assembled(
+def _first_paths(has_path: NDArray, design: Design, most: int) -> NDArray:
+    """So many of each row's, with the loadings that surely move first."""
+    start = spans({kind.DIM: kind.width for kind in design.kinds})[Factors.DIM].start
+    order = np.argsort(~np.isin(np.arange(has_path.shape[2]), start + np.arange(SURE_PATHS)), kind="stable")
+    return has_path & (has_path[..., order].cumsum(axis=2) <= most)[..., order.argsort()]
+
+
+def with_terms(
     basis: Basis,
     dated: Dated,
     scale: NDArray,
     kinds: tuple[Slots, Composites, Factors],
+    pilot: Residuals,
     market: NDArray,
     borrows: NDArray,
     of_paths: Model,
-) -> Designed:
-    """`of_paths` is the model by which slots and factors get their paths."""
-    (slots, composites, factors), model = kinds, basis.model
-    residuals, implied, log_scale = _moving_pilot(basis, dated, scale, slots, factors, basis.live & ~borrows)
-    left = np.nanmean(np.square(residuals), axis=1) * scale**2 / np.nanmean(basis.innovations**2, axis=0)
-    is_tight = (left < _TIGHT) & model.level & (model.max_paths is not None)
+    room: Room | None = None,
+) -> Design:
+    """`of_paths` is the model by which slots and factors get their paths.
+
+    `dated` and `scale` may go on beyond the basis's series, with others that only serve as regressors.
+    """
+    (slots, composites, factors), model, (residuals, implied) = kinds, basis.model, pilot
+    left = np.nanmean(np.square(residuals), axis=1) * scale[: len(borrows)] ** 2 / np.nanmean(basis.innovations**2, 0)
+    is_tight = ((left < _TIGHT) | bool(room and room.is_tight)) & model.level & (model.max_paths is not None)
     columns, by_row = dated.columns, [np.nan_to_num(left.T, copy=True) for left in residuals]
     evidence = [
         (
@@ -104,17 +130,14 @@ def assembled(
         effects[task] = of_row.variance
     known = with_variance_effects(basis.known, features, residuals, effects, model, basis.run)
     residuals = [left / known.sizes(features, at) for at, left in enumerate(residuals)]
-    moves, drivers = (
-        choose_lag_moves(basis.lags, dated.lagged.predictors, evidence, model, basis.run),
-        choose_drivers(dated.values, residuals, market, basis.stale, _persistence(basis, dated, evidence)),
-    )
+    moves = LagMoves.none(len(borrows))
     design = Design(
-        drivers=drivers,
+        drivers=choose_drivers(dated.values, residuals, market, basis.stale, _persistence(basis, dated, evidence)),
         slots=slots,
         composites=composites,
         lags=basis.lags,
         factors=factors,
-        lag_moves=moves,
+        lag_moves=moves if room else choose_lag_moves(basis.lags, dated.lagged.predictors, evidence, model, basis.run),
         known=known,
         centre=basis.centre,
         scale=scale,
@@ -127,10 +150,24 @@ def assembled(
     )
     shared = design, common_columns(design.kinds, columns), model, of_paths
     has_path = np.reshape(in_groups(basis.run, _has_path, shared, evidence), (*slots.position.shape, -1))
-    design = replace(design, has_path=has_path & ~(borrows[:, None] & model.level))
-    known = with_products(design, columns, features, evidence, implied, basis.run)
-    has_path = np.pad(design.has_path, ((0, 0), (0, 0), (0, known.width)))
-    return Designed(replace(design, known=known, has_path=has_path), log_scale)
+    has_path &= ~(borrows[:, None] & model.level)
+    design = replace(design, has_path=_first_paths(has_path, design, room.paths) if room else has_path)
+    known = with_products(design, columns, features, evidence, implied, basis.run, room and room.products)
+    return replace(design, known=known, has_path=np.pad(design.has_path, ((0, 0), (0, 0), (0, known.width))))
+
+
+def assembled(
+    basis: Basis,
+    dated: Dated,
+    scale: NDArray,
+    kinds: tuple[Slots, Composites, Factors],
+    market: NDArray,
+    borrows: NDArray,
+    of_paths: Model,
+) -> Designed:
+    residuals, implied, log_scale = _moving_pilot(basis, dated, scale, kinds[0], kinds[2], basis.live & ~borrows)
+    pilot = Residuals(residuals, implied)
+    return Designed(with_terms(basis, dated, scale, kinds, pilot, market, borrows, of_paths), log_scale)
 
 
 def moving_partners(basis: Basis, residuals: NDArray, usable: NDArray) -> Partners:

@@ -22,6 +22,7 @@ from tvchol.model import Model, follows_clocks
 from tvchol.panel import checks
 from tvchol.panel.copies import copied_spells, warn_of_copies, without_copies
 from tvchol.panel.schedule import Schedule, with_cycles
+from tvchol.pilot.neighbours import spread_order
 from tvchol.pilot.persistence import panel_lags
 from tvchol.pilot.trends import mean_paths, mean_terms
 from tvchol.terms.factors import Factors
@@ -52,6 +53,7 @@ class Basis(NamedTuple):
     forecast_lags: int = 0  # that a persistent panel's forecasts get, if the lags were left to tvchol
     clock_versions: NDArray = np.zeros((0, 0, 0), np.float32)
     changes: Changes | None = None
+    points: NDArray | None = None  # (N, d) of a field that is too wide for each series to take all the others
 
     @property
     def live(self) -> NDArray:
@@ -98,24 +100,39 @@ def given_order(names: pd.Index, order: Any) -> NDArray | None:
     return positions
 
 
-def _orders(values: NDArray, stale: NDArray, given: NDArray | None, count: int, seed: int) -> list[NDArray]:
-    """The first order, its reverse, then random pairs.
+def long_gaps(values: NDArray) -> NDArray:
+    """(N,) the dates in them."""
+    gaps, absent = np.isnan(values), np.zeros(values.shape[1], int)
+    for row in np.flatnonzero(gaps.any(axis=0)):
+        runs = checks.run_lengths(gaps[:, row])
+        absent[row] = runs[runs >= _LONG_GAP].sum()
+    return absent
+
+
+def chosen_orders(
+    absent: NDArray,
+    stale: NDArray,
+    given: NDArray | None,
+    count: int,
+    seed: int,
+    points: NDArray | None = None,
+    is_mixed: bool = False,
+) -> list[NDArray]:
+    """The first order, its reverse, then random pairs. With `points`, or if `is_mixed`, each starts spread out.
 
     In all but a given order, series with long gaps follow those without, which makes late starts
     exact, and stale series come last, where nothing depends on them.
     """
-    gaps, absent = np.isnan(values), np.zeros(len(stale), int)
-    for row in np.flatnonzero(gaps.any(axis=0)):
-        runs = checks.run_lengths(gaps[:, row])
-        absent[row] = runs[runs >= _LONG_GAP].sum()
-
-    def tiered(order: NDArray) -> NDArray:
-        return order[np.lexsort((absent[order], stale[order]))]
-
-    generator = np.random.default_rng(seed)
-    orders = [tiered(np.arange(len(stale))) if given is None else given]
+    generator, orders = np.random.default_rng(seed), [] if given is None else [given]
     while len(orders) < count:
-        orders.append(tiered(orders[-1][::-1] if len(orders) % 2 else generator.permutation(len(stale))))
+        if points is not None:
+            order = spread_order(points, np.random.default_rng(len(orders)))
+        elif len(orders) % 2:
+            order = orders[-1][::-1]
+        else:
+            order = generator.permutation(len(stale)) if orders else np.arange(len(stale))
+            order = np.random.default_rng(0).permutation(order) if is_mixed else order
+        orders.append(order[np.lexsort((absent[order], stale[order]))])
     return orders
 
 
@@ -129,10 +146,11 @@ def make_basis(
     seed: int,
     run: Run = in_turn,
     is_field: bool = False,
+    points: NDArray | None = None,
 ) -> Basis:
     """Its model and schedule have the cycles that were chosen. A field has places or units, and holds no prices."""
     check_memory(48.0 * orderings * panel.size, "Use fewer orderings.")
-    warn_of_copies(copied := copied_spells(panel.to_numpy()), whole := panel)
+    warn_of_copies(copied := copied_spells((whole := panel).to_numpy()), panel.index, panel.columns)
     panel = pd.DataFrame(without_copies(panel.to_numpy(), copied), panel.index, panel.columns) if len(copied) else panel
     if model.cycles == "auto":
         model = replace(model, cycles=chosen_cycles(panel, run) if model.level and model.drivers else ())
@@ -165,7 +183,8 @@ def make_basis(
         lagged=lagged,
         features=features,
         stale=stale,
-        orders=_orders(panel.to_numpy(), stale, order, orderings, seed),
+        orders=chosen_orders(long_gaps(panel.to_numpy()), stale, order, orderings, seed, points),
+        points=points,
         mean_terms=terms,
         forecast_lags=forecast_lags,
         is_ordered=order is not None,

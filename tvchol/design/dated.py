@@ -104,7 +104,7 @@ def fitted_inputs(
     )
 
 
-def _local_squares(both: NDArray) -> NDArray:
+def local_squares(both: NDArray) -> NDArray:
     """From the values and their known sizes (2, T, N)."""
     values, sizes = both
     square = (sizes * size_around(values / sizes, _NOISE_DATES)) ** 2
@@ -114,4 +114,4 @@ def _local_squares(both: NDArray) -> NDArray:
 def score_noise(design: Design, dated: Dated, run: Run) -> NDArray:
     """(T, K, K) on the fitted dates. It sums over many series, so a running average of their sizes is close enough."""
     both = np.array(np.broadcast_arrays(dated.values, design.known.sizes(dated.known.values, 0)))
-    return design.factors.noise(dated.seen, by_series(run, _local_squares, both) * design.scale**2)
+    return design.factors.noise(dated.seen, by_series(run, local_squares, both) * design.scale**2)

@@ -15,6 +15,14 @@ from tvchol.design import substitution
 from tvchol.design.substitution import COEFFICIENTS, COVARIANCE, PRECISION, Graph
 
 MOST_SOLVED = 200  # series; with more, `least_variance` is quicker than whole matrices
+# In the order of a Form's arrays.
+FORM_DIMS = {
+    "link": ("row", "slot"),
+    "residual_variance": ("row",),
+    "loadings": ("row", "factor"),
+    "factor_covariance": ("factor", "other_factor"),
+}
+BY_PRODUCTS = 32  # series, from which BLAS is the quickest way to their block among many more
 _LEAST_KEPT = 0.1  # of the scores' variance in any direction. It is part of the store's format
 _MOST_STEPS, _TOLERANCE = 500, 1e-11
 
@@ -124,6 +132,10 @@ class Form(NamedTuple):
 
     def _matrices(self, kind: int, chosen: NDArray | None) -> NDArray:
         places = self.graph.place if chosen is None else self.graph.place[chosen]
+        if kind == COVARIANCE and BY_PRODUCTS <= len(places) <= len(self.graph.place) / 8:
+            units = 1.0 * (self.graph.place[:, None] == places)
+            root = self.gather(units) * np.sqrt(self.variance)[..., None]
+            return root.mT @ root
         out = np.empty((len(self.variance), len(places), len(places)))
         substitution.fill_matrices(kind, *self._lines, self.variance, self.graph, places, out)
         return out

@@ -87,17 +87,23 @@ def probable_splits(jumps: Jumps, values: NDArray) -> NDArray:
     return found
 
 
-def warn_of_jumps(jumps: Jumps, panel: pd.DataFrame) -> None:
-    dates, series = np.nonzero(jumps.size > _SUSPICIOUS)
-    if not len(dates):
-        return
+def described_jumps(jumps: Jumps, panel: pd.DataFrame) -> list[tuple[float, str]]:
+    """The suspicious ones, each with its size."""
     found = []
-    for at in np.argsort(-jumps.size[dates, series], kind="stable"):
-        date, row = dates[at], series[at]
-        value = panel.iat[date, row]
-        details = f"{value:.3g}, {jumps.size[date, row]:.0f} sd" + ", probably a split" * _is_like_a_split(value)
-        found.append(f"{panel.columns[row]} on {label_text(panel.index[date])} ({details})")
-    warn(
-        f"These jumps are shared by no other series: {listing(found, 5)}. They are kept from changing the others' "
-        "results. If one is an error in the data, correct it or leave it blank."
-    )
+    for date, row in np.argwhere(jumps.size > _SUSPICIOUS):
+        value, size = panel.iat[date, row], jumps.size[date, row]
+        details = f"{value:.3g}, {size:.0f} sd" + ", probably a split" * _is_like_a_split(value)
+        found.append((size, f"{panel.columns[row]} on {label_text(panel.index[date])} ({details})"))
+    return found
+
+
+def warn_of_described(jumps: list[tuple[float, str]]) -> None:
+    if texts := [text for _, text in sorted(jumps, key=lambda each: -each[0])]:
+        warn(
+            f"These jumps are shared by no other series: {listing(texts, 5)}. They are kept from changing the others' "
+            "results. If one is an error in the data, correct it or leave it blank."
+        )
+
+
+def warn_of_jumps(jumps: Jumps, panel: pd.DataFrame) -> None:
+    warn_of_described(described_jumps(jumps, panel))

@@ -14,7 +14,7 @@ from tvchol.design import misfit
 from tvchol.design.assembly import Designed, assembled, moving_partners, plain_design
 from tvchol.design.basis import Basis
 from tvchol.design.blocks import FACTORS, SERIES, Block, model_of
-from tvchol.design.dated import Dated, fitted_innovations, fitted_inputs
+from tvchol.design.dated import fitted_innovations, fitted_inputs
 from tvchol.design.design import SHORT_HISTORY, Design
 from tvchol.errors import InputError, warn
 from tvchol.model import DEFAULT_MODEL
@@ -23,7 +23,8 @@ from tvchol.pilot.baskets import Basket, find_baskets
 from tvchol.pilot.contest import lead_of_factors
 from tvchol.pilot.covariance import best_regressors, pilot_covariance
 from tvchol.pilot.factor_analysis import fit_factor_model
-from tvchol.pilot.links import MOST_LINKS, Links, choose_links
+from tvchol.pilot.links import MOST_LINKS, MOST_NEIGHBOURS, NEAR, Links, choose_links, neighbour_count
+from tvchol.pilot.neighbours import nearest
 from tvchol.pilot.search import brief_factors, factors_on, prepared
 from tvchol.pilot.sizes import calmed, smoothed
 from tvchol.terms.composites import Composites
@@ -60,7 +61,7 @@ def _may_hold(basis: Basis, basket: Basket) -> bool:
     is_capped = most is not None and most < min(len(members), DEFAULT_MODEL.max_regressors or 0)
     is_misplaced = basis.is_ordered and place[members].max() > place[basket.row]
     is_sized = basket.members > _LEAST_MEMBERS and len(members) * len(place) <= _MOST_BASKET_CELLS
-    return model.level and is_sized and not (is_capped or is_misplaced)
+    return model.level and is_sized and not (is_capped or is_misplaced or basis.points is not None)
 
 
 class Pilot:
@@ -123,6 +124,13 @@ class FactorPilot(Pilot):
         most = MOST_LINKS if most is None else min(MOST_LINKS, most)
         return choose_links(values / size, shared / size[:, None], presence, order, most, self.basis.run)
 
+    def _or_neighbours(self, links: list[NDArray], order: NDArray, values: NDArray) -> list[NDArray]:
+        if (points := self.basis.points) is None:
+            return links
+        near, most = nearest(points, NEAR, self.basis.run, order), self.basis.model.max_regressors or MOST_NEIGHBOURS
+        count = neighbour_count(values, np.arange(len(near)), near, min(most, MOST_NEIGHBOURS), len(near))
+        return [order[np.isin(order, each[:count])] for each in near] if count else links
+
     def explains_more_than_links(self) -> bool:
         """Whether the factors are worth their parameters. Where only neighbours move together, they are not."""
         if not self.count:
@@ -166,7 +174,7 @@ class FactorPilot(Pilot):
             loadings[-1][self.counts] = unit * np.sqrt(smoothed(residuals**2, 10.0)[dates].mean(axis=0))
         return loadings
 
-    def _with_brief_factors(self) -> NDArray:
+    def with_brief_factors(self) -> NDArray:
         """A weak last factor may be a brief one that the average has diluted. Its own dates then tell it better."""
         static, weight = self.factors.pilot_loading, self.factors.score_weight
         if static.shape[1] > 1 and (strength := static[:, -1] ** 2 @ weight) < _WEAK:
@@ -208,13 +216,14 @@ class FactorPilot(Pilot):
         self._take_baskets()
         basis, model, factors = self.basis, self.basis.model, self.factors
         if self._is_auto:
-            factors = replace(factors, pilot_loading=self._with_brief_factors())
+            factors = replace(factors, pilot_loading=self.with_brief_factors())
         self.factors = with_unit_scores(factors, basis.innovations)
         links, (dated, scale) = (
             [each.regressors for each in self._residual_links(basis.orders)],
             basis.dated(self.factors),
         )
         basis.check_dependence(dict(enumerate(links[0])))
+        links = [self._or_neighbours(*pair, dated.values) for pair in zip(links, basis.orders, strict=True)]
         moving = moving_partners(basis, dated.values, self.counts)
         baskets = {
             row: weights * scale / scale[row]
@@ -233,35 +242,35 @@ class FactorPilot(Pilot):
 
     def blocks(self) -> list[Block]:
         (series,) = super().blocks()
-        return [series, self._factor_block(series.inputs)]
+        return [series, factor_block(self.basis, series.inputs.scores, series.inputs.measured)]
 
-    def _factor_block(self, dated: Dated) -> Block:
-        """The strongest factor stays first in every ordering, and is their market."""
-        scarce, count = np.sum(~np.isnan(dated.measured), axis=0) < LEAST_DATES, dated.scores.shape[1]
-        values, names = np.where(scarce, dated.scores, dated.measured), [f"factor {at + 1}" for at in range(count)]
-        panel, model = pd.DataFrame(values, self.basis.panel.index, names), model_of(FACTORS, self.basis.model)
-        values, exog, orders = panel.to_numpy(), panel.iloc[:, :0], [np.arange(count)] * len(self.basis.orders)
-        lags, schedule, tuning = Lags.none(np.nanvar(values, axis=0)), self.basis.schedule, self.basis.tuning
-        known = self.basis.known.without_effects(len(orders), count)
-        innovations, lagged, features = fitted_innovations(lags, values, exog, self.basis.features, model, tuning)
-        basis = Basis(
-            panel=panel,
-            exog=exog,
-            schedule=schedule,
-            model=model,
-            tuning=tuning,
-            centre=np.zeros(count),
-            known=known,
-            lags=lags,
-            innovations=innovations,
-            lagged=lagged,
-            features=features,
-            stale=np.zeros(count, bool),
-            forecast_lags=self.basis.forecast_lags,
-            orders=orders,
-            clock_versions=self.basis.clock_versions,
-        ).with_changes()
-        return _block(FACTORS, basis, plain_design(basis, pilot_covariance(values), np.eye(count)[0]))
+
+def factor_block(of_series: Basis, scores: NDArray, measured: NDArray) -> Block:
+    """The strongest factor stays first in every ordering, and is their market."""
+    scarce, count = np.sum(~np.isnan(measured), axis=0) < LEAST_DATES, scores.shape[1]
+    values, names = np.where(scarce, scores, measured), [f"factor {at + 1}" for at in range(count)]
+    panel, model = pd.DataFrame(values, of_series.panel.index, names), model_of(FACTORS, of_series.model)
+    values, exog, orders = panel.to_numpy(), panel.iloc[:, :0], [np.arange(count)] * len(of_series.orders)
+    lags, tuning = Lags.none(np.nanvar(values, axis=0)), of_series.tuning
+    innovations, lagged, features = fitted_innovations(lags, values, exog, of_series.features, model, tuning)
+    basis = Basis(
+        panel=panel,
+        exog=exog,
+        schedule=of_series.schedule,
+        model=model,
+        tuning=tuning,
+        centre=np.zeros(count),
+        known=of_series.known.without_effects(len(orders), count),
+        lags=lags,
+        innovations=innovations,
+        lagged=lagged,
+        features=features,
+        stale=np.zeros(count, bool),
+        forecast_lags=of_series.forecast_lags,
+        orders=orders,
+        clock_versions=of_series.clock_versions,
+    ).with_changes()
+    return _block(FACTORS, basis, plain_design(basis, pilot_covariance(values), np.eye(count)[0]))
 
 
 def _is_wide(basis: Basis) -> bool:

@@ -15,6 +15,7 @@ from tvchol.compiled.lanes import LANES, load, registers, splat, store
 
 COVARIANCE, PRECISION, COEFFICIENTS = range(3)
 TILE = 4 * LANES  # columns or draws that are summed at once, in four independent vectors
+_SKIPPED = 6  # the log of the places in a stretch
 
 
 class Graph(NamedTuple):
@@ -164,6 +165,18 @@ def add_slope_variance(beta: Array, first: Array, variance: Array, graph: Graph,
         _covariance_by_rows(beta[draw], first, variance[draw], graph, spread[draw], work)
 
 
+@helper
+def _next_reached(is_reached: Array, is_near: Array, place: int) -> int:
+    """The last before this place, or -1. `is_near` tells which stretches hold any, and forgets those passed."""
+    for stretch in range(place >> _SKIPPED, -1, -1):
+        if is_near[stretch]:
+            for i in range(min(place, (stretch + 1) << _SKIPPED) - 1, (stretch << _SKIPPED) - 1, -1):
+                if is_reached[i]:
+                    return i
+            is_near[stretch] = False
+    return -1
+
+
 @kernel
 def fill_variances(beta: Array, first: Array, variance: Array, graph: Graph, chosen: Array, out: Array) -> None:
     """out (draws, k): the covariance's diagonal, for a tile of draws at once.
@@ -172,7 +185,7 @@ def fill_variances(beta: Array, first: Array, variance: Array, graph: Graph, cho
     """
     places, is_reached = len(graph.source), np.zeros(len(graph.source), np.bool_)
     slopes, variances, weight = np.zeros((beta.shape[1], TILE)), np.zeros((places, TILE)), np.zeros((places, TILE))
-    total = np.empty(TILE)
+    total, is_near = np.empty(TILE), np.zeros((places >> _SKIPPED) + 1, np.bool_)
     for start in range(0, len(out), TILE):
         count = min(TILE, len(out) - start)
         for i in range(places):
@@ -182,9 +195,8 @@ def fill_variances(beta: Array, first: Array, variance: Array, graph: Graph, cho
                     slopes[first[i] + slot, draw] = beta[start + draw, first[i] + slot]
         for a in range(len(chosen)):
             weight[chosen[a]], is_reached[chosen[a]], total[:] = 1.0, True, 0.0
-            for i in range(chosen[a], -1, -1):
-                if not is_reached[i]:
-                    continue
+            i, is_near[chosen[a] >> _SKIPPED] = chosen[a], True
+            while i >= 0:
                 is_reached[i] = False
                 here = registers(4)
                 for part in range(4):
@@ -194,10 +206,11 @@ def fill_variances(beta: Array, first: Array, variance: Array, graph: Graph, cho
                     store(weight, 4 * i + part, splat(0.0))
                 for slot in range(graph.counts[i]):
                     parent, at = graph.parents[i, slot], 4 * (first[i] + slot)
-                    is_reached[np.uintp(parent)] = True
+                    is_reached[np.uintp(parent)] = is_near[np.uintp(parent >> _SKIPPED)] = True
                     for part in range(4):
                         added = load(here, part) * load(slopes, at + part)
                         store(weight, 4 * parent + part, load(weight, 4 * parent + part) + added)
+                i = _next_reached(is_reached, is_near, i)
             for draw in range(count):
                 out[start + draw, a] = total[draw]
 

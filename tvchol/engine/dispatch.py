@@ -13,6 +13,7 @@ from typing import Any
 import dask.config
 import dask.system
 import dask.threaded
+from dask.utils import funcname
 from threadpoolctl import ThreadpoolController
 
 from tvchol.base.spread import Run
@@ -117,7 +118,7 @@ def run_tasks(
     A task that fails gives its exception as its result, and the others go on. `stop` is set on the
     way out, so that threads which watch it end soon after Ctrl-C. `sent` is called when an item's turn is near.
     """
-    name = f"{function.__name__}-{uuid.uuid4().hex}"
+    name = f"{funcname(function)}-{uuid.uuid4().hex}"
     if client is not None:
         ClusterRun(client, name, partial(_attempt, function, shared), items, sent).run(on_result)
         return

@@ -8,22 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvchol.base.limits import check_cells, check_shape
+from tvchol.base.limits import check_cells, check_memory
 from tvchol.errors import InputError, ignoring, listing
 from tvchol.files.dates import time_dimension
 from tvchol.files.expansion import check_parquet
+from tvchol.files.options import Options
 
-_MOST_MASKED = 10  # a grid may have this many times the values that a panel may, as its empty cells are left out
 
-
-def parquet_frame(content: bytes) -> pd.DataFrame:
+def parquet_frame(content: bytes, options: Options) -> pd.DataFrame:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
     dates, series = file.metadata.num_rows, file.metadata.num_columns - 1
     check_parquet(content)
     if all(pyarrow.types.is_floating(kind) for kind in file.schema_arrow.types[1:-1]):  # so not in long format
-        check_shape(dates, series)
+        options.check_shape(dates, series)
     return file.read().to_pandas()
 
 
@@ -34,18 +33,19 @@ def npy_frame(path: Path) -> Any:
         raise InputError("It is truncated, or holds Python objects, which are not loaded.") from None
 
 
-def dataset_array(path: Path, field: str | None, notes: list[str]) -> Any:
+def dataset_array(path: Path, options: Options) -> Any:
     """A NetCDF file or Zarr folder: its one table or grid, or its series side by side."""
     import xarray as xr
 
+    field, notes = options.field, options.notes
     with path.open("rb") if path.is_file() else io.BytesIO() as file:
         engine = "zarr" if path.is_dir() else "scipy" if file.read(3) == b"CDF" else "h5netcdf"
     if path.is_dir() and any(
         b"pickle" in meta.read_bytes() for name in (".zarray", ".zmetadata", "zarr.json") for meta in path.rglob(name)
     ):
         raise InputError("It holds pickled Python objects, which are not loaded.")
-    options: dict[str, Any] = {"consolidated": False} if engine == "zarr" else {}
-    opened = partial(xr.open_dataset, path, engine=engine, chunks=None, **options)
+    extra: dict[str, Any] = {"consolidated": False} if engine == "zarr" else {}
+    opened = partial(xr.open_dataset, path, engine=engine, chunks=None, **extra)
     with opened(create_default_indexes=False, decode_cf=False) as unloaded:
         check_cells(max(unloaded.sizes.values(), default=0))
     with ignoring("Variable.* not in variables"), opened(decode_coords="all") as dataset:  # bounds are no data
@@ -66,9 +66,13 @@ def dataset_array(path: Path, field: str | None, notes: list[str]) -> Any:
             series = [name for name, variable in dataset.data_vars.items() if variable.ndim == 1]
             if not series or len({dataset[name].dims for name in series}) > 1:
                 raise InputError("It holds neither a table of dates by series, nor series along one dimension.")
-            check_shape(dataset[series[0]].size, len(series))
+            options.check_shape(dataset[series[0]].size, len(series))
             table = dataset[series].to_dataarray("series").transpose()
         table = table.transpose(time_dimension(table) or table.dims[0], ...)
         table = table.squeeze([dim for dim in table.dims[1:] if table.sizes[dim] == 1][: table.ndim - 2], drop=True)
-        check_cells(table.size // (_MOST_MASKED if table.ndim > 2 else 1))
+        if options.span and table.dims[0] in table.indexes:
+            table = table[options.wanted(table.indexes[table.dims[0]])]
+        options.check_shape(len(table), 1)
+        options.check_shape(len(table), int(table[:1].count()), is_least=True)  # as empty cells are left out
+        check_memory(24 * table.size, "Open it with xarray.open_dataset(path, chunks={}), and pass that to fit.")
         return table.load()

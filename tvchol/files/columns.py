@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from tvchol.base.labels import series_positions
-from tvchol.base.limits import check_shape
 from tvchol.errors import InputError, listing, warn
 from tvchol.files.blocks import TextBlock
 from tvchol.files.cells import as_text, filled, is_missing, is_number
@@ -190,7 +189,6 @@ def block_frame(block: TextBlock, delimiter: str | None, options: Options) -> pd
         every = [candidate for candidate in every if candidate not in others]
     if times is not None and (key := series_key(every, times, options.notes)):
         return long_frame(key, every, block, times, delimiter, options)
-    check_shape(len(block.body), len(every))
     if times is not None:
         times = unique_times(times, None, block.body, options)
     if dated := [column.name for column in every[:-1] if times is not None and _has_other_dates(column, times)]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from tvchol.base.limits import check_shape
+from tvchol.base.limits import check_cells
 from tvchol.errors import InputError, listing
 
 _SUFFIX = re.compile(
@@ -63,5 +63,5 @@ def joined(frames: list[pd.DataFrame], sources: list[str]) -> pd.DataFrame:
             f"The series {name} is in each of {holders}. Rename one, or choose a column with field= (--field)."
         )
     dates = frames[0].index.append([frame.index for frame in frames[1:]]).unique().sort_values()
-    check_shape(len(dates), sum(frame.shape[1] for frame in frames))
+    check_cells(len(dates) * sum(frame.shape[1] for frame in frames))
     return pd.concat([frame.reindex(dates) for frame in frames], axis=1)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tvchol.base.limits import check_shape
+from tvchol.base.limits import check_cells
 from tvchol.errors import InputError, listing
 from tvchol.files.blocks import Line, TextBlock
 from tvchol.files.cells import as_text, is_missing
@@ -38,7 +38,7 @@ def long_frame(
 ) -> pd.DataFrame:
     names = [" ".join(map(as_text, parts)) for parts in zip(*(column.cells for column in key), strict=True)]
     keys = pd.MultiIndex.from_arrays([times := unique_times(times, names, block.body, options), names])
-    check_shape(times.nunique(), len(set(names)))
+    check_cells(times.nunique() * len(set(names)))
     _check_spellings(names, times, block.body)
     fields = {
         column.name: column

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tvchol.base.labels import time_positions
+from tvchol.base.limits import check_shape
 
 
 @dataclass
@@ -20,12 +21,12 @@ class Findings:
 
 @dataclass(frozen=True)
 class Options:
-    columns: Any
-    field: str | None
-    dayfirst: bool | None
-    decimal: str | None
-    missing: frozenset[str]
-    notes: list[str]  # what was skipped or assumed, for the user
+    columns: Any = None
+    field: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    missing: frozenset[str] = frozenset()
+    notes: list[str] = attribute(default_factory=list)  # what was skipped or assumed, for the user
     prices: bool = False
     encoding: str | None = None
     sheet: str | None = None
@@ -44,6 +45,10 @@ class Options:
         ordered = times.unique().sort_values()
         within = time_positions(ordered, self.span)
         return times.isin(ordered[max(within[0] - self.earlier, 0) : within[-1] + 1])
+
+    def check_shape(self, dates: int, series: int, is_least: bool = False) -> None:
+        """Of a whole file. The limits are on the chosen part, so they apply only where nothing narrows it."""
+        check_shape(1 if self.span else dates, series if self.columns is None else 1, is_least)
 
     @property
     def states_dates(self) -> bool:

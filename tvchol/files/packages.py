@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tvchol.base.limits import check_cells, check_shape
+from tvchol.base.limits import check_cells
 from tvchol.errors import InputError, ignoring, listing
 from tvchol.files import expansion
 from tvchol.files.options import Options
@@ -104,7 +104,7 @@ def _r(content: bytes, options: Options) -> pd.DataFrame:
     objects = found if isinstance(found, dict) else {"": found}
     tables = {str(name): value for name, value in objects.items() if getattr(value, "ndim", 0) == 2}
     table = tables[""] if "" in tables else _one_table(tables, options)
-    check_shape(1, table.shape[1])
+    options.check_shape(1, table.shape[1])
     frame = pd.DataFrame(table.to_pandas() if hasattr(table, "to_pandas") else table).rename(columns=str)
     numbered = any(list(map(str, frame.index)) == [str(first + n) for n in range(len(frame))] for first in (0, 1))
     return frame.reset_index(drop=True) if numbered else frame

@@ -56,19 +56,19 @@ def _source(file: Path, options: Options) -> Any:
             magic = opened.read(8)
     if file.is_dir() or magic.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
         options.found.field = options.field
-        array = options.found.array = binary.dataset_array(file, options.field, options.notes)
+        array = options.found.array = binary.dataset_array(file, options)
         return array.to_pandas() if array.ndim == 2 else array
     if magic.startswith(b"\x93NUMPY"):
         return binary.npy_frame(file)
     content = unpacked(file, options.notes)
     if content.startswith(b"PAR1"):
-        return _typed_source(binary.parquet_frame(content), options)
+        return _typed_source(binary.parquet_frame(content, options), options)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return workbook_grid(content, options, partial(_is_dated, options=options))
     if (frame := package_frame(content, options)) is not None:
         return _typed_source(frame, options)
     text = decoded(content, options.encoding, options.notes)
-    return record_grid(text) or text_grid(text)
+    return record_grid(text) or text_grid(text, options)
 
 
 def _is_dated(grid: Grid, options: Options) -> bool:

@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 
 from charset_normalizer import from_bytes
 
-from tvchol.base.limits import MOST_CELLS, MOST_DATES, MOST_FILE_BYTES, check_bytes, check_cells, check_shape
+from tvchol.base.limits import MOST_CELLS, MOST_DATES, MOST_FILE_BYTES, check_bytes, check_cells
 from tvchol.errors import InputError, listing
 from tvchol.files.cells import is_missing, is_number, tidy
 from tvchol.files.dates import is_date
+from tvchol.files.options import Options
 from tvchol.files.words import CLOSE_WORDS, DATE_WORDS
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY": bz2, b"\xfd7zXZ": lzma}
@@ -176,7 +177,7 @@ def _lines(text: str, start: int = 0) -> Iterator[str]:
     return (line[0] for line in _LINE.finditer(text, start) if not line[0].isspace())
 
 
-def _checked_delimiter(text: str) -> str:
+def _checked_delimiter(text: str, options: Options) -> str:
     """From a sample of the lines, which also shows whether there are too many."""
     check_cells(max(map(text.count, "\n\r\t;|,")) // 2)
     head = list(islice(_lines(text), _SAMPLE_LINES))
@@ -186,17 +187,17 @@ def _checked_delimiter(text: str) -> str:
     # In long format a date has many lines, and its lines have text in them.
     cells = [cell for cell in map(tidy, next(_reader(middle, delimiter), [])) if not is_missing(cell)]
     is_wide = sum(not is_number(cell) for cell in cells) <= 1 and width != 3 and not _repeats_dates(middle, delimiter)
-    most = MOST_DATES + _SAMPLE_LINES if is_wide else MOST_CELLS // max(width - 2, 1)
+    most = MOST_DATES + _SAMPLE_LINES if is_wide and not options.span else MOST_CELLS // max(width - 2, 1)
     count = sum(1 for _ in islice(_lines(text), most + 1))
     count = max(count, text.count("\n")) if count > most else count
     if is_wide:
-        check_shape(count - _SAMPLE_LINES, width - 2)
+        options.check_shape(count - _SAMPLE_LINES, width - 2, is_least=True)
     check_cells(count * max(width - 2, 1))
     return delimiter
 
 
-def text_grid(text: str) -> Grid:
-    delimiter = _checked_delimiter(text)
+def text_grid(text: str, options: Options | None = None) -> Grid:
+    delimiter = _checked_delimiter(text, options or Options())
     source: Any = io.StringIO(text, newline="")
     reader = _reader((line.strip() for line in source) if delimiter == " " else source, delimiter)
     rows, numbers = [], list[int]()

@@ -244,7 +244,7 @@ class Covariances:
         """
         stored = self._stored
         stored.design.factors.require("factors", "the data, or plot.eigenvalue_share()")
-        scores = np.where(stored.inputs.seen.any(axis=1, keepdims=True), stored.inputs.scores, np.nan)
+        scores = np.where(stored.scores.any(axis=1, keepdims=True), stored.scores, np.nan)
         found = xr.DataArray(scores, {"factor": np.arange(1, scores.shape[1] + 1)}, ("time", "factor"), "factors")
         return found.assign_coords(time_coordinate(stored.times))
 
@@ -317,7 +317,7 @@ class Covariances:
         if not isinstance(threshold, int | float | np.number) or not threshold >= 0:
             raise InputError(f"threshold must be a number of at least 0, not {threshold!r}.")
         selection = Selection(self._stored, time, series)
-        spread = np.nanstd(self._stored.innovations, axis=0)[selection.chosen]
+        spread = np.nanstd(self._stored.innovations_of(selection.source("coefficients").quantity.chosen), axis=0)
         return selection.summary("relevance", (), threshold * spread[:, None] / spread)["mean"].rename("relevance")
 
     @with_meaning

@@ -19,11 +19,10 @@ from tvchol.model import Model
 from tvchol.objects.comparisons import Comparisons, What, check_options, title_of
 from tvchol.objects.means import ConditionalMeans
 from tvchol.objects.patterns import Patterns
-from tvchol.panel import activity
 from tvchol.panel.geometry import Geometry
 from tvchol.panel.schedule import Given, Schedule
 from tvchol.predict.filter import panel
-from tvchol.predict.forecast import forecast_dataset
+from tvchol.predict.forecast import forecast_dataset, keeps_form
 from tvchol.predict.new_data import check_new, continuation
 from tvchol.predict.one_step import filtered, portfolio_on
 from tvchol.predict.risk.calibration import Record, as_headline, calibrated
@@ -32,7 +31,7 @@ from tvchol.results import describe, findings, views
 from tvchol.results.diagnostics import diagnostics_table
 from tvchol.results.meanings import with_meaning
 from tvchol.results.residuals import fit_findings
-from tvchol.results.selection import Selection
+from tvchol.results.selection import Selection, active_of
 from tvchol.stages.lagged import with_chosen_lags
 from tvchol.store.copy import copy_store
 from tvchol.store.location import Location
@@ -107,7 +106,7 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
     def active(self) -> xr.DataArray:
         """Which series are alive, as (time, row): from their first value on, but for gaps of over ten dates."""
         found = xr.DataArray(
-            activity.active(self._stored.panel.to_numpy()), {"row": self._stored.names}, ("time", "row")
+            active_of(self._stored, np.arange(len(self._names))), {"row": self._stored.names}, ("time", "row")
         )
         return found.assign_coords(time_coordinate(self._stored.times)).rename("active")
 
@@ -287,7 +286,7 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
             >>> fit.filter(returns.loc["2008-01"], weights={"USD": 1})["value_at_risk"].dims
             ('time', 'level')
         """
-        new = continuation(self._stored.panel, self._geometry.table(new_data, self._names))
+        new = continuation(self._stored.recent_panel, self._geometry.table(new_data, self._names))
         portfolio = portfolio_on(
             new,
             weights,
@@ -311,7 +310,7 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
     ) -> panel.Stepped:
         state = panel.init(stored := with_chosen_lags(self._stored, client), adapt, seed, particles, holding)
         outside, schedule = self._known(given, new.index, 0)
-        check_new(stored.panel, new, stored.model, schedule.starts)
+        check_new(stored.recent_panel, new, stored.model, schedule.starts)
         return panel.step(state, new.to_numpy(), outside, schedule, client=client)
 
     def _known(self, given: Given, new: pd.Index, horizon: int) -> tuple[np.ndarray, Schedule]:
@@ -358,6 +357,7 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
         Returns:
             Each step's `mean` (horizon, row) and `covariance` (horizon, row, col), the `total_covariance` (row, col) of
             their sum, the `running_covariance` of the sum up to each step, and any `paths` (path, horizon, row).
+            Beyond 2,000 series with factors those are lazy, and come with the variables of `factor_form`.
 
         Examples:
             >>> fit.forecast(10, paths=100)["paths"].dims
@@ -367,12 +367,13 @@ class Fit(Comparisons, ConditionalMeans, Patterns):
         check_paths(paths, horizon, len(self._names))
         state = panel.init(stored := with_chosen_lags(self._stored, client), adapt, seed, particles)
         new_data = self._geometry.table(new_data, self._names)
-        new = stored.panel.iloc[:0] if new_data is None else continuation(stored.panel, new_data)
-        last = (new if len(new) else stored.panel).index[-1]
+        new = stored.recent_panel.iloc[:0] if new_data is None else continuation(stored.recent_panel, new_data)
+        last = (new.index if len(new) else stored.times)[-1]
         outside, schedule = self._known(Given(exog, covariates, breaks), new.index, horizon)
-        check_new(stored.panel, new, stored.model, schedule.starts)
-        panel.check_room(stored.design, horizon, 16.0 * paths * horizon * len(stored.names))
-        keep = "first_ahead" if paths else ""
+        check_new(stored.recent_panel, new, stored.model, schedule.starts)
+        if is_dense := not keeps_form(stored.design, horizon):
+            panel.check_room(stored.design, horizon, 16.0 * paths * horizon * len(stored.names))
+        keep = "first_ahead" if paths and is_dense else ""
         stepped = panel.step(state, new.to_numpy(), outside[: len(new)], schedule, keep=keep, client=client)
         return forecast_dataset(stepped, outside[len(new) :], paths, stored.names, label_text(last))
 

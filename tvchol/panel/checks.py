@@ -106,14 +106,18 @@ def are_stale(values: NDArray) -> NDArray:
     return stale
 
 
-def stale_series(panel: pd.DataFrame, run: Run) -> NDArray:
-    """Which series are mostly zero or stand still for long. Warns of them."""
-    if (stale := by_series(run, are_stale, panel.to_numpy())).any():
+def warn_of_stale(names: pd.Index) -> None:
+    if len(names):
         warn(
             f"These series are often zero or stand still for {_STALE_RUN} dates or more: "
-            f"{listing(panel.columns[stale])}. Their own variances are unreliable. Unless you set an order they "
+            f"{listing(names)}. Their own variances are unreliable. Unless you set an order they "
             "come last, where they affect no other series. If the zeros are gaps, mark them as missing."
         )
+
+
+def stale_series(panel: pd.DataFrame, run: Run) -> NDArray:
+    """Which series are mostly zero or stand still for long. Warns of them."""
+    warn_of_stale(panel.columns[stale := by_series(run, are_stale, panel.to_numpy())])
     return stale
 
 

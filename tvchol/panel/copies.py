@@ -74,11 +74,10 @@ def without_copies(values: NDArray, spells: NDArray) -> NDArray:
     return values
 
 
-def warn_of_copies(spells: NDArray, panel: pd.DataFrame) -> None:
+def warn_of_copies(spells: NDArray, times: pd.Index, names: pd.Index) -> None:
     if len(spells):
         named = (
-            f"{panel.columns[series]} repeats {panel.columns[source]} from {label_text(panel.index[start])} to "
-            f"{label_text(panel.index[stop - 1])}"
+            f"{names[series]} repeats {names[source]} from {label_text(times[start])} to {label_text(times[stop - 1])}"
             for series, start, stop, source in spells
         )
         warn(

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from datetime import date
 from typing import Any
 
@@ -18,9 +19,9 @@ from tvchol.panel.geometry import described
 _HASHED_VALUES = 100_000  # at a time, which spares copies of a wide panel
 
 
-def as_panel(data: Any) -> pd.DataFrame:
-    """Accepts a pandas or polars frame or series, a DataArray or an array, with time first."""
-    frame = _as_frame(data)
+def as_panel(data: Any, check: Callable[[int, int], None] = check_shape) -> pd.DataFrame:
+    """Accepts a pandas or polars frame or series, a DataArray or an array, with time first. `check` gets its shape."""
+    frame = _as_frame(data, check)
     if 0 in frame.shape:
         raise InputError(f"The data is empty: it has {len(frame)} dates and {frame.shape[1]} series.")
     frame = frame.set_axis(_plain_names(frame.columns), axis=1).set_axis(_plain_times(frame.index), axis=0)
@@ -38,7 +39,7 @@ def as_panel(data: Any) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([_floats(column) for _, column in frame.items()]), frame.index, frame.columns)
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def _as_frame(data: Any, check: Callable[[int, int], None]) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         raise InputError("The data is a path. Read it first, with tvchol.read_table(path).")
     if isinstance(data, xr.Dataset) or (isinstance(data, xr.DataArray) and data.ndim > 2):
@@ -59,7 +60,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
         data = data.transpose(time_dimension(data) or data.dims[0], ...)
     elif isinstance(data, pd.DataFrame) and _has_named_series_down_the_rows(data):
         data = data.T
-    check_shape(data.shape[0], data.shape[1] if len(data.shape) == 2 else 1)
+    check(data.shape[0], data.shape[1] if len(data.shape) == 2 else 1)
     frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data)
     if isinstance(frame.index, pd.MultiIndex):
         raise InputError("The index has several levels. Unstack it, so that each row is one date.")

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import cell_name, series_positions
-from tvchol.base.limits import check_shape
+from tvchol.base.limits import check_shape, is_within_limits
 from tvchol.errors import InputError, listing
 from tvchol.files.dates import time_dimension
 
@@ -81,8 +81,30 @@ class Geometry:
         """Whether its series have places or units, and so are measurements."""
         return self.cells.ndim > 1 or any(self.units)
 
+    def points(self, names: pd.Index) -> NDArray | None:
+        """(N, d) where the series lie: on a sphere if they have latitudes and longitudes. None if nothing tells."""
+        numeric = [name for name, each in self.coordinates.items() if each.dtype.kind in "iuf"]
+        latitudes = [name for name in numeric if re.fullmatch(_LATITUDE, name, re.IGNORECASE)]
+        angles = latitudes[:1] + list(filter(self._is_longitude, numeric))[:1]
+        along = [name for name in numeric if name in (self.cells.dims if self.cells.ndim > 1 else ("x", "y", "z"))]
+        if len(angles) == 2:
+            along = [name for name in along if not any(name in self.cells[each].dims for each in angles)]
+        elif not along:
+            return None
+        columns = [pd.Series(self.coordinate(name, names), dtype=float) for name in along]
+        columns = [each.rank(method="dense") for each in columns] if self.cells.ndim > 1 else columns
+        if len(angles) == 2:  # in about the steps between cells, as are the others
+            latitude, longitude = (np.radians(self.coordinate(name, names).astype(float)) for name in angles)
+            sphere = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)
+            columns += [pd.Series(axis * np.sqrt(len(names) / (4 * np.pi))) for axis in sphere]
+        return np.column_stack([each.fillna(each.mean()).fillna(0) for each in columns])
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.names, object)
+
     def places(self, names: Any) -> NDArray:
-        return pd.Index(self.names, object).get_indexer(pd.Index(list(map(str, names)), object))
+        return self._index.get_indexer(pd.Index(list(map(str, names)), object))
 
     def coordinate(self, name: str, names: Any) -> NDArray:
         """Missing for a series that came later."""
@@ -257,6 +279,9 @@ def _grid(array: xr.DataArray, time_dim: Any) -> xr.DataArray:
 def _cells(array: xr.DataArray, time_dim: Any, prefix: tuple, kept: set[str]) -> tuple[Any, list[Any], xr.DataArray]:
     """The values and names of those with a value and those `kept`, and each one's place among them on the grid."""
     array = array.transpose(time_dim, ...)
+    check_shape(len(array), 1)
+    if not (kept or is_within_limits(len(array), array[:1].size)):  # before more than a date is read
+        check_shape(len(array), int(array[:1].count()), is_least=True)
     indexes = [array.indexes.get(dim, pd.RangeIndex(array.sizes[dim])) for dim in array.dims]
     places = (
         pd.MultiIndex.from_product([pd.RangeIndex(len(index)) for index in indexes[1:]]) if array.ndim > 1 else [()]
@@ -269,7 +294,7 @@ def _cells(array: xr.DataArray, time_dim: Any, prefix: tuple, kept: set[str]) ->
     ]
     names = [part[0] if len(part) == 1 else cell_name(part) if part else 0 for part in flat]
     is_kept = array.notnull().any(time_dim).values.ravel() | np.array([str(name) in kept for name in names], bool)
-    check_shape(array.shape[0], int(is_kept.sum()))
+    check_shape(array.shape[0], len(kept) or int(is_kept.sum()))
     values = array.data.reshape(array.shape[0], -1) if array.size else np.zeros((len(array), len(names)))
     grid, place = _grid(array, time_dim), np.append(np.where(is_kept, is_kept.cumsum() - 1, -1), -1)
     columns = [name for name, is_present in zip(names, is_kept, strict=True) if is_present]

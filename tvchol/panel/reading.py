@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from tvchol.base.labels import series_positions, span_text, time_positions
-from tvchol.base.limits import MOST_SERIES, check_cells
+from tvchol.base.limits import MOST_SERIES, check_cells, check_shape
 from tvchol.base.types import Name, Names
 from tvchol.errors import InputError, listing, one_of, printable, warn, whole_number
 from tvchol.files.cells import as_text
@@ -126,7 +126,7 @@ def read_table(
     warn_of_codes(frame)
     reading.attach(frame)
     if (array := options.found.array) is not None:
-        geometry = stacked(array.drop_attrs(deep=False) if prices else array, array.dims[0])[1]
+        geometry = stacked(array.drop_attrs(deep=False) if prices else array, array.dims[0], frame.columns)[1]
         frame.attrs[ATTRIBUTE] = geometry.as_json()
     if not quiet:
         print(printable(what_was_read(name, frame, options.notes)), file=sys.stderr)
@@ -211,12 +211,12 @@ def _cells(source: Any, options: Options) -> Any:
 def _panel_in(file: Path, options: Options, one_series: bool = False) -> pd.DataFrame:
     with _about(file.name, file):
         try:
-            frame = as_panel(_cells(file_frame(file, options, one_series), options))
+            frame = as_panel(_cells(file_frame(file, options, one_series), options), options.check_shape)
         except InputError as fault:
             if options.span is None:
                 raise
             options.notes[:], options.found.field = [f"passed over a fault outside the dates ({fault})"], None
-            frame = as_panel(file_frame(file, replace(options, narrowed=True), one_series))
+            frame = as_panel(file_frame(file, replace(options, narrowed=True), one_series), options.check_shape)
             if frame.index.equals(pd.RangeIndex(len(frame))):
                 raise
     signed = [name for name in frame.columns if is_crsp_price(options.found.field or name)]
@@ -247,9 +247,7 @@ def _from_files(files: list[Path], options: Options) -> pd.DataFrame:
     if wanted and wanted <= set(map(stem, files)):  # so that a fault in another file does not matter
         files = [file for file in files if stem(file) in wanted]
     if len(files) > MOST_SERIES:
-        raise InputError(
-            f"There are {len(files):,} files, and the limit is {MOST_SERIES:,} series. Choose with --columns."
-        )
+        raise InputError(f"There are {len(files):,} files, and the limit is {MOST_SERIES:,}. Choose with --columns.")
     frames, cells, each = [], 0, [replace(options, columns=None, notes=[], found=Findings()) for _ in files]
     for file, file_options in zip(files, each, strict=True):
         frame = _panel_in(file, file_options, one_series=True)
@@ -263,7 +261,7 @@ def _from_files(files: list[Path], options: Options) -> pd.DataFrame:
         ]
     notes = Counter(note for file_options in each for note in file_options.notes)
     options.notes.extend(f"{note} in {count} of them" for note, count in notes.most_common(5))
-    return as_panel(joined(frames, [file.name for file in files]))
+    return as_panel(joined(frames, [file.name for file in files]), options.check_shape)
 
 
 def _selected(frame: pd.DataFrame, options: Options, span: slice, changed: bool, common_dates: bool) -> pd.DataFrame:
@@ -278,6 +276,7 @@ def _selected(frame: pd.DataFrame, options: Options, span: slice, changed: bool,
     if empty.any() and options.columns is None:
         options.notes.append(f"skipped {empty.sum()} empty columns ({listing(frame.columns[empty], 4)})")
         frame = frame.loc[:, ~empty]
+    check_shape(len(frame) - changed, frame.shape[1])
     return frame
 
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.base.labels import pieces
+from tvchol.base.labels import even_grid, pieces
 from tvchol.base.spread import Run, if_several
-from tvchol.pilot.covariance import best_regressors, significant_share
+from tvchol.pilot.covariance import best_regressors, significant_share, static_slopes
 
-MOST_LINKS = 6
+MOST_LINKS, MOST_NEIGHBOURS, NEAR = 6, 20, 32  # that a row picks, that it takes in a smooth field, and that it looks at
+_TRIED, _TRAINED, _DATES_A_NEIGHBOUR, _DOF = 64, 0.75, 6, 6.0  # rows, and the share of their dates that is fitted
+_NEARLY_AS_GOOD = 0.01  # in a row's log score
 SCREENED, _BLOCK = 12, 256  # candidates for a row, and rows whose products are held at a time
 
 
@@ -69,3 +71,36 @@ def choose_links(values: NDArray, shared: NDArray, presence: NDArray, order: NDA
     search = _Search(values.T[order].astype(np.float32), shared[order], part, most)
     found = [row for block in if_several(run, _links_of, search, pieces(len(order), _BLOCK)) for row in block]
     return Links([order[found[place][0]] for place in order.argsort()], sum(gain for _, gain in found))
+
+
+def picked(moments: NDArray, most: int, candidates: int, dates: int) -> NDArray:
+    """Those that clearly help the last series of `moments`, which were screened from so many `candidates`."""
+    last = len(moments) - 1
+    return best_regressors(moments, last, np.arange(last), most, (), significant_share(candidates, dates))
+
+
+def _scores_ahead(values: NDArray, most: int, candidates: int) -> NDArray:
+    """(1 + most,) of the last series on its last dates, from the others that are `picked`, and from the first few."""
+    values = np.nan_to_num(values[~np.isnan(values[:, -1])])
+    past, later = np.split(values, [dates := int(_TRAINED * len(values))])
+    moments, scores = past.T @ past + 1e-9 * dates * np.eye(values.shape[1]), []
+    for taken in (picked(moments, min(most, MOST_LINKS), candidates, dates), *map(np.arange, range(1, most + 1))):
+        slopes = static_slopes(moments, len(moments) - 1, taken)
+        variance = np.sum((past[:, -1] - past[:, taken] @ slopes) ** 2) / (dates - 2 * len(taken)) + 1e-300
+        squares = (later[:, -1] - later[:, taken] @ slopes) ** 2 / variance
+        scores.append(-np.log(variance) / 2 - (_DOF + 1) / 2 * np.log1p(squares / (_DOF - 2)).mean())
+    return np.array(scores)
+
+
+def neighbour_count(values: NDArray, rows: NDArray, near: NDArray, most: int, candidates: int) -> int:
+    """How many of its nearest a row should take, by how well a few rows then predict. 0 if picking does better.
+
+    In a smooth field all near series help, and picking among such near-copies only fits noise.
+    """
+    most = min(most, near.shape[1], len(values) // _DATES_A_NEIGHBOUR)
+    usable = np.flatnonzero((near >= 0).all(axis=1) & (np.mean(np.isnan(values[:, rows]), axis=0) < 0.25))
+    if not (most and len(usable)):
+        return 0
+    tried = usable[even_grid(len(usable), _TRIED)]
+    scores = np.mean([_scores_ahead(values[:, [*near[at], rows[at]]], most, candidates) for at in tried], axis=0)
+    return int(np.argmax(scores > scores.max() - _NEARLY_AS_GOOD))

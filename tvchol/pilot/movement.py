@@ -9,7 +9,7 @@ from tvchol.pilot.sizes import tamed
 
 _STRONGEST = 2  # slots that get a path whatever the test says
 _SIGNIFICANT = 3.0
-_TIGHT_CAUTION = 1.4
+_TIGHT_CAUTION, _LACKING_CAUTION = 1.4, 1.5
 _DECAY = 0.98
 _SHORTEST_SPELL, _SPELL_GROWTH, _SIGNIFICANT_SPELL = 30, 1.3, 3.8  # the last is for the largest of many spells
 
@@ -48,6 +48,15 @@ def shows_movement(residual: NDArray, regressors: NDArray, given: NDArray, cauti
     scores = tamed(net) * tamed(residual)[:, None]
     scores -= scores.mean(axis=0)
     return persists(scores, caution * _SIGNIFICANT) | _has_spell(scores, caution)
+
+
+def clearest_moves(residual: NDArray, candidates: NDArray, most: int) -> NDArray:
+    """Of candidates that a row lacks, those whose tie to it moves, and so may be nil on average. All are tamed."""
+    scores = candidates * residual[:, None]
+    scores -= scores.mean(axis=0)
+    return np.flatnonzero(persists(scores, _LACKING_CAUTION * _SIGNIFICANT) | _has_spell(scores, _LACKING_CAUTION))[
+        :most
+    ]
 
 
 def with_paths(

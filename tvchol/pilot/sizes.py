@@ -37,11 +37,15 @@ def tamed(values: NDArray) -> NDArray:
     return (MEAN_SIZE * values / size_around(values)).clip(-_CLIP, _CLIP)
 
 
-def calmed(values: NDArray) -> NDArray:
-    """Over the size that all the series have at the time, and clipped, so that a crisis does not decide a pilot."""
+def common_size(values: NDArray) -> NDArray:
+    """(T,) that all the series have at the time."""
     unit = np.abs(values) / np.sqrt(np.nanmean(values**2, axis=0))
     with np.errstate(invalid="ignore"):
-        size = np.nansum(unit, axis=1) / np.sum(~np.isnan(unit), axis=1)
-    values = values / size_around(size, _COMMON_DATES)[:, None]
+        return size_around(np.nansum(unit, axis=1) / np.sum(~np.isnan(unit), axis=1), _COMMON_DATES)
+
+
+def calmed(values: NDArray) -> NDArray:
+    """Over their common size, and clipped, so that a crisis does not decide a pilot."""
+    values = values / common_size(values)[:, None]
     limit = _COMMON_CLIP * np.sqrt(np.nanmean(values**2, axis=0))
     return values.clip(-limit, limit)

@@ -80,12 +80,16 @@ def moving_mean(given: tuple[Sequence[Term], int], values: NDArray) -> dict[Term
     return {} if is_exact else dict(zip(terms, sizes, strict=True))
 
 
-def mean_terms(values: NDArray, run: Run) -> NDArray:
-    """(n, 4): a series, a term and its size. What the leading components show is offered to every series."""
+def shared_terms(values: NDArray) -> list[Term]:
+    """Those that the leading components show."""
     series, unit = values.shape[1], np.nan_to_num((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))
     leading = components(unit, min(_COMPONENTS, series - 1)).T if series > 1 and len(values) >= _LEAST_DATES else ()
-    shared = sorted({term for component in leading for term in moving_mean(((), _COMPONENTS), component)})
-    found = in_groups(run, moving_mean, (shared, series), list(values.T))
+    return sorted({term for component in leading for term in moving_mean(((), _COMPONENTS), component)})
+
+
+def mean_terms(values: NDArray, run: Run) -> NDArray:
+    """(n, 4): a series, a term and its size. The shared terms are offered to every series."""
+    found = in_groups(run, moving_mean, (shared_terms(values), values.shape[1]), list(values.T))
     return np.array([(row, *term, size) for row, sizes in enumerate(found) for term, size in sizes.items()]).reshape(
         -1, 4
     )

@@ -13,6 +13,7 @@ from tvchol.plots.style import DIVERGING, WARM, plain
 from tvchol.plots.subject import Subject
 from tvchol.results.periods import dates_of_period
 from tvchol.results.quantities import are_derived
+from tvchol.results.residuals import checked_rows
 
 LINES = 4
 MOST_UNCLUSTERED = 12  # series in a heat map
@@ -21,7 +22,7 @@ Pair = tuple[Any, Any]
 
 
 def names(fit: Subject, series: Any) -> list[Any]:
-    columns = fit.data.columns
+    columns = fit._names
     return list(columns[fit._geometry.positions(columns, series)])
 
 
@@ -36,19 +37,19 @@ def members(pairs: list[Pair]) -> list[Any]:
 
 def dates(fit: Subject, most: int, time: Any = None) -> pd.Index:
     """Evenly spread dates among those with draws."""
-    kept = fit.posterior.indexes["time"]
+    kept = fit._stored.kept_times
     kept = kept[np.atleast_1d(time_positions(kept, time, "dates with stored draws"))]
     return kept[even_grid(len(kept), most)]
 
 
 def path_dates(fit: Subject, time: Any) -> Any:
     """What `time` selects, in a form that keeps the time dimension."""
-    return time if time is None or isinstance(time, slice) else dates(fit, len(fit.data), time)
+    return time if time is None or isinstance(time, slice) else dates(fit, len(fit._stored.times), time)
 
 
 def one_date(fit: Subject, time: Any) -> Any:
     """The last date with draws, or the last that `time` selects."""
-    chosen = dates(fit, len(fit.data), time)
+    chosen = dates(fit, len(fit._stored.times), time)
     if time is not None and len(chosen) > 1:
         warn(f"This figure shows one date. Of the {len(chosen)} given it takes the last, {label_text(chosen[-1])}.")
     return chosen[-1]
@@ -76,7 +77,7 @@ def benchmark(fit: Subject, on: Any) -> tuple[pd.Index, str]:
 
 
 def _need_two(fit: Subject) -> None:
-    if fit.data.shape[1] < 2:
+    if len(fit._names) < 2:
         raise InputError("This plot needs at least two series.")
 
 
@@ -88,7 +89,7 @@ def pairs(fit: Subject, given: Any) -> list[Pair]:
             raise InputError(f"pairs must be a list of pairs of names, not {given!r}.")
         return [(names(fit, first)[0], names(fit, second)[0]) for first, second in given]
     _need_two(fit)
-    columns = fit.data.columns[even_grid(fit.data.shape[1], _MOST_SEARCHED)]
+    columns = fit._names[even_grid(len(fit._names), _MOST_SEARCHED)]
     mean = fit.summary("correlation", (), dates(fit, 12), columns)["mean"].values
     upper, chosen = np.triu_indices(len(columns), 1), list[Pair]()
     for at in np.argsort(-mean.std(axis=0)[upper], kind="stable"):
@@ -102,13 +103,14 @@ def pairs(fit: Subject, given: Any) -> list[Pair]:
 
 def spread_by_volatility(fit: Subject) -> list[Any]:
     """From the calmest series to the wildest."""
-    ranked = fit.data.std().sort_values(ascending=False).index
+    rows = checked_rows(fit._stored)
+    ranked = pd.DataFrame(fit._stored.panel_of(rows), columns=fit._names[rows]).std().sort_values(ascending=False).index
     return list(ranked[even_grid(len(ranked), LINES)])
 
 
 def _existing(fit: Subject, row: Any) -> NDArray:
     """(N, N): where there is a coefficient, in one row or in all."""
-    columns, slots = fit.data.columns, fit._stored.design.slots.regressor
+    columns, slots = fit._names, fit._stored.design.slots.regressor
     chain, rows, slot = np.nonzero(slots >= 0)
     exists = np.zeros((len(columns), len(columns)), bool)
     exists[rows, slots[chain, rows, slot]] = True
@@ -127,7 +129,7 @@ def count(fit: Subject, row: Any) -> int:
 def coefficients(fit: Subject, most: int, row: Any = None, threshold: float = 0.1) -> list[Pair]:
     """(row, regressor) pairs, in the panel's order: the most relevant, with a bonus for those that come and go."""
     _need_two(fit)
-    columns, relevance = fit.data.columns, fit.relevance(threshold, dates(fit, 12)).values
+    columns, relevance = fit._names, fit.relevance(threshold, dates(fit, 12)).values
     score, exists = relevance.mean(axis=0) + 2 * relevance.std(axis=0), _existing(fit, row)
     if not exists.any():
         raise InputError(f"{'The model' if row is None else row} has no regressors.")

@@ -30,6 +30,7 @@ from tvchol.plots.style import (
     zero_line,
 )
 from tvchol.plots.subject import Figures
+from tvchol.results.residuals import checked_rows
 
 _MOST_RESPONSES, _MOST_REGRESSORS, _LAGS = 6, 24, 12
 _MOST_DATES, _PERIOD_DATES = 6, 24
@@ -113,14 +114,14 @@ class DynamicsPlots(Figures):
             choices.names(self._fit, [shock]),
             choices.dates(self._fit, _MOST_DATES, "latest" if time is None else time),
         )
-        names = list(self._fit.data.columns[:_MOST_RESPONSES]) if series is None else choices.names(self._fit, series)
+        names = list(self._fit._names[:_MOST_RESPONSES]) if series is None else choices.names(self._fit, series)
         needed, options = list(dict.fromkeys([*names, shock])), {"kind": kind, "size": size, "cumulative": cumulative}
         summary = self._fit.summary("impulse_response", BAND, dates, needed, horizon=horizon, **options).compute()
         steps, labels = summary.indexes["horizon"], [plain(label_text(date)) for date in dates]
         paths = {plain(name): band_of(summary.isel(time=0), row=name, shock=shock) for name in names}
         when = labels[0] if len(dates) == 1 else f"{len(dates)} dates"
         title = f"{'Cumulative response' if cumulative else 'Response'} to {plain(shock)} on {when}"
-        title += _damped_text(summary["explosive"]) + part_text(len(names), self._fit.data.shape[1], "series") * (
+        title += _damped_text(summary["explosive"]) + part_text(len(names), len(self._fit._names), "series") * (
             series is None
         )
         grid = draw_bands(steps, paths, title, Look(ax, panels=True, zero=True), axis_label(summary["mean"]))
@@ -206,7 +207,7 @@ class DynamicsPlots(Figures):
         """
         one_of("what", what, _MEASURES)
         # Every draw's VAR is built afresh for each date, so large panels get fewer dates.
-        dates = choices.dates(self._fit, int(np.clip(2e5 / self._fit.data.shape[1] ** 2, 24, 400)), time)
+        dates = choices.dates(self._fit, int(np.clip(2e5 / len(self._fit._names) ** 2, 24, 400)), time)
         found = self._fit.connectedness(horizon, dates, BAND)[
             [what, f"{what}_quantiles", "explosive", "floor"]
         ].compute()
@@ -226,7 +227,7 @@ class DynamicsPlots(Figures):
             return drawn
         largest = abs(summary["mean"]).mean("time").to_series().nlargest(choices.LINES).index
         names = list(largest) if series is None else choices.names(self._fit, series)
-        title += part_text(len(names), self._fit.data.shape[1], "series") * (series is None)
+        title += part_text(len(names), len(self._fit._names), "series") * (series is None)
         paths = {plain(name): band_of(summary, row=name) for name in names}
         return draw_bands(dates, paths, title, Look(ax, panels, sharey=True, zero=True), axis_label(summary["mean"]))
 
@@ -243,6 +244,7 @@ class DynamicsPlots(Figures):
         Examples:
             >>> ax = fit.plot.residuals()
         """
+        series = self._fit._names[checked_rows(self._fit._stored)] if series is None else series
         values, grid = self._fit.residuals(series=series).values, panel_grid(ax, 2, sharey=True)
         lags = np.arange(1, min(_LAGS, len(values) // 3) + 1)
         titles = "Autocorrelation of the residuals: is the mean right?", "Of their sizes: is the volatility right?"

@@ -38,7 +38,7 @@ class FactorPlots(Figures):
             >>> ax = factored.plot.factor_volatility()
         """
         dates = choices.dates(self._fit, _MOST_DATES, time)
-        draws = self._fit.factor_form(dates, self._fit.data.columns[:1])["factor_covariance"]
+        draws = self._fit.factor_form(dates, self._fit._names[:1])["factor_covariance"]
         numbers = draws["factor"].values[:MOST_FACTORS]
         shown = draws.sel(factor=numbers, other_factor=numbers).compute()
         paths = {f"factor {number}": _band(shown.sel(factor=number, other_factor=number) ** 0.5) for number in numbers}
@@ -71,7 +71,7 @@ class FactorPlots(Figures):
             >>> factored = tvchol.fit(returns.loc[:"2007"], model=model, seed=1, progress=False)
             >>> ax = factored.plot.loadings(1)
         """
-        dates, every = choices.dates(self._fit, _MOST_DATES, time), self._fit.data.columns
+        dates, every = choices.dates(self._fit, _MOST_DATES, time), self._fit._names
         last = self._fit.factor_form(dates[-1])["loadings"]
         one_of("factor", factor, last["factor"].values.tolist())
         if series is None:

@@ -62,7 +62,7 @@ def _drawn(fit: Subject, summary: xr.Dataset, paths: dict[str, NDArray], title: 
 def _draw_windows(fit: Subject, pairs: list[choices.Pair], drawn: Any, window: int, of: str | None) -> None:
     """Each pair's sample correlation in a centred window."""
     selection, grid = fit._selected(None, choices.members(pairs), of), np.ravel(drawn)
-    data = pd.DataFrame(without_jumps(selection)[:, selection.chosen], columns=selection.labels["row"])
+    data = pd.DataFrame(without_jumps(selection), columns=selection.labels["row"])
     for at, (row, col) in enumerate(pairs):
         ax, rolling = grid[at % len(grid)], data[row].rolling(window, (window + 1) // 2, center=True).corr(data[col])
         limits, colour = ax.get_xlim(), COLOURS[at % len(COLOURS)] if len(grid) < len(pairs) else "dimgrey"
@@ -81,7 +81,7 @@ def _entries(
 
 
 def _pairs(fit: Subject, what: str, given: Any, time: Any, look: Look, of: str | None) -> Any:
-    pairs, total = choices.pairs(fit, given), math.comb(fit.data.shape[1], 2)
+    pairs, total = choices.pairs(fit, given), math.comb(len(fit._names), 2)
     window = None if look.window is None else whole_number("window", look.window, 3)
     drawn = _entries(fit, what, pairs, part_text(len(pairs), total, "pairs") * (given is None), time, look, of=of)
     if window:
@@ -93,7 +93,7 @@ def _by_series(fit: Subject, what: str, title: str | None, series: Any, time: An
     names = choices.spread_by_volatility(fit) if series is None else choices.names(fit, series)
     summary, part = (
         _summary(fit, what, time, names, look, **options),
-        part_text(len(names), fit.data.shape[1], "series"),
+        part_text(len(names), len(fit._names), "series"),
     )
     paths = {plain(name): band_of(summary, row=name) for name in names}
     return _drawn(fit, summary, paths, (title or meaning(summary["mean"])) + part * (series is None), look)
@@ -324,10 +324,10 @@ class PathPlots(Figures):
         Examples:
             >>> ax = fit.plot.eigenvalue_share()
         """
-        size = self._fit.data.shape[1] if series is None else len(choices.names(self._fit, series))
+        size = len(self._fit._names) if series is None else len(choices.names(self._fit, series))
         dates = choices.dates(self._fit, choices.affordable_dates(size), time)
         found = modes(self._fit._selected(dates, series, of), 1, "correlation", BAND, by_size=True)
-        found = dressed(found, self._fit._geometry, self._fit.data.columns)
+        found = dressed(found, self._fit._geometry, self._fit._names)
         found = found[["share", "share_quantiles"]].isel(mode=0).compute()
         band = np.vstack([found["share"], found["share_quantiles"]])
         return draw_bands(
@@ -384,7 +384,7 @@ class PathPlots(Figures):
             >>> ax = fit.plot.traces("USD")
         """
         names = (
-            [self._fit.diagnostics()["rhat"].iloc[: self._fit.data.shape[1]].fillna(0).idxmax()]
+            [self._fit.diagnostics()["rhat"].iloc[: len(self._fit._names)].fillna(0).idxmax()]
             if series is None
             else choices.names(self._fit, series)[:2]
         )

@@ -62,7 +62,7 @@ class PatternPlots(Figures):
         Examples:
             >>> ax = fit.plot.modes(2)
         """
-        fit, series, date = self._fit, self._fit.data.shape[1], choices.one_date(self._fit, time)
+        fit, series, date = self._fit, len(self._fit._names), choices.one_date(self._fit, time)
         found = fit.modes(count := min(count, series), date, quantiles=BAND, of=of).compute()
         shares = fit.modes(count, choices.dates(fit, choices.affordable_dates(series)), quantiles=BAND, of=of)
         shares = shares[["share", "share_quantiles"]].compute()

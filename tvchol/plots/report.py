@@ -67,7 +67,7 @@ def _pictures_of_changes(fit: Subject, table: pd.DataFrame) -> list[tuple[str, s
     """The timeline, and the largest change of correlation in full. A grid without one compares its halves."""
     found = [("Timeline", picture(partial(draw_timeline, fit, table), 9, timeline_height(table)))] if len(table) else []
     times, lines, is_map = fit._stored.times, table[table["kind"] == "correlation"], bool(map_axes(fit._geometry))
-    if not (is_map or (len(lines) and 2 < fit.data.shape[1] <= _MOST_SERIES)):
+    if not (is_map or (len(lines) and 2 < len(fit._names) <= _MOST_SERIES)):
         return found
     dates = times.get_indexer(lines["date"]) if len(lines) else np.array([len(times) // 2])
     start, stop = dates[dates < dates[0]].max(initial=0), dates[dates > dates[0]].min(initial=len(times))
@@ -77,7 +77,8 @@ def _pictures_of_changes(fit: Subject, table: pd.DataFrame) -> list[tuple[str, s
 
 
 def _explorer(fit: Subject, changes: pd.DataFrame) -> dict[str, Any]:
-    names = fit.data.columns[:_MOST_SERIES]
+    most = _MOST_SERIES // 3 if fit._stored.is_wide else _MOST_SERIES  # each of whose series has many ancestors
+    names = fit._names[np.sort(fit._stored.design.order(0)[:most])]
     dates = choices.dates(fit, min(_PAIR_VALUES // max(len(names) * (len(names) - 1) // 2, 1), _MOST_DATES))
     matrices = _bands(fit, "correlation", dates, names)
     order, (rows, cols) = choices.clustered(matrices[0].mean(axis=0)), np.tril_indices(len(names), -1)
@@ -95,26 +96,28 @@ def _explorer(fit: Subject, changes: pd.DataFrame) -> dict[str, Any]:
 
 
 def _row_table(fit: Subject) -> pd.DataFrame:
-    residuals = fit.residuals().values
+    table = fit.diagnostics().iloc[: len(fit._names)]
+    table = table.nlargest(_MOST_SERIES, "rhat") if fit._stored.is_wide else table
+    residuals = fit.residuals(series=table.index).values
     checks = {
         "sd": np.nanstd(residuals, axis=0),
         "lagged": autocorrelations(residuals, 1)[0],
         "lagged_size": autocorrelations(np.abs(residuals), 1)[0],
     }
-    return fit.diagnostics().iloc[: fit.data.shape[1]].assign(**checks)
+    return table.assign(**checks)
 
 
 def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
-    plot, series = Plots(fit), fit.data.shape[1]
+    plot, series = Plots(fit), len(fit._names)
     panels = min(series, choices.LINES)
     figures = []
     stored = fit._stored
     # Only the user has the future of known values, and the forecasts of persistent series would take a second fit.
-    if not (stored.exog.size or stored.header.timetable.columns or stored.header.forecast_lags):
+    if not (stored.exog.size or stored.header.timetable.columns or stored.header.forecast_lags or stored.is_wide):
         caption = f"The next {_HORIZON} periods of {panels} series: the mean, and 50%, 90% and 99% bands."
         figures.append(("Forecast", caption, picture(partial(plot.forecast, _HORIZON), 8, 1 + 1.4 * panels, panels)))
-    if stored.model.lag_count:
-        count, first = min(series, 6), fit.data.columns[0]
+    if stored.model.lag_count and not stored.is_wide:
+        count, first = min(series, 6), fit._names[0]
         caption = f"How a shock to {first} spreads, at the last date. It assumes no order of the series."
         figures.append(
             ("Responses", caption, picture(partial(plot.impulse_response, first), 8, 1 + 1.3 * count, count))
@@ -125,7 +128,7 @@ def _figures(fit: Subject, has_regressors: bool) -> list[tuple[str, str, str]]:
     if series > 1 and map_axes(fit._geometry):
         caption = "The patterns in which the field moves, and their shares of its movement."
         figures.append(("Modes", caption, picture(partial(plot.modes, 2), 8, 9, 3, shares_x=False)))
-    elif series > 1:
+    elif series > 1 and not stored.is_wide:
         figures += [
             (
                 "Moving as one",
@@ -175,7 +178,7 @@ def report_page(fit: Subject, facts: dict[str, str]) -> str:
         has_mean=fit._stored.design.lags.width > 0,
         converged=(fit.diagnostics()["rhat"] <= RHAT_LIMIT).all(),
         limit=RHAT_LIMIT,
-        series=len(rows),
+        series=len(fit._names),
         rows=list(rows.sort_values("rhat", ascending=False).head(_TABLE_ROWS).itertuples()),
         figures=_figures(fit, bool(rows["regressors"].any())),
         explorer=_explorer(fit, changes),

@@ -8,12 +8,17 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
+from tvchol.base.limits import MOST_WHOLE, is_small
+from tvchol.design.design import Design
+from tvchol.design.form import FORM_DIMS
 from tvchol.engine.dispatch import one_blas_thread
+from tvchol.errors import InputError
 from tvchol.pilot.covariance import row_dots
 from tvchol.predict.filter.panel import Stepped, check_room, forecast_of
 from tvchol.predict.holding import averaged
 from tvchol.predict.lagged import Outlook, with_mean
-from tvchol.predict.paths import simulate_paths
+from tvchol.predict.one_step import lazy_matrices
+from tvchol.predict.paths import drawn_fields, simulate_paths
 from tvchol.predict.predictive import Predictive, mixture, pooled_times
 
 
@@ -89,13 +94,31 @@ def total_moments(stepped: Stepped, exog: NDArray, weights: NDArray) -> tuple[ND
     return mean, covariance @ weights
 
 
+def keeps_form(design: Design, horizon: int) -> bool:
+    """Whether a forecast has too many series for whole matrices. Refuses one that cannot do without them."""
+    series, is_possible = len(design.scale), horizon == 1 or not design.lags.width
+    if not (is_possible or is_small(1, series)):
+        raise InputError(
+            f"With lags, each later step of {series:,} series would take whole matrices. Forecast one date ahead, "
+            "or fit them with lags=0."
+        )
+    return is_possible and series > MOST_WHOLE and design.factors.width > 0
+
+
 def forecast_dataset(
     stepped: Stepped, exog: NDArray, paths: int, names: pd.Index, after: str, is_held: bool = False
 ) -> xr.Dataset:
-    parts = outlooks(stepped, exog)
-    mean, covariance = mixture((part.mean, part.covariance) for part in parts)
-    running = mixture((part.mean.cumsum(axis=0), part.running_covariance) for part in parts)[1]
-    if is_held := is_held and bool(stepped[0].state.held):
+    design, is_held = stepped[0].state.design, is_held and bool(stepped[0].state.held)
+    if keeps_form(design, len(exog)):
+        steps = coming(stepped, exog)
+        mean, covariance = np.mean([each.mean for each in steps], axis=0), lazy_matrices(steps)
+        covariance = lazy_matrices(to_optimise_on(stepped, exog)).repeat(len(exog), axis=0) if is_held else covariance
+        running = covariance.cumsum(axis=0)
+    else:
+        parts, steps = outlooks(stepped, exog), []
+        mean, covariance = mixture((part.mean, part.covariance) for part in parts)
+        running = mixture((part.mean.cumsum(axis=0), part.running_covariance) for part in parts)[1]
+    if is_held and not steps:
         covariance = np.repeat(block_of(to_optimise_on(stepped, exog))[None], len(exog), axis=0)
         running = running if len(exog) > 1 and stepped[0].state.model.lag_count else covariance.cumsum(axis=0)
     forecast = xr.Dataset(
@@ -109,6 +132,11 @@ def forecast_dataset(
         {"after": after, "seed": stepped[0].state.seed}
         | ({"holding": int(stepped[0].state.holding)} if is_held else {}),
     )
+    if steps:
+        forms = zip(FORM_DIMS.items(), steps[0].form[1:], strict=True)
+        forecast = forecast.assign({name: (("horizon", *dims), values) for (name, dims), values in forms})
+        forecast = forecast.assign_coords(linked_to=(("row", "slot"), design.slots.regressor[0]))
     if paths:
-        forecast["paths"] = ("path", "horizon", "row"), simulate_paths(stepped, exog, paths)
+        found = drawn_fields(steps, paths, stepped[0].state.seed) if steps else simulate_paths(stepped, exog, paths)
+        forecast["paths"] = ("path", "horizon", "row"), found
     return forecast

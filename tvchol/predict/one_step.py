@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from tvchol.base.labels import pieces, time_coordinate
-from tvchol.base.limits import BLOCK_BYTES
+from tvchol.base.limits import BLOCK_BYTES, MOST_WHOLE
 from tvchol.design.form import MOST_SOLVED, solved_over
 from tvchol.design.jumps import probable_splits, warn_of_jumps
 from tvchol.engine.dispatch import one_blas_thread
@@ -62,10 +63,32 @@ def _matrices(parts: list[Predictive]) -> NDArray:
         return mixture((part.mean, part.form.block()) for part in parts)[1]
 
 
-def _lazy_matrices(parts: list[Predictive]) -> Any:
+def _columns(parts: list[Predictive], date: NDArray, columns: NDArray) -> NDArray:
+    units = 1.0 * (np.arange(parts[0].mean.shape[1])[:, None] == columns)
+    with one_blas_thread():
+        return pooled_times([part.part(date) for part in parts], units)
+
+
+def lazy_matrices(parts: list[Predictive]) -> Any:
+    """(T, N, N). Those of very many series come a few columns at a time."""
     (dates, series), name, graph = parts[0].mean.shape, f"covariance-{uuid.uuid4().hex}", {}
     if not dates:
         return np.zeros((0, series, series))
+    if series > MOST_WHOLE:
+        columns, shared = (
+            da.arange(series, chunks=int(BLOCK_BYTES // (32 * series))),
+            dask.delayed(parts, name, traverse=False),
+        )
+        given = shared, None, da.arange(dates, chunks=1), "t", columns, "j"
+        return da.blockwise(
+            _columns,
+            "tij",
+            *given,
+            new_axes={"i": series},
+            meta=np.empty((0, 0, 0)),
+            name=f"block-{name}",
+            align_arrays=False,
+        )
     blocks = pieces(dates, BLOCK_BYTES // (8 * series**2))
     for at, block in enumerate(blocks):
         graph[name, at, 0, 0] = (partial(_matrices, [part.part(block) for part in parts]),)
@@ -79,7 +102,7 @@ def one_step(stepped: Stepped) -> OneStep:
     parts, averages = stepped[0].predicted, list(stepped[0].averages)
     mean = np.mean([part.mean for part in parts], axis=0)
     if design.factors.width:
-        return OneStep(parts, mean, _lazy_matrices(averages or parts), averages)
+        return OneStep(parts, mean, lazy_matrices(averages or parts), averages)
     check_room(design, len(new.gap_variance))
     if averages:
         return OneStep(parts, mean, _matrices(averages), averages)

@@ -1,17 +1,21 @@
 """Simulated futures. The rows move together, because each date's drivers and lags depend on all of them."""
 
+import uuid
 from collections.abc import Iterator
 from itertools import repeat
 from typing import Any, NamedTuple
 
+import dask
+import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.limits import BLOCK_BYTES
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.predict.filter.cloud import ErrorParameters, Latents, TermParameters
 from tvchol.predict.filter.panel import Stepped, forecast_of
 from tvchol.predict.filter.start import RowState, by_particle
-from tvchol.predict.predictive import Learnt, own_inverse_dof
+from tvchol.predict.predictive import Learnt, Predictive, own_inverse_dof
 from tvchol.terms.drivers import Indices, moves, next_indices, row_drivers
 from tvchol.terms.factors import Factors
 from tvchol.terms.kind import Task
@@ -200,3 +204,24 @@ def simulate_paths(stepped: Stepped, exog: NDArray, count: int, summed: bool = F
                 for step, (values, _, _) in enumerate(steps(stepped, ordering, exog, batch)):
                     part[:, 0 if summed else step] += values[: len(part)]
     return simulated
+
+
+def _fields(parts: list[Predictive], seed: int, numbers: NDArray) -> NDArray:
+    """(path, horizon, N)"""
+    found = []
+    for number in numbers:
+        part, generator = parts[number % len(parts)], np.random.default_rng([7, seed, number])
+        errors, shape = part.errors, part.errors.variance.shape
+        variance = (
+            errors.variance * _t_weights(1 / errors.inverse_dof.clip(1e-4), generator) + errors.parameter_variance
+        )
+        found.append(part.mean + part.effects((np.sqrt(variance) * generator.normal(size=shape))[..., None])[..., 0])
+    return np.array(found)
+
+
+def drawn_fields(parts: list[Predictive], count: int, seed: int) -> da.Array:
+    """Lazy paths of very many series. Each step is drawn from its own forecast, so a large move raises no later one."""
+    numbers = da.arange(count, chunks=max(int(BLOCK_BYTES // parts[0].mean.nbytes), 1))
+    given = dask.delayed(parts, f"forecast-{uuid.uuid4().hex}", traverse=False), None, seed, None, numbers, "p"
+    sizes = dict(zip("hn", parts[0].mean.shape, strict=True))
+    return da.blockwise(_fields, "phn", *given, new_axes=sizes, meta=np.empty((0, 0, 0)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tvchol.base.labels import pieces
+from tvchol.base.labels import merged, pieces
 from tvchol.base.limits import BLOCK_BYTES
 from tvchol.design.design import Design
 from tvchol.design.form import Form, graph_of, least_variance, less_noise
@@ -130,7 +130,7 @@ class OrderingForecast(NamedTuple):
     def _parameter_variance(self, form: Form, mean: NDArray, predictors: NDArray) -> NDArray:
         """(T, N): trace(Cov[beta] E[v v']) for each row's inputs v, of which its coefficients are independent.
 
-        Beside factors a row's few links count as uncorrelated and of mean zero, so that no N by N matrix is needed.
+        Beside factors a row's links have the pilot's correlations and a mean of zero, so no N by N matrix is needed.
         """
         found, links = self._stacked("loading_variance"), dict(form.linked())
         whole = self._whole_variance() if self.later else None
@@ -139,10 +139,14 @@ class OrderingForecast(NamedTuple):
             if predictors.shape[1]:
                 inputs = np.hstack([mean[:, parents] * (whole is None), predictors[:, self.design.predictors(row)]])
                 found[:, row] += row_dots(row_dots(forecast.beta_covariance, inputs[:, None]), inputs)
-            if whole is not None:
-                found[:, row] += row_dots(
-                    forecast.beta_covariance.diagonal(axis1=1, axis2=2)[:, : len(parents)], whole[:, parents]
+            spread = forecast.beta_covariance[:, : len(parents), : len(parents)]
+            if whole is not None and len(parents) and self.design.tuning.ties_links:
+                block = self.design.slots.block(Task(self.ordering, row))[:-1, :-1]
+                found[:, row] += (
+                    row_dots(merged(spread.T, 2).T, block.ravel()) * whole[:, parents].sum(1) / block.trace()
                 )
+            elif whole is not None:
+                found[:, row] += row_dots(spread.diagonal(axis1=1, axis2=2), whole[:, parents])
         slots = form.links.shape[2]
         for dates in pieces(len(found), BLOCK_BYTES // (4 * len(self.rows) * slots**2)) if whole is None else ():
             spread = np.zeros((*found[dates].shape, slots, slots), np.float32)

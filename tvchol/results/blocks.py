@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tvchol.base.labels import merged, pieces
 from tvchol.design.form import Form
 from tvchol.results.accumulate import add_moments, gather
-from tvchol.results.quantities import Quantity
+from tvchol.results.quantities import Quantity, make_quantity
 from tvchol.store.read import Stored
 
 _SORT_BYTES, _BAND_BYTES = 130e6, 200e6  # of draws held for sorting: of a whole matrix, and of a band in float32
@@ -21,6 +21,12 @@ _SORTED_ENTRIES = 128  # at a time, so that they stay in the cache
 class Source:
     stored: Stored
     quantity: Quantity
+
+    def of_some(self, places: NDArray) -> "Source":
+        """For a quantity whose entries are each of one or two of its series, whatever the others are."""
+        stored, name, parameter = self.stored, self.quantity.name, self.quantity.parameter
+        parameter = parameter[np.ix_(places, places)] if parameter.size else parameter
+        return Source(stored, make_quantity(name, stored.design, self.quantity.chosen[places], parameter, stored.order))
 
 
 Drawn = tuple[NDArray, ...]  # the arguments of `Quantity.form`, with (chain, draw, time) in place of the draws
@@ -76,7 +82,7 @@ def moments(source: Source, drawn: Drawn) -> NDArray:
     return out.swapaxes(0, 1).reshape(2, dates, *shape)
 
 
-def _quantiles_of(sample: NDArray, levels: NDArray) -> NDArray:
+def quantiles_of(sample: NDArray, levels: NDArray) -> NDArray:
     """From (draws, entries) to (level, entries)."""
     ranks, out = levels * (len(sample) - 1), np.empty((len(levels), sample.shape[1]))
     below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
@@ -100,7 +106,7 @@ def quantiles(source: Source, drawn: Drawn, levels: NDArray) -> NDArray:
         for values in batches:
             gather(values, distinct, room, filled)
             filled += len(values)
-        out[:, date, distinct] = _quantiles_of(room, levels)
+        out[:, date, distinct] = quantiles_of(room, levels)
     return out[:, :, twin].reshape(len(levels), dates, *quantity.shape)
 
 
@@ -138,7 +144,7 @@ def band_quantiles(source: Source, drawn: Drawn, volatility: NDArray, rows: slic
     for form in _forms(source, drawn, quantity.batch):
         span = slice(filled, filled := filled + len(form.variance))
         room[span] = quantity.band(form, rows, volatility[span]) if quantity.symmetric else quantity.of(form)[:, rows]
-    return _quantiles_of(room.reshape(len(room), -1), levels).reshape(len(levels), *shape)
+    return quantiles_of(room.reshape(len(room), -1), levels).reshape(len(levels), *shape)
 
 
 def joined_bands(source: Source, *bands: NDArray) -> NDArray:

@@ -2,8 +2,11 @@
 
 from html import escape
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from tvchol.base.labels import span_text
 from tvchol.design.design import Design
@@ -14,7 +17,8 @@ from tvchol.panel import activity
 from tvchol.results import findings
 from tvchol.results.diagnostics import convergence_problem, diagnostics_table
 from tvchol.results.lagged import explosive_problem
-from tvchol.results.residuals import fit_findings
+from tvchol.results.residuals import checked_rows, fit_findings
+from tvchol.results.selection import active_of, by_tiles
 from tvchol.store.read import Stored
 from tvchol.terms.drivers import active_drivers
 
@@ -22,6 +26,7 @@ _OF_INNOVATIONS = (
     "Covariances and correlations are those of the innovations, which the lags leave unexplained. "
     'of="series" gives those of the series themselves.'
 )
+_known_facts: WeakKeyDictionary[Stored, dict[str, str]] = WeakKeyDictionary()
 
 
 def regressors_text(stored: Stored) -> str:
@@ -47,12 +52,16 @@ def verdict(stored: Stored) -> str:
 
 
 def _model_checks(stored: Stored) -> str:
-    persistent = autocorrelation_problem(stored.innovations, stored.panel, stored.model)
+    rows = checked_rows(stored)
+    panel = pd.DataFrame(stored.panel_of(rows), columns=stored.names[rows])
+    persistent = autocorrelation_problem(stored.innovations_of(rows), panel, stored.model)
     left_out = stored.design.lags.left_out(stored.model.lag_count)
     found = [
         persistent or "No marked autocorrelation that the model does not allow for.",
         shortfall_problem(stored.design, stored.model),
-        explosive_problem(stored, len(stored.kept_times) - 1) if stored.store.done.all() else None,
+        explosive_problem(stored, len(stored.kept_times) - 1)
+        if stored.store.done.all() and not stored.is_wide
+        else None,
         f"{left_out} coefficients on other series' lags are held at zero." if left_out else None,
     ]
     return " ".join(filter(None, found))
@@ -69,10 +78,10 @@ def _run_text(stored: Stored) -> str:
 
 
 def _universe(stored: Stored) -> dict[str, str]:
-    values, names = stored.panel.to_numpy(), stored.names
-    alive, (count, pairs) = activity.active(values).sum(axis=1), activity.never_overlapping(~np.isnan(values))
+    names, alive = stored.names, active_of(stored, np.arange(len(stored.names))).sum(axis=1)
     if alive.min() == len(names):
         return {}
+    count, pairs = (0, []) if stored.is_wide else activity.never_overlapping(stored.panel.notna().to_numpy())
     text = f"{alive.min()} to {alive.max()} series at a time, {alive[-1]} at the end"
     if count:
         ties = "the factors and " * bool(stored.design.factors.width)
@@ -124,9 +133,21 @@ def choices_text(stored: Stored) -> str:
     return "; ".join(found + ["no lags"] * (asked.lags == "auto" and not lags))
 
 
+def _gap_count(stored: Stored, rows: NDArray) -> int:
+    return int(np.isnan(stored.panel_of(rows)).sum())
+
+
 def facts(stored: Stored) -> dict[str, str]:
-    panel, model, settings = stored.panel, stored.model, stored.settings
-    gaps = int(panel.isna().to_numpy().sum())
+    """Those of a finished fit are found once."""
+    found = _known_facts.get(stored) or _facts(stored)
+    if stored.store.done.all():
+        _known_facts[stored] = found
+    return dict(found)
+
+
+def _facts(stored: Stored) -> dict[str, str]:
+    times, model, settings = stored.times, stored.model, stored.settings
+    gaps = sum(by_tiles(stored, _gap_count, np.arange(len(stored.names))))
     parts = [
         f"{model.prior} prior",
         *(["levels"] if model.level else []),
@@ -144,13 +165,13 @@ def facts(stored: Stored) -> dict[str, str]:
         *([f"covariates {listing(names)}"] if (names := stored.header.timetable.covariates) else []),
     ]
     pooled = f", pooled with {settings.orderings - 1} more" if settings.orderings > 1 else ""
-    kept = "all" if len(stored.kept_times) == len(panel) else len(stored.kept_times)
+    kept = "all" if len(stored.kept_times) == len(times) else len(stored.kept_times)
     return {
-        "Series": f"{panel.shape[1]}: {listing(stored.names, 12)}",
-        "Dates": f"{len(panel)}, {span_text(panel.index)}"
+        "Series": f"{len(stored.names)}: {listing(stored.names, 12)}",
+        "Dates": f"{len(times)}, {span_text(times)}"
         + (f"; {gaps} values missing" if gaps else "")
         + (f"; {runs + 1} runs" if (runs := stored.schedule.starts.sum()) else ""),
-        **_universe(stored),
+        **(_universe(stored) if gaps else {}),
         "Model": ", ".join(parts),
         **({"Factors": factor_count(stored.design)} if model.factors else {}),
         **({"Chosen": chosen} if (chosen := choices_text(stored)) else {}),

@@ -12,19 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import merged
-from tvchol.design.form import MOST_SOLVED, Form, least_variance, normalised, solved_over
+from tvchol.base.limits import check_memory
+from tvchol.design.form import FORM_DIMS, MOST_SOLVED, Form, least_variance, normalised, solved_over
 from tvchol.engine.dispatch import one_blas_thread
 from tvchol.results.blocks import Source, at_date, read_draws
-from tvchol.results.lazy import date_groups, dates_in_a_read
+from tvchol.results.lazy import date_groups, dates_in_a_read, dates_together
 from tvchol.results.selection import Selection
-
-# In the order of a Form's arrays.
-FORM_DIMS = {
-    "link": ("row", "slot"),
-    "residual_variance": ("row",),
-    "loadings": ("row", "factor"),
-    "factor_covariance": ("factor", "other_factor"),
-}
+from tvchol.store.layout import READ_BYTES
 
 
 def labelled_form(form: xr.Dataset, names: pd.Index, regressor: NDArray, chosen: NDArray) -> xr.Dataset:
@@ -48,8 +42,9 @@ def renumbered(form: xr.Dataset, numbers: Sequence[int]) -> xr.Dataset:
 
 def _by_dates(selection: Selection, source: Source, work: Callable) -> list[tuple[Any, int]]:
     """A delayed call for each group of dates, and their number."""
+    check_memory(3 * READ_BYTES / dates_in_a_read(source), "Choose fewer series.")
     shared = dask.delayed(source, traverse=False)
-    groups = date_groups(selection.dates, source.stored.chunk_dates, dates_in_a_read(source) / 2)
+    groups = date_groups(selection.dates, dates_together(source), dates_in_a_read(source) / 2)
     call = dask.delayed(work, traverse=False)
     return [(call(shared, group), len(group)) for group in groups]
 

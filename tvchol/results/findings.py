@@ -66,7 +66,7 @@ class Checked(NamedTuple):
     innovations: NDArray  # (T, N) in the user's units
     errors: NDArray  # (T, N) each row's, over its standard deviation
     scores: NDArray  # (T, K) on the dates of the errors
-    form: Form  # of one typical date
+    form: Form | None  # of one typical date; None if these are a sample of the series
     design: Design
     model: Model
     starts: NDArray  # (T,) of runs
@@ -122,6 +122,8 @@ def _structure(checked: Checked, run: Run) -> Iterator[Finding]:
 
 
 def _hedges(checked: Checked) -> Iterator[Finding]:
+    if checked.is_field or checked.form is None:
+        return
     values, every = checked.innovations, slice(None)
     enough = _has_enough_dates(values)
     whole = checked.form.variances(np.arange(len(enough)))[0]
@@ -223,6 +225,8 @@ def _calendar(checked: Checked) -> Iterator[Finding]:
 
 def smoothed_apart(checked: Checked) -> Iterator[Finding]:
     """Of a fit alone. Each row smooths its own links, so where all change at once, their errors add up."""
+    if checked.form is None:
+        return
     form, errors = checked.form, np.where(np.isnan(checked.errors), 0, checked.errors).clip(-_CLIP, _CLIP)
     size = np.sqrt(form.variance[0])
     for found in timing.links_in_step(errors, form.spread((errors * size).T[None])[0].T / size - errors):
@@ -239,8 +243,7 @@ def smoothed_apart(checked: Checked) -> Iterator[Finding]:
 
 
 def findings(checked: Checked, run: Run) -> list[Finding]:
-    hedges = () if checked.is_field else _hedges(checked)
-    return [*_structure(checked, run), *hedges, *_timing(checked, run), *_calendar(checked)]
+    return [*_structure(checked, run), *_hedges(checked), *_timing(checked, run), *_calendar(checked)]
 
 
 def for_the_user(found: Sequence[Finding], asked: Model) -> list[Finding]:

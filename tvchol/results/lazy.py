@@ -6,17 +6,20 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
-from tvchol.base.labels import pieces
+from tvchol.base.labels import merged, pieces
 from tvchol.base.limits import BLOCK_BYTES
 from tvchol.engine.progress import Meter
 from tvchol.results import blocks
 from tvchol.results.blocks import Source
 from tvchol.store.layout import READ_BYTES
+
+_SIDE = 128  # of a block of a matrix
 
 
 def _lengths(parts: list[slice]) -> tuple[int, ...]:
@@ -41,7 +44,7 @@ class _Graph:
         self.token, self.shape = uuid.uuid4().hex, source.quantity.shape
         self.source = TaskRef(f"source-{self.token}")
         self.tasks: dict[Any, Any] = {self.source.key: DataNode(self.source.key, source)}
-        self.meter = Meter(f"Rebuilding the {source.quantity.name.replace('_', ' ')}", 0)
+        self.meter = Meter(f"Rebuilding the {source.quantity.name.removesuffix('_on').replace('_', ' ')}", 0)
         self.value_bytes = 8 * int(np.prod(self.shape))
 
     def add(
@@ -62,17 +65,14 @@ class _Graph:
 
 def lazy_draws(source: Source, dates: NDArray) -> da.Array:
     """(chain, draw, time, ...)"""
-    graph, stored, settings = _Graph(source), source.stored, source.stored.settings
+    if is_in_blocks(source):
+        return _by_blocks(_block_draws, source, dates, ("chain", "draw"), source.stored.settings.all_draws)
+    graph, settings, read_draws = _Graph(source), source.stored.settings, draws_in_a_read(source)
     most_draws = BLOCK_BYTES / (graph.value_bytes * settings.chains)
-    stored_blocks, groups = (
-        pieces(settings.draws, stored.block_draws),
-        date_groups(dates, stored.chunk_dates, len(dates)),
-    )
+    stored_blocks, groups = pieces(settings.draws, read_draws), date_groups(dates, dates_together(source), len(dates))
     # One read feeds several blocks of the result, which is much the larger.
     by_draw = [(b, part) for b, size in enumerate(_lengths(stored_blocks)) for part in pieces(size, most_draws)]
-    by_date = [
-        (g, part) for g, group in enumerate(groups) for part in pieces(len(group), most_draws / stored.block_draws)
-    ]
+    by_date = [(g, part) for g, group in enumerate(groups) for part in pieces(len(group), most_draws / read_draws)]
     for ordering in range(settings.orderings):
         chains = settings.chains_of(ordering)
         reads = {
@@ -94,12 +94,73 @@ def dates_in_a_read(source: Source) -> float:
     return READ_BYTES / (4 * settings.orderings * settings.chains * settings.draws * values)
 
 
+def draws_in_a_read(source: Source) -> int:
+    """Of each chain. A wide fit's results take all the rows that they need, and so only a few draws."""
+    stored, chunk = source.stored, source.stored.draw_cut.chunk[1]
+    most = dates_in_a_read(source) * stored.settings.orderings * stored.settings.draws
+    return min(max(int(most // chunk), 1) * chunk, stored.block_draws) if stored.is_wide else stored.block_draws
+
+
+def dates_together(source: Source) -> int:
+    """How many one read may span."""
+    return max(int(dates_in_a_read(source)), 1) if source.stored.is_wide else source.stored.chunk_dates
+
+
+def is_in_blocks(source: Source) -> bool:
+    """Whether it is a matrix that is built in parts, each from its own series' ancestors."""
+    quantity = source.quantity
+    return (
+        source.stored.is_wide and len(quantity.dims) == 2 and not quantity.reduction and quantity.shape[0] > 2 * _SIDE
+    )
+
+
+def _block_draws(source: Source, date: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+    series = np.union1d(rows, columns)
+    found = lazy_draws(source.of_some(series), date).compute(scheduler="synchronous")
+    return found[..., series.searchsorted(rows)[:, None], series.searchsorted(columns)]
+
+
+def _statistics(draws: NDArray, levels: NDArray) -> NDArray:
+    """From (chain, draw, ...): the mean, the standard deviation and the quantiles."""
+    sample = merged(draws, 2).reshape(-1, np.prod(draws.shape[2:], dtype=int))
+    found = [sample.mean(axis=0), sample.std(axis=0, ddof=len(sample) > 1), *blocks.quantiles_of(sample, levels)]
+    return np.reshape(found, (-1, *draws.shape[2:]))
+
+
+def _block_statistics(source: Source, *where: NDArray, levels: NDArray) -> NDArray:
+    return _statistics(_block_draws(source, *where), levels)
+
+
+def _by_blocks(
+    function: Callable[..., NDArray], source: Source, dates: NDArray, axes: tuple[str, ...], sizes: tuple[int, ...]
+) -> da.Array:
+    """(*axes, time, row, col). Dask lists such a layer's tasks only when they are wanted."""
+    side, shared = da.arange(source.quantity.shape[0], chunks=_SIDE), dask.delayed(source, traverse=False, pure=False)
+    given = shared, None, da.from_array(dates, 1), ("time",), side, ("row",), side, ("col",)
+    meta, name = np.empty((0,) * (len(axes) + 3)), f"block-{uuid.uuid4().hex}"
+    dims, new = (*axes, "time", "row", "col"), dict(zip(axes, sizes, strict=True))
+    return da.blockwise(function, dims, *given, new_axes=new, meta=meta, name=name, align_arrays=False)
+
+
+def _summary_in_parts(source: Source, dates: NDArray, levels: NDArray) -> da.Array:
+    """As `_statistics` has them, where no task could read all the draws of one date."""
+    if is_in_blocks(source):
+        return _by_blocks(partial(_block_statistics, levels=levels), source, dates, ("statistic",), (2 + len(levels),))
+    draws = lazy_draws(source, dates)
+    draws = draws.rechunk((-1, -1, 1, *["auto"] * (draws.ndim - 3)), block_size_limit=BLOCK_BYTES)
+    chunks = (2 + len(levels),), *draws.chunks[2:]
+    return draws.map_blocks(_statistics, levels, drop_axis=0, chunks=chunks, meta=np.empty((0,) * len(chunks)))
+
+
 def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Array, da.Array]:
     """Moments (2, time, ...) and quantiles (level, time, ...). They share reads, and a mean alone sorts nothing."""
-    graph, stored = _Graph(source), source.stored
+    if is_in_blocks(source) or (source.stored.is_wide and dates_in_a_read(source) < 1):
+        found = _summary_in_parts(source, dates, levels)
+        return found[:2], found[2:]
+    graph = _Graph(source)
     most = min(dates_in_a_read(source), BLOCK_BYTES / (graph.value_bytes * max(len(levels), 2)))
     bands = blocks.bands_of(source) if len(levels) else []
-    groups = date_groups(dates, stored.chunk_dates, 1 if bands else most)
+    groups = date_groups(dates, dates_together(source), 1 if bands else most)
     for g, group in enumerate(groups):
         read = graph.read((g,), chains=slice(None), draws=slice(None), dates=group)
         graph.add("moments", (0, g), blocks.moments, read)

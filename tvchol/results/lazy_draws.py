@@ -33,9 +33,7 @@ class Recipe(NamedTuple):
         return found.transpose(np.argsort(np.argsort(self.axes)).tolist())
 
     def has_all_draws(self) -> bool:
-        settings = self.source.stored.settings
-        counts = settings.chains * settings.orderings, settings.draws
-        return all(map(np.array_equal, self.picks[:_TIME], map(np.arange, counts)))
+        return all(map(np.array_equal, self.picks[:_TIME], map(np.arange, self.source.stored.settings.all_draws)))
 
     def quantiles(self, levels: NDArray) -> da.Array:
         """(level, ...)"""
@@ -67,10 +65,7 @@ class LazyDraws(da.Array):
 
     @classmethod
     def of(cls, source: Source, dates: NDArray, narrowed: Callable[[NDArray], Source] | None) -> "LazyDraws":
-        settings = source.stored.settings
-        chains, draws, *along = map(
-            np.arange, (settings.chains * settings.orderings, settings.draws, *source.quantity.shape)
-        )
+        chains, draws, *along = map(np.arange, (*source.stored.settings.all_draws, *source.quantity.shape))
         return cls._from(Recipe(source, narrowed, (chains, draws, dates, *along), tuple(range(3 + len(along)))))
 
     @classmethod
@@ -81,11 +76,11 @@ class LazyDraws(da.Array):
         return found
 
     def __getitem__(self, keys: Any) -> Any:
-        keys = keys if isinstance(keys, tuple) else (keys,)
-        plain = super().__getitem__(keys)  # which checks them
+        given, keys = keys, keys if isinstance(keys, tuple) else (keys,)
         keys = keys[:-1] if keys and keys[-1] is Ellipsis else keys
-        if self.name != self.first_name or not plain.size or not all(map(_is_position, keys)):
-            return plain
+        is_plain = all(map(_is_position, keys)) and sum(isinstance(key, np.ndarray) for key in keys) < 2
+        if self.name != self.first_name or not is_plain or not np.broadcast_to(False, self.shape)[keys].size:
+            return super().__getitem__(given)
         picks = list(self.recipe.picks)
         for axis, key in zip(self.recipe.axes, keys, strict=False):
             picks[axis] = np.asarray(picks[axis][key])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,17 +14,17 @@ from scipy.cluster.vq import kmeans2
 from scipy.special import ndtri
 
 from tvchol.base.labels import even_grid, time_coordinate
-from tvchol.base.limits import check_memory
+from tvchol.base.limits import MOST_WHOLE, check_memory
 from tvchol.base.spread import in_turn
 from tvchol.clocks.scales import log_scales, span_of
 from tvchol.engine.dispatch import as_tasks, connected, one_blas_thread
 from tvchol.errors import InputError, ignoring, one_of, warn, whole_number
 from tvchol.pilot.sizes import smoothed, tamed
 from tvchol.results import blocks
-from tvchol.results.lazy import date_groups, dates_in_a_read
+from tvchol.results.lazy import date_groups, dates_in_a_read, dates_together
 from tvchol.results.reductions import Modes, Times
 from tvchol.results.samples import clear_autocorrelations
-from tvchol.results.selection import Selection, quantile_levels
+from tvchol.results.selection import Selection, on_parts, quantile_levels, tiles_of
 from tvchol.results.switching import Switching, closest_pair, switching
 from tvchol.results.views import summary_of
 from tvchol.store.read import Stored
@@ -44,10 +45,8 @@ _known_states: WeakKeyDictionary[Stored, dict[tuple, _States]] = WeakKeyDictiona
 
 
 def without_jumps(selection: Selection) -> NDArray:
-    """(T, N) the values whose covariance is meant, of all the series."""
-    stored = selection.stored
-    values = stored.innovations + stored.inputs.lagged.mean * selection.is_stationary
-    return values - stored.inputs.jumps.unshared * stored.design.scale
+    """(T, chosen) the values whose covariance is meant."""
+    return selection.stored.without_jumps(selection.chosen, selection.is_stationary)
 
 
 def _directions(values: NDArray, count: int) -> NDArray:
@@ -58,16 +57,36 @@ def _directions(values: NDArray, count: int) -> NDArray:
     return vectors * np.where(np.linspace(1.001, 1, len(vectors)) @ vectors**3 < 0, -1, 1)
 
 
+def _weighted(how: tuple[bool, str], stored: Stored, series: tuple[NDArray, NDArray]) -> NDArray:
+    values = stored.without_jumps(series[0], how[0])
+    return np.nan_to_num(tamed(values) if how[1] == "correlation" else values) * series[1]
+
+
+def _along(how: tuple[bool, str], paths: NDArray, stored: Stored, series: tuple[NDArray, NDArray]) -> NDArray:
+    return paths.T @ _weighted(how, stored, series)
+
+
+def _sample_modes(selection: Selection, count: int, what: str, roots: NDArray) -> NDArray:
+    """(chosen, count). Those of very many series are sought among the leading paths of some."""
+    stored, chosen, how = selection.stored, selection.chosen, (selection.is_stationary, what)
+    some = np.sort(np.random.default_rng(0).permutation(len(chosen))[: MOST_WHOLE if stored.is_wide else None])
+    values = _weighted(how, stored, (chosen[some], roots[some]))
+    if len(some) < len(chosen):
+        paths = np.linalg.svd(values, full_matrices=False)[0][:, : count + _MOST_DIRECTIONS]
+        parts = [(chosen[tile], roots[tile]) for tile in tiles_of(stored, np.arange(len(chosen)))]
+        values = np.hstack(on_parts(stored, partial(_along, how, paths), parts))
+    return _directions(values, count)
+
+
 def modes(
     selection: Selection, count: int, what: str, quantiles: Sequence[float], weights: Any = None, by_size: bool = False
 ) -> xr.Dataset:
     one_of("what", what, ("correlation", "covariance"))
     if whole_number("count", count, 1) > len(selection.chosen):
         raise InputError(f"count is {count}, and {len(selection.chosen)} series have only as many modes.")
-    values = without_jumps(selection)[:, selection.chosen]
-    values, roots = np.nan_to_num(tamed(values) if what == "correlation" else values), selection.weights(weights) ** 0.5
+    roots = selection.weights(weights) ** 0.5
     with one_blas_thread():
-        selection.reduction = Modes(_directions(values * roots, count), roots, by_size)
+        selection.reduction = Modes(_sample_modes(selection, count, what, roots), roots, by_size)
     summary, found = summary_of(selection, what, quantiles), {}
     for source, suffix in {"mean": "", "quantiles": "_quantiles"}.items():
         if source in summary:
@@ -108,7 +127,7 @@ def _posterior_paths(selection: Selection, directions: NDArray) -> NDArray:
     with connected(None) as client:
         run = as_tasks(None if stored.store.location.memory is not None else client)
         means = np.concatenate(
-            run(_mean_of_some_draws, source, date_groups(dates, stored.chunk_dates, dates_in_a_read(source)))
+            run(_mean_of_some_draws, source, date_groups(dates, dates_together(source), dates_in_a_read(source)))
         )
     places = stored.kept_places[dates]
     nearest = np.searchsorted((places[1:] + places[:-1]) / 2, np.arange(len(stored.times)))
@@ -188,7 +207,7 @@ def _decided(selection: Selection, values: NDArray, count: int) -> _States:
 def states(selection: Selection, count: int, quantiles: Sequence[float]) -> xr.Dataset:
     times, levels, count = selection.stored.times, quantile_levels(quantiles), whole_number("count", count, 2)
     check_memory(16.0 * count * (2 + len(levels)) * len(selection.chosen) ** 2, "Choose fewer series.")
-    values = without_jumps(selection)[:, selection.chosen]
+    values = without_jumps(selection)
     values = tamed(log_scales(values, span_of(values), in_turn).divided(values))
     known = _known_states.setdefault(selection.stored, {})
     if (key := (count, selection.chosen.tobytes(), selection.is_stationary)) not in known:

@@ -5,9 +5,9 @@ The period's own dates have no such bias. They give the answer where there are e
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -17,22 +17,24 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import even_grid, is_mask, pieces, time_positions
+from tvchol.base.limits import is_small
 from tvchol.base.once import once
 from tvchol.clocks.scales import own_log_scales, span_of
 from tvchol.clocks.scores import completed
 from tvchol.design.substitution import normalise
+from tvchol.errors import InputError
 from tvchol.panel.weights import annual_factors
 from tvchol.pilot.persistence import filtered
 from tvchol.results.lagged import draws_of
-from tvchol.results.patterns import without_jumps
-from tvchol.results.reductions import Reduction
+from tvchol.results.reductions import GroupMeans, Reduction
 from tvchol.results.samples import Sample, clear_autocorrelations, say_of
-from tvchol.results.selection import Selection
+from tvchol.results.selection import Selection, on_parts, tiles_of
 from tvchol.store.read import Stored
 
 _LEAST_DRAWS, _TASK_VALUES = 400, 4e6
 _PATH_DATES, _ANCHOR_DATES, _ANCHOR_DRAWS, _PARTS = 24, 6, 5, 8  # that stand for a period
 _DATES_A_SERIES, _LEAST_STEP = 50, 0.05  # from which a function is taken of the sample's matrix itself
+_GROUPED_SERIES = 600  # by which a wide fit's groups are known
 _MOST_INVERTED, _SPAN_SERIES, _ALIKE = 300, 50, 0.15
 _OF_INVERSE, _OF_SIZES = ("precision", "partial_correlation", "coefficients"), ("covariance", "volatility", "portfolio")
 Estimator = Callable[[Sample, NDArray], NDArray]  # from random weights to twice as many draws
@@ -99,6 +101,54 @@ class _Draws:
         return estimator(sample, np.array([each.exponential(size=self.length)[self.dates] for each in generators]))
 
 
+class _Recipe(NamedTuple):
+    """Of the sample of any series."""
+
+    is_stationary: bool
+    carry: float
+    is_plain: bool  # as for a covariance, whose mean is that of the products themselves
+    span: int = 1
+    last: NDArray | None = None  # (T, 1) a portfolio or a benchmark, as one more series
+
+    def values(self, stored: Stored, rows: NDArray) -> NDArray:
+        found = stored.without_jumps(rows, self.is_stationary)
+        return filtered(found, self.carry, np.ones(len(found), bool)) if self.carry else found
+
+    def earned(self, stored: Stored, held: tuple[NDArray, NDArray]) -> tuple[NDArray, NDArray]:
+        """By these series with these weights, and how many of them each date has."""
+        size = np.sqrt(np.nanmean((values := self.values(stored, held[0])) ** 2, axis=0))
+        return completed(values / size) * size @ held[1], np.sum(~np.isnan(values), axis=1)
+
+    def sample(self, stored: Stored, rows: NDArray) -> Sample:
+        """Of all the dates."""
+        values = self.values(stored, rows) if self.last is None else np.hstack([self.values(stored, rows), self.last])
+        scale = np.exp(own_log_scales(values, self.span))
+        scale *= np.sqrt(np.nanmean((values / scale) ** 2, axis=0))
+        memory = clear_autocorrelations(values / scale)
+        return Sample(values, 0 * scale + 1, memory) if self.is_plain else Sample(values / scale, scale, memory)
+
+    def independent(self, dates: NDArray, stored: Stored, rows: NDArray) -> NDArray:
+        return _independent(self.sample(stored, rows).part(dates), self.last is not None)
+
+
+def _independent(sample: Sample, is_against_last: bool) -> NDArray:
+    """The dates of each series, alone or beside the last."""
+    if not is_against_last:
+        return sample.independent()
+    return sample.part(series=slice(-1)).independent(sample.part(series=slice(-1, None)))[:, 0]
+
+
+def _of_tile(
+    stored: Stored, recipe: _Recipe, draws: _Draws, estimator: Estimator, rows: NDArray, count: int
+) -> NDArray:
+    sample = recipe.sample(stored, rows).part(draws.dates)
+    parts = [
+        draws(estimator, sample, range(count // 2)[part]) for part in pieces(count // 2, _TASK_VALUES / sample.z.size)
+    ]
+    # Each draw has its mirror image in the same place in every tile.
+    return np.concatenate([np.split(part, 2)[half] for half in (0, 1) for part in parts])
+
+
 def path_mean(draws: xr.DataArray) -> xr.DataArray:
     draws = draws.drop_vars("explosive", errors="ignore")
     return draws.mean("time", keep_attrs=True) if "time" in draws.dims else draws.drop_vars("time")
@@ -131,6 +181,12 @@ class Periods:
 
         self._name, self._path, self._on, self._selection = name, path or plain_path, on, select("latest")
         self._stored, self._one = self._selection.stored, path_mean(self._path("latest"))
+        if self._stored.is_wide and isinstance(groups := self._selection.reduction, GroupMeans):
+            some = groups.sampled(_GROUPED_SERIES)
+            self._selection.chosen, self._selection.reduction = (
+                self._selection.chosen[some],
+                replace(groups, members=groups.members[some]),
+            )
         self._annual = annual_factors(annualize, self._stored.times)
         total = self._one.sizes["chain"] * self._one.sizes["draw"]
         self._count = total * -(-_LEAST_DRAWS // total)
@@ -141,22 +197,22 @@ class Periods:
         return np.arange(len(self._stored.names)) if self._name in _OF_INVERSE else self._selection.chosen
 
     @once
+    def _recipe(self) -> "_Recipe":
+        stored, carry = self._stored, self._stored.persistence[0][0]
+        is_filtered = self._name.endswith("correlation") and carry.min() > 0 and np.ptp(carry) < _ALIKE
+        # The rows found that such a filter keeps the correlations.
+        recipe = _Recipe(self._selection.is_stationary, carry.mean() * is_filtered, self._name == "covariance")
+        recipe = recipe._replace(span=span_of(recipe.values(stored, even_grid(len(stored.names), _SPAN_SERIES))))
+        if self._on is None:
+            return recipe
+        held = np.flatnonzero(self._on)
+        parts = [(rows, self._on[rows]) for rows in (tiles_of(stored, held) if stored.is_wide else [held])]
+        earned, there = np.sum(on_parts(stored, recipe.earned, parts), axis=0)
+        return recipe._replace(last=np.where(there > len(held) / 2, earned, np.nan)[:, None])
+
+    @once
     def _sample(self) -> Sample:
-        """Of all the dates. A portfolio or a benchmark is one more series, the last."""
-        every, carry = without_jumps(self._selection), self._stored.design.drivers.carry[0]
-        if self._name.endswith("correlation") and carry.min() > 0 and np.ptp(carry) < _ALIKE:
-            every = filtered(every, carry.mean(), np.ones(len(every), bool))  # which the rows found to keep it
-        values = every[:, self._members[: 0 if self._name == "portfolio" else None]]
-        if self._on is not None:
-            held, size = every[:, self._on != 0], np.sqrt(np.nanmean(every[:, self._on != 0] ** 2, axis=0))
-            is_there = np.mean(~np.isnan(held), axis=1) > 0.5
-            earned = completed(held / size) * size @ self._on[self._on != 0]
-            values = np.column_stack([values, np.where(is_there, earned, np.nan)])
-        scale = np.exp(own_log_scales(values, span_of(every[:, even_grid(every.shape[1], _SPAN_SERIES)])))
-        scale *= np.sqrt(np.nanmean((values / scale) ** 2, axis=0))
-        memory = clear_autocorrelations(values / scale)
-        is_plain = self._name == "covariance"  # whose mean is that of the products themselves
-        return Sample(values, 0 * scale + 1, memory) if is_plain else Sample(values / scale, scale, memory)
+        return self._recipe.sample(self._stored, self._members[: 0 if self._name == "portfolio" else None])
 
     def _kept(self, dates: NDArray, most: int) -> pd.Index:
         """Those with draws among the dates, or else the nearest."""
@@ -177,7 +233,7 @@ class Periods:
             estimator: Any = partial(_reduced, reduction, _volatilities)
         elif self._on is not None:
             estimator = partial(_against_last, is_beta=name == "beta")
-            count = sample.part(series=slice(-1)).independent(sample.part(series=slice(-1, None)))[:, 0]
+            count = _independent(sample, True)
         elif name in ("correlation", "covariance"):
             estimator, count = partial(_matrices, has_sizes=name == "covariance"), sample.independent(sample)
             if reduction is not None and (count < np.median(count) / 2).any():
@@ -204,6 +260,30 @@ class Periods:
             parts.append(da.from_delayed(found, size, float))
         return da.concatenate(parts)
 
+    def _own_at_once(self, dates: NDArray) -> tuple[da.Array, NDArray]:
+        """With the independent dates of each entry."""
+        if self._name != "portfolio" and not is_small(1, len(self._members)):
+            raise InputError(
+                f"A period's {self._name} of {len(self._members):,} series would take whole matrices. Choose some with "
+                "series=, or give groups= or on=."
+            )
+        estimator, count = self._estimator(dates, sample := self._sample.part(dates))
+        return self._own_draws(estimator, sample, dates, self._one.shape[2:]), count
+
+    @property
+    def _is_by_tiles(self) -> bool:
+        is_by_series = self._name == "volatility" or (self._on is not None and self._name != "portfolio")
+        return self._stored.is_wide and is_by_series and self._selection.reduction is None
+
+    def _own_by_tiles(self, dates: NDArray) -> tuple[da.Array, NDArray]:
+        stored, tiles = self._stored, tiles_of(self._stored, self._members)
+        estimator = _volatilities if self._on is None else partial(_against_last, is_beta=self._name == "beta")
+        given = stored, self._recipe, _Draws(stored.header.seed, len(stored.times), dates), estimator
+        task = partial(dask.delayed(_of_tile), *(dask.delayed(each, traverse=False) for each in given))
+        parts = [da.from_delayed(task(rows, self._count), (self._count, len(rows)), float) for rows in tiles]
+        counts = on_parts(stored, partial(self._recipe.independent, dates), tiles)
+        return da.concatenate(parts, axis=1), np.concatenate(counts)
+
     def _path_draws(self, time: Any) -> da.Array:
         found = path_mean(self._path(time)).data
         found = found.reshape(-1, *found.shape[2:])
@@ -214,16 +294,17 @@ class Periods:
 
     def draws(self, time: Any) -> xr.DataArray:
         """As (chain, draw, ...), for any one date or period."""
-        stored, shape = self._stored, self._one.shape[2:]
+        stored = self._stored
         dates = dates_of_period(stored, time)
         if not dates.ndim or (self._name in _OF_INVERSE and len(stored.names) > _MOST_INVERTED):
-            found = self._path_draws(time if not dates.ndim else self._kept(dates, _PATH_DATES))
+            found = self._path_draws(
+                time if not dates.ndim else self._kept(dates, _ANCHOR_DATES if stored.is_wide else _PATH_DATES)
+            )
         else:
-            sample = self._sample.part(dates := np.unique(dates))
-            estimator, count = self._estimator(dates, sample)
-            found = own = self._own_draws(estimator, sample, dates, shape) * self._annual[dates].mean()
+            own, count = (self._own_by_tiles if self._is_by_tiles else self._own_at_once)(dates := np.unique(dates))
+            found = own = own * self._annual[dates].mean()
             if (say := say_of(count)).min() < 1:
-                path = self._path_draws(self._kept(dates, _PATH_DATES))
+                path = self._path_draws(self._kept(dates, _ANCHOR_DATES if stored.is_wide else _PATH_DATES))
                 found = path if not say.any() else _blended(path, own, say)
         result = self._one.isel(chain=[0], draw=np.zeros(self._count, int)).drop_vars(
             ["draw", "ordering"], errors="ignore"

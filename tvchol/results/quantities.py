@@ -9,10 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tvchol.base.labels import pieces
+from tvchol.base.limits import is_small
 from tvchol.design.design import Design
-from tvchol.design.form import Form, graph_of
+from tvchol.design.form import BY_PRODUCTS, Form, graph_of
 from tvchol.design.substitution import TILE, Graph, normalise
+from tvchol.errors import InputError
 from tvchol.results.reductions import Reduction
+from tvchol.terms.kind import used
 
 _MATRICES = ("covariance", "correlation", "precision", "partial_correlation")
 _OF_INVERSE, _OF_LINKS = ("precision", "partial_correlation"), ("coefficients", "relevance")
@@ -61,7 +64,11 @@ class Quantity:
     def batch(self) -> int:
         side = len(self.chosen if self.order is None else self.order)
         is_whole = self.name in (*_MATRICES, *_OF_LINKS) and not self._is_by_products
-        matrix = side**2 if is_whole else side * min(side, 64) * self._is_by_products
+        matrix = (
+            side * max(side, len(self.rows) * (side >= BY_PRODUCTS))
+            if is_whole
+            else side * min(side, 64) * self._is_by_products
+        )
         draws = max(int(_BATCH_BYTES // (8 * (matrix + len(self.rows) * (1 + self.pilot_loading.shape[1])))), 1)
         return draws if is_whole else -(-draws // TILE) * TILE
 
@@ -171,8 +178,9 @@ def _needed_rows(name: str, design: Design, chosen: NDArray) -> NDArray:
         needed |= np.isin(design.slots.regressor, chosen).any(axis=(0, 2)) | design.factors.pilot_loading.any(axis=1)
     elif name not in _OF_LINKS:
         # Closed under every ordering at once, since all orderings read the same rows.
-        while not needed[parents := np.setdiff1d(design.slots.regressor[:, needed], -1)].all():
-            needed[parents] = True
+        new = chosen
+        while len(new := np.unique((parents := used(design.slots.regressor[:, new]))[~needed[parents]])):
+            needed[new] = True
     return np.flatnonzero(needed)
 
 
@@ -194,6 +202,11 @@ def make_quantity(
         order = None
     if order is not None:  # later series play no part
         order = order[: order.argsort()[chosen].max() + 1]
+    if order is not None and not is_small(1, len(order)):
+        raise InputError(
+            f"Coefficients on {len(order):,} earlier series would take a whole matrix. factor_form() has each series' "
+            "links and loadings, and partial_correlation(series=...) tells which are tied directly."
+        )
     rows = _needed_rows(name, design, chosen) if order is None else _needed_rows("covariance", design, order)
     graphs = [graph_of(slots, design.order(at), rows) for at, slots in enumerate(design.slots.regressor)]
     parameter = np.zeros(0) if parameter is None else parameter

@@ -63,6 +63,12 @@ class GroupMeans:
     def shape(self) -> tuple[int, ...]:
         return self.members.shape[1:] * len(self.dims)
 
+    def sampled(self, count: int) -> NDArray:
+        """About so many series at random, as many from each group."""
+        order, most = np.random.default_rng(0).permutation(len(self.members)), max(count // self.members.shape[1], 10)
+        is_member = self.members[order] > 0
+        return np.sort(order[np.any(is_member & (is_member.cumsum(axis=0) <= most), axis=1)])
+
     def of_values(self, values: NDArray) -> NDArray:
         if values.ndim == 2:
             return values @ self.members / self.members.sum(axis=0)

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -20,10 +21,11 @@ from tvchol.results.findings import Checked, Finding, findings, from_positions, 
 from tvchol.results.selection import Selection
 from tvchol.store.read import Stored
 from tvchol.terms.factors import Factors
+from tvchol.terms.kind import used
 from tvchol.terms.lags import Lags
 from tvchol.terms.slots import Slots
 
-_MOST_CARRY = 0.99
+_MOST_CARRY, _CHECKED = 0.99, 256
 _MOST_ROWS, _READ_BYTES = 32, 50e6  # of a task
 
 _found: WeakKeyDictionary[Stored, list[Finding]] = WeakKeyDictionary()
@@ -89,32 +91,47 @@ def fit_findings(stored: Stored, client: Any = None) -> list[Finding]:
     return _found[stored]
 
 
+def checked_rows(stored: Stored) -> NDArray:
+    """All, or of a wide panel some at random and a link of each."""
+    if not stored.is_wide:
+        return np.arange(len(stored.names))
+    rows = np.sort(np.random.default_rng(0).permutation(len(stored.names))[:_CHECKED])
+    return np.union1d(rows, used(stored.constant("constant_data/regressor", chain=slice(1), row=rows)[0, :, 0]))
+
+
+def _typical_form(stored: Stored, means: list[Any]) -> Form:
+    """From the groups' mean links, variances and loadings."""
+    design, scores = stored.design, stored.scores
+    links, variance, loading = (np.concatenate(parts)[None] for parts in means)
+    form = Form.plain(graph_of(design.slots.regressor[0], design.order(0)), links, variance)
+    common = less_noise((scores.T @ scores)[None] / len(scores), stored.score_noise.mean(axis=0, keepdims=True))
+    return form._replace(loadings=form.effective(loading, design.factors.pilot_loading), factor_covariance=common)
+
+
 @one_blas_thread()
 def searched(stored: Stored, client: Any) -> list[Finding]:
-    design, inputs = stored.design, stored.inputs
+    rows, scores = checked_rows(stored), stored.scores
+    design = stored.part(0, rows[:_MOST_ROWS]).design if stored.is_wide else stored.design
     with connected(client) as cluster:
-        run, groups = as_tasks(cluster), _groups(stored, np.arange(len(stored.names)))
+        run, groups = as_tasks(cluster), _groups(stored, rows)
         if cluster is None or stored.store.location.memory is not None:
             read = results_of(_residuals, stored, groups, None)
         else:
             read = results_of(_residuals_if_seen, stored, groups, cluster)
         errors, *means = zip(*read, strict=True)
-        links, variance, loading = (np.concatenate(parts)[None] for parts in means)
-        form, scores = Form.plain(graph_of(design.slots.regressor[0], design.order(0)), links, variance), inputs.scores
-        common = less_noise(
-            (scores.T @ scores / len(scores))[None], stored.score_noise.sum(axis=0, keepdims=True) / len(scores)
-        )
-        form = form._replace(loadings=form.effective(loading, design.factors.pilot_loading), factor_covariance=common)
-        carry = np.quantile(np.abs(design.drivers.carry), 0.9).clip(max=_MOST_CARRY)
-        step = (1 + np.quantile(design.drivers.redundancy, 0.9)) * (1 + carry**2) / (1 - carry**2)
+        form = None if stored.is_wide else _typical_form(stored, means)
+        carries, redundancy = stored.persistence
+        carry = np.quantile(np.abs(carries), 0.9).clip(max=_MOST_CARRY)
+        step = (1 + np.quantile(redundancy, 0.9)) * (1 + carry**2) / (1 - carry**2)
         some = slice(None, None, round(min(2 * step - 1, len(scores) / LEAST_DATES)) or 1)  # that are about independent
-        arrays = stored.panel.iloc[some], stored.innovations[some], np.hstack(errors)[some], scores[some]
+        panel = pd.DataFrame(stored.panel_of(rows), stored.times, stored.names[rows])
+        arrays = panel.iloc[some], stored.innovations_of(rows)[some], np.hstack(errors)[some], scores[some]
         checked = Checked(
             *arrays,
             form,
             design,
             stored.model,
-            inputs.known.starts[some],
+            stored.schedule.starts[some],
             has_sought_cycles=stored.header.model.cycles == "auto" or some.step > 1,  # which would alias them
             has_forecast_lags=stored.header.forecast_lags > 0,
             is_field=stored.geometry.is_field,

@@ -1,7 +1,6 @@
 """Dates and series chosen by label, and the labelled arrays for that choice."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from tvchol.base.labels import is_mask, time_coordinate, time_positions
+from tvchol.base.labels import is_mask, pieces, time_coordinate, time_positions
+from tvchol.base.spread import GROUP, if_several
+from tvchol.engine.dispatch import as_tasks, connected
 from tvchol.errors import InputError
 from tvchol.panel import activity
 from tvchol.panel.weights import annual_factors, series_weights
@@ -19,6 +20,8 @@ from tvchol.results.lazy_draws import LazyDraws
 from tvchol.results.quantities import make_quantity
 from tvchol.results.reductions import Function, GroupMeans, Reduction, group_members
 from tvchol.store.read import Stored
+
+_TILE_VALUES = 250_000
 
 
 def quantile_levels(quantiles: Sequence[float]) -> NDArray:
@@ -31,9 +34,31 @@ def quantile_levels(quantiles: Sequence[float]) -> NDArray:
     return levels
 
 
-def _of_some(source: Source, places: NDArray) -> Source:
-    stored, quantity = source.stored, source.quantity
-    return Source(stored, make_quantity(quantity.name, stored.design, quantity.chosen[places], None, stored.order))
+def tiles_of(stored: Stored, rows: NDArray) -> list[NDArray]:
+    return [rows[part] for part in pieces(len(rows), max(_TILE_VALUES / len(stored.times), GROUP))]
+
+
+def on_parts(stored: Stored, function: Callable[[Stored, Any], Any], parts: Sequence[Any]) -> list[Any]:
+    """As tasks, on the active cluster if that can reach the store."""
+    with connected(None) as client:
+        return if_several(as_tasks(client if stored.store.location.memory is None else None), function, stored, parts)
+
+
+def by_tiles(stored: Stored, function: Callable[[Stored, NDArray], Any], rows: NDArray) -> list[Any]:
+    """Of some of these series each if the fit is wide, and else of all at once."""
+    return on_parts(stored, function, tiles_of(stored, rows) if stored.is_wide else [rows])
+
+
+def _is_active(stored: Stored, rows: NDArray) -> NDArray:
+    """A date on which no series has a value does not count, so that is judged by the others too."""
+    if not stored.is_wide:
+        return activity.active(stored.panel.to_numpy())[:, rows]
+    return activity.active(np.hstack([stored.panel_of(rows), stored.constant("inputs/measured_score")[:, :1]]))[:, :-1]
+
+
+def active_of(stored: Stored, rows: NDArray) -> NDArray:
+    """(T, rows)"""
+    return np.hstack(by_tiles(stored, _is_active, rows))
 
 
 class Selection:
@@ -65,8 +90,7 @@ class Selection:
 
     def active(self) -> NDArray:
         """(dates, chosen)"""
-        panel = self.stored.panel
-        return activity.active(panel.to_numpy())[np.ix_(panel.index.get_indexer(self.labels["time"]), self.chosen)]
+        return active_of(self.stored, self.chosen)[self.stored.times.get_indexer(self.labels["time"])]
 
     def source(self, name: str, parameter: NDArray | None = None) -> Source:
         stored = self.stored
@@ -119,7 +143,7 @@ class Selection:
 
     def draws(self, name: str, parameter: NDArray | None = None) -> xr.DataArray:
         source = self.source(name, parameter)
-        narrowed = None if self.reduction or parameter is not None else partial(_of_some, source)
+        narrowed = None if self.reduction or parameter is not None else source.of_some
         draws = self.labelled(
             LazyDraws.of(source, self.dates, narrowed), "chain", "draw", "time", *source.quantity.dims
         )

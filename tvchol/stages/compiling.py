@@ -45,7 +45,7 @@ def _results() -> None:
         form.spread(matrix)
         form.variances(rows)
     substitution.normalise(matrix[None].copy(), 1.0)
-    expand(single, single, single, np.zeros((2, 1, 1), int), single[0].copy())
+    expand(single, single, single, np.arange(1), np.zeros((2, 1, 1), int), single[0].copy())
     capped_averages(matrix, matrix[0], 0.5, 1, (0, 0))
     state_chances(matrix, matrix)
     add_moments(matrix, matrix[0], matrix.copy())

@@ -9,10 +9,12 @@ from tvchol.design.blocks import Block
 from tvchol.design.jumps import warn_of_jumps
 from tvchol.design.pilots import Pilot, choose_pilot
 from tvchol.design.settled import settled
-from tvchol.engine.dispatch import as_tasks
+from tvchol.design.tiles.shared import takes_tiles
+from tvchol.engine.dispatch import as_tasks, one_blas_thread
 from tvchol.errors import overhearing
 from tvchol.panel.source import check_values
 from tvchol.stages.placing import beside_the_data
+from tvchol.stages.wide_design import wide_design
 from tvchol.store.create import design_files
 from tvchol.store.read import Stored
 from tvchol.store.write import Nodes, Writer
@@ -22,7 +24,9 @@ def chosen_model(stored: Stored, run: Run) -> Pilot:
     """Of a store that has its panel."""
     header, data = stored.header, (stored.panel, stored.exog, stored.schedule)
     order, orderings = None if header.order is None else stored.order, header.settings.orderings
-    return choose_pilot(make_basis(*data, header.model, order, orderings, header.seed, run, stored.geometry.is_field))
+    geometry, takes_all = stored.geometry, len(stored.names) <= (header.model.max_regressors or len(stored.names)) + 1
+    field = geometry.is_field, None if takes_all else geometry.points(stored.names)
+    return choose_pilot(make_basis(*data, header.model, order, orderings, header.seed, run, *field))
 
 
 def _write_blocks(writer: Writer, stored: Stored, blocks: list[Block], run: Run) -> Nodes:
@@ -42,6 +46,13 @@ def _design(is_checked: bool, writer: Writer, client: Any) -> tuple[Nodes, dict[
 
 def write_design(writer: Writer, client: Any, is_checked: bool) -> None:
     """`is_checked` says whether the panel's values are."""
+    stored = writer.store().series
     with overhearing() as said:
-        nodes, chosen = beside_the_data(partial(_design, is_checked), writer, client)
+        if takes_tiles(stored.header.model, stored.sizes["time"], stored.sizes["row"]):
+            with one_blas_thread():  # no worker can reach a store in memory
+                nodes, chosen = wide_design(
+                    writer, stored, as_tasks(client if writer.location.memory is None else None)
+                )
+        else:
+            nodes, chosen = beside_the_data(partial(_design, is_checked), writer, client)
     writer.commit(nodes, stages=["panel", "design"], warnings=said, chosen=chosen)

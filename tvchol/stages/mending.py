@@ -41,7 +41,7 @@ def mend(request: Request, writer: Writer, store: Store, lost: tuple[str, ...]) 
             cut for cut in store.cuts.values() if cut.path.rpartition("/")[0].rpartition("/")[0] == block.prefix[:-1]
         ]
         constants = (cut for cut in cuts if not cut.is_result and len(cut.dims) > 1 and not cut.path.startswith("grid"))
-        results = result_label_files(block, [cut for cut in cuts if cut.is_result], request.kept)
+        results = result_label_files(block, [cut for cut in cuts if cut.is_result], request.kept(store.series))
         write(chain(group_files(constants, block.labels(), store.identity), results))
     if left:
         raise DamageError(f"{store.location} has lost {min(left)}. Fit it again, with overwrite=True (--overwrite).")

@@ -45,6 +45,7 @@ def beside_the_data(stage: Stage[Result], writer: Writer, client: Any) -> Result
     store = writer.store()
     sizes, orderings = store.series.sizes, store.header.settings.orderings
     is_sent = client is not None and writer.location.memory is None and sizes["row"] > GROUP
+    is_sent = is_sent and not store.series.is_wide  # whose check holds only a sample
     if not (is_sent and all(room > leading_bytes(sizes, orderings) for room in usable_memory(client))):
         with one_blas_thread():
             return stage(writer, client)

@@ -10,9 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from tvchol.base.labels import kept_dates
-from tvchol.base.limits import check_orderings
+from tvchol.base.limits import check_orderings, is_small
 from tvchol.base.settings import CHAINS, DRAWS, Settings, seed_or_new
 from tvchol.design.basis import given_order
+from tvchol.design.tiles.shared import takes_tiles
 from tvchol.engine.progress import say
 from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.panel.exog import fitted_exog
@@ -23,6 +24,7 @@ from tvchol.panel.source import Source, source_of
 from tvchol.store.create import check_dates
 from tvchol.store.header import Header
 from tvchol.store.location import Location
+from tvchol.store.read import Stored
 
 
 def _keep_quiet(message: str) -> None:
@@ -67,7 +69,7 @@ class Request:
     schedule: Schedule
     geometry: Geometry
     header: Header
-    kept: NDArray
+    asked: NDArray  # the dates that are to keep their draws
     location: Location
     options: Options
 
@@ -75,12 +77,19 @@ class Request:
     def fingerprint(self) -> str:
         return self.source.fingerprint()
 
+    def kept(self, designed: Stored) -> NDArray:
+        """Those that were asked for, or of a large panel evenly spaced ones up to the last."""
+        if self.options.dates is not None or is_small(*self.source.shape):
+            return self.asked
+        return self.asked[:: -designed.layout(1).stride()][::-1]
+
     @classmethod
     def of(cls, data: Any, store: Any, options: Options) -> "Request":
         check_model(model := options.model)
         settings = Settings(options.chains, options.draws, options.thin, options.tune, options.orderings)
         source, geometry, reading = source_of(data, options.time_dim, options.is_subject)
         check_orderings(settings.orderings, len(source.names))
+        takes_tiles(model, *source.shape)  # which may refuse the model
         check_dates(source.times)
         order, exog = given_order(source.names, options.order), fitted_exog(options.exog, source.times)
         timetable, schedule = fitted_schedule(source.times, model, options.covariates, options.breaks)
@@ -101,7 +110,7 @@ class Request:
             schedule=schedule,
             geometry=replace(geometry, units=[None] * len(geometry.names)) if reading.altered else geometry,
             header=header,
-            kept=kept_dates(source.times, options.dates),
+            asked=kept_dates(source.times, options.dates),
             location=Location(store, options.storage_options),
             options=options,
         )

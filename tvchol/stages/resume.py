@@ -53,11 +53,15 @@ def _data_difference(request: Request, stored: Stored) -> str:
 
 
 def _differences(request: Request, store: Store) -> list[str]:
-    header, kept = request.header, request.source.times[request.kept]
+    header = request.header
     found = store.header.conflicts(replace(header, seed=store.header.seed) if request.options.seed is None else header)
     if request.fingerprint != store.fingerprint:
         return [_data_difference(request, store.series), *found]
-    if "layout" in store.stages and list(map(str, kept)) != list(map(str, store.series.kept_times)):
+    if "layout" not in store.stages:
+        return found
+    if list(map(str, kept := request.source.times[request.kept(store.series)])) != list(
+        map(str, store.series.kept_times)
+    ):
         found.append(f"dates keeps {len(kept)} dates here and another {len(store.series.kept_times)} in the store")
     return found
 

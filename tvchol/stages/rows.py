@@ -63,9 +63,8 @@ class Sampling:
         """A row that is sampled again may run as far as it did before, and further if that was too short."""
         values = self.ledgers[block].values
         is_short = row + self.firsts[block] in self.redone and values["sample_stats/rhat"][ordering, row] > RHAT_LIMIT
-        return max(
-            LONGER * MOST_THIN, np.nan_to_num(values["sample_stats/thin"][ordering, row]) * (LONGER if is_short else 1)
-        )
+        first = MOST_THIN if self.store.series.is_wide else LONGER * MOST_THIN  # or a few would take most of the time
+        return max(first, np.nan_to_num(values["sample_stats/thin"][ordering, row]) * (LONGER if is_short else 1))
 
     def _batches(self) -> list[Batch]:
         """Rows with many paths cost the most, and most often need a longer run. So none of them starts last."""

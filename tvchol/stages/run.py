@@ -76,7 +76,13 @@ class Run:
     def _plan(self, store: Store, left: Remaining) -> None:
         """Refuses a run that cannot fit, and says what the others will need."""
         options, location = self.request.options, self.location
-        layouts = [block.layout(len(self.request.kept)) for block in store.blocks]
+        kept = self.request.kept(store.series)
+        layouts = [block.layout(len(kept)) for block in store.blocks]
+        if len(kept) < len(self.request.asked):
+            self.tell(
+                f"Draws for all dates would be too large, so {len(kept)} of the {len(self.request.asked)} keep them: "
+                f"one in {kept[1] - kept[0]}, up to the last. dates=1 (--dates 1) keeps all."
+            )
         if left.rows is not None:
             self.tell(f"Resuming {location}: {(~left.rows).sum()} of {left.rows.size} rows are done.")
         if chosen := choices_text(store.series):
@@ -93,9 +99,9 @@ class Run:
             self.tell(time_text(plan, store.header.model, self.client, may_compile=not options.dry_run))
 
     def _laid_out(self, writer: Writer, left: Remaining) -> None:
-        self._plan(self._designed(writer, left.store), left)
+        self._plan(store := self._designed(writer, left.store), left)
         if left.rows is None:
-            lay_out(writer, self.request.kept)
+            lay_out(writer, self.request.kept(store.series))
 
     def _in_memory(self) -> Writer:
         return Writer(Location(), "", self.request.header.identity)

@@ -167,7 +167,9 @@ def encoded_chunks(cut: Cut, values: NDArray, row: int = 0) -> dict[int, bytes]:
     for number, pieces in zip(numbers, product(*along), strict=True):
         at, part, source = zip(*pieces, strict=True)
         given = values[source]
-        if cut.may_lack(at) and (not given.any() if cut.is_sparse else np.isnan(given.flat[0])):
+        if cut.may_lack(at) and (
+            not given.any() if cut.is_sparse else np.isnan(given.flat[0]) and np.isnan(given).all()
+        ):
             continue
         if given.shape != chunk.shape:
             chunk[...] = cut.fill

@@ -1,11 +1,12 @@
 """A block's design and inputs as a store's arrays, and back: whole, or the part that a few rows need."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tvchol.base.labels import pieces
 from tvchol.base.settings import Settings
 from tvchol.base.spread import GROUP
 from tvchol.design.dated import Dated
@@ -15,10 +16,10 @@ from tvchol.design.row import RowData, ties
 from tvchol.design.settled import Settled
 from tvchol.model import Model
 from tvchol.panel.schedule import Schedule
-from tvchol.store.variables import CONSTANTS, LOG_SCALE, PANEL
+from tvchol.store.variables import ANOMALY, CONSTANTS, LOG_SCALE, PANEL
 from tvchol.terms.drivers import Driving, Indices
 from tvchol.terms.kind import Task, stored_name, used
-from tvchol.terms.lags import Innovations, Recent
+from tvchol.terms.lags import Innovations, Recent, candidate_values
 
 _JUMPS = "unshared_jump", "extreme_jump", "jump_size"
 _VERSIONS = "constant_data/clock_version"
@@ -29,6 +30,10 @@ _MOST_MEMBERS = 64  # of a row, up to which their covariances take far less room
 class Constants(Protocol):
     @property
     def settings(self) -> Settings: ...
+    @property
+    def model(self) -> Model: ...
+    @property
+    def sizes(self) -> dict[str, int]: ...
     def has(self, path: str) -> bool: ...
     def constant(self, path: str, /, **where: Any) -> NDArray: ...
     def each(self, request: Callable[[Any], Any], items: list[Any]) -> list[Any]: ...
@@ -43,16 +48,45 @@ class Part(NamedTuple):
     path_weights: list[NDArray]
 
 
-def _by_ordering(settled: Settled, model: Model) -> Iterator[tuple[str, NDArray]]:
-    design, weights = settled.block.design, settled.path_weights
+class Ending(NamedTuple):
+    """What the fitted dates leave for the next."""
+
+    indices: list[Indices]  # by ordering
+    recent: Recent
+    sizes: NDArray  # as in `Jumps`
+    largest: NDArray  # (N,) squared innovation
+
+
+def path_arrays(design: Design, weights: list[NDArray], paths: int = 0) -> dict[str, NDArray]:
+    """From each task's path weights, with room for so many `paths`."""
     shape, counts = design.slots.position.shape, np.array([1 + len(each) for each in weights], np.int32)
-    table = np.zeros((len(weights), counts.max(), weights[0].shape[1] + 1), np.float32)
+    table = np.zeros((len(weights), max(paths, counts.max()), weights[0].shape[1] + 1), np.float32)
     for line, each in zip(table, weights, strict=True):
         line[1 : 1 + len(each), :-1] = each
-    power = model.common_power * model.common_scale
-    yield "constant_data/path_weight", table.reshape(*shape, *table.shape[1:])
-    yield "constant_data/path_count", counts.reshape(shape)
-    yield "constant_data/sweep_size", np.stack(design.sweep_sizes(), axis=-1).astype(np.int32)
+    return {
+        "constant_data/path_weight": table.reshape(*shape, *table.shape[1:]),
+        "constant_data/path_count": counts.reshape(shape),
+        "constant_data/sweep_size": np.stack(design.sweep_sizes(), axis=-1).astype(np.int32),
+    }
+
+
+def field_arrays(variables: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    """Some fields of a design, by their paths."""
+    return {path: variables[name] for path, name in _FIELDS.items() if name in variables}
+
+
+def jump_arrays(jumps: Jumps) -> dict[str, NDArray]:
+    return {f"inputs/{name}": values for name, values in zip((*_JUMPS, "last_size"), jumps, strict=True)}
+
+
+def for_each_chain(path: str, values: NDArray, settings: Settings) -> NDArray:
+    return values.repeat(settings.chains, axis=0) if "chain" in CONSTANTS[path].dims else values
+
+
+def _by_ordering(settled: Settled, model: Model) -> Iterator[tuple[str, NDArray]]:
+    design, power = settled.block.design, model.common_power * model.common_scale
+    shape = design.slots.position.shape
+    yield from path_arrays(design, settled.path_weights).items()
     yield "constant_data/common_scale", np.array([each.indices.common for each in settled.driving]) ** power
     if design.slots.pilot_covariance.size and shape[1] > GROUP and design.slots.width < _MOST_MEMBERS:
         blocks = np.zeros((*shape, design.slots.width + 1, design.slots.width + 1))
@@ -76,20 +110,18 @@ def design_arrays(settled: Settled, model: Model, settings: Settings) -> Iterato
         "score": dated.scores,
         "measured_score": dated.measured,
         "feature_value": dated.known.values,
-        **dict(zip(_JUMPS, dated.jumps, strict=False)),
-        "last_size": dated.jumps.recent,
         "shared_index": np.array([np.column_stack(each[:-1]) for each in steps]),
         "own_index": np.array([each[-1] for each in steps]),
         "driver_mean": np.array([each.prior_mean for each in driving]),
     }
-    arrays = {path: variables[name] for path, name in _FIELDS.items()} | dict(_by_ordering(settled, model))
+    arrays = field_arrays(variables) | jump_arrays(dated.jumps) | dict(_by_ordering(settled, model))
     arrays |= {f"inputs/{name}": values for name, values in inputs.items()}
     arrays |= {LOG_SCALE: dated.log_scale, _VERSIONS: dated.clock_versions}
     arrays["constant_data/score_noise"] = settled.score_noise
     arrays["constant_data/is_stranger"] = np.zeros(0) if settled.strangers is None else settled.strangers
     for path, values in arrays.items():
         if values.any() if CONSTANTS[path].is_sparse else values.size:
-            yield path, values.repeat(settings.chains, axis=0) if "chain" in CONSTANTS[path].dims else values
+            yield path, for_each_chain(path, values, settings)
 
 
 def first_chains(settings: Settings) -> NDArray:
@@ -115,13 +147,46 @@ def read_design(block: Constants) -> Design:
     return Design.of({_FIELDS[path]: values for path, values in found.items()})
 
 
+def read_candidates(block: Constants, numbers: NDArray) -> NDArray:
+    """(T, n) these candidates of the lags, which ascend. Tiles cannot write them, so they follow from the anomalies."""
+    if not (block.has(ANOMALY) and len(numbers)):
+        return block.constant("inputs/candidate_value", candidate=numbers)
+    lag, series = np.divmod(numbers[numbers > 0] - 1, block.sizes["row"])
+    is_lag, exog = lag < block.model.lag_count, block.constant("observed_data/exog")
+    rows, places = np.unique(series[is_lag], return_inverse=True)
+    anomalies, mean = (block.constant(path, row=rows) for path in (ANOMALY, "inputs/lag_mean"))
+    filled, starts = np.where(np.isnan(anomalies), mean, anomalies), block.constant("observed_data/run_start") > 0
+    outside = numbers[numbers > 0][~is_lag] - 1 - block.model.lag_count * block.sizes["row"]
+    ones = np.ones((len(filled), np.sum(numbers == 0)))
+    return np.hstack(
+        [ones, candidate_values(filled, places, 1 + lag[is_lag], starts), (exog - exog.mean(axis=0))[:, outside]]
+    )
+
+
+def read_innovations(block: Constants, rows: NDArray) -> NDArray:
+    """(T, rows) of a panel that was designed in tiles, in the user's units."""
+    values = block.constant(ANOMALY, row=rows)
+    if not block.has("inputs/lag_mean"):
+        return values
+    return np.where(
+        block.constant("inputs/is_seen", row=rows), values - block.constant("inputs/lag_mean", row=rows), np.nan
+    )
+
+
 def read_inputs(block: Constants, schedule: Schedule) -> Dated:
     names = (path.removeprefix("inputs/") for path, entry in CONSTANTS.items() if path.startswith("inputs/"))
-    found = _inputs(block, **{name: {} for name in names if "index" not in name and name != "member_covariance"})
+    found = _inputs(
+        block, **{name: {} for name in names if "index" not in name and name not in ("member_covariance", "anomaly")}
+    )
+    if block.has(ANOMALY):
+        found["candidate_value"] = read_candidates(block, np.arange(block.sizes.get("candidate", 0)))
     return Dated(
         values=found["innovation"],
         lagged=Innovations(
-            found["candidate_value"], found["lag_mean"], found["gap_variance"], Recent(*found["last_lags"])
+            found["candidate_value"],
+            found["lag_mean"],
+            found["gap_variance"],
+            Recent(*found["last_lags"].reshape(2, -1, block.sizes["row"])),
         ),
         scores=found["score"],
         measured=found["measured_score"],
@@ -143,6 +208,24 @@ def read_driving(block: Constants) -> list[Driving]:
         Driving(_indices(shared, own, slice(-1)), _indices(shared, own, -1), mean)
         for shared, own, mean in zip(*found.values(), strict=True)
     ]
+
+
+def read_indices(block: Constants, ordering: int, rows: NDArray, steps: slice) -> Indices:
+    where = {"task_ordering": slice(ordering, ordering + 1), "step": steps}
+    found = _inputs(block, shared_index=where, own_index=where | {"row": rows})
+    return _indices(found["shared_index"][0], found["own_index"][0], slice(None))
+
+
+def read_ending(block: Constants) -> Ending:
+    """A few series at a time."""
+    rows, found = np.arange(block.sizes["row"]), _inputs(block, last_lags={}, last_size={})
+    last = (read_indices(block, at, rows, slice(-1, None)) for at in range(block.settings.orderings))
+    parts = (block.constant("inputs/innovation", row=rows[part]) for part in pieces(len(rows), 4 * GROUP))
+    largest = np.concatenate([np.nanmax(values**2, axis=0) for values in parts])
+    recent = found["last_lags"].reshape(2, -1, len(rows))
+    return Ending(
+        [Indices(*(np.array(path[0]) for path in each)) for each in last], Recent(*recent), found["last_size"], largest
+    )
 
 
 def _narrow_design(block: Constants, chain: NDArray, rows: NDArray) -> tuple[Design, NDArray]:
@@ -175,8 +258,7 @@ def read_part(block: Constants, ordering: int, rows: NDArray) -> Part:
     candidates = np.unique(np.concatenate([design.predictors(task.row) for task in tasks]))
     wanted = dict.fromkeys(("lag_mean", "shared_index", "own_index", "driver_mean", "score", "feature_value"), of_rows)
     wanted |= {name: {"row": members} for name in ("innovation", "unshared_jump")}
-    wanted["candidate_value"] = {"candidate": candidates}
-    found = _inputs(block, **wanted)
+    found = _inputs(block, **wanted) | {"candidate_value": read_candidates(block, candidates)}
     others = {
         path: {"chain": chain, "row": rows} for path in (PANEL, "constant_data/path_weight", "constant_data/path_count")
     }

@@ -21,7 +21,7 @@ from tvchol.panel.geometry import Geometry
 from tvchol.panel.schedule import Schedule
 from tvchol.store import checksums, chunks
 from tvchol.store.chunks import Cut
-from tvchol.store.constants import design_arrays
+from tvchol.store.constants import design_arrays, for_each_chain
 from tvchol.store.header import ROOT, Header
 from tvchol.store.labels import (
     as_numbers,
@@ -172,6 +172,33 @@ def design_files(header: Header, settled: Settled, geometry: Geometry) -> Files:
     yield from _constant_files(prefix, arrays, cuts, geometry, identity)
     labels = block_labels(block.panel.index, block.panel.columns, geometry, header.settings, sizes_of(cuts))
     yield from group_files(cuts, labels, identity)
+
+
+def tile_files(
+    header: Header, arrays: Mapping[str, NDArray], series: int, tile: slice
+) -> tuple[list[Cut], dict[str, bytes]]:
+    """The files that hold a tile's series, with the cuts of the whole arrays. `tile` may reach beyond the last."""
+    cuts, files, size = [], dict[str, bytes](), tile.stop - tile.start
+    for path, values in ((path, values) for path, values in arrays.items() if values.size):
+        values, entry = for_each_chain(path, values, header.settings), CONSTANTS[path]
+        shape = tuple(series if dim == "row" else each for dim, each in zip(entry.dims, values.shape, strict=True))
+        cuts.append(cut := constant_cut(path, entry.dims, shape, values.dtype, entry.is_sparse, size))
+        place = tuple(tile.start // size * (dim == "row") for dim in entry.dims)
+        files.update([file_of(cut, place, values, header.identity)])
+    return cuts, files
+
+
+def untiled_files(header: Header, arrays: Mapping[str, NDArray], cuts: list[Cut], geometry: Geometry) -> Files:
+    """Of a wide panel's arrays that its leader has whole. Their cuts are added to `cuts`."""
+    given = ((path, for_each_chain(path, values, header.settings)) for path, values in arrays.items() if values.size)
+    return _constant_files("", given, cuts, geometry, header.identity)
+
+
+def description_files(block: Stored, cuts: list[Cut]) -> Files:
+    """Of arrays whose values are written."""
+    yield from ((f"{cut.path}/{ROOT}", cut.metadata(described(cut.path, block.geometry))) for cut in cuts)
+    labels = block_labels(block.times, block.names, block.geometry, block.settings, sizes_of(cuts))
+    yield from group_files(cuts, labels, block.header.identity)
 
 
 def result_label_files(block: Stored, cuts: list[Cut], kept: NDArray) -> Files:

@@ -77,8 +77,8 @@ def named_rates(values: NDArray) -> dict[str, NDArray]:
 
 
 @kernel
-def expand(last: Array, movement: Array, weight: Array, spans: Array, out: Array) -> None:
-    """out (C, D T, values) from last (C, D, N, K), movement (N, P, C, D T) and weight (C, N, P, K).
+def expand(last: Array, movement: Array, weight: Array, ordering: Array, spans: Array, out: Array) -> None:
+    """out (C, D T, values) from last (C, D, N, K), movement (N, P, C, D T) and weight (O, N, P, K).
 
     spans (2, C, N) tell where a row begins among the values, and how many of its columns go there.
     Unlike a product by BLAS, it rounds a date alike whatever others are read with it.
@@ -95,7 +95,7 @@ def expand(last: Array, movement: Array, weight: Array, spans: Array, out: Array
                     for at in range(size):
                         total[at] = 0
                     for path in range(paths):
-                        factor = weight[chain, row, path, column]
+                        factor = weight[ordering[chain], row, path, column]
                         if factor != 0:
                             values = movement[row, path, chain, first : first + size]
                             for at in range(size):

@@ -24,6 +24,7 @@ _MOST_BLOCK_DRAWS, _CHUNK_DATES = 100, 64
 # A batch spares files and tasks. But a kill loses it whole, and a cluster needs many to share out.
 _MOST_BATCH_ROWS, _BATCH_SECONDS, _LEAST_BATCHES = 32, 3.0, 64
 _FEW_ROWS, _FEW_BATCHES = 4, 12  # but reading a part for a single row takes a tenth of its time
+_FREE_BYTES, _BYTES_A_VALUE, _LEAST_KEPT = 3e8, 300, 12  # for the paths' draws: in any case, or by the panel's size
 _WIDER = {"f2": "f4", "f4": "f8"}
 
 
@@ -32,8 +33,10 @@ def _even_piece(total: int, most: float) -> int:
     return -(-total // -(-total // max(int(most), 1)))
 
 
-def constant_cut(path: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, is_sparse: bool) -> Cut:
-    """So that a task can read the part of a few series, and of one ordering."""
+def constant_cut(
+    path: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, is_sparse: bool, tile: int = 0
+) -> Cut:
+    """So that a task can read the part of a few series, and of one ordering. A `tile` of so many has its own files."""
     chunk = [
         1 if dim in ("chain", "task_ordering") and len(dims) > 1 else size
         for dim, size in zip(dims, shape, strict=True)
@@ -46,7 +49,10 @@ def constant_cut(path: str, dims: tuple[str, ...], shape: tuple[int, ...], dtype
         file[axis] = chunk[axis] * _even_piece(-(-shape[axis] // chunk[axis]), _BLOCK_BYTES // chunk_bytes)
         if path.endswith(PANEL):  # each of its files has a task of its own
             file[axis] = min(GROUP, shape[axis])
-    return Cut(path, dims, shape, dtype.name, tuple(file), tuple(chunk), is_sparse=is_sparse)
+        if tile:
+            file[axis], chunk[axis] = tile, 1 if is_long else math.gcd(tile, _MOST_BATCH_ROWS)
+    is_padded = bool(tile) and "chain" in dims
+    return Cut(path, dims, shape, dtype.name, tuple(file), tuple(chunk), is_sparse=is_sparse, is_compressed=is_padded)
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class Layout:
     links: int = 0  # of all the rows
     is_exact: bool = False  # whether draws keep the precision of those that they are converted from
     constant_bytes: int = 0
+    is_wide: bool = False  # whether results are read a few draws at a time, so that a chunk holds many rows
 
     @property
     def series(self) -> int:
@@ -88,17 +95,30 @@ class Layout:
         return _even_piece(self.settings.draws, min(_BLOCK_BYTES // self.draw_bytes, _MOST_BLOCK_DRAWS))
 
     @property
+    def _read_bytes(self) -> int:
+        """Of one date of one draw of an ordering's chains, over all rows."""
+        others = self.series * (self.sizes["column"] - self.sizes["slot"]) + 8 * self.sizes.get("factor", 0) ** 2
+        return 4 * self.settings.chains * (self.links + others)
+
+    @property
+    def chunk_draws(self) -> int:
+        most = READ_BYTES / self._read_bytes if self.is_wide else math.inf
+        return max(
+            count for count in range(1, self.block_draws + 1) if not self.block_draws % count and count <= max(most, 1)
+        )
+
+    @property
     def chunk_dates(self) -> int:
-        values = (
-            self.links
-            + self.series * (self.sizes["column"] - self.sizes["slot"])
-            + 8 * self.sizes.get("factor", 0) ** 2
-        )
-        date_bytes = (
-            4 * self.settings.chains * self.settings.orderings * min(self.settings.draws, _MOST_BLOCK_DRAWS) * values
-        )
-        blocks = max(min(self.settings.draws, _MOST_BLOCK_DRAWS) // self.block_draws, 1)  # or a long row's are tiny
-        return _even_piece(self.kept_dates, min(READ_BYTES // date_bytes, _CHUNK_DATES * blocks))
+        draws = min(self.settings.draws, _MOST_BLOCK_DRAWS)
+        blocks = max(draws // self.block_draws, 1)  # or a long row's are tiny
+        most = READ_BYTES // (self._read_bytes * self.settings.orderings * draws)
+        return _even_piece(self.kept_dates, min(most, _CHUNK_DATES * blocks))
+
+    def stride(self) -> int:
+        """Between the dates of a large panel that keep their draws."""
+        date_bytes = 2.0 * self.settings.chains * self.settings.draws * self.paths.sum()
+        room = max(_FREE_BYTES, _BYTES_A_VALUE * self.series * self.dates)
+        return min(math.ceil(date_bytes * self.dates / room), max(self.dates // _LEAST_KEPT, 1))
 
     def _cut(self, path: str, rows: int) -> Cut:
         variable, settings = (RESULTS | STATISTICS)[path], self.settings
@@ -113,6 +133,8 @@ class Layout:
         }
         file = sizes | {"chain": settings.chains, "task_ordering": 1, "draw": self.block_draws, "row": rows}
         chunk = file | dict.fromkeys(("row", *RAGGED), 1)
+        if self.is_wide and path in (MOVEMENT, "posterior/coefficient"):
+            chunk |= {"row": rows, "draw": self.chunk_draws}
         if path == MOVEMENT:
             sizes["time"], chunk["time"] = self.kept_dates, self.chunk_dates
             file["time"] = -(-self.kept_dates // self.chunk_dates) * self.chunk_dates
@@ -121,7 +143,15 @@ class Layout:
         is_wider = self.is_exact and not path.endswith("coefficient")
         dtype = np.dtype(_WIDER.get(variable.dtype, variable.dtype) if is_wider else variable.dtype).name
         shape, files, chunks = (tuple(along[dim] for dim in variable.dims) for along in (sizes, file, chunk))
-        return Cut(path, variable.dims, shape, dtype, files, chunks, is_compressed=path == MOVEMENT)
+        return Cut(
+            path,
+            variable.dims,
+            shape,
+            dtype,
+            files,
+            chunks,
+            is_compressed=path == MOVEMENT or (self.is_wide and "draw" in variable.dims),
+        )
 
     @cached_property
     def row_bytes(self) -> NDArray:

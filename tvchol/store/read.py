@@ -34,10 +34,11 @@ from tvchol.store.labels import block_labels, decode_labels, from_numbers, geome
 from tvchol.store.layout import Layout
 from tvchol.store.lease import running_message
 from tvchol.store.location import Location
-from tvchol.store.variables import CONSTANTS, DONE, LOG_SCALE, MOVEMENT, PANEL, SCHEDULE, STATISTICS
-from tvchol.terms.drivers import Driving
+from tvchol.store.variables import ANOMALY, CONSTANTS, DONE, LOG_SCALE, MOVEMENT, PANEL, SCHEDULE, STATISTICS
+from tvchol.terms.drivers import Driving, Indices
 
 _KINDS = {"beta": "slot", "alpha": "predictor", "loading": "factor"}
+_RECENT_VALUES, _LEAST_RECENT = 2e6, 30  # and dates
 _last_sent: dict[tuple[bytes, str], "Store"] = {}
 _sending = threading.Lock()
 
@@ -59,6 +60,12 @@ class Store(Arrays):
         """A worker reads what it needs for itself, and keeps that for the next results of a finished fit."""
         is_finished = "done" in vars(self) and bool(self.done.all()) and self.location.memory is None
         return _sent_before if is_finished else _sent, (type(self), self.location, self.identity)
+
+    def with_arrays(self, cuts: Sequence[Cut]) -> Self:
+        """With some that are written, and that its root does not name yet."""
+        store = self.of(self.location, self.identity, self.root)
+        vars(store)["cuts"] = self.cuts | {cut.path: cut for cut in cuts}
+        return store
 
     @once
     def header(self) -> Header:
@@ -154,9 +161,9 @@ def _sent_before(kind: type[Store], location: Location, identity: str) -> Store:
         return _last_sent[key]
 
 
-def _packing(graphs: Sequence[Graph], weight: NDArray) -> NDArray:
-    """The `spans` of `draws.expand`: by each chain's graph, or else with all the columns of its `weight`."""
-    chains, rows, _, width = weight.shape
+def _packing(graphs: Sequence[Graph], shape: tuple[int, int, int]) -> NDArray:
+    """The `spans` of `draws.expand`: by each chain's graph, or else with all columns of (chain, row, column)."""
+    chains, rows, width = shape
     if graphs:
         return np.stack([np.array([graph.packed, graph.counts])[:, graph.place] for graph in graphs], axis=1)
     return np.array([width * np.arange(rows), np.full(rows, width)])[:, None].repeat(chains, axis=1)
@@ -196,6 +203,11 @@ class Stored:
 
     def has(self, path: str) -> bool:
         return self.prefix + path in self.store.cuts
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it was designed in tiles. Nothing should then read all its series' dates at once."""
+        return self.has(ANOMALY)
 
     def each(self, request: Callable[[Any], Any], items: Collection[Any]) -> list[Any]:
         return self.store.location.each(request, items)
@@ -295,6 +307,60 @@ class Stored:
         return innovations(self.as_block())
 
     @once
+    def recent_panel(self) -> pd.DataFrame:
+        """All of it, or of a wide one the last dates."""
+        if not self.is_wide:
+            return self.panel
+        dates = slice(-max(int(_RECENT_VALUES // len(self.names)), _LEAST_RECENT), None)
+        return pd.DataFrame(self.constant(PANEL, time=dates), self.times[dates], self.names)
+
+    @once
+    def ending(self) -> constants.Ending:
+        if self.is_wide:
+            return constants.read_ending(self)
+        inputs, after = self.inputs, [each.after for each in self.driving]
+        return constants.Ending(after, inputs.lagged.recent, inputs.jumps.recent, np.nanmax(inputs.values**2, axis=0))
+
+    def indices_of(self, ordering: int, rows: NDArray) -> Indices:
+        """On the fitted dates, with these rows' own."""
+        if self.is_wide:
+            return constants.read_indices(self, ordering, rows, slice(-1))
+        return (indices := self.driving[ordering].indices)._replace(own=indices.own[:, rows])
+
+    def panel_of(self, rows: NDArray) -> NDArray:
+        return self.constant(PANEL, row=rows) if self.is_wide else self.panel.to_numpy()[:, rows]
+
+    def innovations_of(self, rows: NDArray) -> NDArray:
+        return constants.read_innovations(self, rows) if self.is_wide else self.innovations[:, rows]
+
+    def without_jumps(self, rows: NDArray, has_lag_mean: bool = False) -> NDArray:
+        """(T, rows) the values whose covariance is meant."""
+        if self.is_wide:
+            mean, jumps = (self.constant(f"inputs/{name}", row=rows) for name in ("lag_mean", "unshared_jump"))
+            jumps *= self.constant("constant_data/scale")[rows]
+        else:
+            mean, jumps = (
+                self.inputs.lagged.mean[:, rows],
+                self.inputs.jumps.unshared[:, rows] * self.design.scale[rows],
+            )
+        return self.innovations_of(rows) + mean * has_lag_mean - jumps
+
+    @once
+    def features(self) -> NDArray:
+        return self.constant("inputs/feature_value") if self.is_wide else self.inputs.known.values
+
+    @once
+    def persistence(self) -> tuple[NDArray, NDArray]:
+        """Each row's carry and redundancy, as (ordering, row)."""
+        if self.is_wide:
+            return self.by_ordering("carry"), self.by_ordering("redundancy")
+        return self.design.drivers.carry, self.design.drivers.redundancy
+
+    @once
+    def scores(self) -> NDArray:
+        return self.constant("inputs/score") if self.is_wide else self.inputs.scores
+
+    @once
     def order(self) -> NDArray:
         """The user's: the one given, or else that of the columns. The sampler's orderings may differ from it."""
         given = self.header.order
@@ -316,6 +382,7 @@ class Stored:
             links=int(np.sum(self._regressor >= 0, axis=(1, 2)).max()),
             is_exact=is_exact,
             constant_bytes=size,
+            is_wide=self.is_wide,
         )
 
     @once
@@ -338,7 +405,7 @@ class Stored:
 
     @property
     def block_draws(self) -> int:
-        return self.draw_cut.chunk[1]
+        return self.draw_cut.file[1]
 
     @once
     def _path_weight(self) -> NDArray:
@@ -359,7 +426,7 @@ class Stored:
         """
         self.store.require_finished()
         chains = np.arange(self.settings.chains * self.settings.orderings)[where.get("chain", slice(None))]
-        weight = self._path_weight[np.ix_(chains // self.settings.chains, rows)]
+        weight = self._path_weight[np.ix_(np.unique(orderings := chains // self.settings.chains), rows)]
         is_wanted = np.arange(weight.shape[2]) < ("variance" in names)
         for name in set(names) - {"variance"}:
             is_wanted |= weight[..., self.columns[name]].any(axis=(0, 1, 3))
@@ -375,13 +442,18 @@ class Stored:
             if name == "variance":
                 found.append(np.multiply(last[..., None, :, -1], np.moveaxis(np.exp(movement[:, 0]), 0, -1), order="C"))
                 continue
-            span, orderings = self.columns[name], chains // self.settings.chains
-            packing = _packing([graphs[at] for at in orderings] if name == "beta" and graphs else [], weight[..., span])
+            span = self.columns[name]
+            packing = _packing(
+                [graphs[at] for at in orderings] if name == "beta" and graphs else [],
+                (len(chains), len(rows), span.stop - span.start),
+            )
             out = np.zeros((*flat, packing.sum(axis=0).max(initial=0)), np.float32)
             if out.size:
                 given = last[..., span].reshape(len(chains), -1, len(rows), span.stop - span.start)
                 start, weights = map(np.ascontiguousarray, (given, weight[:, :, is_wanted, span]))
-                draws.expand(start, movement.reshape(len(rows), count, *flat), weights, packing, out)
+                draws.expand(
+                    start, movement.reshape(len(rows), count, *flat), weights, orderings - orderings[0], packing, out
+                )
             found.append(out := out.reshape(*leading, out.shape[2]))
             if out.size and name != "alpha" and self.has(LOG_SCALE):
                 places = self.kept_places if group == "posterior" else np.arange(len(self.times))

@@ -33,7 +33,7 @@ TOP_GROUPS = (*GROUPS, *BLOCKS[1:])  # a later block has the same groups, under 
 PREFIXES = [prefix_of(block, "/") for block in BLOCKS]
 SCHEDULE = "observed_data/known", "observed_data/run_start", "observed_data/run_position"
 PANEL, DONE, MOVEMENT = "observed_data/data", "sample_stats/done", "posterior/movement"
-LOG_SCALE = "constant_data/log_scale"
+LOG_SCALE, ANOMALY = "constant_data/log_scale", "inputs/anomaly"
 
 
 class Variable(NamedTuple):
@@ -80,6 +80,7 @@ CONSTANTS = {
     ),
     **_in(
         "inputs",
+        anomaly=_of("time row", "of a panel that was designed in tiles: the series less all but its lags' mean", "{}"),
         innovation=_of("time row", "the series less its pilot mean and factors, over scale"),
         is_seen=_of("time row", "whether a value has a part in the factors' scores"),
         lag_mean=_of("time row", "the pilot's mean from the lags, less centre", "{}", is_sparse=True),

@@ -77,12 +77,17 @@ class Writer:
         raise TvcholError(f"{self.location} was replaced or removed while this run was writing to it.")
 
 
+def _has_shared_chunks(cut: Cut) -> bool:
+    return cut.chunk[cut.dims.index("row")] > 1
+
+
 class Shards:
     """The files of one batch of rows."""
 
     def __init__(self, arrays: Arrays, prefix: str, ordering: int, number: int) -> None:
         self.arrays, self.cuts = arrays, {path: arrays.cuts[prefix + path] for path in RESULTS}
         self.known = {"chain": ordering, "row": number}
+        self.waiting = defaultdict[Cut, dict[int, NDArray]](dict)  # rows that share their chunks
         self.chunks = defaultdict[tuple[Cut, Place], dict[int, Any]](dict)
         _, self.block_draws, _, self.size, _ = self.cuts[MOVEMENT].file
         self.last_block = self.cuts[MOVEMENT].file_counts[1] - 1
@@ -94,7 +99,9 @@ class Shards:
     def add(self, row: int, values: Mapping[str, NDArray], block: int) -> None:
         """A row's block of draws by path, without the dimension `row`. Means come with the last."""
         for path, given in values.items():
-            cut = self.cuts[path]
+            if _has_shared_chunks(cut := self.cuts[path]):
+                self.waiting[cut][row % self.size] = given
+                continue
             found = chunks.encoded_chunks(cut, np.expand_dims(given, cut.dims.index("row")), row % self.size)
             self.chunks[cut, self._place(cut, block)] |= found
 
@@ -102,6 +109,8 @@ class Shards:
         """What the store holds of these. Raises ValueError unless it is whole."""
         wanted = [row % self.size for row in rows]
         for cut in self.cuts.values() if wanted else ():
+            if _has_shared_chunks(cut):
+                raise ValueError("its rows are written together")
             along = [wanted if dim == "row" else range(count) for dim, count in zip(cut.dims, cut.grid, strict=True)]
             numbers, place = cut.numbers_in_file(along), self._place(cut, 0)
             found = zip(numbers, self.arrays.stored_chunks(cut, place, numbers), strict=True)
@@ -109,6 +118,13 @@ class Shards:
 
     def files(self) -> dict[str, Content]:
         """Of what has been added since the last call."""
+        while self.waiting:
+            cut, rows = self.waiting.popitem()
+            *leading, width = np.max([values.shape for values in rows.values()], axis=0)
+            joined = np.full((*leading, self.size, width), np.nan, cut.little)
+            for at, values in rows.items():
+                joined[..., at, : values.shape[-1]] = values
+            self.chunks[cut, self._place(cut, 0)] = chunks.encoded_chunks(cut, joined)
         found = {cut.key(place): (cut, held) for (cut, place), held in self.chunks.items()}
         self.chunks.clear()
         return {key: chunks.as_file(cut, held, self.arrays.mark(key)) for key, (cut, held) in found.items()}

@@ -156,18 +156,33 @@ def next_indices(
     )
 
 
+def own_paths(
+    sizes: NDArray, weight: NDArray, first: NDArray, starts: NDArray, model: Model, tuning: Tuning
+) -> tuple[NDArray, NDArray]:
+    """The own indices (T + 1, N), and the sizes as they count in the common one. NaN marks those that do not."""
+    cap, counted = tuning.index_cap if model.drivers else np.inf, np.where(weight > 0, sizes, np.nan)
+    rate, floors = tuning.own_memory * (1 - model.common_decay), (1, tuning.least_index)
+    own = capped_averages(counted, first, rate, cap, floors, np.where(starts, 1.0, np.nan))
+    return own, np.minimum(counted, cap * np.maximum(own[:-1], 1))
+
+
+def shared_paths(
+    mean_size: NDArray, market: NDArray, first: Indices, starts: NDArray, model: Model, tuning: Tuning
+) -> list[NDArray]:
+    """The common index, the market's and its losses, each (T + 1,)."""
+    rate, cap, floors = 1 - model.common_decay, tuning.index_cap, (1, tuning.least_index)
+    of_market = capped_averages(np.abs(market), first.market, rate, cap, floors, again := np.where(starts, 1.0, np.nan))
+    limit = cap * np.maximum(of_market[:-1], 1)
+    losses = capped_averages(-market.clip(-limit, limit), first.losses, rate, np.inf, (1, -np.inf), 0 * again)
+    return [capped_averages(mean_size, first.common, rate, np.inf, floors, again), of_market, losses]
+
+
 def index_paths(dated: Moves, design: Parts, ordering: int, model: Model, first: Indices) -> tuple[Indices, Indices]:
     """The indices for each date, from earlier dates only, and those for the date after the last."""
     sizes, market = moves(dated.cleaned, dated.scores, dated.known.values, design, ordering, dated.own_jumps)
-    tuning, weight, rate = design.tuning, design.drivers.pilot_weight[ordering], 1 - model.common_decay
-    cap, floors, starts = tuning.index_cap, (1, tuning.least_index), np.where(dated.known.starts, 1.0, np.nan)
-    own_cap, counted = cap if model.drivers else np.inf, np.where(weight > 0, sizes, np.nan)
-    own = capped_averages(counted, first.own, tuning.own_memory * rate, own_cap, floors, starts)
-    mean_size = _mean_size(np.minimum(sizes, own_cap * np.maximum(own[:-1], 1)), weight)
-    of_market = capped_averages(np.abs(market), first.market, rate, cap, floors, starts)
-    limit = cap * np.maximum(of_market[:-1], 1)
-    losses = capped_averages(-market.clip(-limit, limit), first.losses, rate, np.inf, (1, -np.inf), 0 * starts)
-    every = capped_averages(mean_size, first.common, rate, np.inf, floors, starts), of_market, losses, own
+    weight, rules = design.drivers.pilot_weight[ordering], (dated.known.starts, model, design.tuning)
+    own, counted = own_paths(sizes, weight, first.own, *rules)
+    every = *shared_paths(_mean_size(counted, weight), market, first, *rules), own
     return Indices(*(path[:-1] for path in every)), Indices(*(np.array(path[-1]) for path in every))
 
 
@@ -179,7 +194,7 @@ class Driving(NamedTuple):
     prior_mean: NDArray  # (DRIVERS,) of their weights
 
 
-def _volatility_is_shared(own_index: NDArray) -> bool:
+def volatility_is_shared(own_index: NDArray) -> bool:
     """Whether the series' surprises in size are predicted by the other series' earlier ones."""
     surprise = np.diff(np.log(own_index), axis=0)
     surprise -= surprise.mean(axis=0)
@@ -188,11 +203,14 @@ def _volatility_is_shared(own_index: NDArray) -> bool:
     return bool(products.sum() > _SIGNIFICANT * np.sqrt(products @ products))
 
 
+def prior_means(is_shared: bool) -> NDArray:
+    return np.array([name == "common" and is_shared for name in DRIVERS], float)
+
+
 def fitted_driving(dated: Moves, design: Parts, ordering: int, model: Model) -> Driving:
     """Where the panel as a whole shows shared volatility, a row starts from the belief that it shares it.
 
     One row's calm sample understates how closely it will follow the others in a crisis.
     """
     indices, after = index_paths(dated, design, ordering, model, Indices.first(len(design.scale)))
-    shared = not model.drivers or _volatility_is_shared(indices.own)
-    return Driving(indices, after, np.array([name == "common" and shared for name in DRIVERS], float))
+    return Driving(indices, after, prior_means(not model.drivers or volatility_is_shared(indices.own)))

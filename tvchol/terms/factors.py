@@ -105,15 +105,11 @@ class Factors(Kind):
 
     def _estimators(self, says: NDArray) -> Iterator[tuple[slice, NDArray, NDArray]]:
         """Runs of dates with the same says, their W (K, N), and which factors that measures. A gap has a say of 0."""
-        whole, changes = self._whitener, 1 + np.flatnonzero((says[1:] != says[:-1]).any(axis=1))
+        changes = 1 + np.flatnonzero((says[1:] != says[:-1]).any(axis=1))
         for first, stop in pairwise([0, *changes, len(says)] if len(says) else []):
             scaled = self.pilot_loading.T * (self.score_weight * says[first])
-            share, vectors = np.linalg.eigh(whole @ scaled @ self.pilot_loading @ whole.T)
-            least = self.tuning.thinnest_information * min(5 * share[-1] + 1e-9, 1)
-            weights = whole.T @ (vectors / share.clip(least)) @ vectors.T
-            weights = weights @ whole @ scaled
-            measured = np.abs(weights @ self.pilot_loading - np.eye(self.width)).max(axis=1) < 0.1
-            yield slice(first, stop), weights, measured
+            inverse, measured = inverted(scaled @ self.pilot_loading, self._whitener, self.tuning)
+            yield slice(first, stop), inverse @ scaled, measured
 
     def scores(self, innovations: NDArray, says: NDArray | float = 1.0) -> Scores:
         """Each date has products of its own, so that it rounds alike whatever dates come with it."""
@@ -165,6 +161,17 @@ class Factors(Kind):
             for part in pieces(dates.stop - dates.start, _HELD_VALUES / weights.size):
                 found[dates][part] = (weights * variance[dates][part, None]) @ weights.T
         return found
+
+
+def inverted(information: NDArray, whitener: NDArray, tuning: Tuning) -> tuple[NDArray, NDArray]:
+    """V (..., K, K), shrunk where a date has too little information; and which factors the date still measures.
+
+    `whitener` is the inverse root of the information that all the series have.
+    """
+    share, vectors = np.linalg.eigh(whitener @ information @ whitener.T)
+    least = tuning.thinnest_information * np.minimum(5 * share[..., -1:] + 1e-9, 1)
+    inverse = whitener.T @ (vectors / np.maximum(share, least)[..., None, :]) @ vectors.mT @ whitener
+    return inverse, np.abs(inverse @ information - np.eye(len(whitener))).max(axis=-1) < 0.1
 
 
 def _by_date(matrix: NDArray, values: NDArray) -> NDArray:

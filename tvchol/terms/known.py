@@ -283,6 +283,7 @@ def with_products(
     evidence: list[Any],
     implied: Mapping[Task, Implied],
     run: Run,
+    most: int | None = None,
 ) -> Known:
     """For a design that lacks nothing else. A row takes what the panel implies, and what stands out beside that.
 
@@ -304,7 +305,7 @@ def with_products(
         for at, (task, taken, of_row) in enumerate(
             zip(rows, np.split(is_taken, ends), np.split(ratio, ends), strict=True)
         ):
-            best = np.argsort(-np.abs(scores[at][taken]), kind="stable")[:_MOST_PRODUCTS]
+            best = np.argsort(-np.abs(scores[at][taken]), kind="stable")[: most or _MOST_PRODUCTS]
             term, feature = np.argwhere(taken)[np.sort(best)].T
             scale = np.minimum(errors[at][term] * np.sqrt(of_row[term, feature]) / _USUAL_LEVEL, 1)
             chosen[task] = [feature, scale[:, None] * weights[at][term], np.zeros(len(term))]

@@ -125,7 +125,7 @@ def _run_ages(starts: NDArray) -> NDArray:
     return dates - np.maximum.accumulate(dates * starts)
 
 
-def _rough_lags(centred: NDArray, lags: int) -> NDArray:
+def rough_lags(centred: NDArray, lags: int) -> NDArray:
     """(T, lags N), with gaps carried forward by each series' first autocorrelation."""
     filled = np.nan_to_num(centred)
     carry = (np.sum(filled[1:] * filled[:-1], axis=0) / np.sum(filled**2, axis=0)).clip(-1, 1)
@@ -151,7 +151,7 @@ def affordable_lags(wanted: int, values: NDArray, outside: int, starts: NDArray)
     return wanted
 
 
-def _shrunk(x: NDArray, y: NDArray, penalised: NDArray) -> tuple[NDArray, float]:
+def shrunk_slopes(x: NDArray, y: NDArray, penalised: NDArray) -> tuple[NDArray, float]:
     """Ridge slopes with the penalty that the data favour, and the variance that they leave."""
     free, slopes = x[:, ~penalised], np.zeros(x.shape[1])
     both = np.column_stack([x[:, penalised], y])
@@ -193,7 +193,7 @@ def _rows_on_lags(candidates: _Candidates, group: tuple[int, NDArray]) -> list[t
         # Another series' lag is expected to matter less the older it is.
         is_other = ~np.isin(chosen, sure) & model.standardize
         weight = np.where(is_other, 1 / np.maximum((chosen - 1) // series + 1, 1) ** 2, 1.0)
-        slopes, noise = _shrunk(x[np.ix_(whole, chosen)] * weight, y, is_other)
+        slopes, noise = shrunk_slopes(x[np.ix_(whole, chosen)] * weight, y, is_other)
         found.append((chosen, slopes * weight, weight, noise))
     return found
 
@@ -202,7 +202,7 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, starts: NDA
     """For each series, on 1, its own lags, `exog`, and other lags that help."""
     lags, standardize = model.lag_count, model.standardize
     series, exog_centre = centred.shape[1], exog.mean(axis=0) * standardize
-    x = np.hstack([np.ones((len(centred), 1)), _rough_lags(centred, lags), exog - exog_centre])
+    x = np.hstack([np.ones((len(centred), 1)), rough_lags(centred, lags), exog - exog_centre])
     size = np.sqrt(np.mean(x**2, axis=0))
     size[1 : 1 + series * lags] = np.tile(np.sqrt(np.nanmean(centred**2, axis=0)), lags)
     groups = [(part.start, centred[:, part]) for part in pieces(series, GROUP)]
@@ -220,21 +220,26 @@ def _least_squares(centred: NDArray, centre: NDArray, exog: NDArray, starts: NDA
     return Lags(predictor, alpha, noises, centres, size if standardize else np.ones(len(size)), weights)
 
 
+def check_dates_for(lags: int, outside: int, panel: pd.DataFrame, starts: NDArray) -> None:
+    needed, complete = (
+        LEAST_DATES + lags + outside,
+        complete_dates(panel.to_numpy(), min(lags, len(panel)), starts).sum(0),
+    )
+    if (complete < needed).any():
+        raise InputError(
+            f"There are too few dates for {lags} lags and {outside} outside regressors. A series needs "
+            f"{needed} dates on which it and its lags are observed, and {listing(panel.columns[complete < needed])} "
+            f"can offer as few as {complete.min()}. Use fewer lags or more dates."
+        )
+
+
 def choose_lags(
     panel: pd.DataFrame, centre: NDArray, exog: pd.DataFrame, starts: NDArray, model: Model, run: Run
 ) -> Lags:
     centred, candidates = panel.to_numpy() - centre, 1 + panel.shape[1] * model.lag_count + exog.shape[1]
     if candidates == 1:
         return Lags.none(np.nanvar(centred, axis=0))
-    lags = model.lag_count
-    needed = LEAST_DATES + lags + exog.shape[1]
-    complete = complete_dates(centred, min(model.lag_count, len(panel)), starts).sum(axis=0)
-    if (complete < needed).any():
-        raise InputError(
-            f"There are too few dates for {lags} lags and {exog.shape[1]} outside regressors. A series needs "
-            f"{needed} dates on which it and its lags are observed, and {listing(panel.columns[complete < needed])} "
-            f"can offer as few as {complete.min()}. Use fewer lags or more dates."
-        )
+    check_dates_for(lags := model.lag_count, exog.shape[1], panel, starts)
     check_memory(8.0 * candidates * (4 * len(panel) + 2 * candidates), "Use fewer lags.")
     pilot = _least_squares(centred, centre, exog.to_numpy(), starts, model, run)
     if (exact := pilot.pilot_noise < 1e-14 * np.nanvar(centred, axis=0)).any():
@@ -282,6 +287,12 @@ def innovations(pilot: Lags, centred: NDArray, exog: NDArray, starts: NDArray, r
             )
             recent = Recent(*(np.vstack([new, old[:-1]]) for new, old in zip(newest, recent, strict=True)))
     return Innovations(x, mean, gap_variance, recent)
+
+
+def candidate_values(filled: NDArray, places: NDArray, lag: NDArray, starts: NDArray) -> NDArray:
+    """(T, n) as `innovations` has them: each `lag` of these `places` among series whose gaps hold their predictions."""
+    dates = np.arange(len(filled))[:, None]
+    return np.where(_run_ages(starts)[:, None] >= lag, filled[(dates - lag).clip(0), places], 0)
 
 
 def usable_innovations(pilot: Lags, centred: NDArray, found: Innovations, starts: NDArray, tuning: Tuning) -> NDArray:

@@ -15,7 +15,7 @@ from tvchol.pilot.links import local_moments
 from tvchol.terms.kind import Evidence, Inputs, Kind, Task, padded, stored, used
 from tvchol.terms.parts import Parts
 
-_MOST_MOVING = 2  # of a row's links
+MOST_MOVING = 2  # of a row's links
 
 Partners = Mapping[int, list[int]]  # for each series, those with which its correlation moves, the clearest first
 
@@ -91,7 +91,7 @@ def regressor_counts(series: int, model: Model) -> NDArray:
 
 
 def earlier_partners(moving: Partners, row: int, position: NDArray) -> NDArray:
-    return np.array([other for other in moving.get(row, ()) if position[other] < position[row]][:_MOST_MOVING], int)
+    return np.array([other for other in moving.get(row, ()) if position[other] < position[row]][:MOST_MOVING], int)
 
 
 class _Choice(NamedTuple):

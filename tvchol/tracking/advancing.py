@@ -34,14 +34,14 @@ _CHECKED_EVERY = 20  # dates
 
 
 def fitted_levels(stored: Stored) -> list[Any]:
-    return series_with_level(stored.panel, stored.header.reading, stored.design.lags.width > 0)
+    return series_with_level(stored.recent_panel, stored.header.reading, stored.design.lags.width > 0)
 
 
 def started(
     stored: Stored, adapt: bool, seed: int | None, particles: int | None, client: Any, holding: int | None
 ) -> Track:
     asked, stored = stored.header.model, with_chosen_lags(stored, client)
-    none, no_exog, header = stored.panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy(), stored.header
+    none, no_exog, header = stored.recent_panel.iloc[:0].to_numpy(), stored.exog.iloc[:0].to_numpy(), stored.header
     state = panel.init(stored, adapt, seed, particles, holding)
     stepped = panel.step(state, none, no_exog, Schedule.blank(0), keep="state", client=client)
     origin = Origin(
@@ -61,7 +61,7 @@ def started(
         order=header.order,
         asked={"lags": asked.lags, "cycles": asked.cycles},
     )
-    seen = stored.panel.iloc[-panel.REMEMBERED_DATES :]
+    seen = stored.recent_panel.iloc[-panel.REMEMBERED_DATES :]
     return Track(Core([block.state for block in stepped], seen, seen.iloc[:, :0], origin))
 
 
@@ -88,7 +88,7 @@ def add(track: Track, history: Table) -> None:
         )
     new = newcomers_on(track.seen.index, new, track.core.retired)
     both = pd.concat([track.seen, new], axis=1)
-    warn_of_copies(copied_spells(both.to_numpy(), track.seen.shape[1]), both)
+    warn_of_copies(copied_spells(both.to_numpy(), track.seen.shape[1]), both.index, both.columns)
     track.change(Members(new.columns.tolist(), new.to_numpy(), back))
 
 

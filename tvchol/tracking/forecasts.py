@@ -9,16 +9,24 @@ import xarray as xr
 from tvchol.base.labels import label_text
 from tvchol.base.limits import checked_horizon
 from tvchol.base.types import Benchmark, DatedWeights, Means, Table, Weights
+from tvchol.design.form import FORM_DIMS
 from tvchol.errors import whole_number
 from tvchol.panel.activity import warn_of_inactive
 from tvchol.panel.schedule import Given
 from tvchol.panel.weights import annual_factors, labelled_matrix, named_numbers, tail_levels
 from tvchol.predict.filter import panel
-from tvchol.predict.forecast import coming, forecast_dataset, to_optimise_on, total_covariance, total_moments
+from tvchol.predict.forecast import (
+    coming,
+    forecast_dataset,
+    keeps_form,
+    to_optimise_on,
+    total_covariance,
+    total_moments,
+)
 from tvchol.predict.paths import simulate_paths
 from tvchol.predict.risk.calibration import LOSSES
 from tvchol.predict.risk.tails import one_step_tail, simulated_tail
-from tvchol.results.factor_form import FORM_DIMS, labelled_form, renumbered
+from tvchol.results.factor_form import labelled_form, renumbered
 from tvchol.tracking.portfolios import drift_of, less_benchmark, next_weights, record_of
 from tvchol.tracking.track import Track
 
@@ -124,8 +132,9 @@ def stress(
 
 def forecast(track: Track, horizon: int, *, paths: int, exog: Table | None, covariates: Table | None) -> xr.Dataset:
     paths = whole_number("paths", paths, 0)
-    panel.check_room(track.series.design, 1, 16.0 * paths * checked_horizon(horizon) * track.seen.shape[1])
-    ahead = track.ahead(horizon, Given(exog, covariates), paths)
+    if is_dense := not keeps_form(track.series.design, checked_horizon(horizon)):
+        panel.check_room(track.series.design, 1, 16.0 * paths * horizon * track.seen.shape[1])
+    ahead = track.ahead(horizon, Given(exog, covariates), paths * is_dense)
     return track.shown(forecast_dataset(*ahead, paths, track.seen.columns, label_text(track.time), is_held=True))
 
 

@@ -42,7 +42,6 @@ class Unstarted(NamedTuple):
     """Rows begin inside their first task, so a filter that is used once never holds all their particles."""
 
     stored: Stored
-    indices: list[Indices]  # on the fitted dates
     adapt: bool
     particles: int | None
     rows: int  # of the whole fit
@@ -135,12 +134,12 @@ def init(
 
 
 def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None, rows: int) -> BlockState:
-    design, inputs, driving = stored.design, stored.inputs, stored.driving
+    design, ending = stored.design, stored.ending
     moving = design.has_path.sum(axis=2)
     check_room(design, 0, 16.0 * (particles or 0) * np.sum(moving * (2 * moving + 9) + 12))
-    unstarted = Unstarted(stored, [ordering.indices for ordering in driving], adapt, particles, rows)
-    largest = np.fmax(np.nanmax(inputs.values**2, axis=0), design.tuning.least_ceiling * design.borrows)
-    absent = absences(stored.panel.to_numpy())[-1]
+    unstarted = Unstarted(stored, adapt, particles, rows)
+    largest = np.fmax(ending.largest, design.tuning.least_ceiling * design.borrows)
+    absent = absences(stored.recent_panel.to_numpy())[-1]
     learns = adapt and stored.name == SERIES and design.tuning.learns_structure > 0
     learns = learns and stored.model.volatility == "stochastic" and stored.model.coefficients == "dynamic"
     return BlockState(
@@ -148,14 +147,14 @@ def _init_block(stored: Stored, adapt: bool, seed: int, particles: int | None, r
         design=design,
         model=stored.model,
         seed=seed,
-        indices=[ordering.after for ordering in driving],
-        recent=inputs.lagged.recent,
+        indices=ending.indices,
+        recent=ending.recent,
         largest=largest,
         rows=unstarted,
         absent=absent,
-        sizes=inputs.jumps.recent,
+        sizes=ending.sizes,
         standing=Standing.first(len(absent)),
-        memory=Memory.empty(len(driving), len(absent)),
+        memory=Memory.empty(len(ending.indices), len(absent)),
         learns=bool(learns),
         past=stored.schedule.part(_REMEMBERED),
     )
@@ -193,9 +192,10 @@ def _score_covariance(later: Stepped, orderings: int, dates: int, horizon: int) 
 
 
 def _started(unstarted: Unstarted, after: BlockState, tasks: list[Task]) -> Iterator[RowState]:
-    stored, indices, adapt, particles, rows = unstarted
-    for task, posterior in zip(tasks, stored_posteriors(stored, tasks), strict=True):
-        drivers = row_drivers(after.design, task, indices[task.ordering], stored.inputs.known.values, after.model)
+    stored, adapt, particles, rows = unstarted
+    indices = stored.indices_of(tasks[0].ordering, np.array([task.row for task in tasks]))
+    for at, (task, posterior) in enumerate(zip(tasks, stored_posteriors(stored, tasks), strict=True)):
+        drivers = row_drivers(after.design, task, indices, stored.features, after.model, at)
         yield init_row(posterior, drivers, adapt, after.seed, particles, rows)
 
 
