@@ -44,7 +44,7 @@ def test_a_field_is_near_its_truth(wide, field):
     sample = np.cov(wide.data.T)
     assert np.abs(found - truth).mean() < 1.2 * np.abs(sample - truth).mean()
     ratios = np.linalg.eigvals(np.linalg.solve(found, truth)).real
-    assert np.mean(ratios - np.log(ratios) - 1) < 0.2  # Stein's loss; the sample's is infinite
+    assert np.mean(ratios - np.log(ratios) - 1) < 24 / 76  # Stein's loss, of least squares on 24 terms
 
 
 @pytest.mark.slow(but="gaps")
