@@ -128,6 +128,7 @@ def test_the_size_of_blocks_changes_no_result(monkeypatch):
 def test_memory_does_not_grow_with_the_store(tmp_path, monkeypatch):
     data = returns(1000, 6)
     short_fit(returns()).summary().compute()  # load the kernels
+    monkeypatch.setattr("tvchol.sampler.run_length._HELD_BYTES", 1e5)
     few, many = (
         peak_bytes(lambda draws=draws: short_fit(data, tmp_path / str(draws), draws=draws, thin=1))
         for draws in (200, 800)

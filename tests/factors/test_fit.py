@@ -121,7 +121,7 @@ def test_lost_rows_of_series_and_of_factors_are_named_and_resumed(store, tmp_pat
     assert main(["verify", str(tmp_path)]) == 0
     (tmp_path / "posterior/movement/c/1/0/0/0/0").unlink()
     (tmp_path / "factors/posterior/movement/c/0/0/0/1/0").write_bytes(b"cut")
-    assert main(["verify", str(tmp_path)]) == 1 and "row a, factor 2" in capsys.readouterr().err
+    assert main(["verify", str(tmp_path)]) == 1 and "row a, b, factor 2" in capsys.readouterr().err
     with pytest.raises(TvcholError, match=r"in row (a|factor 2)"):
         tvchol.open(tmp_path).covariance().compute()
     (tmp_path / "factors/sample_stats/done/c/1/0").unlink()
