@@ -64,7 +64,7 @@ def simulated(cells: int) -> xr.DataArray:
         da.concatenate(parts), labels | {"lon": np.arange(2 * rows) * 180 / rows}, ("time", "lat", "lon")
     )
     factor = xr.DataArray(np.random.default_rng(99).normal(size=240) * (np.arange(240) >= 120), dims="time")
-    return field + 1.2 * factor * ((field.lat >= 0) & (field.lat <= 24) & (field.lon <= 72))
+    return field + 1.2 * factor.chunk(20) * ((field.lat >= 0) & (field.lat <= 24) & (field.lon <= 72))
 
 
 def cells(count: int, store: str) -> None:
