@@ -3,12 +3,13 @@
 import re
 import shlex
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Integral
 from sys import _getframe
 from typing import Any
+from urllib.parse import quote, unquote
 
 _CONTROLS = {code: repr(chr(code))[1:-1] for code in (*range(32), *range(127, 160))}
 _URL_SECRETS = re.compile(r"(\w\w://?)(?:[^/\s]*@)?([^\s?]*)(?:\?[^\s'\"]*)?")  # a Path leaves one slash
@@ -22,6 +23,28 @@ def printable(text: str, lines: bool = True) -> str:
 def without_secrets(text: str) -> str:
     """Its URLs lose their passwords and their queries, which is where a signature stands."""
     return _URL_SECRETS.sub(r"\1\2", text)
+
+
+def _texts(options: Any) -> Iterator[str]:
+    if isinstance(options, Mapping | list | tuple):
+        for value in options.values() if isinstance(options, Mapping) else options:
+            yield from _texts(value)
+    elif isinstance(options, str):
+        yield options
+
+
+def without_credentials(text: str, url: str, storage_options: Any) -> str:
+    """Also without anything that was passed to reach this URL."""
+    secrets = [
+        *_texts(storage_options),
+        *re.findall(r"://[^/:]*:([^/]*)@", url),
+        *re.findall(r"[?&][^=]*=([^&]+)", url),
+    ]
+    text = without_secrets(text)
+    # A server or a library may give one back in another spelling.
+    for secret in {spelt for given in secrets for spelt in (given, unquote(given), quote(given, ""))}:
+        text = text.replace(secret, "***") if len(secret) > 3 else text
+    return text
 
 
 class TvcholError(Exception):

@@ -131,10 +131,12 @@ def test_dates_written_as_numbers(read, text, first, last):
     assert list(read(text).index[[0, -1]]) == [pd.Timestamp(first), pd.Timestamp(last)]
 
 
-def test_moves_lost_to_another_calendar_are_reported_and_can_be_kept(read):
+def test_a_move_across_a_holiday_is_kept_and_one_across_a_long_gap_is_reported(read):
     text = "Date,COIN,STOCK,LATE\n2023-05-19,1,8,\n2023-05-20,2,,\n2023-05-22,4,2,1\n2023-05-23,8,4,3\n"
+    assert_columns(np.exp(read(text, prices=True)), {"COIN": [2, 2, 2], "STOCK": [NAN, 0.25, 2], "LATE": [NAN, NAN, 3]})
+    assert read(text, prices=True, start="2023-05-22")["STOCK"].iloc[0] == pytest.approx(np.log(0.25))
     with pytest.warns(TvcholWarning, match=r"1 moves across a gap are lost, in STOCK \(1\).*common_dates"):
-        read(text, prices=True)
+        read(text.replace("05-19", "04-19"), prices=True)
     found = np.exp(read(text, prices=True, common_dates=True))
     assert_columns(found, {"COIN": [4, 2], "STOCK": [0.25, 2], "LATE": [NAN, 3]})
 

@@ -176,17 +176,16 @@ def test_selection_ignores_a_fault_in_another_column(read):
     assert_table(read(CLEAN.replace("2.25", "x"), columns=["B"], start="2024-01-13"), [[-3], [4]], DAYS[1:], "B")
 
 
-def test_an_undeclared_code_for_missing_is_pointed_out(read):
+def test_an_undeclared_code_for_missing_is_a_gap(read):
     content = CLEAN.replace(",,", ",-999,")
-    with pytest.warns(TvcholWarning, match="--missing=-999"):
-        read(content)
+    with pytest.warns(TvcholWarning, match="-999 for a code"):
+        assert_table(read(content))
     assert_table(read(content, missing=[-999]))
 
 
 def test_prices_with_gaps_invent_no_returns(read):
     content = "date,A,B\n2024-01-11,1,2\n2024-01-12,2,4\n2024-01-15,,2\n2024-01-16,4,2\n"
-    with pytest.warns(TvcholWarning, match="common_dates"):
-        np.testing.assert_allclose(read(content, prices=True) / np.log(2), [[1, 1], [NAN, -1], [NAN, 0]])
+    np.testing.assert_allclose(read(content, prices=True) / np.log(2), [[1, 1], [NAN, -1], [1, 0]])
     for price in ("0", "-1"):
         with pytest.raises(TvcholError, match=f"price of A on 2024-01-15 is {price}"):
             read(content.replace(",,", f",{price},"), prices=True)

@@ -7,6 +7,7 @@ MOST_DATES = 200_000
 MOST_SERIES = 200_000
 MOST_VALUES = 2_000_000_000
 MOST_CELLS = 40_000_000  # of a file that must be parsed whole
+MOST_EAGER = 20_000_000  # values; more stay lazy, where the format allows
 MOST_WHOLE = 2_000  # series; a wider panel is designed in tiles, and its matrices come in blocks
 MOST_FILE_BYTES = 500_000_000
 MOST_ROWS = 800_000  # orderings times series
@@ -31,7 +32,7 @@ def is_within_limits(dates: int, series: int) -> bool:
 
 def is_small(dates: int, series: int) -> bool:
     """Whether one process may design it with any model, and draws are kept for all its dates."""
-    return series <= 5_000 and dates * series <= 20_000_000
+    return series <= 5_000 and dates * series <= MOST_EAGER
 
 
 def check_shape(dates: int, series: int, is_least: bool = False) -> None:

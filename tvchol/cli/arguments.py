@@ -41,7 +41,8 @@ def files_of(options: Namespace) -> Any:
 
 
 def reading_of(options: Namespace) -> dict[str, Any]:
-    return {name: value for name, value in given(options, READING).items() if value is not None}
+    access = {"storage_options": dict(getattr(options, "storage_option", ())) or None}
+    return {name: value for name, value in (given(options, READING) | access).items() if value is not None}
 
 
 def _side_table(path: Any, options: Namespace, known: Reading | None = None) -> Any:

@@ -27,7 +27,7 @@ READING: tuple[str, ...] = (
     "table",
     "field",
 )
-READING += ("differences", "common_dates", "date_column", "date_format", "timezone")
+READING += ("differences", "common_dates", "date_column", "date_format", "timezone", "transpose")
 SAMPLING = ("chains", "draws", "thin", "tune", "seed", "order", "orderings")
 _EVERYDAY = "file out prices differences columns start end factors lags exog dates seed scheduler overwrite"
 _EVERYDAY += " train refit weights drift store help help_all"
@@ -144,6 +144,7 @@ def _add_reading(parser: argparse.ArgumentParser, with_columns: bool) -> None:
     group.add_argument("--date-column", metavar="NAME", help="the column of dates, by name or by position from 0")
     group.add_argument("--date-format", metavar="FORMAT", help="how the dates are written, such as %%d.%%m.%%Y")
     group.add_argument("--timezone", metavar="ZONE", help="of a local clock, such as Europe/Berlin")
+    group.add_argument("--transpose", action=argparse.BooleanOptionalAction, help="time runs along an array's columns")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--missing", type=names, metavar="A,B", help="further codes for a missing value")
     group.add_argument("--encoding", help="the text encoding, such as cp1250")
@@ -197,9 +198,7 @@ def _add_access(parser: argparse.ArgumentParser, with_scheduler: bool = True) ->
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", nargs="+", help="CSV, Excel, Parquet and more; or a folder or files, one for each series"
-    )
+    parser.add_argument("file", nargs="+", help="CSV, Excel, Parquet and more; or a folder, files or a URL")
     _add_known(parser, "the same dates")
 
 

@@ -7,6 +7,7 @@ from tvchol.base.limits import check_cells
 from tvchol.errors import InputError
 from tvchol.files.cells import as_text, filled, is_missing, is_number, is_value
 from tvchol.files.dates import is_date
+from tvchol.files.headers import NAME_LABEL, is_about_names
 from tvchol.files.text import Grid
 from tvchol.files.words import are_units
 
@@ -82,6 +83,9 @@ def _header(above: list[Line], body: list[Line], column: int | None, is_spaced: 
             header.insert(0, line)
         elif header and not all(map(_has_no_names, header)):
             break
+    if column is not None and header and not any(is_about_names(as_text(line.cells[column])) for line in header):
+        labelled = [line for line in above if NAME_LABEL.fullmatch(as_text(line.cells[column]))]  # among lines of facts
+        return [line for line in labelled if _names_columns(line, used, 1)][:1] or header
     return header
 
 

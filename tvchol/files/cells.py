@@ -16,7 +16,7 @@ _MISSING = {
     *("#n/a", "#na", "#n/a n/a", "#nv", "#null!", "#value!", "#div/0!", "#num!", "#ref!"),
 }
 _VENDOR_ERRORS = ("#n/a ", "#name?", "#spill!", "#calc!", "#error", "#getting_data", "$$er", "#invalid")
-_CURRENCY = "[$€£¥]?"
+_CURRENCY = "[$€£¥ЂŁЈĄҐ]?"  # with what the same bytes spell in other code pages, so that no number depends on a guess
 _WRITTEN = re.compile(
     rf"(?P<open>\()?{_CURRENCY}(?P<sign>[-+]?) ?{_CURRENCY} ?(?P<digits>[\d.,][\d.,' ]*?)(?P<power>[eE][-+]?\d+)?"
     rf" ?(?P<percent>%?){_CURRENCY}(?(open)\)|(?P<trailing>-?))"

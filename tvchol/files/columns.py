@@ -11,7 +11,7 @@ from tvchol.base.labels import series_positions
 from tvchol.errors import InputError, listing, warn
 from tvchol.files.blocks import TextBlock
 from tvchol.files.cells import as_text, filled, is_missing, is_number
-from tvchol.files.dates import in_zone, looks_like_date, months_spanned, parse_dates, rough_days
+from tvchol.files.dates import are_day_numbers, in_zone, looks_like_date, months_spanned, parse_dates, rough_days
 from tvchol.files.headers import header_names
 from tvchol.files.long import long_frame, series_key
 from tvchol.files.marks import mark_notes, unmarked
@@ -75,6 +75,23 @@ def _is_no_series(column: Column, times: pd.Index) -> bool:
     return bool(is_part and (is_sure or is_time_name(column.name) or time_part(column.name)))
 
 
+def _times(block: TextBlock, options: Options, as_written: bool = False) -> pd.DatetimeIndex:
+    cells = [line.cells[block.time_column or 0] for line in block.body]
+    return parse_dates(cells, [f"line {line.number}" for line in block.body], options.dayfirst, as_written)
+
+
+def _without_repeats(block: TextBlock, options: Options) -> TextBlock:
+    """Identical lines count once. On a local clock they may be the two hours of an autumn night."""
+    if block.time_column is None or (options.timezone and ":" in as_text(block.body[0].cells[block.time_column])):
+        return block
+    first = dict[tuple, Any]()
+    body = [line for line in block.body if first.setdefault(tuple(line.cells), line) is line]
+    options.notes.extend(
+        [f"counted {len(block.body) - len(body)} identical lines once"] * (len(body) < len(block.body))
+    )
+    return block._replace(body=body)
+
+
 def _named_columns(block: TextBlock, options: Options) -> tuple[list[Column], pd.Index | None]:
     """The columns of values and the dates, if there are any."""
     cells = [list(column) for column in zip(*(line.cells for line in block.body), strict=True)]
@@ -84,9 +101,11 @@ def _named_columns(block: TextBlock, options: Options) -> tuple[list[Column], pd
         at for at, cell in enumerate(cells) if at != block.time_column and filled([*cell, *(row[at] for row in top)])
     ]
     if block.time_column is not None:
-        times = parse_dates(cells[block.time_column], [f"line {line.number}" for line in block.body], options.dayfirst)
+        times = _times(block, options)
     if top and len(places) > 1 and (top[-1][places[0]] == "" or times is None):
         counted = _counted(top[-1][places[0]], cells[places[0]])
+        if times is None and counted is not None and not top[-1][places[0]] and are_day_numbers(counted.to_numpy()):
+            warn("The first column may hold a spreadsheet's day numbers. If so, pass date_column=0 (--date-column 0).")
         times, places = (times, places) if counted is None else (counted if times is None else times, places[1:])
     labels = [] if block.time_column is None else [row[block.time_column] for row in top]
     names = (
@@ -166,7 +185,7 @@ def _without_copies(columns: list[Column], notes: list[str]) -> list[Column]:
 
 
 def block_frame(block: TextBlock, delimiter: str | None, options: Options) -> pd.DataFrame:
-    block = _finest_periods(block, options.notes)
+    block = _without_repeats(_finest_periods(block, options.notes), options)
     every, times = _named_columns(block, options)
     if times is None:
         _check_no_dates(every)
@@ -176,11 +195,13 @@ def block_frame(block: TextBlock, delimiter: str | None, options: Options) -> pd
         kept = np.flatnonzero(is_real & (options.wanted(times) if options.narrowed else True))
         block, times = block._replace(body=[block.body[at] for at in kept]), times[kept]
         every = [replace(column, cells=[column.cells[at] for at in kept]) for column in every]
-    every = _without_copies(every, options.notes)
+    every, clocks = _without_copies(every, options.notes), [] if times is None else [times]
+    if getattr(times, "tz", None):
+        clocks.append(_times(block, options, as_written=True))
     others = [
-        candidate
-        for candidate in every
-        if times is not None and not options.asks_for(candidate.name) and _is_no_series(candidate, times)
+        each
+        for each in every
+        if not options.asks_for(each.name) and any(_is_no_series(each, clock) for clock in clocks)
     ]
     if others and any(candidate not in others and not candidate.is_text for candidate in every):
         options.notes.append(

@@ -3,6 +3,7 @@
 import calendar
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from itertools import pairwise
@@ -15,6 +16,7 @@ from tvchol.errors import InputError
 from tvchol.files.cells import as_text, is_number
 from tvchol.files.words import MONTH_NAMES, is_time_name
 
+_ISO = re.compile(r"(1[7-9]|2[01])\d\d-\d\d-\d\d([T ]\d\d:\d\d(:[\d.]+)?(Z|[-+]\d\d:\d\d)?)?")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
     r"(?:,?\s+|t)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
@@ -59,6 +61,7 @@ def _year(digits: str) -> int:
     return int(digits) if len(digits) != 2 else int(digits) + (2000 if int(digits) <= _LAST_SHORT_YEAR else 1900)
 
 
+@lru_cache(4096)  # the times of one day share it
 def _candidates(text: str) -> dict[str, Day]:
     """What the text could mean, by "day first", "month first" or "plain". A month or quarter is its first day."""
     if match := _ERA.match(text):
@@ -101,7 +104,11 @@ def _candidates(text: str) -> dict[str, Day]:
 @lru_cache(4096)
 def _readings(cell: Any) -> tuple[dict[str, datetime], int | None]:
     """The cell's valid meanings in local time, and its offset from UTC in minutes. An interval counts by its start."""
-    text = (cell.isoformat() if isinstance(cell, date) else as_text(cell)).lower()
+    if _ISO.fullmatch(text := cell.isoformat() if isinstance(cell, date) else as_text(cell)):
+        with suppress(ValueError):
+            shift = (stamp := datetime.fromisoformat(text)).utcoffset()
+            return {"plain": stamp.replace(tzinfo=None)}, None if shift is None else shift // timedelta(minutes=1)
+    text = text.lower()
     if len(text) > 80 or not re.search(r"\d\d|\d.*\d", text):
         return {}, None
     text, clock, offset = _WEEKDAY.sub("", re.sub(r"(?<=\d)z/", "z - ", text)), timedelta(), None
@@ -170,6 +177,21 @@ def year_dot_period(cells: list[Any]) -> Callable[[Any], str] | None:
     return None
 
 
+def are_day_numbers(values: np.ndarray) -> bool:
+    """Whether they lie in the range of a spreadsheet's."""
+    return bool(values.min() > _EXCEL_DAYS[0] and values.max() < _EXCEL_DAYS[1])
+
+
+def _follows_a_calendar(days: np.ndarray) -> bool:
+    """As no mere count does: it skips just the weekends, or takes steps of weeks or months."""
+    steps = np.abs(np.diff(days))
+    return len(steps) > 8 and bool(
+        (steps.min() == 1 < steps.max() and (days % 7 > 1).all())
+        or (steps == 7).all()
+        or (abs(steps % 30.4 - 15.2) > 12.5).all() & (steps.min() > 27)
+    )
+
+
 def counted_dates(name: str, cells: list[Any], is_first: bool) -> Callable[[list[Any]], list[Any]] | None:
     """How to read numbers that are Unix times, Excel's days or periods. Without a name, only whole minutes in order."""
     is_named = bool(re.search("dat|time|period", name, re.IGNORECASE)) and name.lower() != "data" and is_time_name(name)
@@ -186,7 +208,7 @@ def counted_dates(name: str, cells: list[Any], is_first: bool) -> Callable[[list
     is_plain = (
         seconds.min() > 6e8 and seconds.max() < 4e9 and not (seconds.round() % 60).any() and len(set(steps > 0)) == 1
     )
-    if "dat" in name.lower() and values.min() > _EXCEL_DAYS[0] and values.max() < _EXCEL_DAYS[1]:
+    if are_day_numbers(values) and ("dat" in name.lower() or _follows_a_calendar(values)):
         unit, origin = "D", "1899-12-30"
     elif not (is_plain or (is_named and (values.min() > 1e8 or (step >= _SHORTEST_DAY and not (values % 1).any())))):
         return None
@@ -250,7 +272,9 @@ def _settle_order(readings: list[dict[str, datetime]], cells: Sequence[Any], pla
     )
 
 
-def parse_dates(cells: Sequence[Any], places: Sequence[str], dayfirst: bool | None = None) -> pd.DatetimeIndex:
+def parse_dates(
+    cells: Sequence[Any], places: Sequence[str], dayfirst: bool | None = None, as_written: bool = False
+) -> pd.DatetimeIndex:
     """A column of dates; `places` name its cells in errors.
 
     Times with offsets become UTC. Midnights stay the calendar dates that they were written as, since
@@ -265,7 +289,7 @@ def parse_dates(cells: Sequence[Any], places: Sequence[str], dayfirst: bool | No
         fault = f"is not a date when read {order}" if readings[at] else "is not a date"
         raise InputError(f"{as_text(cells[at])!r} ({places[at]}) {fault}.")
     index = pd.DatetimeIndex(stamps)
-    if all(offset is None for offset in offsets) or (index == index.normalize()).all():
+    if as_written or all(offset is None for offset in offsets) or (index == index.normalize()).all():
         return index
     if None in offsets:
         at = offsets.index(None)

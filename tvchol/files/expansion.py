@@ -110,17 +110,17 @@ def check_arrow_table(table: Any) -> None:
     check_bytes(sum(pyarrow.compute.sum(each).as_py() or 0 for each in lengths))
 
 
-def check_parquet(content: bytes) -> None:
+def check_parquet(file: Any) -> None:
     import pyarrow.parquet
 
-    metadata = pyarrow.parquet.read_metadata(io.BytesIO(content))
+    metadata = pyarrow.parquet.read_metadata(file)
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     parts = [group.column(at) for group in groups for at in range(metadata.num_columns)]
     check_cells(max(sum(part.num_values for part in parts) - metadata.num_rows, metadata.num_rows))
     check_bytes(sum(part.total_uncompressed_size for part in parts))
     texts = (part for part in parts if part.physical_type == "BYTE_ARRAY")
     if coded := sorted({part.path_in_schema for part in texts if "DICTIONARY" in "".join(part.encodings)}):
-        check_arrow_table(pyarrow.parquet.ParquetFile(io.BytesIO(content), read_dictionary=coded).read(coded))
+        check_arrow_table(pyarrow.parquet.ParquetFile(file, read_dictionary=coded).read(coded))
 
 
 def check_matlab(content: bytes) -> None:

@@ -13,7 +13,7 @@ from tvchol.files.fields import are_fields, asked_for, pick_field
 from tvchol.files.options import Options
 from tvchol.files.words import are_units, is_time_name
 
-_NAME_LABEL = re.compile(r"(\b|_)(id|identifier|name|code|ticker|symbol|mnemonic|title|series)s?\b", re.IGNORECASE)
+NAME_LABEL = re.compile(r"(\b|_)(id|identifier|name|code|ticker|symbol|mnemonic|title|series)s?\b", re.IGNORECASE)
 
 
 def _unwrapped(levels: list[list[str]]) -> list[str | None]:
@@ -25,8 +25,8 @@ def _unwrapped(levels: list[list[str]]) -> list[str | None]:
     ]
 
 
-def _is_about_names(label: str) -> bool:
-    return not label or is_time_name(label) or bool(_NAME_LABEL.search(label))
+def is_about_names(label: str) -> bool:
+    return not label or is_time_name(label) or bool(NAME_LABEL.search(label))
 
 
 def header_names(levels: list[list[str]], options: Options, labels: Sequence[str] = ()) -> list[str | None]:
@@ -34,7 +34,7 @@ def header_names(levels: list[list[str]], options: Options, labels: Sequence[str
 
     `labels` are what the rows call themselves above the dates, such as Source or Ticker.
     """
-    given, remarks = len(levels), [levels[at] for at, label in enumerate(labels) if not _is_about_names(label)]
+    given, remarks = len(levels), [levels[at] for at, label in enumerate(labels) if not is_about_names(label)]
     units = [level for level, label in zip_longest(levels, labels, fillvalue="") if are_units([label, *level])]
     named = [level for level in levels if not all(is_number(cell) or is_date(cell) or cell == "" for cell in level)]
     levels = [level for level in named if level not in units] or named or levels[:1]

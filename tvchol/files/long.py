@@ -12,7 +12,7 @@ import pandas as pd
 from tvchol.base.limits import check_cells
 from tvchol.errors import InputError, listing
 from tvchol.files.blocks import Line, TextBlock
-from tvchol.files.cells import as_text, is_missing
+from tvchol.files.cells import as_text, is_missing, is_number
 from tvchol.files.fields import field_values
 from tvchol.files.options import Options
 from tvchol.files.values import Column, numbers, unique_times
@@ -20,6 +20,7 @@ from tvchol.files.words import plain
 
 _IDENTIFIERS = ("permno", "lpermno", "secid", "securityid", "permid", "figi", "gvkey", "isin", "sedol")  # surest first
 _CODE = re.compile(r"\w*(id|code)|ticker|symbol|cusip")
+_MOST_PLACES = 4  # columns of numbers that together name a series, as latitude and longitude do
 _REMARK = re.compile(r"flag|status|note|remark|comment", re.IGNORECASE)
 
 
@@ -52,6 +53,12 @@ def long_frame(
         raise InputError("It is in long format, but has no column of numbers.")
     options.notes.append(f"long format, with the series named by {listing(column.name for column in key)}")
 
+    if len(key) > 1 and all(is_number(cell) for column in key for cell in set(column.cells)):
+        places = pd.DataFrame(
+            numbers(key, columns, block.body, None, delimiter, options), names, [each.name for each in key]
+        )
+        options.found.places = places[~places.index.duplicated()]
+
     def read(name: str) -> pd.DataFrame:
         field_options = options if name == options.found.field else replace(options, notes=[])
         values = numbers([fields[name]], [], block.body, times, delimiter, field_options)
@@ -82,7 +89,11 @@ def series_key(columns: list[Column], times: pd.Index, notes: list[str]) -> list
     lasting = [
         column for name in _IDENTIFIERS for column in varied if plain(column.name) == name and "" not in column.cells
     ]
+    places = [each for each in varied[:-1] if each not in text and len(set(each.cells)) <= len(times) / 2][
+        :_MOST_PLACES
+    ]
     keys = [*([column] for column in named + lasting), named, text, *([column] for column in codes)]
+    keys += [[*named, *places[:count]] for count in range(1, len(places) + 1)]
     key = next((key for key in keys if _tells_apart(key, times)), text[:1])
     # A ticker can change, or pass to another firm.
     identifier = next((column for column in lasting if _tells_apart([column], times)), None)
@@ -92,3 +103,23 @@ def series_key(columns: list[Column], times: pd.Index, notes: list[str]) -> list
             notes.append(f"{listing(column.name for column in key)} does not follow {identifier.name} one to one")
             return [identifier]
     return key
+
+
+def pivoted(table: pd.DataFrame, options: Options) -> pd.DataFrame | None:
+    """Of typed columns, without a look at each cell. None unless a date and a name tell each line."""
+    dated, fields = (list(table.select_dtypes(kinds)) for kinds in (["datetime", "datetimetz"], "number"))
+    key = list(table.columns.drop([*dated, *fields]))
+    if (
+        len(dated) != 1
+        or len(key) != 1
+        or options.states_dates
+        or options.timezone
+        or set(map(plain, fields)) & set(_IDENTIFIERS)
+    ):
+        return None
+    if not fields or not (table := table.set_index([*dated, *key])).index.is_unique:
+        return None
+    check_cells(len(table.index.levels[0]) * len(table.index.levels[1]))
+    options.notes.append(f"long format, with the series named by {key[0]}")
+    sample = table.xs(table.index[0][1], level=1)
+    return field_values(fields, lambda name: table[name].unstack().rename(columns=str), sample, options)

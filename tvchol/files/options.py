@@ -1,5 +1,6 @@
 """What the user said about a file, and what is to be said back."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from dataclasses import field as attribute
 from typing import Any
@@ -16,6 +17,7 @@ class Findings:
     field: str | None = None  # the one that was read, once there is one
     asset: str | None = None  # whose fields the columns are, if the header says
     array: Any = None  # the DataArray that was read, for its coordinates and units
+    places: Any = None  # of a long table's series, if numbers name them: a frame by their names
     are_returns: bool = False  # log returns, from a file that has them beside its prices
 
 
@@ -34,6 +36,9 @@ class Options:
     date_column: str | int | None = None
     date_format: str | None = None
     timezone: str | None = None
+    transpose: bool | None = None
+    storage_options: Any = attribute(default=None, repr=False)
+    opened: ExitStack = attribute(default_factory=ExitStack)  # files that lazy arrays read
     kept: frozenset[str] = frozenset()  # series of an earlier file, which stay series. "*" stands for all
     span: slice | None = None  # the dates that are wanted
     earlier: int = 0  # how many dates before those are needed too
@@ -52,7 +57,7 @@ class Options:
 
     @property
     def states_dates(self) -> bool:
-        return (self.date_column, self.date_format, self.timezone) != (None, None, None)
+        return (self.date_column, self.date_format) != (None, None)
 
     def asks_for(self, name: str) -> bool:
         named = np.ravel(np.array([] if self.columns is None else self.columns, object))

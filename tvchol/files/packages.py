@@ -20,6 +20,12 @@ def _stata(content: bytes, _: Options) -> pd.DataFrame:
     return pd.read_stata(io.BytesIO(content))
 
 
+def _parquet(content: bytes, _: Options) -> pd.DataFrame:
+    """Out of an archive."""
+    expansion.check_parquet(io.BytesIO(content))
+    return pd.read_parquet(io.BytesIO(content))
+
+
 def _feather(content: bytes, _: Options) -> pd.DataFrame:
     import pyarrow.feather
 
@@ -112,6 +118,7 @@ def _r(content: bytes, options: Options) -> pd.DataFrame:
 
 _READERS = {
     rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00": _stata,
+    rb"PAR1": _parquet,
     rb"ARROW1|FEA1": _feather,
     rb"MATLAB \d\.\d MAT-file": _matlab,
     rb"(RDX[23]\n)?X\n\x00\x00\x00[\x02\x03]": _r,

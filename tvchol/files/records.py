@@ -10,6 +10,7 @@ from tvchol.errors import InputError
 from tvchol.files.cells import is_number, tidy
 from tvchol.files.dates import is_date
 from tvchol.files.text import Grid
+from tvchol.files.words import is_time_name
 
 _ATTRIBUTE = re.compile(r"""^\s*@attribute\s+(?:'([^']*)'|"([^"]*)"|(\S+))""", re.IGNORECASE | re.MULTILINE)
 _HEADER_KEYS = ("columns", "column_names", "fields", "header")
@@ -42,28 +43,39 @@ def _labelled(labels: list[Any], rows: list[list[Any]]) -> list[list[Any]]:
 
 def _nested(parts: list[Any], keys: list[str]) -> list[list[Any]]:
     """In long format, if each part is one series with its own points. Its key names it, or else one of its texts."""
-    if len(parts) < 2 or not all(isinstance(part, dict | list) for part in parts) or len(_rows(parts[0])) < 3:
+    if (
+        len(parts) < 2
+        or not all(isinstance(part, dict | list) for part in parts)
+        or max(len(_rows(part)) for part in parts[:20]) < 3
+    ):
         return []
     flat = [_flat(part) if isinstance(part, dict) else {} for part in parts]
     texts = [
-        key
-        for key in flat[0]
-        if len({record[key] for record in flat if isinstance(record.get(key), str)}) == len(parts)
+        key for key in flat[0] if len({each[key] for each in flat if isinstance(each.get(key), str)}) == len(parts)
     ]
     key = min(texts, key=lambda key: (not re.search("(?i)name|label|title", key), key.count(".")), default=None)
     tables = [
-        [["date", "value"]] * (not isinstance(rows[0][-1], str) or is_number(rows[0][-1])) + rows if rows else rows
+        [["date", "value"]] * (not isinstance(rows[0][-1], str) or is_number(rows[0][-1])) + rows
+        if rows and rows[0]
+        else []
         for rows in map(_rows, parts)
     ]
-    if (
-        not (keys or key)
-        or len({tuple(map(str, table[0])) for table in tables if table}) > 1
-        or len(tables[0][0]) != len(tables[0][1])
-    ):
+    header, first = [*max(tables, key=len), list[Any](), list[Any]()][:2]
+    is_time = (
+        is_time_name(name) or (isinstance(cell, str) and is_date(cell) and not is_number(cell))
+        for name, cell in zip(header, first, strict=False)
+    )
+    empty = [
+        header,
+        [cell if stays else None for cell, stays in zip(first, is_time, strict=False)],
+    ]  # of a member without points
+    tables = [table if len(table) > 2 or table[:1] == [header] else empty for table in tables]
+    are_members = key or sum(table is not empty for table in tables) > 1  # and no table beside its metadata
+    if not ((keys or key) and are_members) or any(table[0] != header for table in tables) or len(header) != len(first):
         return []
     names = keys or [record[key or ""] for record in flat]
     return [
-        ["series", *tables[0][0]],
+        ["series", *header],
         *([name, *row] for name, table in zip(names, tables, strict=True) for row in table[1:]),
     ]
 

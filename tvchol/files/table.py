@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tvchol.base.labels import series_positions
+from tvchol.base.limits import check_cells
 from tvchol.errors import InputError, collecting, listing
 from tvchol.files import arrange, binary
 from tvchol.files.axis import with_time_axis
@@ -21,23 +22,28 @@ from tvchol.files.columns import block_frame
 from tvchol.files.fields import pick_field, with_one_field
 from tvchol.files.headers import header_names
 from tvchol.files.joining import joined
+from tvchol.files.long import pivoted
 from tvchol.files.options import Findings, Options
 from tvchol.files.packages import package_frame
+from tvchol.files.parquet import parquet_source
+from tvchol.files.parts import is_zarr
 from tvchol.files.records import record_grid
 from tvchol.files.side_by_side import side_by_side
 from tvchol.files.text import Grid, decoded, text_grid, unpacked
+from tvchol.files.words import time_part
 from tvchol.files.workbook import workbook_grid
 
-MISSING_CODE = r"-9{2,}(?:\.9+|\.0+)?"  # -99, -99.99, -999 and the like
+_MANY_LINES = 50_000
+_MISSING_CODE = r"-9{2,}(?:\.9+|\.0+)?"  # -99, -99.99, -999 and the like
 
 
-def file_frame(file: Path, options: Options, one_series: bool = False) -> Any:
-    """A frame or an array. `one_series` narrows an asset's fields to one, whatever the options."""
-    source = _source(file, options)
+def file_frame(file: Path | list[Path], options: Options, one_series: bool = False) -> Any:
+    """A frame or an array, of a file or of Parquet's parts. `one_series` narrows an asset's fields to one."""
+    source = _typed_source(parquet_source(file, options), options) if isinstance(file, list) else _source(file, options)
     if isinstance(source, Grid):
         source = _from_grid(source, options)
     elif options.states_dates:
-        raise InputError("It has no column of dates to choose. Leave date_column=, date_format= and timezone= out.")
+        raise InputError("It has no column of dates to choose. Leave date_column= and date_format= out.")
     elif options.columns is not None and options.field is None and isinstance(source, pd.DataFrame):
         source = _without_others(source, options.columns)
     if isinstance(source, pd.DataFrame):
@@ -48,22 +54,24 @@ def file_frame(file: Path, options: Options, one_series: bool = False) -> Any:
     return source
 
 
+def magic_of(file: Path) -> bytes:
+    """The content decides the format, as names often lie. A folder has none."""
+    if file.is_dir() and is_zarr(file):
+        return b""
+    with file.open("rb") as opened:
+        return opened.read(8) or b" "
+
+
 def _source(file: Path, options: Options) -> Any:
-    """A grid of cells, or a frame or array. The content decides the format, as names often lie."""
-    magic = b""
-    if not file.is_dir():
-        with file.open("rb") as opened:
-            magic = opened.read(8)
-    if file.is_dir() or magic.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+    """A grid of cells, or a frame or array."""
+    if not (magic := magic_of(file)) or magic.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
         options.found.field = options.field
-        array = options.found.array = binary.dataset_array(file, options)
-        return array.to_pandas() if array.ndim == 2 else array
+        return binary.dataset_array(file, magic, options)
     if magic.startswith(b"\x93NUMPY"):
         return binary.npy_frame(file)
-    content = unpacked(file, options.notes)
-    if content.startswith(b"PAR1"):
-        return _typed_source(binary.parquet_frame(content, options), options)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if magic.startswith(b"PAR1"):
+        return _typed_source(parquet_source([file], options), options)
+    if (content := unpacked(file, options.notes)).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return workbook_grid(content, options, partial(_is_dated, options=options))
     if (frame := package_frame(content, options)) is not None:
         return _typed_source(frame, options)
@@ -80,20 +88,31 @@ def _is_dated(grid: Grid, options: Options) -> bool:
     return isinstance(frame.index, pd.DatetimeIndex) and len(frame) > 2
 
 
-def _typed_source(frame: pd.DataFrame, options: Options) -> pd.DataFrame | Grid:
+def _typed_source(frame: Any, options: Options) -> Any:
     """A frame of numbers as it is. One with text, as in long format, goes the way of a sheet."""
+    if not isinstance(frame, pd.DataFrame):
+        return frame
     if isinstance(frame.columns, pd.MultiIndex):
         levels = [list(map(str, frame.columns.get_level_values(level))) for level in range(frame.columns.nlevels)]
         names = pd.Index(header_names(levels, options))
         frame = frame.set_axis(names, axis=1).loc[:, names.notna()]
-    is_plain = frame.index.nlevels == 1 and frame.index.is_unique and not options.states_dates
+    is_counted = frame.index.dtype.kind in "iu" and frame.index.name is None
+    if (
+        is_counted and not isinstance(frame.index, pd.RangeIndex) and frame.index.has_duplicates
+    ):  # each part's own count
+        frame = frame.reset_index(drop=True)
+    has_year = is_counted and any(time_part(str(name)) == "year" for name in frame.columns[:10])
+    is_plain = frame.index.nlevels == 1 and frame.index.is_unique and not (options.states_dates or has_year)
     if is_plain and all(dtype.kind in "iufM" for dtype in frame.dtypes):
         dated = [at for at, dtype in enumerate(frame.dtypes) if dtype.kind == "M"]
-        if not dated or frame.index.dtype.kind not in "iu" or frame.index.name is not None:
+        if not (dated and is_counted):
             return frame
         if len(dated) == 1 and frame.iloc[:, dated[0]].is_unique:
             return frame.set_index(frame.columns[dated[0]])
     flat = frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
+    if len(flat) > _MANY_LINES and (wide := pivoted(flat, options)) is not None:
+        return wide
+    check_cells(flat.size - len(flat))
     rows = [list(map(str, flat.columns)), *flat.astype(object).where(flat.notna(), "").to_numpy().tolist()]
     return Grid(rows, list(range(len(rows))), None)
 
@@ -111,7 +130,7 @@ def _declared_codes(remarks: list[Line]) -> set[str]:
         code
         for text in texts
         if re.search("missing|no data|nodata|fill ?value", text, re.IGNORECASE)
-        for code in re.findall(MISSING_CODE, text)
+        for code in re.findall(_MISSING_CODE, text)
     }
 
 
@@ -132,7 +151,7 @@ def _joined_tables(tables: list[tuple[list[str], Grid]], options: Options) -> pd
         options.found.field = each[0].found.field
     options.notes.append(f"joined {len(tables)} tables that stand side by side on their dates")
     options.notes.extend(dict.fromkeys(note for table_options in each for note in table_options.notes))
-    return joined(frames, [f"table {number + 1}" for number in range(len(frames))])
+    return joined(frames, [f"table {number + 1}" for number in range(len(frames))], options.notes)
 
 
 def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """From a file's bytes to rows of cells: compression, encoding and delimiter."""
 
 import bz2
-import codecs
 import csv
 import gzip
 import io
@@ -14,27 +13,20 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from charset_normalizer import from_bytes
+import chardet
 
 from tvchol.base.limits import MOST_CELLS, MOST_DATES, MOST_FILE_BYTES, check_bytes, check_cells
 from tvchol.errors import InputError, listing
 from tvchol.files.cells import is_missing, is_number, tidy
 from tvchol.files.dates import is_date
 from tvchol.files.options import Options
-from tvchol.files.words import CLOSE_WORDS, DATE_WORDS
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY": bz2, b"\xfd7zXZ": lzma}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = {  # and the older one that holds its common characters
-    **{page: page for page in ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254")},
-    **{"cp932": "shift_jis", "gb18030": "gb2312", "cp949": "euc_kr", "cp950": "big5"},
-}
-_TELLING_WORDS = (*(word for word in CLOSE_WORDS + DATE_WORDS if not word.isascii()), "zamknię", "kapanış")
+_ENCODINGS = (  # that spreadsheets save. All but UTF-16 and UTF-32 spell digits and delimiters as ASCII does
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "big5"),
+)
+_TELLING = re.compile(rb"[\x00\x80-\xff]")
 _DELIMITERS = "\t;|, "  # a tie goes to the earlier, as commas and spaces also occur inside cells
 _SAMPLE_LINES = 60
 _LINE = re.compile(r"[^\r\n]+")
@@ -51,77 +43,35 @@ class Grid(NamedTuple):
 def unpacked(path: Path, notes: list[str]) -> bytes:
     """The file's content, out of any archive. Reading stops at the size limit, whatever the archive claims."""
     check_bytes(path.stat().st_size)
-    with path.open("rb") as file:
-        start = file.read(8)
+    file = io.BytesIO(content := path.read_bytes())
     for magic, packer in _PACKERS.items():
-        if re.match(magic, start):
-            with packer.open(path) as file:
-                content = file.read(MOST_FILE_BYTES + 1)
-            check_bytes(len(content))
+        if re.match(magic, content):
+            check_bytes(len(content := packer.open(file).read(MOST_FILE_BYTES + 1)))
             return content
-    if start.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            check_bytes(sum(member.file_size for member in archive.infolist()))
-            names = [name for name in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX)|/$", name)]
-            if not {"[Content_Types].xml", "mimetype"} & set(names):  # a workbook is a zip too
-                tables = [
-                    name for name in names if re.search(r"\.([ct]sv|xlsx?|parquet)$", name, re.IGNORECASE)
-                ] or names
-                if len(tables) != 1:
-                    raise InputError(
-                        f"The archive holds {len(tables)} files ({listing(tables)}). Unpack the one you want."
-                    )
-                notes.append(f"read {tables[0]} from the archive")
-                return archive.read(tables[0])
-    return path.read_bytes()
-
-
-def _is_mostly(text: str, core: str) -> bool:
-    wide = [character for character in text if not character.isascii()]
-    # Python's EUC-KR spells a rare syllable in eight bytes, and Shift JIS has half-width kana in one.
-    common = sum(len(character.encode(core, "ignore")) == (1 if core.startswith("cp") else 2) for character in wide)
-    return common > 0.8 * len(wide)
-
-
-def _guess_encoding(content: bytes) -> str:
-    """For text that is not UTF-8. Only names depend on it, and the guess is reported."""
-    lines = b"\n".join([line for line in content.splitlines() if not line.isascii()][:200])
-    lenient = lines.decode("utf-8", "replace")
-    if 0 < 4 * lenient.count("\ufffd") < sum(character > "\x7f" for character in lenient):
-        line = content.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
-        raise InputError(f"It is UTF-8, but for a stray byte on line {line}. Mend that line, or set --encoding.")
-    for page in _CODE_PAGES:
-        words = re.findall(r"\w+", lines.decode(page, "replace").lower())
-        if any(word.startswith(_TELLING_WORDS) for word in words):
-            return page
-    # Western words have the odd accent; other scripts have whole words outside ASCII.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", lines):
-        return "cp1252"
-    # Nearly any bytes are rare characters of the East Asian pages, so the common ones must be the most.
-    pages = [page for page, core in _CODE_PAGES.items() if _is_mostly(lines.decode(page, "replace"), core)]
-    best = from_bytes(lines, cp_isolation=pages).best() if pages else None
-    return best.encoding if best else "latin-1"
+    if content.startswith(b"PK"):
+        archive = zipfile.ZipFile(file)
+        check_bytes(sum(member.file_size for member in archive.infolist()))
+        names = [name for name in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX)|/$", name)]
+        if not {"[Content_Types].xml", "mimetype"} & set(names):  # a workbook is a zip too
+            tables = [name for name in names if re.search(r"(?i)\.([ct]sv|xlsx?|parquet)$", name)] or names
+            if len(tables) != 1:
+                raise InputError(f"The archive holds {len(tables)} files ({listing(tables)}). Unpack the one you want.")
+            notes.append(f"read {tables[0]} from the archive")
+            return archive.read(tables[0])
+    return content
 
 
 def decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    declared = encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
-    if encoding is None and max(even, odd) > len(content[:400]) / 4:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    if encoding is None:
+        words = b"".join(filter(_TELLING.search, io.BytesIO(content)))  # lines of bare numbers would drown them
+        encoding = chardet.detect(words, include_encodings=_ENCODINGS, prefer_superset=True)["encoding"]
+        if encoding is None:
+            raise InputError(_UNKNOWN)
+        notes += [f"took the encoding to be {encoding} (--encoding, if names look wrong)"] * bool(words)
     try:
-        try:
-            text = content.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            encoding = _guess_encoding(content)
-            notes.append(f"took the encoding to be {encoding} (--encoding, if names look wrong)")
-            text = content.removeprefix(codecs.BOM_UTF8).decode(encoding)
+        text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     except (UnicodeError, LookupError) as error:
-        if not declared and b"\x00" in content[:400]:
-            raise InputError(_UNKNOWN) from None
         raise InputError(f"It is not text in the encoding {encoding}: {error}. Set --encoding.") from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text or len(re.findall("[\x01-\x08\x0e-\x19]", text[:400])) > 4:
         raise InputError(_UNKNOWN)
     return text
@@ -138,7 +88,10 @@ def _has_date_and_number(row: list[str]) -> bool:
 
 
 def _delimiter(lines: list[str]) -> tuple[str, int]:
-    """The delimiter under which most lines become rows of the same width, made of numbers and dates; and that width."""
+    """The delimiter under which most lines become rows of the same width, made of numbers and dates; and that width.
+
+    csv.Sniffer knows no numbers, so titles and decimal commas mislead it.
+    """
     sample = [line.strip(" ") for line in lines]
     best, choice = 0.0, (",", 1)
     for delimiter in _DELIMITERS:

@@ -24,6 +24,7 @@ from tvchol.panel.frame import as_panel
 from tvchol.panel.geometry import described
 from tvchol.panel.levels import series_with_level
 from tvchol.panel.memory import Reading
+from tvchol.panel.mending import mended
 from tvchol.panel.schedule import coded, given_starts
 from tvchol.panel.weights import dated_weights, tail_levels
 from tvchol.pilot.persistence import panel_lags
@@ -133,7 +134,7 @@ def backtest(
             f"backtest takes {', '.join(_FIT_OPTIONS)} for its fits, but not {', '.join(sorted(unknown))}."
         )
     table, geometry = described(data)
-    panel, train = as_panel(table), whole_number("train", train, LEAST_DATES)
+    panel, train = mended(as_panel(table)), whole_number("train", train, LEAST_DATES)
     warn_if_turned(table if isinstance(data, xr.Dataset) else data, panel.index, panel.shape[1])
     if len(panel) < train + 2:
         raise InputError(f"The data has {len(panel)} dates, which leaves too few to test after train={train}.")

@@ -17,6 +17,7 @@ from tvchol.engine.dispatch import one_blas_thread
 from tvchol.errors import InputError, listing, one_of, warn
 from tvchol.model import DEFAULT_MODEL, Model, check_model, unused_outputs
 from tvchol.panel.frame import as_panel
+from tvchol.panel.mending import mended
 from tvchol.sampler import run_length
 from tvchol.sampler.chains import Chains
 from tvchol.sampler.convergence import RHAT_LIMIT, remedy, rhat_and_ess
@@ -153,7 +154,7 @@ def _check_convergence(verdict: dict[str, float], settings: Settings) -> None:
 
 def _aligned(y: Any, X: Any) -> tuple[np.ndarray, pd.DataFrame]:
     """The response as an array, and the regressors with the dates of whichever has them."""
-    response, table = as_panel(y), as_panel(X)
+    response, table = mended(as_panel(y)), mended(as_panel(X))
     if response.shape != (len(table), 1):
         raise InputError(f"y must be one series of {len(table)} dates, as X has, not of shape {response.shape}.")
     if not response.index.equals(table.index):

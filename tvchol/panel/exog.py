@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tvchol.base.labels import label_text, like, series_positions, span_text
+from tvchol.base.labels import label_text, series_positions, span_text
 from tvchol.errors import InputError, listing
 from tvchol.panel.calendar import steps_between
+from tvchol.panel.codes import coded, codes_text
 from tvchol.panel.frame import as_panel
+from tvchol.panel.mending import like_dates
 
 
 def _table(exog: Any, dates: pd.Index, name: str) -> pd.DataFrame:
@@ -20,9 +22,12 @@ def _table(exog: Any, dates: pd.Index, name: str) -> pd.DataFrame:
         exog = exog.astype(float)
     try:
         table = as_panel(exog)
+        if (is_code := coded(table.to_numpy()) & (table.to_numpy() != 0)).any():
+            codes, names = codes_text(table, is_code)
+            raise InputError(f"{names} hold {codes}, which looks like a code for gaps. Fill them in.")
+        return like_dates(table, dates)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    return table.set_axis(like(table.index, dates))
 
 
 def _without_gaps(table: pd.DataFrame, name: str) -> pd.DataFrame:

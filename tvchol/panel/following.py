@@ -13,13 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tvchol.base.labels import in_calendar, is_model_calendar, label_text, like, series_positions, time_positions
+from tvchol.base.labels import in_calendar, is_model_calendar, label_text, series_positions, time_positions
 from tvchol.errors import InputError, collecting, listing, warn
 from tvchol.files.words import are_units
 from tvchol.panel.activity import absences, is_alive
 from tvchol.panel.changes import LONGEST_HOLIDAY, changes, last_levels
+from tvchol.panel.markets import without_carried
 from tvchol.panel.memory import Reading
-from tvchol.panel.reading import ARE_RETURNS, read_values, warn_of_codes, what_was_read
+from tvchol.panel.mending import like_dates
+from tvchol.panel.reading import ARE_RETURNS, read_values, what_was_read
 
 _SWITCHES = ("prices", "differences", "common_dates")
 _LARGEST_CHANGE = 20  # times the usual size
@@ -35,7 +37,7 @@ class Following(NamedTuple):
 
 def side_table(path: Any, known: Reading, given: dict[str, Any]) -> tuple[pd.DataFrame, str]:
     """Outside regressors or weights. Their file shares the spellings of the data's, but not its layout."""
-    shared = ("dayfirst", "decimal", "missing", "encoding")
+    shared = ("dayfirst", "decimal", "missing", "encoding", "storage_options")
     options = ({name: each[name] for name in shared if name in each} for each in (given, known.given()))
     name, table, notes = read_values(path, None, *options, kept=["*"])  # type: ignore[misc]
     return table.dropna(axis=1, how="all"), what_was_read(name, table, notes)
@@ -100,6 +102,8 @@ def _advanced(
     time, changed = seen.index[-1], used.prices or used.differences
     same_kind = changed == (known.prices or known.differences or (known.altered and changed))
     levels = (_with_remembered(table, time, known) if same_kind else table).dropna(how="all")
+    if changed and known.closed:
+        levels = without_carried(levels, known.closed, notes).dropna(how="all")
     old, new = levels[levels.index <= time], levels[levels.index >= time]
     if used.common_dates:
         old, new = _on_common_dates(levels, seen.index, notes)
@@ -109,8 +113,12 @@ def _advanced(
         return pd.concat([old[old.index.isin(table.index)], new[new.index > time]]), known
     if len(new) and new.index[0] != time:
         warn(f"The file lacks the values of {label_text(time)}, so the move to its first new date is lost.")
-    old = old[old.index.isin(table.index)]
-    parts = [changes(part, used.prices, warns) for part, warns in ((old, False), (new, True)) if len(part) > 1]
+    old, spans = old[old.index.isin(table.index)], known.closed is not None
+    if spans and time in new.index and not used.common_dates:  # a series that is on holiday starts from its last value
+        new = pd.concat([levels[levels.index < time][-LONGEST_HOLIDAY - 1 :], new])
+    parts = [changes(part, used.prices, said, spans) for part, said in ((old, None), (new, notes)) if len(part) > 1]
+    if len(new) > 1:
+        parts[-1] = parts[-1][parts[-1].index > time]
     return pd.concat(parts) if parts else table.iloc[:0], known
 
 
@@ -146,7 +154,6 @@ def _with_universe(
     if not all(taken):
         notes.append(f"left out {listing(table.columns[~np.array(taken)], 4)} (--add)")
     table = table.loc[:, taken].rename(columns=lambda label: names.get(str(label), label))
-    warn_of_codes(table)
     return name, table, notes
 
 
@@ -196,8 +203,9 @@ def following(
         partial(read_values, files, given=given | {"prices": switches["prices"]}, remembered=hints, kept=seen.columns),
     )
     name, table, notes = read(list(seen.columns)) if added is None else _with_universe(read, seen, known, added)
-    seen, table.index = seen.reindex(columns=table.columns), like(table.index, seen.index)
-    if table.attrs.pop(ARE_RETURNS, False):
+    are_returns = table.attrs.pop(ARE_RETURNS, False)
+    seen, table = seen.reindex(columns=table.columns), like_dates(table, seen.index)
+    if are_returns:
         switches["prices"] = False
     elif not says_kind and (switches["prices"] or switches["differences"]) and _holds_changes(table, seen, known):
         switches |= {"prices": False, "differences": False}
@@ -207,7 +215,11 @@ def following(
             "The fit's data was rescaled, resampled or otherwise changed after it was read, and this file holds the "
             "levels that it came from. Pass a file of values in the fit's own terms."
         )
-    used = replace(known, **switches, options=known.options | {k: v for k, v in given.items() if k != "field"})
+    used = replace(
+        known,
+        **switches,
+        options=known.options | {k: v for k, v in given.items() if k not in ("field", "storage_options")},
+    )
     if used.prices or used.differences:
         notes.append("took log returns" if used.prices else "took differences")
     if flags := replace(used, field_name=given.get("field", known.field_name)).flags():
@@ -216,11 +228,9 @@ def following(
     is_dated = not table.index.equals(pd.RangeIndex(len(table)))
     table = table.iloc[time_positions(table.index, slice(None, end))]
     if is_dated and any(switches.values()):
-        if (getattr(table.index, "tz", None) is None) != (getattr(seen.index, "tz", None) is None):
-            raise InputError(f"The dates of {name} ({table.index.dtype}) are not like the fit's ({seen.index.dtype}).")
         table, known = _advanced(table, seen, known, used, notes)
     elif used.prices or used.differences:
-        table = changes(table.dropna(how="all"), used.prices)
+        table = changes(table.dropna(how="all"), used.prices, notes)
     if start is not None and len(table):
         table = table.iloc[time_positions(table.index, slice(start, None))]
     table = table if is_dated else table.reset_index(drop=True)

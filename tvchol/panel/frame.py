@@ -42,7 +42,7 @@ def as_panel(data: Any, check: Callable[[int, int], None] = check_shape) -> pd.D
 def _as_frame(data: Any, check: Callable[[int, int], None]) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         raise InputError("The data is a path. Read it first, with tvchol.read_table(path).")
-    if isinstance(data, xr.Dataset) or (isinstance(data, xr.DataArray) and data.ndim > 2):
+    if isinstance(data, xr.Dataset) or (isinstance(data, xr.DataArray | np.ma.MaskedArray) and data.ndim > 2):
         data = described(data)[0]
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)

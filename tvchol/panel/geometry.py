@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from tvchol.base.labels import cell_name, series_positions
 from tvchol.base.limits import check_shape, is_within_limits
 from tvchol.errors import InputError, listing
+from tvchol.files.conventions import without_bounds, without_invalid
 from tvchol.files.dates import time_dimension
 
 VARIABLE = "variable"  # the dimension along which a Dataset's variables lie
 ATTRIBUTE = "tvchol_geometry"  # of a frame that was read from a file
+_ROUNDING = 0.02  # of a grid's step
 _EAST, _LATITUDE = r"degrees?_?(east|E)", r"(nav_|[a-z]_?)?lat(itude)?s?"
 
 
@@ -248,7 +250,7 @@ class Geometry:
 
     def table(self, data: Any, names: Collection[Any]) -> Any:
         """New data as a frame, if they are like the fit's. The cells of these series stay, though they be empty."""
-        if not isinstance(data, xr.DataArray | xr.Dataset):
+        if not isinstance(data := _labelled(data), xr.DataArray | xr.Dataset):
             return data
         time_dim = self.time_dim if self.time_dim in data.coords or self.time_dim in data.dims else None
         if time_dim and time_dim not in data.dims and data[time_dim].ndim == 0:  # one date
@@ -276,6 +278,18 @@ def _grid(array: xr.DataArray, time_dim: Any) -> xr.DataArray:
     return grid.unstack(fill_value=-1).compute()
 
 
+def _as_known(index: pd.Index, names: Collection[str], word: int) -> list[Any]:
+    """An axis' labels, spelt as that word of the names has them, where they differ only by rounding."""
+    if index.dtype.kind != "f" or not names:
+        return index.tolist()
+    words = pd.Series(list({parts[word] for parts in map(str.split, names) if len(parts) >= -word}), dtype=object)
+    known = words.set_axis(pd.to_numeric(words, errors="coerce").astype(float)).sort_index()
+    known, values = known[known.index.notna() & ~known.index.duplicated()], index.to_numpy(float)
+    room = _ROUNDING * np.diff(np.sort(values)).min() if len(values) > 1 else 1e-6 * np.abs(values).sum()
+    nearest = known.index.get_indexer(values, "nearest", tolerance=room) if len(known) else [-1] * len(values)
+    return [label if at < 0 else known.iloc[at] for label, at in zip(index.tolist(), nearest, strict=True)]
+
+
 def _cells(array: xr.DataArray, time_dim: Any, prefix: tuple, kept: set[str]) -> tuple[Any, list[Any], xr.DataArray]:
     """The values and names of those with a value and those `kept`, and each one's place among them on the grid."""
     array = array.transpose(time_dim, ...)
@@ -286,7 +300,7 @@ def _cells(array: xr.DataArray, time_dim: Any, prefix: tuple, kept: set[str]) ->
     places = (
         pd.MultiIndex.from_product([pd.RangeIndex(len(index)) for index in indexes[1:]]) if array.ndim > 1 else [()]
     )
-    labels = [index.tolist() for index in indexes[1:]]
+    labels = [_as_known(index, kept, at + 1 - array.ndim) for at, index in enumerate(indexes[1:])]
     parts = ([*prefix, *(axis_labels[at] for axis_labels, at in zip(labels, place, strict=True))] for place in places)
     flat = [
         tuple(each for part in name_parts for each in (part if isinstance(part, tuple) else [part]))
@@ -306,9 +320,11 @@ def stacked_parts(
 ) -> tuple[list[Any], pd.Index, pd.Index, Geometry]:
     """Each variable as dates by cells, lazy if it was; then the dates and the names. Empty cells are left out."""
     arrays: dict[Any, xr.DataArray] = (
-        {(): data} if isinstance(data, xr.DataArray) else {(name,): array for name, array in data.items()}
+        {(): data}
+        if isinstance(data, xr.DataArray)
+        else {(name,): array for name, array in without_bounds(data).items()}
     )
-    if not (arrays := {name: array for name, array in arrays.items() if array.ndim}):
+    if not (arrays := {name: without_invalid(array) for name, array in arrays.items() if array.ndim}):
         raise InputError("The data have no variable with a dimension.")
     time_dim = _time_dim(
         max(arrays.values(), key=lambda array: (time_dim in array.dims, time_dimension(array) is not None)), time_dim
@@ -340,8 +356,16 @@ def stacked(
     return frame.set_axis(names, axis=1), geometry
 
 
+def _labelled(data: Any) -> Any:
+    """A masked array of a higher rank is a grid, with time first."""
+    if isinstance(data, np.ma.MaskedArray) and data.ndim > 2:
+        return xr.DataArray(data.astype(float), dims=["time", *(f"dim_{axis}" for axis in range(1, data.ndim))])
+    return data
+
+
 def described(data: Any, time_dim: Any = None) -> tuple[Any, Geometry]:
     """Any input as a table, with its geometry."""
+    data = _labelled(data)
     if isinstance(data, xr.DataArray | xr.Dataset):
         frame, geometry = stacked(data, time_dim)
         frame.attrs = {name: text for name, text in data.attrs.items() if name == "tvchol"}

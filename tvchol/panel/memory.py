@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from tvchol.base.labels import even_grid
 
-_ATTRIBUTE = "tvchol"
+_ATTRIBUTE, _LAZY = "tvchol", "tvchol_lazy"
 _PROBE_BYTES, _PROBED_DATES = 32_768, (24, 256)
 _LEAST_KEPT = 0.6  # of the dates within its span, as after `dropna`; every second date is another frequency
 Levels = dict[str, float]
@@ -32,6 +32,7 @@ class Reading:
     nearby: dict[str, Levels] = field(default_factory=dict)  # by date: before a holiday, and those that wait
     options: dict[str, Any] = field(default_factory=dict)  # the others of `read_table` that were given
     took_all: bool | None = None  # whether the panel has every series of its file; None if that is not known
+    closed: dict[str, list[int]] | None = None  # see markets.py. If None, a move across any gap is lost
     altered: bool = False  # whether the panel was changed after it was read, which voids all but the levels
     unix_times: list[list[str]] = field(
         default_factory=list
@@ -63,6 +64,15 @@ class Reading:
             ),
         }
         frame.attrs[_ATTRIBUTE] = json.dumps([asdict(self), probe])  # text, which any file format can hold
+
+    def attach_lazily(self, array: Any) -> None:
+        """A lazy array's name stands for its values."""
+        array.attrs[_LAZY] = json.dumps([asdict(self), array.data.name])
+
+    @classmethod
+    def of_lazy(cls, data: Any) -> "Reading":
+        fields, name = json.loads(data.attrs.get(_LAZY, "[{}, null]"))
+        return cls(**fields) if name and name == getattr(data, "data", data).name else cls()
 
     @classmethod
     def of(cls, data: Any, panel: pd.DataFrame) -> "Reading":

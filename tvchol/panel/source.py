@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 from tvchol.base.labels import pieces
 from tvchol.base.limits import check_shape
 from tvchol.base.spread import GROUP
+from tvchol.errors import InputError
 from tvchol.panel.cells import stand_ins, warn_of_left_out, with_stand_ins
 from tvchol.panel.checks import check_panel, warn_if_turned, warn_of_fields
+from tvchol.panel.codes import coded, codes_text
 from tvchol.panel.frame import as_panel, fingerprint
 from tvchol.panel.geometry import Geometry, described, stacked_parts
 from tvchol.panel.memory import Reading
+from tvchol.panel.mending import mended
 
 
 class Source(NamedTuple):
@@ -69,6 +72,12 @@ def _joined(digests: Sequence[str]) -> str:
 
 def check_values(panel: pd.DataFrame) -> None:
     check_panel(as_panel(panel) if np.isinf(panel.to_numpy()).any() else panel)  # which names an infinite one
+    if (is_code := coded(panel.to_numpy())).any():  # only lazy data come here unmended
+        codes, names = codes_text(panel, is_code)
+        raise InputError(
+            f"{names} hold {codes}, which looks like a code for gaps. Mark it as missing: with data.where, or with "
+            f"missing=[{codes}] in read_table (--missing)."
+        )
     warn_of_fields(panel)
 
 
@@ -83,7 +92,7 @@ def source_of(data: Any, time_dim: Any, is_subject: bool = False) -> tuple[Sourc
     """Any input of `fit`. The values of a lazy one are still to be checked."""
     if not _is_lazy(data):
         table, geometry = described(data, time_dim)
-        source = Source.of(panel := as_panel(table))
+        source = Source.of(panel := mended(as_panel(table)))
     else:
         parts, times, names, geometry = stacked_parts(data, time_dim)
         check_shape(len(times), len(names))
@@ -100,6 +109,6 @@ def source_of(data: Any, time_dim: Any, is_subject: bool = False) -> tuple[Sourc
             geometry = with_stand_ins(geometry, source.names, found) if geometry.names else geometry
             source = source._replace(values=source.values[:, kept], names=source.names[kept])
     if source.is_lazy:
-        return source, geometry, Reading()
+        return source, geometry, Reading.of_lazy(data)
     check_values(panel := panel[source.names] if len(source.names) < panel.shape[1] else panel)
     return source, geometry, Reading.of(table, panel)

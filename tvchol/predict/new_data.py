@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tvchol.base.labels import label_text, like, series_positions
+from tvchol.base.labels import label_text, series_positions
 from tvchol.base.limits import LEAST_DATES
 from tvchol.errors import InputError, listing, warn
 from tvchol.model import Model
 from tvchol.panel.checks import prices_doubt, warn_of_prices
 from tvchol.panel.frame import as_panel
+from tvchol.panel.mending import like_dates, mended
 from tvchol.predict.guards import calendar_doubt, units_doubt
 
 
@@ -44,11 +45,11 @@ def lined_up(fitted: pd.DataFrame, new_data: Any, count: int) -> tuple[pd.DataFr
         new = new.iloc[:, series_positions(new.columns, fitted.columns)]
     elif new.shape[1] != fitted.shape[1]:
         raise InputError(f"The new data has {new.shape[1]} columns, and the fit has {fitted.shape[1]} series.")
-    new = new.set_axis(fitted.columns, axis=1).set_axis(like(new.index, fitted.index))
+    new = like_dates(new.set_axis(fitted.columns, axis=1), fitted.index)
 
     last, counted = fitted.index[-1], fitted.index.dtype.kind in "iu"
     if not hasattr(new_data, "index") and not hasattr(new_data, "dims") and new.index.equals(pd.RangeIndex(len(new))):
-        return new.set_axis(new.index + (last + 1 if counted else count)), np.zeros(len(new), bool)
+        return mended(new, fitted).set_axis(new.index + (last + 1 if counted else count)), np.zeros(len(new), bool)
     try:
         early = new.index.isin(fitted.index) if isinstance(last, str) else new.index <= last
     except (TypeError, ValueError):
@@ -56,7 +57,7 @@ def lined_up(fitted: pd.DataFrame, new_data: Any, count: int) -> tuple[pd.DataFr
             f"The new dates ({new.index.dtype}) cannot be compared with the fit's ({fitted.index.dtype}). "
             "Give them the same type and time zone."
         ) from None
-    return new, early
+    return mended(new, fitted), early
 
 
 def continuation(fitted: pd.DataFrame, new_data: Any) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from tvchol.model import DEFAULT_MODEL, Model, check_model
 from tvchol.panel.exog import fitted_exog
 from tvchol.panel.frame import fingerprint
 from tvchol.panel.geometry import Geometry
+from tvchol.panel.mending import as_runs
 from tvchol.panel.schedule import Schedule, fitted_schedule
 from tvchol.panel.source import Source, source_of
 from tvchol.store.create import check_dates
@@ -87,12 +88,13 @@ class Request:
     def of(cls, data: Any, store: Any, options: Options) -> "Request":
         check_model(model := options.model)
         settings = Settings(options.chains, options.draws, options.thin, options.tune, options.orderings)
-        source, geometry, reading = source_of(data, options.time_dim, options.is_subject)
+        data, time_dim, breaks = as_runs(data, options.time_dim, options.breaks)
+        source, geometry, reading = source_of(data, time_dim, options.is_subject)
         check_orderings(settings.orderings, len(source.names))
         takes_tiles(model, *source.shape)  # which may refuse the model
         check_dates(source.times)
         order, exog = given_order(source.names, options.order), fitted_exog(options.exog, source.times)
-        timetable, schedule = fitted_schedule(source.times, model, options.covariates, options.breaks)
+        timetable, schedule = fitted_schedule(source.times, model, options.covariates, breaks)
         header = Header(
             model=model,
             settings=settings,

@@ -2,12 +2,10 @@
 
 import errno
 import os
-import random
 import re
 import shutil
 import sys
 import tempfile
-import time
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -15,11 +13,11 @@ from contextlib import contextmanager, suppress
 from copy import copy
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
 
 import fsspec
+from tenacity import Retrying, retry_if_exception, stop_after_attempt, wait_chain, wait_random
 
-from tvchol.errors import DiskFullError, InputError, TvcholError, without_secrets
+from tvchol.errors import DiskFullError, InputError, TvcholError, without_credentials
 
 Content = bytes | Iterable[Any]  # a file's bytes, or its pieces
 _REQUESTS, _BULK_KEYS = 16, 1000  # at a time, and the most that S3 removes in one
@@ -59,9 +57,9 @@ def _http_status(error: BaseException) -> int | None:
     return status if isinstance(status, int) else None
 
 
-def _may_pass(error: Exception) -> bool:
+def _may_pass(error: BaseException) -> bool:
     """Each library has its own errors for a broken connection, so it is the lasting causes that are known."""
-    if isinstance(error, _ANSWERS) or getattr(error, "errno", None) in _LASTING:
+    if not isinstance(error, Exception) or isinstance(error, _ANSWERS) or getattr(error, "errno", None) in _LASTING:
         return False
     if (status := _http_status(error)) and 400 <= status < 500:
         return status in _PASSING_STATUSES or "RequestTimeout" in str(error.__cause__)
@@ -70,14 +68,11 @@ def _may_pass(error: Exception) -> bool:
 
 def _patiently(request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Repeat a request that failed for what may be a passing reason. It must do no harm if it lands twice."""
-    for pause in _PAUSES:
-        try:
-            return request(*arguments, **options)
-        except Exception as error:
-            if not _may_pass(error):
-                raise
-        time.sleep(pause * random.SystemRandom().uniform(0.5, 1.5))  # or all tasks would return at once
-    return request(*arguments, **options)
+    pauses = wait_chain(*(wait_random(pause / 2, 1.5 * pause) for pause in _PAUSES))  # or all tasks return at once
+    tries = Retrying(
+        stop=stop_after_attempt(len(_PAUSES) + 1), wait=pauses, retry=retry_if_exception(_may_pass), reraise=True
+    )
+    return tries(request, *arguments, **options)
 
 
 def _concurrently(request: Callable[[Any], Any], keys: Iterable[Any]) -> list[Any]:
@@ -342,17 +337,8 @@ class Location:
 
     def describe(self, error: BaseException) -> str:
         """An error as text, without anything that was passed to reach the store."""
-        url = self._url or ""
-        text = without_secrets(f"{type(error).__name__}: {error}".replace(url or str(self), str(self)))
-        secrets = [
-            *_texts(self._options),
-            *re.findall(r"://[^/:]*:([^/]*)@", url),
-            *re.findall(r"[?&][^=]*=([^&]+)", url),
-        ]
-        # A server or a library may give one back in another spelling.
-        for secret in {spelt for given in secrets for spelt in (given, unquote(given), quote(given, ""))}:
-            text = text.replace(secret, "***") if len(secret) > 3 else text
-        return text
+        text = f"{type(error).__name__}: {error}".replace(self._url or str(self), str(self))
+        return without_credentials(text, self._url or "", self._options)
 
     @contextmanager
     def failing_to(self, action: str) -> Iterator[None]:
@@ -368,11 +354,3 @@ class Location:
                     "make room, and repeat the call to resume."
                 ) from None
             raise TvcholError(f"Cannot {action} {self}. {self.describe(error)}") from None
-
-
-def _texts(options: Any) -> Iterator[str]:
-    if isinstance(options, Mapping | list | tuple):
-        for value in options.values() if isinstance(options, Mapping) else options:
-            yield from _texts(value)
-    elif isinstance(options, str):
-        yield options
