@@ -69,14 +69,18 @@ def _left(values: NDArray, row: int, others: NDArray) -> NDArray:
     return values[:, row] - filled @ np.linalg.solve(block[:-1, :-1], block[:-1, -1])
 
 
-def _links(shared: Shared, values: NDArray, near: NDArray, position: NDArray) -> list[NDArray]:
-    """The nearest few, or those that clearly help; and any whose tie to the row moves."""
+def _links(shared: Shared, values: NDArray, lost: NDArray, near: NDArray, position: NDArray) -> list[NDArray]:
+    """The nearest few, or those that clearly help; and any whose tie to the row moves.
+
+    `lost lost'` is what the scores took from the values' covariance.
+    """
     most, found, calm = min(shared.links, shared.basis.model.max_regressors or 0), [], np.nan_to_num(tamed(values))
     count = neighbour_count(values, np.arange(len(near)), near, most, shared.series)
     for row, (candidates, dates) in enumerate(zip(map(used, near), np.sum(~np.isnan(values), axis=0), strict=False)):
         taken = candidates[: min(count, dates // 4)]
         if not count:
-            moments = local_moments(values, np.append(candidates, row)) + 1e-9 * np.eye(len(candidates) + 1)
+            members = np.append(candidates, row)
+            moments = local_moments(values, members) + lost[members] @ lost[members].T + 1e-9 * np.eye(len(members))
             taken = candidates[picked(moments, min(most, MOST_LINKS, dates // 10), position[row], dates)]
         if not count and shared.basis.model.coefficients == "dynamic":
             others, left = np.setdiff1d(candidates, taken), np.nan_to_num(tamed(_left(values, row, taken)))
@@ -93,8 +97,8 @@ def widened(values: NDArray, *sizes: int, fill: float = 0) -> NDArray:
     return np.pad(values, [(0, each) for each in more], constant_values=fill)
 
 
-def _slots(shared: Shared, tile: Tile, values: NDArray) -> Slots:
-    links = [_links(shared, values, *each) for each in zip(tile.near, tile.position, strict=True)]
+def _slots(shared: Shared, tile: Tile, values: NDArray, lost: NDArray) -> Slots:
+    links = [_links(shared, values, lost, *each) for each in zip(tile.near, tile.position, strict=True)]
     position, width = tile.position[:, : len(tile.stale)], shared.links
     found = linked_slots(values, links, list(position), {}, in_turn)
     return replace(
@@ -106,9 +110,9 @@ def _slots(shared: Shared, tile: Tile, values: NDArray) -> Slots:
     )
 
 
-def _design(shared: Shared, tile: Tile, dated: Dated, scale: NDArray) -> tuple[Design, list[NDArray]]:
+def _design(shared: Shared, tile: Tile, dated: Dated, scale: NDArray, lost: NDArray) -> tuple[Design, list[NDArray]]:
     """With its pilot's residuals, by ordering."""
-    (orderings, count, _), model, slots = tile.near.shape, shared.basis.model, _slots(shared, tile, dated.values)
+    (orderings, count, _), model, slots = tile.near.shape, shared.basis.model, _slots(shared, tile, dated.values, lost)
     residuals = [
         np.column_stack([_left(dated.values, row, slots.source(Task(at, row))) for row in range(count)])
         for at in range(orderings)
@@ -142,7 +146,9 @@ def tile_rows(shared: Shared, scored: Scored, tile: Tile) -> Rows:
     none = np.zeros((1, 1))
     lagged = Innovations(tile.predictors, none, none, basis.lagged.recent)
     dated = Dated(values, lagged, scored.scores, scored.measured, none, Jumps(none, none, none, none), basis.features)
-    design, residuals = _design(shared, tile, dated, scale)
+    usual = scored.inverse[np.argsort(np.trace(scored.inverse, axis1=1, axis2=2))[len(scored.inverse) // 2]]
+    lost = tile.loadings @ np.linalg.cholesky(usual) * np.sqrt(tile.score_weight)[:, None]
+    design, residuals = _design(shared, tile, dated, scale, lost)
 
     unexplained = np.column_stack([_left(values, row, others) for row, others in enumerate(tile.closest)])
     both = np.array([tile.innovations[:, :count] / scale[:count], unexplained])
