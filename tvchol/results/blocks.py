@@ -94,6 +94,23 @@ def quantiles_of(sample: NDArray, levels: NDArray) -> NDArray:
     return out
 
 
+def statistics_of(draws: NDArray, levels: NDArray) -> NDArray:
+    """From (chain, draw, ...): the mean, the standard deviation and the quantiles."""
+    sample = merged(draws, 2).reshape(-1, np.prod(draws.shape[2:], dtype=int))
+    spread = sample.std(axis=0, ddof=1) if len(sample) > 1 else np.nan * sample[0]
+    return np.reshape([sample.mean(axis=0), spread, *quantiles_of(sample, levels)], (-1, *draws.shape[2:]))
+
+
+def statistics(source: Source, drawn: Drawn, levels: NDArray) -> NDArray:
+    """The same as (statistic, time, ...), from one rebuilding."""
+    found = [statistics_of(np.vstack(list(batches))[None], levels) for batches in _by_date(source, drawn)]
+    return np.stack(found, axis=1).reshape(2 + len(levels), len(found), *source.quantity.shape)
+
+
+def some_statistics(_: Source, found: NDArray, part: slice) -> NDArray:
+    return found[part]
+
+
 def quantiles(source: Source, drawn: Drawn, levels: NDArray) -> NDArray:
     """Quantiles over all draws, as (level, time, ...)."""
     (chains, draws, dates, _), quantity = drawn[1].shape, source.quantity

@@ -12,7 +12,7 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 from numpy.typing import NDArray
 
-from tvchol.base.labels import merged, pieces
+from tvchol.base.labels import pieces
 from tvchol.base.limits import BLOCK_BYTES
 from tvchol.engine.progress import Meter
 from tvchol.results import blocks
@@ -120,15 +120,8 @@ def _block_draws(source: Source, date: NDArray, rows: NDArray, columns: NDArray)
     return found[..., series.searchsorted(rows)[:, None], series.searchsorted(columns)]
 
 
-def _statistics(draws: NDArray, levels: NDArray) -> NDArray:
-    """From (chain, draw, ...): the mean, the standard deviation and the quantiles."""
-    sample = merged(draws, 2).reshape(-1, np.prod(draws.shape[2:], dtype=int))
-    found = [sample.mean(axis=0), sample.std(axis=0, ddof=len(sample) > 1), *blocks.quantiles_of(sample, levels)]
-    return np.reshape(found, (-1, *draws.shape[2:]))
-
-
 def _block_statistics(source: Source, *where: NDArray, levels: NDArray) -> NDArray:
-    return _statistics(_block_draws(source, *where), levels)
+    return blocks.statistics_of(_block_draws(source, *where), levels)
 
 
 def _by_blocks(
@@ -143,17 +136,17 @@ def _by_blocks(
 
 
 def _summary_in_parts(source: Source, dates: NDArray, levels: NDArray) -> da.Array:
-    """As `_statistics` has them, where no task could read all the draws of one date."""
+    """As `statistics_of` has them, where no task could read all the draws of one date."""
     if is_in_blocks(source):
         return _by_blocks(partial(_block_statistics, levels=levels), source, dates, ("statistic",), (2 + len(levels),))
     draws = lazy_draws(source, dates)
     draws = draws.rechunk((-1, -1, 1, *["auto"] * (draws.ndim - 3)), block_size_limit=BLOCK_BYTES)
     chunks = (2 + len(levels),), *draws.chunks[2:]
-    return draws.map_blocks(_statistics, levels, drop_axis=0, chunks=chunks, meta=np.empty((0,) * len(chunks)))
+    return draws.map_blocks(blocks.statistics_of, levels, drop_axis=0, chunks=chunks, meta=np.empty((0,) * len(chunks)))
 
 
 def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Array, da.Array]:
-    """Moments (2, time, ...) and quantiles (level, time, ...). They share reads, and a mean alone sorts nothing."""
+    """Moments (2, time, ...) and quantiles (level, time, ...). They share reads, and a matrix's mean alone sorts nothing."""
     if is_in_blocks(source) or (source.stored.is_wide and dates_in_a_read(source) < 1):
         found = _summary_in_parts(source, dates, levels)
         return found[:2], found[2:]
@@ -163,6 +156,11 @@ def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Ar
     groups = date_groups(dates, dates_together(source), 1 if bands else most)
     for g, group in enumerate(groups):
         read = graph.read((g,), chains=slice(None), draws=slice(None), dates=group)
+        if len(levels) and len(source.quantity.dims) < 2:  # which takes far longer to rebuild than to sort
+            both = graph.add("statistics", (g,), blocks.statistics, read, levels=levels)
+            for name, part in (("moments", slice(2)), ("quantiles", slice(2, None))):
+                graph.add(name, (0, g), blocks.some_statistics, both, part=part)
+            continue
         graph.add("moments", (0, g), blocks.moments, read)
         if not bands:
             graph.add("quantiles", (0, g), blocks.quantiles, read, levels=levels)
