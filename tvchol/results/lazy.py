@@ -146,7 +146,7 @@ def _summary_in_parts(source: Source, dates: NDArray, levels: NDArray) -> da.Arr
 
 
 def lazy_summary(source: Source, dates: NDArray, levels: NDArray) -> tuple[da.Array, da.Array]:
-    """Moments (2, time, ...) and quantiles (level, time, ...). They share reads, and a matrix's mean alone sorts nothing."""
+    """Moments (2, time, ...) and quantiles (level, time, ...). They share their reads."""
     if is_in_blocks(source) or (source.stored.is_wide and dates_in_a_read(source) < 1):
         found = _summary_in_parts(source, dates, levels)
         return found[:2], found[2:]
