@@ -113,8 +113,8 @@ def _advanced(
         return pd.concat([old[old.index.isin(table.index)], new[new.index > time]]), known
     if len(new) and new.index[0] != time:
         warn(f"The file lacks the values of {label_text(time)}, so the move to its first new date is lost.")
-    old, spans = old[old.index.isin(table.index)], known.closed is not None
-    if spans and time in new.index and not used.common_dates:  # a series that is on holiday starts from its last value
+    old, spans = old[old.index.isin(table.index)], known.closed is not None and not used.common_dates
+    if spans and time in new.index:  # a series that is on holiday starts from its last value
         new = pd.concat([levels[levels.index < time][-LONGEST_HOLIDAY - 1 :], new])
     parts = [changes(part, used.prices, said, spans) for part, said in ((old, None), (new, notes)) if len(part) > 1]
     if len(new) > 1:

@@ -158,7 +158,7 @@ def _in_its_terms(levels: pd.DataFrame, options: Options, reading: Reading) -> p
     if (changed or reading.common_dates) and not options.found.are_returns:
         reading = replace(reading, **last_levels(frame, frame.index[-1], reading.common_dates))
     if changed:
-        frame = changes(frame, reading.prices, options.notes).iloc[max(earlier - 1, 0) :]
+        frame = changes(frame, reading.prices, options.notes, not reading.common_dates).iloc[max(earlier - 1, 0) :]
         options.notes.append("took log returns" if reading.prices else "took differences")
     reading.attach(frame)
     if (array := options.found.array) is not None:
