@@ -29,7 +29,7 @@ def states_during(call, store, monkeypatch):
     """Copies of the store as a kill would leave it after some of the call's operations on it, evenly spread."""
     copies, lock = [], threading.RLock()
     with monkeypatch.context() as patch:
-        for name in ("write", "swap", "move", "remove"):
+        for name in ("write", "swap", "move", "remove", "prune"):
 
             def copied(*arguments, operation=getattr(Location, name)):  # noqa: B008
                 with lock:
