@@ -72,7 +72,7 @@ def test_gaps(fit):
     [
         (DATA.iloc[295:], "overlaps the fit: 5 of its dates"),
         (NEW.drop(columns="c"), "lacks the series c"),
-        (NEW.tz_localize("UTC"), "time zone"),
+        (NEW.asfreq("12h").ffill().tz_localize("UTC"), "time zone"),
         (NEW.to_numpy()[:, :3], "3 columns"),
     ],
 )
