@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -79,10 +79,11 @@ def series_names(files: list[Path], frames: list[pd.DataFrame]) -> list[str]:
         folders = [part.partition("=")[2] for part in file.parts[-4:-1]] + list(file.parts[-2:-1])
         own = "" if is_numbered_part(file) else _without_period(stem(file))
         kin[next(filter(None, [own, *map(_without_period, folders)]), str(frames[at].columns[0]))].append(at)
+    counts = Counter(names)
     for name, members in kin.items():
         dates = [date for at in members for date in frames[at].index]
         is_split = len(members) > 1 and len(set(dates)) > 0.6 * len(dates)
         for at in members:
-            is_nameless = is_numbered_part(files[at]) or names.count(stem(files[at])) > len(members)
+            is_nameless = is_numbered_part(files[at]) or counts[names[at]] > len(members)
             names[at] = name if is_split or (is_nameless and len(members) == 1) else names[at]
     return names
