@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from tvchol.base.labels import span_text, time_positions
 from tvchol.base.limits import check_shape
@@ -49,8 +50,8 @@ def read_table(
     date_format: str | None = None,
     timezone: str | None = None,
     transpose: bool | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-) -> Any:
+    storage_options: Mapping[str, object] | None = None,
+) -> pd.DataFrame | xr.DataArray:
     """Read a file into a frame of floats with ascending dates, and say on standard error what was read.
 
     Args:
