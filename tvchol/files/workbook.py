@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from tvchol.base.limits import check_cells
-from tvchol.errors import InputError, listing, warn
+from tvchol.errors import InputError, ignoring, listing, warn
 from tvchol.files.cells import is_number, tidy
 from tvchol.files.dates import is_date
 from tvchol.files.expansion import check_sheet
@@ -27,6 +27,7 @@ def _worth(grid: Grid, is_dated: Callable[[Grid], bool]) -> tuple[bool, int]:
     return written > max(2, len(rows) / 2) or (length > 2 and is_dated(grid)), min(length, _ENOUGH)
 
 
+@ignoring("The default load_merged_cells")  # either default gives the same cells
 def workbook_grid(content: bytes, options: Options, is_dated: Callable[[Grid], bool]) -> Grid:
     """The named sheet, or else the first with dated series, or else the first with a fair number of numbers."""
     from python_calamine import CalamineWorkbook

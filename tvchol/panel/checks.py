@@ -102,7 +102,7 @@ def are_stale(values: NDArray) -> NDArray:
     for position, column in enumerate(values.T):
         seen = column[~np.isnan(column)]
         longest = run_lengths(seen[1:] == seen[:-1]).max(initial=0) + 1
-        stale[position] = longest >= _STALE_RUN or np.mean(seen == 0) > _STALE_SHARE
+        stale[position] = longest >= _STALE_RUN or np.sum(seen == 0) > _STALE_SHARE * len(seen)
     return stale
 
 

@@ -9,18 +9,24 @@ _SIZE_DATES, _COMMON_DATES = 20.0, 10.0  # over which one series' size is taken,
 _OUTLIER, _CLIP, _COMMON_CLIP = 10.0, 4.0, 6.0  # in mean sizes, and the others in standard deviations
 
 
+def _mean(values: NDArray) -> NDArray:
+    """Over the dates. It is NaN, without NumPy's warning, for a series that has none."""
+    count = np.sum(~np.isnan(values), axis=0)
+    return np.nansum(values, axis=0) / np.where(count, count, np.nan)
+
+
 def smoothed(values: NDArray, dates: float) -> NDArray:
     """A two-sided average down the dates, which passes over gaps and leans a little towards the overall mean."""
     seen = ~np.isnan(values)
     total = gaussian_filter1d(np.where(seen, values, 0), dates, axis=0)
     weight = 1 if seen.all() else gaussian_filter1d(seen.astype(float), dates, axis=0)
-    return (total + 0.01 * np.nanmean(values, axis=0)) / (weight + 0.01)
+    return (total + 0.01 * _mean(values)) / (weight + 0.01)
 
 
 def size_around(values: NDArray, dates: float = _SIZE_DATES) -> NDArray:
     """The mean absolute value near each date."""
     size = np.abs(values)
-    return smoothed(np.minimum(size, _OUTLIER * np.nanmean(size, axis=0)), dates) + 1e-300
+    return smoothed(np.minimum(size, _OUTLIER * _mean(size)), dates) + 1e-300
 
 
 def usual_size(values: NDArray) -> NDArray:
