@@ -13,7 +13,7 @@ import pandas as pd
 from benchmark_accuracy import BANDWIDTHS, kernel_covariance, kullback_leibler
 from benchmarks.efficiency import run_r
 from benchmarks.peers import sound_garch
-from benchmarks.truths import CHANGING_KINDS, KINDS, LARGE_KINDS, PERIOD, load_truths, stride
+from benchmarks.truths import CHANGING_KINDS, KINDS, LARGE_KINDS, load_truths, stride
 
 import tvchol
 
@@ -24,7 +24,7 @@ _PEER_FACTORS |= dict.fromkeys(("market100", "chain100"), (4, 7, 12))
 _FACTOR_STOCHVOL = """
 files <- commandArgs(TRUE); y <- as.matrix(read.table(files[1])); set.seed(1)
 fit <- factorstochvol::fsvsample(y, factors = FACTORS, draws = 2000, burnin = 1000, runningstore = 4, quiet = TRUE)
-path <- sapply(seq(1, nrow(y), by = STRIDE), function(date) factorstochvol::runningcovmat(fit, date))
+path <- sapply(seq(FIRST, nrow(y), by = STRIDE), function(date) factorstochvol::runningcovmat(fit, date))
 write.table(t(path), files[2], row.names = FALSE, col.names = FALSE); cat(0)
 """
 
@@ -43,10 +43,8 @@ def _correlations(covariance: np.ndarray) -> np.ndarray:
     return covariance[..., rows, cols] / size[..., rows] / size[..., cols]
 
 
-def scores(
-    data: np.ndarray, truth: np.ndarray, orderings: int, factors: int | str = 0, cycles: tuple = ()
-) -> dict[str, float]:
-    dates, model = list(range(0, len(data), stride(data.shape[1]))), tvchol.Model(factors=factors, cycles=cycles)
+def scores(data: np.ndarray, truth: np.ndarray, orderings: int, factors: int | str = "auto") -> dict[str, float]:
+    dates, model = list(range(0, len(data), stride(data.shape[1]))), tvchol.Model(factors=factors)
     fit = tvchol.fit(data, model=model, dates=dates, orderings=orderings, seed=1, progress=False)
     draws = fit.covariance(dates).values
     return {
@@ -73,12 +71,18 @@ def dcc_loss(data: np.ndarray, truth: np.ndarray) -> float:
     )
 
 
-def factorstochvol_loss(data: np.ndarray, truth: np.ndarray, factors: int) -> float:
-    program = _FACTOR_STOCHVOL.replace("FACTORS", str(factors)).replace("STRIDE", str(stride(data.shape[1])))
+def factorstochvol_path(data: np.ndarray, first: int, step: int, factors: int) -> np.ndarray | None:
+    """Its mean covariances on evenly spaced dates, if it is installed."""
+    program = _FACTOR_STOCHVOL.replace("FACTORS", str(factors)).replace("STRIDE", str(step))
     with tempfile.TemporaryDirectory() as folder:
-        if run_r("factorstochvol", program, data, Path(folder)) is None:
-            return np.nan
-        return kullback_leibler(truth, np.loadtxt(Path(folder, "draws.txt")).reshape(truth.shape))
+        if run_r("factorstochvol", program.replace("FIRST", str(first + 1)), data, Path(folder)) is None:
+            return None
+        return np.loadtxt(Path(folder, "draws.txt")).reshape(-1, data.shape[1], data.shape[1])
+
+
+def factorstochvol_loss(data: np.ndarray, truth: np.ndarray, factors: int) -> float:
+    path = factorstochvol_path(data, 0, stride(data.shape[1]), factors)
+    return np.nan if path is None else kullback_leibler(truth, path)
 
 
 def peer_losses(kind: str, sets: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
@@ -117,7 +121,5 @@ if __name__ == "__main__":
         sets = load_truths(kind, options.data, options.sets, options.seed)
         factors = int(options.factors) if options.factors.isdigit() else options.factors
         mean = pd.DataFrame([scores(*pair, options.orderings, factors) for pair in sets]).mean().to_dict()
-        if kind.startswith("cycle"):
-            mean["loss when told the period"] = np.mean([scores(*pair, 1, factors, (PERIOD,))["loss"] for pair in sets])
         mean |= peer_losses(kind, sets) if options.peers else {}
         print(f"{kind:<11}", ", ".join(f"{name} {value:.3f}" for name, value in mean.items()), flush=True)

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+from benchmark import BENCHMARKS
 from support import ROOT, returns, run_python, short_fit
 
 import tvchol
@@ -44,35 +45,16 @@ def test_the_inflation_study_finds_the_predictor_that_matters(tmp_path):
     assert name == "d" and float(ours) > 0.5 and float(theirs) > 0.5
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *(
-            f"benchmark_{part}"
-            for part in (
-                "accuracy",
-                "changes",
-                "cluster",
-                "dates",
-                "members",
-                "paths",
-                "patterns",
-                "persistent",
-                "risk",
-                "scale",
-                "speed",
-                "store",
-                "defaults",
-            )
-        ),
-        "check_sampler",
-    ],
-)
+@pytest.mark.parametrize("name", [*BENCHMARKS, "check_sampler"])
 def test_the_long_scripts_start(name, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name, "--help"])
+    monkeypatch.setattr(sys, "argv", ["benchmark", name, "--help"] if name in BENCHMARKS else [name, "--help"])
     with pytest.raises(SystemExit, match="0"):
-        runpy.run_path(ROOT / "scripts" / f"{name}.py", run_name="__main__")
+        runpy.run_path(ROOT / "scripts" / f"{sys.argv[0]}.py", run_name="__main__")
     assert name in capsys.readouterr().out
+
+
+def test_one_command_lists_the_benchmarks():
+    assert [line.split()[0] for line in script("benchmark.py").splitlines()[1:]] == list(BENCHMARKS)
 
 
 @pytest.mark.parametrize("folder", ["scripts", "scripts/evidence"])
