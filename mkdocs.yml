@@ -21,7 +21,6 @@ validation:
 nav:
   - index.md
   - tutorial.md
-  - which-model.md
   - gallery.md
   - How to: [changes.md, exploring.md, large-panels.md, structure.md, cluster.md, stored-draws.md, daily-risk.md, changing-members.md, persistent.md, cycles.md, upgrading.md]
   - Reference: [api.md, cli.md, inputs.md, model.md, diagnostics.md, forecasting.md, store.md]

@@ -1,6 +1,16 @@
 """The paper's inflation study: regress one column of a table on the others, and plot each coefficient's path.
 
-The predictors must already be lagged. docs/paper.md shows how to build such a table from FRED-QD.
+The predictors must already be lagged. To build such a table from the quarterly file of FRED-QD:
+
+    fred = tvchol.read_table("fred-qd.csv")
+    inflation = 100 * np.log(fred["GDPCTPI"]).diff()
+    growth = "GDPC1 PCECC96 GPDIC1 GCEC1 IMPGSC1 PAYEMS M2REAL OILPRICEx PPIIDC GS10 GS1".split()
+    levels = "UNRATE TB3MS GS10TB3Mx HOUST UMCSENTx".split()
+    predictors = pd.concat([100 * np.log(fred[growth]).diff(), fred[levels]], axis=1).shift(1)
+    lags = pd.DataFrame({f"LAG{lag}": inflation.shift(lag) for lag in (1, 2, 3, 4)})
+    pd.concat([inflation.rename("INFLATION"), predictors, lags], axis=1).dropna().to_csv("inflation.csv")
+
+Its series are revised, so expect other numbers than the paper's.
 """
 
 import argparse
@@ -20,7 +30,7 @@ THIN = 600  # with the paper's 10,000 kept sweeps in all, the chains do not agre
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("file")
     parser.add_argument("--response", help="by default the first column")
     parser.add_argument("--prior", choices=PRIORS, default="nmig")

@@ -1,6 +1,12 @@
 """A tracker's state as a Zarr group that is replaced in one step.
 
 Each save writes a subgroup under a new name, and then the root, which names it. A kill leaves the old or the new.
+The first save begins with a root that names no subgroup, so subgroups without a root have lost it, and are never
+removed.
+
+One flat variable for each type of number joins the filter's fields, which its attribute `lists` names, like
+`rows.cloud.weight`; `shapes` says how to cut them. A missing field takes its default. A field is stored in single
+precision where that loses nothing.
 """
 
 import json
