@@ -32,7 +32,7 @@ def spread_order(points: NDArray, generator: np.random.Generator) -> NDArray:
 def _nearest(points: NDArray, query: tuple[int, int, int, bool]) -> NDArray:
     start, stop, count, are_earlier = query
     known, own = points[: stop if are_earlier else None], np.arange(start, stop)[:, None]
-    wanted = range(1, 1 + min(len(known), 3 * count if are_earlier else count + 1))
+    wanted = range(1, 1 + min(len(known), max(3 * count, stop * (not start)) if are_earlier else count + 1))
     found = KDTree(known).query(points[start:stop], list(wanted), eps=_LOOSENESS * (points.shape[1] > 4))[1]
     is_barred = found >= own if are_earlier else found == own
     found = np.take_along_axis(np.where(is_barred, -1, found), is_barred.argsort(axis=1, kind="stable"), axis=1)
