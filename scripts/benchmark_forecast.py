@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymgarch
 from benchmarks.peers import sound_garch
 from benchmarks.shrinkage import nonlinear_shrinkage
-from cvx.covariance.combination import from_ewmas
 from scipy import optimize, special
 from sklearn.covariance import ledoit_wolf
 
@@ -64,6 +62,8 @@ def with_tvchol(panel: pd.DataFrame, train: int, orderings: int, seed: int) -> F
 
 
 def with_dcc(panel: pd.DataFrame, train: int) -> Forecasts:
+    import pymgarch
+
     method = "composite" if panel.shape[1] > 30 else "full"
     marginals = [sound_garch(own) for _, own in panel.iloc[:train].items()]
     fit = pymgarch.DCC(dist="t").fit(panel.iloc[:train], marginals, compute_se=False, method=method)
@@ -86,6 +86,8 @@ def with_ewma(returns: np.ndarray, train: int, decay: float) -> Forecasts:
 
 def with_cm_iewma(panel: pd.DataFrame, train: int) -> Forecasts:
     """Johansson and others' combination of iterated EWMAs. Its estimate for a day includes that day."""
+    from cvx.covariance.combination import from_ewmas
+
     combination = from_ewmas(panel / 100, HALF_LIVES, min_periods_vola=20, min_periods_cov=3 * panel.shape[1])
     days = panel.index[train - 1 : -1]
     path = [1e4 * result.covariance.to_numpy() for result in combination.solve(window=10, times=days)]
