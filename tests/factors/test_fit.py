@@ -1,6 +1,7 @@
 """A fit with factors: its truth, its results, its store, and the choice that "auto" makes."""
 
 import json
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -63,6 +64,28 @@ def test_auto_takes_factors_where_they_are_true():
     with warnings.catch_warnings(action="error"):
         tvchol.fit(data, model=Model(factors=0), dry_run=True)
         tvchol.fit(simulate("chain100", 0)[0], dry_run=True)
+
+
+def dense(dates, series, seed):
+    """Series whose covariance has eigenvalues that fall steadily, with no gap that factors could fill."""
+    random = np.random.default_rng(seed)
+    root = np.linalg.qr(random.normal(size=(series, series)))[0] * np.geomspace(1, 0.01, series)
+    return random.normal(size=(dates, series)) @ root.T, root @ root.T
+
+
+@pytest.mark.slow
+def test_auto_takes_the_plain_model_for_a_dense_covariance_where_it_errs_less():
+    data, truth = dense(600, 30, 0)
+    bare, forced = (short_fit(data, model=Model(factors=each), dates="latest") for each in ("auto", 10))
+    losses = [kullback_leibler(truth[None], fit.summary(quantiles=())["mean"].values[-1:]) for fit in (bare, forced)]
+    assert "factors" not in bare.tree and losses[0] < losses[1] / 2
+
+
+def test_auto_keeps_factors_beside_a_few_small_baskets(capsys):
+    stocks = np.asarray(factor_returns(400, 45)[0])
+    funds = stocks.reshape(400, 3, 15).mean(axis=2) + 0.01 * normals(400, 3, seed=5)
+    tvchol.fit(np.column_stack([stocks, funds]), dry_run=True)
+    assert re.search(r"\d common factors", capsys.readouterr().err)
 
 
 def test_auto_leaves_a_small_panel_whose_pairs_move_on_their_own():

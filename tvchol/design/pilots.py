@@ -32,7 +32,7 @@ from tvchol.terms.factors import SURE_PATHS, Factors, with_unit_scores
 from tvchol.terms.lags import Lags
 from tvchol.terms.slots import earlier_partners, linked_slots
 
-_CHECKED_REGRESSORS = 25
+_PLAIN_REGRESSORS = 25
 _MOST_CONTESTED = 26  # series
 _ALLOWANCE = 0.02  # in the contest's log score, for each series: it holds the loadings still, which a fit does not
 _MOST_LINK_BIAS = 0.15  # in a correlation
@@ -51,7 +51,7 @@ def _block(name: str, basis: Basis, designed: Designed) -> Block:
 
 def _checked_regressors(pilot: tuple[NDArray, NDArray], place: int) -> NDArray:
     covariance, order = pilot
-    return best_regressors(covariance, order[place], order[:place], _CHECKED_REGRESSORS)
+    return best_regressors(covariance, order[place], order[:place], _PLAIN_REGRESSORS)
 
 
 def _may_hold(basis: Basis, basket: Basket) -> bool:
@@ -119,9 +119,11 @@ class FactorPilot(Pilot):
         shared = self.factors.taken(np.nanmean(residuals**2, axis=0))
         return [self._links(residuals, shared, self.factors.presence(residuals), order) for order in orders]
 
-    def _links(self, values: NDArray, shared: NDArray, presence: NDArray, order: NDArray) -> Links:
-        size, most = np.sqrt(np.nanmean(values**2, axis=0)), self.basis.model.max_regressors
-        most = MOST_LINKS if most is None else min(MOST_LINKS, most)
+    def _links(
+        self, values: NDArray, shared: NDArray, presence: NDArray, order: NDArray, most: int = MOST_LINKS
+    ) -> Links:
+        size, allowed = np.sqrt(np.nanmean(values**2, axis=0)), self.basis.model.max_regressors
+        most = most if allowed is None else min(most, allowed)
         return choose_links(values / size, shared / size[:, None], presence, order, most, self.basis.run)
 
     def _or_neighbours(self, links: list[NDArray], order: NDArray, values: NDArray) -> list[NDArray]:
@@ -131,19 +133,27 @@ class FactorPilot(Pilot):
         count = neighbour_count(values, np.arange(len(near)), near, min(most, MOST_NEIGHBOURS), len(near))
         return [order[np.isin(order, each[:count])] for each in near] if count else links
 
-    def explains_more_than_links(self) -> bool:
-        """Whether the factors are worth their parameters. Where only neighbours move together, they are not."""
+    def _gains_of_links_alone(self, most: int) -> NDArray:
+        return self._links(self._plain, self._plain.T[:, :0], self._plain, self.basis.orders[0], most).gains
+
+    def lead_over_links(self) -> float:
+        """In a date's log likelihood, less the parameters. Where only neighbours move together, it is negative."""
         if not self.count:
-            return False
+            return -np.inf
         # With few dates the likelihood can favour links even then, as it hardly notices one direction among hundreds.
         if np.sum(self.static.loadings[:, 0] ** 2 / np.nanmean(self._plain**2, axis=0)) > _PERVASIVE:
-            return True
-        first, present = self.basis.orders[:1], np.mean(~np.isnan(self._plain))
+            return np.inf
+        present = np.mean(~np.isnan(self._plain))
         gain = present * self.static.log_likelihood() - self.static.loadings.size / len(self._plain)
-        return bool(
-            gain + self._residual_links(first)[0].gain
-            > self._links(self._plain, self._plain.T[:, :0], self._plain, first[0]).gain
-        )
+        beside = self._residual_links(self.basis.orders[:1])[0].gains
+        return float(gain + beside.sum() - self._gains_of_links_alone(MOST_LINKS).sum())
+
+    def is_dense(self, lead: float) -> bool:
+        """Whether the plain model's longer rows outweigh that lead, and help most rows, not only a few baskets."""
+        if np.isinf(lead) or self.basis.points is not None:  # a field's rows are long with factors too
+            return False
+        more = self._gains_of_links_alone(_PLAIN_REGRESSORS) - self._gains_of_links_alone(MOST_LINKS)
+        return bool(more.sum() > lead and np.median(more) > _ALLOWANCE)
 
     def predicts_better(self) -> bool:
         """Than the plain model, in a small panel. A near tie goes to factors, unless their scores bias the links."""
@@ -282,9 +292,13 @@ def choose_pilot(basis: Basis) -> Pilot:
     if asked != "auto":
         return FactorPilot(basis, int(asked)) if asked else plain
     pilot = FactorPilot(basis, None)
-    is_better = pilot.explains_more_than_links()
+    is_dense = pilot.is_dense(lead := pilot.lead_over_links())
+    is_better = lead > 0 and not is_dense
     if not _is_wide(basis):
         return pilot if is_better and (len(basis.centre) > _MOST_CONTESTED or pilot.predicts_better()) else plain
     if not pilot.count:
         return pilot if pilot.brief_loadings(0) else plain
-    return pilot if is_better or pilot.has_basket() or misfit.shortfall_problem(plain.design, basis.model) else plain
+    is_needed = (
+        is_better or (not is_dense and pilot.has_basket()) or misfit.shortfall_problem(plain.design, basis.model)
+    )
+    return pilot if is_needed else plain

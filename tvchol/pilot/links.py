@@ -17,7 +17,7 @@ SCREENED, _BLOCK = 12, 256  # candidates for a row, and rows whose products are 
 
 class Links(NamedTuple):
     regressors: list[NDArray]  # by series, in the order's sequence
-    gain: float  # in a date's log likelihood, less what chance would give
+    gains: NDArray  # by place, in a date's log likelihood, less what chance would give
 
 
 def local_moments(values: NDArray, members: NDArray) -> NDArray:
@@ -43,11 +43,11 @@ def _links_of(search: _Search, block: slice) -> list[tuple[NDArray, float]]:
     part = None if presence is None else np.nan_to_num(presence[: block.stop])
     together = 1 if part is None else part[block] @ part.T / dates[:, None]
     sizes = np.abs(filled[block] @ filled.T / dates[:, None] + together * (shared[block] @ shared[: block.stop].T))
-    found = [(np.arange(0), 0.0)] * len(sizes)
+    found, screened = [(np.arange(0), 0.0)] * len(sizes), max(SCREENED, 2 * most)
     for at, (row, size) in enumerate(zip(range(block.start, block.stop), sizes, strict=True)):
         if not row:
             continue
-        members = np.append(np.sort(np.argpartition(-size[:row], min(SCREENED, row) - 1)[:SCREENED]), row)
+        members = np.append(np.sort(np.argpartition(-size[:row], min(screened, row) - 1)[:screened]), row)
         moments = local_moments(values.T, members) + 1e-9 * np.eye(len(members))
         moments += (1 if presence is None else local_moments(presence.T, members)) * (
             shared[members] @ shared[members].T
@@ -66,11 +66,11 @@ def choose_links(values: NDArray, shared: NDArray, presence: NDArray, order: NDA
     That is with all the series there. `presence` (T, N) multiplies a series' part in it by date; NaN marks a gap.
     """
     if not most:
-        return Links([order[:0]] * len(order), 0.0)
+        return Links([order[:0]] * len(order), np.zeros(len(order)))
     part = presence.T[order].astype(np.float32) if shared.size and np.isnan(values).any() else None
     search = _Search(values.T[order].astype(np.float32), shared[order], part, most)
     found = [row for block in if_several(run, _links_of, search, pieces(len(order), _BLOCK)) for row in block]
-    return Links([order[found[place][0]] for place in order.argsort()], sum(gain for _, gain in found))
+    return Links([order[found[place][0]] for place in order.argsort()], np.array([gain for _, gain in found]))
 
 
 def picked(moments: NDArray, most: int, candidates: int, dates: int) -> NDArray:
