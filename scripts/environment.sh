@@ -13,9 +13,10 @@ install_project() {
   [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
   if ! cmp -s "$root/pyproject.toml" "$stamp"; then
     echo "Installing tvchol into $venv" >&2
-    # uv, where the environment has it, saves minutes. It does not read pip's settings, so pip may succeed where it fails.
-    { [ -x "$venv/bin/uv" ] && "$venv/bin/uv" pip install --quiet --python "$venv/bin/python" --editable "$root${1:-}"; } ||
-      "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$root${1:-}"
+    local pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
+    # uv saves minutes. It does not read pip's settings, so pip may succeed where it fails.
+    { "${pip[@]}" "uv>=0.8" && "$venv/bin/uv" pip install --quiet --python "$venv/bin/python" --editable "$root${1:-}"; } ||
+      "${pip[@]}" --editable "$root${1:-}"
     cp "$root/pyproject.toml" "$stamp"
   fi
 }

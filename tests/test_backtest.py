@@ -17,6 +17,7 @@ def result():
     return tvchol.backtest(DATA, train=100, refit=40, **SHORT)
 
 
+@pytest.mark.slow
 def test_each_window_is_a_fit_on_the_past_and_a_filter(result):
     assert list(result.daily.indexes["time"]) == list(DATA.index[100:])
     expected = short_fit(DATA[40:140]).filter(DATA[140:180], weights=np.full(3, 1 / 3), calibrate=False)

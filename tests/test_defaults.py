@@ -47,6 +47,7 @@ def test_persistent_series_get_a_steady_path_of_their_own_correlation(kind):
     assert np.mean(errors) < 0.15 and np.mean(covered) + 2 * np.std(covered, ddof=1) / np.sqrt(4) > 0.9
 
 
+@pytest.mark.slow
 def test_forecasts_use_the_persistence_as_if_the_lags_had_been_asked_for(tmp_path, capsys):
     data = persistent(220)
     short_fit(data[:200], tmp_path, progress=True)
@@ -100,6 +101,7 @@ def test_a_season_a_trend_and_a_shift_are_no_covariance():
     )
 
 
+@pytest.mark.slow
 def test_a_cycle_in_the_correlation_is_taken_up():
     truth = 0.4 + 0.4 * np.cos(2 * np.pi * np.arange(600) / 12)
     data = normals(600, 6) * np.sqrt(1 - truth)[:, None] + normals(600, 1) * np.sqrt(truth)[:, None]

@@ -127,6 +127,7 @@ def test_dates_and_names_reach_the_fit_and_the_tracker(estimator):
         estimator.partial_fit(DATA[150:])
 
 
+@pytest.mark.slow(but="skfolio")
 def test_without_a_random_state_numpys_seed_decides(estimator):
     def seed(given):
         np.random.seed(given)  # noqa: NPY002

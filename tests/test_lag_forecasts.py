@@ -28,12 +28,14 @@ def assert_agreement(fit, horizon, **options):
     return ahead
 
 
+@pytest.mark.slow
 def test_a_persistent_series_far_ahead():
     fit = sound_fit(autoregression([0.9 * np.eye(2)], 300), model=ONE_LAG, dates="latest")
     assert assert_agreement(fit, 20)["covariance"][-1, 0, 0] ** 0.5 == pytest.approx(2.28 * np.sqrt(2), rel=0.25)
     assert fit.impulse_response(1)["explosive"].mean() < 0.1
 
 
+@pytest.mark.slow
 def test_a_trend_as_outside_regressor():
     trend = np.arange(420.0)[:, None]
     fit = sound_fit(normals(400, 2) + trend[:400] * [0.1, 0], exog=trend[:400], dates="latest")

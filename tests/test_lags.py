@@ -258,6 +258,7 @@ def test_the_results_are_lazy(constant):
     assert all(map(dask.is_dask_collection, results))
 
 
+@pytest.mark.slow
 def test_a_version_2_store_opens_whole_and_the_script_reads_it(tmp_path):
     """The store must never be made again."""
     shutil.unpack_archive(ROOT / "tests/store/version2.zarr.zip", tmp_path)

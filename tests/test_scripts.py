@@ -57,6 +57,7 @@ def test_one_command_lists_the_benchmarks():
     assert [line.split()[0] for line in script("benchmark.py").splitlines()[1:]] == list(BENCHMARKS)
 
 
+@pytest.mark.slow(but="scripts/evidence")
 @pytest.mark.parametrize("folder", ["scripts", "scripts/evidence"])
 def test_no_file_beside_a_script_hides_a_module_that_a_fit_imports(folder):
     """Python puts a script's folder first on its path."""

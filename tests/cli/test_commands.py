@@ -145,6 +145,7 @@ def test_update_remembers_prices_and_repeating_it_changes_nothing(run, tmp_path)
     assert "follows another fit" in run("update fit new.csv --state state")[2]
 
 
+@pytest.mark.slow
 def test_backtest_prints_its_summary_and_writes_the_days(run):
     status, printed, _ = run(f"backtest old.csv --train 50 --refit 20 --weights a=1,b=-1 --out days.csv {SHORT}")
     assert status == 0 and "Christoffersen" in printed

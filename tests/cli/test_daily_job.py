@@ -76,6 +76,7 @@ def test_the_move_after_a_holiday_on_the_last_line_is_kept(run, fitted):
     xr.testing.assert_identical(*(tvchol.Tracker.open(state).forecast() for state in ("daily", "once")))
 
 
+@pytest.mark.slow
 def test_every_command_remembers_the_sheet_and_the_codes_and_a_given_flag_wins(run):
     coded = (100 * DATA).copy()
     coded.iloc[[10, 85], 0] = -99
@@ -155,6 +156,7 @@ def test_of_two_overlapping_jobs_the_second_is_refused(run, monkeypatch):
     assert second[0][0] == 1 and "Another run" in second[0][2] and seen("state").index[-1] == DATA.index[80]
 
 
+@pytest.mark.slow
 def test_nothing_removes_a_users_files(tmp_path):
     fit = short_fit(DATA, tmp_path / "fit")
     tracker = fit.track(particles=16)
@@ -180,6 +182,7 @@ def test_nothing_removes_a_users_files(tmp_path):
     assert main(["verify", str(tmp_path / "fit")]) == 0 and not (tmp_path / "fit/posterior/movement/c/0/0/0/1").exists()
 
 
+@pytest.mark.slow
 def test_update_follows_the_files_columns_and_writes_what_a_program_can_read(run, tmp_path):
     PRICES[["a", "b"]][:80].to_csv("p.csv")
     run(f"fit p.csv --prices --out fit {SHORT}")
@@ -222,6 +225,7 @@ def test_a_backtests_report_opens_with_the_portfolios_risk(run, tmp_path):
     assert "of 30 dates tested" in (tmp_path / "page.html").read_text().partition("<h2>")[0]
 
 
+@pytest.mark.slow
 def test_the_last_dates_return_is_that_of_the_weights_given_or_absent(run, tmp_path):
     short_fit(DATA[:80], "fit")
     DATA.to_csv("all.csv")

@@ -75,6 +75,7 @@ def test_one_pair_among_many_is_found_and_the_others_are_left_alone():
     assert np.sqrt(np.mean(change**2)) < 0.03  # where two sample correlations have 0.09
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 1000), st.floats(-12, 12))
 def test_clocks_do_not_depend_on_units(seed, power):
@@ -89,6 +90,7 @@ def test_a_scale_follows_a_moving_size_and_leaves_a_steady_one():
     assert found[:, 0].std() < 0.03 and np.corrcoef(found[:, 1], truth[:, 1])[0, 1] > 0.8
 
 
+@pytest.mark.slow
 def test_a_short_smooth_field_seldom_gets_a_clock():
     places = np.indices((10, 10)).reshape(2, -1).T
     sizes, modes = np.linalg.eigh(np.exp(-np.sum((places[:, None] - places) ** 2, axis=2) / 12))
@@ -96,6 +98,7 @@ def test_a_short_smooth_field_seldom_gets_a_clock():
     assert sum(bool(clocks(normals(150, 100, seed) @ root.T)) for seed in range(10)) <= 1
 
 
+@pytest.mark.slow
 def test_a_strong_change_in_a_wide_panel_has_no_echo():
     def count(seed):
         values = normals(400, 100, seed)

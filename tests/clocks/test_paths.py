@@ -42,6 +42,7 @@ def test_the_bands_are_wide_where_the_date_of_a_step_is_unsure():
     assert spread[280:320].max() > 2.5 * np.median(spread)
 
 
+@pytest.mark.slow
 def test_a_volatility_that_doubles_leaves_the_correlations():
     def moved(seed):
         data = equicorrelated(np.full(500, 0.4), 6, seed)
@@ -52,6 +53,7 @@ def test_a_volatility_that_doubles_leaves_the_correlations():
     assert abs(np.mean([moved(seed) for seed in range(3)])) < 0.04
 
 
+@pytest.mark.slow(but="loadings")
 @pytest.mark.parametrize("stay", ["correlations", "loadings"])
 def test_the_data_decide_what_stays_put_when_volatilities_wander(stay, tmp_path):
     size, z = np.exp(0.5 * slow_noise(700, 20, 0.98)), normals(700, 21)
@@ -68,6 +70,7 @@ def test_the_data_decide_what_stays_put_when_volatilities_wander(stay, tmp_path)
     np.testing.assert_allclose(sigma_at(tree, date), fit.covariance(date), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_covariate_on_one_pair_does_not_leak_into_the_others():
     def change(seed):
         data = equicorrelated(np.full(600, 0.3), 8, seed)

@@ -30,6 +30,7 @@ def test_the_cache_is_used_until_a_callee_in_another_file_changes(tmp_path):
     assert run() == ["1.0", "0"]
 
 
+@pytest.mark.slow
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
     assert run_python(_PRINT_E, NUMBA_CACHE_DIR=str(tmp_path / "file/cache")).split() == ["2.72", "0"]
@@ -43,6 +44,7 @@ def test_each_kind_of_cpu_has_a_cache_of_its_own(tmp_path):
     assert ours != other
 
 
+@pytest.mark.slow
 def test_kernels_run_when_the_caches_disk_is_full(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
     assert run_python(limit + _PRINT_E, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1").split() == [
@@ -86,6 +88,7 @@ def test_one_signatures_code_is_never_taken_for_anothers(tmp_path):
     assert first.load("single") is first.load("double") is None
 
 
+@pytest.mark.slow(but="True")
 @pytest.mark.parametrize("on_the_path", [False, True])
 def test_a_helper_that_compiles_runs_no_script_of_the_working_folder(tmp_path, monkeypatch, on_the_path):
     monkeypatch.chdir(tmp_path)
@@ -107,6 +110,7 @@ def test_every_file_of_compiled_code_names_the_cache(tmp_path, monkeypatch):
     assert len(digests) == len(paths) + 1
 
 
+@pytest.mark.slow
 def test_a_second_environment_reads_the_cache_even_if_it_cannot_write(tmp_path):
     shutil.copytree(ROOT / "tvchol", tmp_path / "tvchol")
     short_fit(returns())

@@ -103,6 +103,7 @@ def wide_draws(state, shapes):
     return uniforms, normals, gammas
 
 
+@pytest.mark.slow(but="shapes1")
 @pytest.mark.parametrize("shapes", [(1.5, 2.0, 7.3, 400.0), (0.3, 0.9, 1.0, 3.0)])
 def test_wide_draws_have_the_right_laws_and_are_uncorrelated(shapes):
     uniforms, normals, gammas = wide_draws(new(), np.array(shapes))

@@ -147,6 +147,7 @@ def test_skfolio_gets_the_factor_form(options):
     assert split.total.vol == pytest.approx(np.sqrt(weights @ found.covariance @ weights))
 
 
+@pytest.mark.slow
 def test_the_daily_job_answers_the_same_questions(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (100 * np.exp(DATA.iloc[:150, :4].cumsum() / 100)).to_csv("prices.csv")

@@ -95,6 +95,7 @@ def test_a_users_attribute_does_not_stop_the_job_and_another_fit_does(fit, capsy
     assert main(JOB) == 1 and "follows another fit" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_nor_does_it_stop_the_job_of_an_earlier_release(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PANEL.iloc[:, :4].to_csv("all.csv")

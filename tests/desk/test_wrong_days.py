@@ -96,6 +96,7 @@ def test_skipped_dates_are_supplied_later(job, flags):
     pd.testing.assert_frame_equal(*(pd.DataFrame(own["risk"]) for own in (mended, clean)), rtol=1e-9)
 
 
+@pytest.mark.slow(but="Model(cycles=(7,))")
 @pytest.mark.parametrize("model", [Model(cycles=[7]), Model(lags=1)], ids=repr)
 def test_a_tracker_with_skipped_dates_ends_as_if_it_had_had_them(model):
     covariates = pd.Series(np.sin(np.arange(150)), DATA.index, name="wave")
@@ -117,6 +118,7 @@ def test_a_tracker_with_skipped_dates_ends_as_if_it_had_had_them(model):
     xr.testing.assert_identical(*(own.risk(weights, covariates=covariates) for own in (mended, lived(DATA))))
 
 
+@pytest.mark.slow(but="--revise")
 @pytest.mark.parametrize("flags", ["", "--revise"])
 def test_a_refit_takes_the_files_values_and_keeps_the_order_and_the_reading(job, flags):
     fit_file(PRICES[:80], "--prices --order d,b,a,c")
@@ -129,6 +131,7 @@ def test_a_refit_takes_the_files_values_and_keeps_the_order_and_the_reading(job,
     assert job(PRICES[:133], "--refit new")["new_dates"] == 1 and len(tvchol.open("new").data) == 132
 
 
+@pytest.mark.slow
 def test_since_looks_back_over_refits_at_the_figures_of_that_day(job):
     fit_file(DATA[:100])
     then = job(DATA[:110])["volatility"]

@@ -63,6 +63,7 @@ def test_a_gap_blanks_a_value_and_older_dates_are_named(fit):
     xr.testing.assert_identical(figures(first), figures(second))
 
 
+@pytest.mark.slow
 def test_a_refit_keeps_the_records_and_the_factors(fit, tmp_path, monkeypatch):
     tracker = fit.track(particles=64)
     tracker.drop("j")
@@ -112,6 +113,7 @@ def test_a_correction_and_a_refit_from_the_shell(tmp_path, monkeypatch, capsys):
     assert not main(job.format("right.csv", "state", "").split()) and Tracker.open("state")._track.origin.earlier_stores
 
 
+@pytest.mark.slow(but="0")
 @pytest.mark.parametrize("factors", [2, 0])
 def test_a_dropped_series_is_freed_and_can_return(factors, tmp_path):
     fit = short_fit(DATA[:200], model=Model(factors=factors), draws=20, tune=60)

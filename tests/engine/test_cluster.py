@@ -34,6 +34,7 @@ from tvchol.store.location import Location
 from tvchol.store.read import Store
 
 
+@pytest.mark.slow
 def test_large_data_reach_the_tasks_without_a_large_graph(client):
     values = np.arange(3e6)
     with warnings.catch_warnings(action="error"):
@@ -56,6 +57,7 @@ def test_the_pilot_runs_as_tasks_and_gives_the_same_draws(client, tmp_path, mode
     assert fit.check().equals(alone.check())
 
 
+@pytest.mark.slow
 def test_the_driver_leaves_what_is_slow_in_a_wide_panel_to_tasks(monkeypatch):
     threads, slow = {}, {pilots: "fit_factor_model", checks: "_left_by", paths: "column_units", cycles: "_highest"}
     for module, name in slow.items():

@@ -28,6 +28,7 @@ def sampled(monkeypatch):
     return rows
 
 
+@pytest.mark.slow
 def test_a_row_that_raises_leaves_the_others_and_only_it_is_resumed(tmp_path, sampled):
     sampled.failing = (2,)
     with pytest.raises(TvcholError, match=r"Row c failed\. ZeroDivisionError: planted"):

@@ -34,6 +34,7 @@ def test_one_seed_gives_the_same_draws_on_any_number_of_threads(expected, tmp_pa
         assert_same_draws(short_fit(DATA, tmp_path), expected)
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_same_draws_and_write_them_themselves(expected, tmp_path, client):
     with get_task_stream(client) as stream:
         assert_same_draws(short_fit(DATA, tmp_path, client=client), expected)

@@ -73,6 +73,7 @@ def test_a_kill_while_an_old_store_is_converted_loses_nothing(tmp_path, monkeypa
         np.testing.assert_allclose(found, expected[..., 1:, 1:], rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow(but="lay_out")
 @pytest.mark.parametrize("stage", ["write_design", "lay_out", "write_check"])
 def test_a_stopped_fit_goes_on_at_its_stage(tmp_path, monkeypatch, stage):
     def stop(*_, **__):

@@ -93,6 +93,7 @@ def test_auto_leaves_a_small_panel_whose_pairs_move_on_their_own():
     assert "factors" not in fit.tree
 
 
+@pytest.mark.slow
 def test_every_result_follows_from_the_covariance(store):
     fit, weights = tvchol.open(store), np.linspace(-1, 2, 16)
     sigma, form = fit.covariance().values, fit.factor_form().compute()
@@ -192,6 +193,7 @@ def test_the_commands_and_the_plots(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:max_regressors")
 def test_auto_takes_the_market_of_a_wide_short_panel_with_tight_pairs(capsys):
     noise = np.repeat(normals(120, 150), 2, axis=1) + 0.3 * normals(120, 300)

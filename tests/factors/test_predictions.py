@@ -70,6 +70,7 @@ def test_the_trackers_form_is_its_forecast(fit):
     np.testing.assert_allclose(rebuilt, tracker.forecast()["covariance"][0])
 
 
+@pytest.mark.slow
 def test_with_lags_exog_gaps_and_orderings_a_saved_tracker_gives_what_the_filter_gives(tmp_path):
     data = DATA[:130].mask(np.random.default_rng(0).random((130, 16)) < 0.05)
     data.iloc[122] = np.nan

@@ -45,6 +45,7 @@ for seed in range(int(sys.argv[2])):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="the caps need signals")
 def test_mutants_give_a_table_or_a_refusal(tmp_path):
     text, axes = (

@@ -72,6 +72,7 @@ def test_a_season_is_fitted_filtered_and_forecast(series, model, tmp_path):
     assert_mean(paths[..., 0] * paths[..., 1], ahead["covariance"].values[:, 0, 1], limit=5.5)
 
 
+@pytest.mark.slow
 def test_loud_dates_are_named_and_the_advice_mends_them():
     size = np.where(np.arange(420) % 5 == 4, 2.0, 1.0)
     data = returns(420, 8) * 0 + correlated(np.full(420, 0.5), 8, 2) * size[:, None]
@@ -197,6 +198,7 @@ def test_a_counted_cycle_warns_of_missing_dates():
         short_fit(returns().drop("2020-01-15"), model=Model(cycles=5))
 
 
+@pytest.mark.slow
 def test_a_store_is_not_continued_with_other_covariates(tmp_path):
     first = short_fit(returns(), tmp_path, covariates=BLOCKS[:80], orderings=2)
     assert_same_draws(first, short_fit(returns(), tmp_path, covariates=BLOCKS[:80], orderings=2, redo=["b"]))

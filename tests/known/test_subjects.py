@@ -31,6 +31,7 @@ from tvchol.results.contrast import contrast
 LEVELS = np.array([0.025, 0.5, 0.975])
 
 
+@pytest.mark.slow
 def test_two_groups_differ_where_they_should():
     values = np.random.default_rng(0).normal(size=(10, 120, 3))
     values[5:, :, :2] = [correlated(np.full(120, 0.7), 2, seed) for seed in range(5)]
@@ -60,6 +61,7 @@ def test_one_entry_has_scipys_permutation_p_value():
     assert contrast(values, np.arange(9) >= 4, LEVELS)[2] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_p_values_hold_their_level_over_all_entries_and_agree_with_the_bands():
     generator, flagged = np.random.default_rng(2), []
     for _ in range(400):
@@ -104,6 +106,7 @@ def pairs_with(correlation):
     return {name: pair(np.full(80, correlation), seed) for seed, name in enumerate("xy")}
 
 
+@pytest.mark.slow
 def test_a_relative_store_is_the_drivers_whatever_the_workers_folder(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tvchol.fit_each(pairs_with(0.8), store="out", **SHORT)
@@ -121,6 +124,7 @@ def test_a_store_that_a_worker_wrote_elsewhere_is_not_taken_for_the_one_here(tmp
         tvchol.fit_each(pairs_with(-0.8), store=tmp_path / "out", overwrite=True, **SHORT)
 
 
+@pytest.mark.slow
 def test_a_subjects_fit_ends_with_its_driver_and_frees_its_store(tmp_path):
     call = "import sys, support, tvchol; tvchol.fit_each({'x': support.returns(300, 2)}, None, sys.argv[1],"
     call += " client=sys.argv[2], tune=10**7, progress=False)"

@@ -116,6 +116,7 @@ def test_a_tracker_keeps_the_grid_and_takes_a_cell_that_is_empty_for_a_while(fit
     assert fit.unstack(found["mean"]).shape == (5, 2, 3) and found["mean"].attrs["units"] == "K"
 
 
+@pytest.mark.slow
 def test_a_netcdf_grid_from_the_shell(fit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     old = GRID[:45].to_dataset().assign(time_bounds=(("time", "side"), np.zeros((45, 2))))

@@ -110,6 +110,7 @@ def test_time_deltas_have_labels_that_do_not_collide():
     assert ax.get_xlabel() == "seconds" and not any(left.overlaps(right) for left, right in pairwise(boxes))
 
 
+@pytest.mark.slow
 def test_the_figures_of_a_var_and_of_a_regression_show_their_numbers():
     data = autoregression([0.5 * np.eye(3)], 80)
     fit = short_fit(data, model=Model(lags=1))

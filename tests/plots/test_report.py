@@ -73,6 +73,7 @@ def test_the_page_works_in_a_browser_without_a_network(tmp_path, width):
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
 
 
+@pytest.mark.slow
 def test_a_grids_report_has_maps_and_no_portfolio(tmp_path):
     grid = {"time": range(100), "lat": [0, 10, 20], "lon": [5, 15]}
     page = report(xr.DataArray(returns(100, 6).to_numpy().reshape(100, 3, 2), grid), tmp_path)[1].read_text("utf-8")

@@ -101,6 +101,7 @@ def test_a_backtest_gives_both_models_the_drift_and_keeps_windows_apart(tmp_path
     assert fitted.summary.attrs["drift"] == "fitted"
 
 
+@pytest.mark.slow
 def test_each_output_of_the_shell_names_its_drift(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     short_fit(OLD, "fit")

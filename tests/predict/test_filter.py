@@ -32,6 +32,7 @@ def test_a_later_observation_changes_no_earlier_output(fit):
     xr.testing.assert_allclose(fit.filter(NEW.iloc[:10]), first.isel(time=slice(10)), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_scores_are_in_the_users_units_and_close_to_the_true_density(fit):
     scale, new = np.linspace(1, 2, 4) * FACTORS, (returns(700) * FACTORS + 3 * FACTORS).iloc[300:]
     found, truth = fit.filter(new), (1 + np.eye(4)) * np.outer(scale, scale)
@@ -42,6 +43,7 @@ def test_scores_are_in_the_users_units_and_close_to_the_true_density(fit):
     np.testing.assert_allclose(np.exp(found["log_score"]), np.exp(found["ordering_log_score"]).mean("ordering"))
 
 
+@pytest.mark.slow
 def test_it_follows_a_crisis_after_a_calm_sample(fit):
     crisis = 3 * FACTORS + 4 * FACTORS * returns(450).iloc[300:]
     found = fit.filter(crisis)

@@ -28,6 +28,7 @@ def test_a_finished_store_with_lags_opens_filters_and_is_returned_by_its_call(tm
     np.testing.assert_allclose(filtered["log_score"], RESULTS["log_score"], atol=0.05)
 
 
+@pytest.mark.slow
 def test_an_unfinished_store_with_lags_is_resumed_by_its_call(tmp_path):
     store, finished = unpacked("lags_unfinished", tmp_path), tvchol.open(unpacked("lags_finished", tmp_path))
     with pytest.warns(tvchol.TvcholWarning, match="unfinished"):

@@ -38,6 +38,7 @@ def in_correlation_units(covariance, like):
     return np.asarray(covariance) / (size[..., None] * size[..., None, :])
 
 
+@pytest.mark.slow(but="lags")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_finished_store_opens_filters_and_is_returned_by_its_call(tmp_path, name):
     store, (data, call) = unpacked(f"0.3_{name}", tmp_path), CALLS[name]
@@ -52,6 +53,7 @@ def test_a_finished_store_opens_filters_and_is_returned_by_its_call(tmp_path, na
     assert (abs(runs["log_score"].mean("seed") - RESULTS[f"{name}_log_score"]) < np.maximum(4.5 * error, 0.05)).all()
 
 
+@pytest.mark.slow
 def test_an_unfinished_store_with_factors_is_resumed_by_its_call(tmp_path):
     store, finished = unpacked("0.3_unfinished", tmp_path), tvchol.open(unpacked("0.3_factors", tmp_path))
     with pytest.warns(tvchol.TvcholWarning, match=r"6 of 16 rows are missing \(e, f, factor 2\)"):
@@ -89,6 +91,7 @@ def test_a_backtests_store_is_continued_by_its_call(tmp_path):
     np.testing.assert_allclose(tested.daily["portfolio_volatility"], RESULTS["backtest_volatility"], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_program_with_its_new_names_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(HERE / "program_0_3.py")

@@ -52,6 +52,7 @@ def test_a_grid_keeps_its_calendar_its_units_and_its_masked_cell(tmp_path):
     xr.testing.assert_equal(found.isnull().drop_vars("time"), CALLS["grid"][0].isnull().all("time"))
 
 
+@pytest.mark.slow(but="plain-2 of 8-ab")
 @pytest.mark.parametrize(("name", "missing", "kept"), [("plain", "2 of 8", "ab"), ("factors", "3 of 14", "abc")])
 def test_a_store_whose_rows_wait_to_be_packed_is_resumed_by_its_call(tmp_path, name, missing, kept):
     store, finished = unpacked(f"0.4_{name}_unfinished", tmp_path), tvchol.open(unpacked(f"0.4_{name}", tmp_path))
@@ -65,6 +66,7 @@ def test_a_store_whose_rows_wait_to_be_packed_is_resumed_by_its_call(tmp_path, n
     assert (np.abs((ours - theirs).mean(("chain", "draw"))) < 4.5 * error).all()
 
 
+@pytest.mark.slow(but="plain-False")
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("name", BOOKS)
 def test_a_saved_tracker_keeps_its_members_and_records_and_goes_on(tmp_path, name, saved_again, monkeypatch):
@@ -82,6 +84,7 @@ def test_a_saved_tracker_keeps_its_members_and_records_and_goes_on(tmp_path, nam
         assert (np.abs(found.mean(axis=0) - then) <= 1e-4 * np.abs(then) + 5 * found.std(axis=0)).all(), variable
 
 
+@pytest.mark.slow
 def test_a_saved_journal_still_takes_a_correction_from_before_a_change_of_members(tmp_path):
     tracker, data = tvchol.Tracker.open(unpacked("0.4_factors_tracker", tmp_path)), CALLS["factors"][0]
     before = tracker.risk({"a": 1}, calibrate=False)["volatility"]
@@ -118,6 +121,7 @@ def test_a_backtests_store_is_continued_by_its_call(tmp_path):
     np.testing.assert_allclose(tested.daily["portfolio_volatility"], RESULTS["backtest_volatility"], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(no p-value can be|differ by no more than noise):tvchol.TvcholWarning")
 def test_a_program_that_follows_its_manual_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -59,6 +59,7 @@ def test_a_series_that_breaks_away_is_named_alone():
     assert line.series == ("c",) and line.before > 0.5 and abs(line.after) < 0.15
 
 
+@pytest.mark.slow
 def test_a_spell_is_two_lines_and_a_ramp_one_with_a_long_interval():
     fit = quick_fit(equicorrelated(0.1 + 0.6 * (np.abs(AT - 300) < 75), 6))
     start, end = fit.changes().sort_values("date").itertuples()
@@ -123,6 +124,7 @@ def test_the_swings_of_any_course_are_in_order_and_within_the_dates(seed, carry)
         assert 0 <= each.before.start < each.before.stop <= each.date <= each.after.start < each.after.stop <= 200
 
 
+@pytest.mark.slow
 def test_q_values_hold_the_false_discovery_rate_and_the_table_leads_with_the_pair():
     shares = []
     for seed in range(12):
@@ -151,6 +153,7 @@ def test_a_correlation_on_a_benchmark_is_that_of_the_whole_matrix(on, model):
     assert fit.difference(early, ~early, on=on)["q_value"].dims == ("row",)
 
 
+@pytest.mark.slow(but="times6-120-3-120")
 @pytest.mark.parametrize(
     "times, every, count, second",
     [
@@ -226,6 +229,7 @@ def test_long_paths_are_averaged_unless_they_are_zoomed():
     assert len(fit.plot.correlation(time=slice("2020-01", "2020-12")).lines[0].get_xdata()) == 262
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_table_and_writes_text_as_text(tmp_path, capsys):
     fit = quick_fit(with_a_new_tie().rename(columns={"b": "=b", "e": "=e"}), store := tmp_path / "fit")
     out = tmp_path / "changes.csv"
@@ -239,6 +243,7 @@ def test_the_command_prints_the_table_and_writes_text_as_text(tmp_path, capsys):
     assert main(["export", str(store), *flags]) == 0 and len(pd.read_csv(out)) == 3 * 8
 
 
+@pytest.mark.slow
 def test_a_tracker_and_the_daily_job_report_only_a_new_change(tmp_path):
     data = equicorrelated(np.where((AT < 150) | (AT >= 480), 0.75, 0.05), 4)
     fit = short_fit(data[:400], tmp_path / "fit", dates="latest")

@@ -19,6 +19,7 @@ def positions(size):
     return one | st.lists(one, min_size=1, max_size=3) | st.slices(size)
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None)
 @given(st.sampled_from(["correlation", "precision", "coefficients", "volatility"]), st.data())
 def test_any_selections_and_transpositions_give_those_of_the_whole(fit, name, data):

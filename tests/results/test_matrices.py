@@ -47,6 +47,7 @@ def pooled_fit():
 SHORTFALL = pytest.mark.filterwarnings("ignore:max_regressors=.* drops links")
 
 
+@pytest.mark.slow
 @SHORTFALL
 @settings(max_examples=60)
 @given(st.integers(1, 40), st.sampled_from([0, 1, 3, 25, None]), st.integers(0, 10**6))

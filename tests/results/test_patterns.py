@@ -149,6 +149,7 @@ def test_explosive_draws_have_no_stationary_covariance_and_are_left_out():
     np.testing.assert_allclose(summary["mean"], np.nanmean(draws, axis=(0, 1)))
 
 
+@pytest.mark.slow
 def test_the_pictures(fitted):
     coordinates = {
         "time": fitted.data.index.values,

@@ -86,6 +86,7 @@ def test_periods_that_overlap_share_their_errors(fit):
     assert alike["sd"].values[0, 1] < 0.45 * apart["sd"].values[0, 1]
 
 
+@pytest.mark.slow
 def test_a_short_period_keeps_the_paths_answer_with_no_jump_beyond():
     fit = short_fit(pair(np.full(200, 0.3)), chains=4, draws=100)
     path = fit.correlation().values[..., 0, 1]
@@ -101,6 +102,7 @@ def test_a_loud_spell_counts_no_more_than_a_quiet_one():
     assert abs(found["mean"] - 0.8 / 3) < 2.5 * found["sd"]  # two sample correlations give 0.74
 
 
+@pytest.mark.slow
 def test_the_draws_do_not_depend_on_what_runs_them(fit, client):
     found = fit.difference(~LATE, LATE)
     xr.testing.assert_allclose(found.compute(), found.compute(scheduler=client))
@@ -111,6 +113,7 @@ def test_a_wrong_option_is_named(fit):
         fit.difference(~LATE, LATE, "portfolio", on="a")
 
 
+@pytest.mark.slow
 def test_groups_that_differ_only_in_their_dates_do_not_differ():
     subjects = {at: equicorrelated(np.full(300 if at < 5 else 60, 0.2), 4, at) for at in range(10)}
     fits = tvchol.fit_each(subjects, seed=1, progress=False, dates=30, draws=5, thin=1, tune=20)
@@ -119,6 +122,7 @@ def test_groups_that_differ_only_in_their_dates_do_not_differ():
     assert abs(found["mean"].values[0, 1] - (samples[5:].mean() - samples[:5].mean())) < 0.02
 
 
+@pytest.mark.slow(but="1")
 @pytest.mark.parametrize("seed", [0, 1])
 def test_wandering_volatilities_make_no_states(seed):
     data = equicorrelated(np.full(600, 0.3), 10, seed) * np.exp(0.4 * slow_noise(600, 10, 0.95, seed))

@@ -180,6 +180,7 @@ def test_a_season_in_which_shocks_grow_is_not_explosive(cycle, factors):
     np.testing.assert_allclose(response[1:], np.roll(growth, -1).cumprod(), atol=0.25)
 
 
+@pytest.mark.slow(but="Model()")
 @pytest.mark.parametrize("model", [Model(), Model(factors=1, lags=1)], ids=repr)
 def test_arviz_compares_each_orderings_chains_apart_and_the_tree_goes_to_netcdf(tmp_path, model):
     fit = sound_fit(autoregression([np.zeros((3, 3))], 150), model=model, orderings=2, dates="latest")

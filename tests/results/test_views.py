@@ -71,6 +71,7 @@ def test_reprs_describe_the_fit_and_escape_names():
     assert "&lt;i&gt;" in fit._repr_html_() and "<i>" not in fit._repr_html_()
 
 
+@pytest.mark.slow(but=".csv")
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 def test_export_in_batches_equals_the_summary(fitted, tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(export, "_BATCH_LINES", 10)

@@ -39,6 +39,7 @@ def forward(y, z, precision, phi):
         predicted = joint_states.predict(phi, *filtered)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.integers(1, 8), st.integers(1, 4))
 def test_leave_one_out_moments_and_densities(seed, dates, count):
@@ -58,6 +59,7 @@ def test_leave_one_out_moments_and_densities(seed, dates, count):
             assert joint_states.log_predictive(y[t], z[t], precision[t], *found) + constant == pytest.approx(density)
 
 
+@pytest.mark.slow
 def test_the_joint_state_draw():
     y, z, precision, phi = problem(0, 5, 2)
     means, covariances = map(List, zip(*(filtered for _, filtered in forward(y, z, precision, phi)), strict=True))

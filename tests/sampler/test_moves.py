@@ -60,6 +60,7 @@ def on_random_knots(count, generator):
     return state, new_workspace(chains.data, chains.prior, state), (edges[:-1] + edges[1:]) / 2
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.integers(0, 10**6), st.integers(2, 40), st.floats(1e-3, 30), st.floats(0.01, 0.999))
 def test_the_filter_and_the_backward_draw_match_dense_algebra(seed, count, scale, phi):

@@ -93,6 +93,7 @@ def test_the_map_is_a_root_of_the_gaussian_posterior_and_recover_inverts_it(seed
     np.testing.assert_allclose(again, np.concatenate([found["point"][:count], np.zeros(VARIANCE_TERMS)]), atol=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(*CASES, st.sampled_from(["student", "normal"]))
 def test_the_density_and_its_gradient_are_the_exact_ones(seed, count, scale, phi, dof, errors):

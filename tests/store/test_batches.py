@@ -38,6 +38,7 @@ def fit(store, **options):
     return short_fit(DATA, store, model=MODEL, orderings=2, **options)
 
 
+@pytest.mark.slow
 def test_batches_change_no_draw_and_each_file_is_written_once(tmp_path, expected, in_batches, monkeypatch):
     write, written = Location.write, Counter()
     monkeypatch.setattr(Location, "write", lambda *given: written.update(list(given[1])) or write(*given))
@@ -59,6 +60,7 @@ def test_a_lost_file_names_all_its_rows_and_the_call_mends_it(tmp_path, expected
     assert main(["verify", str(tmp_path)]) == 0
 
 
+@pytest.mark.slow
 def test_a_row_that_fails_or_is_redone_leaves_the_rest_of_its_batch(tmp_path, expected, in_batches, monkeypatch):
     sample, calls = task._sample, []
 
@@ -77,6 +79,7 @@ def test_a_row_that_fails_or_is_redone_leaves_the_rest_of_its_batch(tmp_path, ex
     assert len(calls) == 2 * 9 + 3
 
 
+@pytest.mark.slow(but="lags")
 @pytest.mark.filterwarnings("ignore::tvchol.TvcholWarning")
 @pytest.mark.parametrize("model", [Model(factors=0, lags=1), Model(factors=1, cycles=[5])], ids=["lags", "factors"])
 def test_a_rows_own_part_gives_the_regression_of_the_whole_design(model):
@@ -90,6 +93,7 @@ def test_a_rows_own_part_gives_the_regression_of_the_whole_design(model):
         np.testing.assert_equal(tuple(Row(part.design, model, narrow).regression(data, seed)), tuple(wanted))
 
 
+@pytest.mark.slow(but="0")
 @pytest.mark.parametrize("factors", [0, 2])
 def test_few_files_a_row_and_requests_that_do_not_grow(tmp_path, monkeypatch, capsys, factors):
     read, requests = Location.read, []
@@ -105,6 +109,7 @@ def test_few_files_a_row_and_requests_that_do_not_grow(tmp_path, monkeypatch, ca
     assert np.ptp(list(map(len, requests))) <= 4 and not any("observed_data/data" in key for key in requests[-1])
 
 
+@pytest.mark.slow(but="disk")
 @pytest.mark.parametrize("kind", ["disk", "url"])
 def test_a_driver_that_was_overtaken_stops_early_and_spoils_nothing(tmp_path, expected, monkeypatch, kind):
     store, sample, rows = tmp_path if kind == "disk" else f"memory://{tmp_path}", task._sample, []

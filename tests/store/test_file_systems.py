@@ -34,6 +34,7 @@ def url():
         system.rm(made, recursive=True)
 
 
+@pytest.mark.slow
 def test_a_url_with_real_folders_holds_a_fit_and_a_tracker(tmp_path):
     short_fit(DATA, f"local://{tmp_path}/new/fit.zarr")
     assert_same_draws(tvchol.open(tmp_path / "new/fit.zarr"), short_fit(DATA))

@@ -88,6 +88,7 @@ def test_half_a_copy_is_resumed_whole(tmp_path, lost):
     assert list(xr.open_datatree(tmp_path / "half", engine="zarr")["sample_stats/row"].values) == list("abc")
 
 
+@pytest.mark.slow
 def test_a_task_that_stalled_after_its_check_cannot_write_into_a_later_fit(tmp_path, monkeypatch):
     old = short_fit(100 * DATA, tmp_path)
     with lease(Location(tmp_path)) as token:
@@ -170,6 +171,7 @@ def test_a_web_server_is_read_and_copied_whole(tmp_path, ranges):
     assert files(tmp_path / "copy") == files(tmp_path / "fit")
 
 
+@pytest.mark.slow
 def test_a_copy_that_fails_leaves_the_target_as_it_was(tmp_path):
     short_fit(DATA, tmp_path / "fit")
     short_fit(DATA, tmp_path / "mine", seed=2)

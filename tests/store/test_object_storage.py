@@ -56,6 +56,7 @@ def test_workers_write_to_s3_and_credentials_stay_out(options, url, client, capf
     assert not any(text in shown or text.encode() in content for text in (KEY, SECRET))
 
 
+@pytest.mark.slow
 def test_resume_overwrite_and_save(options, url, tmp_path, monkeypatch):
     monkeypatch.setattr("tvchol.store.lease._HANDOVER_SECONDS", 0)  # there is no rival to wait for
     short_fit(DATA, url, storage_options=options)

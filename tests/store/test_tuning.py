@@ -21,6 +21,7 @@ FIXED = {"_MEAN_SIZE", "BLOCK_BYTES"}  # a property of the normal distribution, 
 RETUNED = Tuning(*(0.8 * value for value in Tuning()))
 
 
+@pytest.mark.slow(but="Model(factors=1)")
 @pytest.mark.parametrize("model", [tvchol.Model(lags=1), tvchol.Model(factors=1)], ids=repr)
 def test_a_store_and_a_tracker_keep_the_constants_that_shaped_them(model, tmp_path, monkeypatch):
     def forecast(fit):
@@ -46,6 +47,7 @@ def test_a_store_of_an_earlier_release_has_the_constants_of_its_time(tmp_path, m
     assert found[:21] == (*of_inputs, *of_filter, 0.7, 1.5, 9)
 
 
+@pytest.mark.slow
 def test_no_constant_of_the_filters_modules_reaches_a_saved_tracker(tmp_path, monkeypatch):
     data = factor_returns(200, 12)[0]
     data.iloc[130:, :5] += 3 * normals(70, 1)  # a factor to learn, and a series that loses its say

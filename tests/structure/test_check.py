@@ -80,6 +80,7 @@ def test_a_suited_fit_and_old_stores_and_trackers_have_none(fitted, tmp_path):
         assert tvchol.Tracker.open(unpacked(name, tmp_path)).check().empty
 
 
+@pytest.mark.slow
 def test_a_finding_shows_everywhere_and_warns_once(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     data = leading()

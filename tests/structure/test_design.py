@@ -39,6 +39,7 @@ def with_index(dates=260, noise=0.02):
 HEDGE = np.append(-1, np.full(12, 1 / 12))
 
 
+@pytest.mark.slow
 def test_an_index_works_with_gaps_orderings_the_recipe_paths_and_a_saved_tracker(tmp_path):
     data = with_index()
     data.iloc[[30, 245], 3] = data.iloc[50, 0] = np.nan

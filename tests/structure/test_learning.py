@@ -25,6 +25,7 @@ def fit(request):
     return short_fit(DATA[:300], model=request.param, dates="latest", tune=60, draws=20)
 
 
+@pytest.mark.slow(but="Model(factors=0)")
 def test_a_new_factor_is_taken_up_alike_in_one_call_and_in_pieces(fit, tmp_path):
     whole, tracker = fit.filter(DATA[300:], weights=WEIGHTS, particles=32).compute(), fit.track(particles=32)
     parts = [tracker.update(DATA[300:345], weights=WEIGHTS)]

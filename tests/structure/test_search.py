@@ -68,6 +68,7 @@ def test_a_brief_factor_is_found_with_its_dates_and_loadings_and_a_drifting_load
     )
 
 
+@pytest.mark.slow
 def test_tasks_find_the_pair_that_one_thread_finds_across_blocks(monkeypatch, client):
     values, tie = normals(500, 30), np.where(np.arange(500) < 250, 0.7, -0.7)
     values[:, 27] = tie * values[:, 2] + 0.7 * values[:, 27]

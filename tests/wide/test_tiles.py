@@ -61,6 +61,7 @@ def test_other_features_work_in_tiles(case):
     assert np.isfinite(fit.filter(data[100:], exog=exog, particles=16)["log_score"]).all()
 
 
+@pytest.mark.slow
 def test_without_coordinates_a_sketch_finds_the_linked_pairs():
     data = factor_returns(200, 140)[0]
     pairs = [(10, 135), (20, 90), (131, 40)]
