@@ -1,4 +1,11 @@
-"""The long form of the evidence that the samplers are right. It takes ten to twenty minutes."""
+"""The long form of the evidence that the samplers are right. It takes ten to twenty minutes.
+
+Geweke's test compares draws of the prior with chains that alternate a sweep and fresh data, for five priors on both
+samplers and for variants of the default model. Enumeration compares each sampler's P(slab) with the exact sum over all
+regimes of a tiny problem. Agreement compares the two samplers' posterior means. Calibration tests that the truth's rank
+among the draws is uniform; it leaves out the pilot, which is no part of the prior. With factors, the coverage of bands
+is checked instead.
+"""
 
 import argparse
 from pathlib import Path

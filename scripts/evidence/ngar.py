@@ -5,6 +5,7 @@ A coefficient is sqrt(psi[t]) times a unit AR(1). psi is its mean times an autor
     count[t] ~ Poisson(rho c g[t]),   g[t + 1] ~ Gamma(shape + count[t], rate c),   c = shape / (1 - rho)
 
 The error variance is one more such process, kept in the last column.
+The moves are our own, so their time says nothing about the authors' code.
 
 The paper gives no settings. These agree with a public copy of Kalli and Griffin's MATLAB code, but for the 0.1 and the
 2 in the third, which are from Carl Gower's published example. The data are centred, so there is no intercept.

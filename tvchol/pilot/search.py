@@ -2,6 +2,11 @@
 
 It designs the rows, teaches the filter and checks a fit. Limits come from the same errors with their dates shuffled,
 as textbook ones fail under moving volatility and heavy tails. Only what is large enough to matter is put to that test.
+
+Each series is divided by its own size at the time, and each date by its own. The statistics are the largest of: the
+first eigenvalue in windows of 30 to 240 dates, the change of each pair's correlation in windows of 60 dates or more,
+the peaks of periodograms, and the correlation of the principal components with the next date's. One counts if it is
+four standard deviations above the same statistic on 19 shuffles.
 """
 
 import math

@@ -6,7 +6,7 @@ An optimiser seeks out an estimate's errors, and a crisis outruns any model, so 
     calibrated loss       = loss * sqrt(n) * exp(a),    after each date, a += step * (passed - level)
 
 n is m moved towards 1 by what chance alone would give: a quantile loses more by that noise than it gains.
-Losses are measured from the predicted mean.
+Losses are measured from the predicted mean. A jump that is named as a split stays out.
 """
 
 from collections.abc import Callable, Sequence
