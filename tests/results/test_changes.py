@@ -38,6 +38,14 @@ def with_a_new_tie(series=8, seed=0):
     return data
 
 
+def test_a_brief_lull_stands_below_a_smaller_change_that_lasts():
+    data = pd.DataFrame(normals(600, 4, seed=1) * (1 + 1.5 * LATE[:, None]))
+    data.loc[150:163] *= 0.15
+    table = quick_fit(data).changes().query("kind == 'volatility'")
+    ratios = np.abs(np.log(table["after"] / table["before"]))
+    assert abs(table["date"].iloc[0] - 350) < 10 and ratios.iloc[0] < ratios.max()
+
+
 def test_a_step_of_all_correlations_is_one_line():
     line = only_line(fit := quick_fit(equicorrelated(0.2 + 0.4 * LATE, 8)))
     assert line.kind == "correlation" and holds(line, fit, 350) and len(line.series) == 8 and line.probability > 0.95

@@ -18,6 +18,7 @@ from tvchol.clocks.swings import Swing, distinct, swing_of, swings
 from tvchol.pilot.trends import mean_paths, mean_terms
 
 LEAST_CHANCE, _LEAST_DATES = 0.45, 10  # of a change that is listed; and on either side of it
+_HALF_WEIGHT_DATES = 20
 _NAMED = 0.5  # of the largest change, from which a pair or a series counts as having taken part
 _AS_FAR = 0.75  # the same, of their mean change, for a series whose own is not shrunk
 _INVOLVED = 0.25  # of the most involved series' changes, from which another is named
@@ -34,6 +35,12 @@ class Event(NamedTuple):
     before: float
     after: float
     size: float  # on a scale from 0 to about 1 for every kind
+
+    @property
+    def weight(self) -> float:
+        """Its place in a list. A level that holds for a few dates matters less, and its size is partly luck."""
+        dates = min(side.stop - side.start for side in (self.swing.before, self.swing.after))
+        return self.size * dates / (dates + _HALF_WEIGHT_DATES)
 
 
 def _largest(change: NDArray) -> NDArray:
@@ -171,4 +178,4 @@ def find_events(
     if of_correlation := dated(of_pairs):
         z = log_scales(centred, span, run).divided(centred)
         found += [event for swing in of_correlation for event in _of_correlation(z, swing, span, members, most)]
-    return sorted((each for each in found if each.swing.chance > LEAST_CHANCE), key=lambda each: -each.size)
+    return sorted((each for each in found if each.swing.chance > LEAST_CHANCE), key=lambda each: -each.weight)

@@ -22,7 +22,7 @@ def joined_events(of_sample: list[Event], of_patches: list[list[Event]]) -> list
         if (known := next((each for each in alike if _are_one(each[0], event)), None)) is None:
             alike.append(known := [])
         known.append(event)
-    return sorted(map(_as_one, alike), key=lambda each: -each.size)
+    return sorted(map(_as_one, alike), key=lambda each: -each.weight)
 
 
 def _as_one(events: list[Event]) -> Event:
