@@ -39,6 +39,14 @@ def test_neighbours_are_those_of_a_search_of_all_pairs(points):
     np.testing.assert_array_equal(found[order[1:], 0], earlier.argmin(axis=1)[order[1:]])
 
 
+def test_a_sketchs_neighbours_are_exact_across_blocks():
+    points = normals(2500, 30)
+    distance = cdist(points, points) + np.diag(np.full(2500, np.inf))
+    np.testing.assert_array_equal(nearest(points, 4, in_turn), distance.argsort()[:, :4])
+    distance[np.triu_indices(2500)] = np.inf
+    np.testing.assert_array_equal(nearest(points, 20, in_turn, np.arange(2500))[1:, 0], distance.argmin(axis=1)[1:])
+
+
 @settings(max_examples=10)
 @given(clouds)
 def test_patches_hold_each_point_once(points):

@@ -1,4 +1,4 @@
-"""Which series lie near which: by their places, or by a sketch of their data. Nothing here looks at all pairs."""
+"""Which series lie near which: by their places, or by a sketch of their data. Nothing here holds all pairs."""
 
 from itertools import pairwise
 
@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from tvchol.base.labels import pieces
 from tvchol.base.spread import Run
 
 _FINER = 1.4  # from one spacing of a spread order to the next
 _MOST_QUERIED = 2048  # in a task
-_LOOSENESS = 0.5  # by which a sketch's neighbour may be too far; the tree is slow to be exact in many dimensions
+_MOST_TREE_DIMENSIONS, _MOST_PRODUCTS = 4, 4e6  # and distances that are held at a time
 
 
 def spread_order(points: NDArray, generator: np.random.Generator) -> NDArray:
@@ -29,11 +30,23 @@ def spread_order(points: NDArray, generator: np.random.Generator) -> NDArray:
     return np.concatenate([*taken, left])
 
 
+def _closest(known: NDArray, asked: NDArray, count: int) -> NDArray:
+    """The closest first. In a sketch's many dimensions a tree visits every point, and a product is far quicker."""
+    if known.shape[1] <= _MOST_TREE_DIMENSIONS:
+        return KDTree(known).query(asked, list(range(1, count + 1)))[1]
+    half_squares, found = np.sum(known**2, axis=1) / 2, []
+    for part in pieces(len(asked), max(int(_MOST_PRODUCTS / len(known)), 1)):
+        distance = half_squares - asked[part] @ known.T
+        best = np.argpartition(distance, count - 1)[:, :count]
+        found.append(np.take_along_axis(best, np.take_along_axis(distance, best, 1).argsort(kind="stable"), 1))
+    return np.vstack(found)
+
+
 def _nearest(points: NDArray, query: tuple[int, int, int, bool]) -> NDArray:
     start, stop, count, are_earlier = query
     known, own = points[: stop if are_earlier else None], np.arange(start, stop)[:, None]
-    wanted = range(1, 1 + min(len(known), max(3 * count, stop * (not start)) if are_earlier else count + 1))
-    found = KDTree(known).query(points[start:stop], list(wanted), eps=_LOOSENESS * (points.shape[1] > 4))[1]
+    wanted = min(len(known), max(3 * count, stop * (not start)) if are_earlier else count + 1)
+    found = _closest(known, points[start:stop], wanted)
     is_barred = found >= own if are_earlier else found == own
     found = np.take_along_axis(np.where(is_barred, -1, found), is_barred.argsort(axis=1, kind="stable"), axis=1)
     return np.pad(found, ((0, 0), (0, count)), constant_values=-1)[:, :count].astype(np.int32)
