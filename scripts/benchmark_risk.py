@@ -56,10 +56,10 @@ def report(file: str, model: tvchol.Model, stores: Path, with_costs: bool) -> di
     new, series, started = panel.iloc[TRAIN:], panel.shape[1], time.process_time()
     fit = tvchol.fit(panel.iloc[:TRAIN], stores / Path(file).stem, model=model, dates="latest", seed=1, progress=False)
     costs = {"fit, CPU s": time.process_time() - started} | (tracker_costs(fit, new) if with_costs else {})
-    equal = fit.filter(new, weights=np.full(series, 1 / series), levels=LEVELS)
+    equal = fit.filter(new, weights=np.full(series, 1 / series), levels=LEVELS, calibrate=False)
     calmest = np.array([np.linalg.solve(matrix, np.ones(series)) for matrix in equal["covariance"].values])
     calmest /= calmest.sum(axis=1, keepdims=True)
-    least, earned = fit.filter(new, weights=calmest, levels=LEVELS), equal["portfolio_return"].values
+    least, earned = fit.filter(new, weights=calmest, levels=LEVELS, calibrate=False), equal["portfolio_return"].values
     found = {
         "days": len(new),
         "factors": fit.factors().shape[1] if "factors" in fit.tree else 0,
