@@ -88,6 +88,12 @@ def test_auto_keeps_factors_beside_a_few_small_baskets(capsys):
     assert re.search(r"\d common factors", capsys.readouterr().err)
 
 
+def test_auto_leaves_the_papers_sparse_example_without_factors(capsys):
+    for seed in range(8, 20):
+        tvchol.fit(tvchol.simulate.example2(seed=seed)["data"], dry_run=True)
+    assert capsys.readouterr().err.count("no common factors") >= 11
+
+
 def test_auto_leaves_a_small_panel_whose_pairs_move_on_their_own():
     fit = short_fit(simulate("wishart10", 5)[0], model=Model(factors="auto"), dates="latest")
     assert "factors" not in fit.tree

@@ -155,9 +155,13 @@ class FactorPilot(Pilot):
         more = self._gains_of_links_alone(_PLAIN_REGRESSORS) - self._gains_of_links_alone(MOST_LINKS)
         return bool(more.sum() > lead and np.median(more) > _ALLOWANCE)
 
-    def predicts_better(self) -> bool:
-        """Than the plain model, in a small panel. A near tie goes to factors, unless their scores bias the links."""
-        if not -_ALLOWANCE * len(self.counts) < (lead := lead_of_factors(self._plain, self.static)) < 0:
+    def predicts_better(self, over_links: float) -> bool:
+        """Than the plain model, in a small panel.
+
+        A near tie goes to factors if their lead `over_links` is clear, unless their scores bias the links.
+        """
+        is_clear = over_links * len(self._plain) > len(self.counts)  # one unit of log likelihood for each series
+        if not -_ALLOWANCE * is_clear * len(self.counts) < (lead := lead_of_factors(self._plain, self.static)) < 0:
             return lead >= 0
         regressor, taken = self.design.slots.regressor[0], self.factors.taken(self.design.scale**2)
         bias = np.take_along_axis(taken @ taken.T / np.outer(self.design.scale, self.design.scale), regressor, axis=1)
@@ -295,7 +299,7 @@ def choose_pilot(basis: Basis) -> Pilot:
     is_dense = pilot.is_dense(lead := pilot.lead_over_links())
     is_better = lead > 0 and not is_dense
     if not _is_wide(basis):
-        return pilot if is_better and (len(basis.centre) > _MOST_CONTESTED or pilot.predicts_better()) else plain
+        return pilot if is_better and (len(basis.centre) > _MOST_CONTESTED or pilot.predicts_better(lead)) else plain
     if not pilot.count:
         return pilot if pilot.brief_loadings(0) else plain
     is_needed = (
