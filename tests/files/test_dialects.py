@@ -58,3 +58,22 @@ def test_a_table_survives_any_dialect(tmp_path_factory, dialect, names, seed):
     path = tmp_path_factory.getbasetemp() / "dialect.txt"
     path.write_bytes(written(table, dialect))
     pd.testing.assert_frame_equal(read_table(path, quiet=True), table, check_freq=False, check_index_type=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Käse (kg)", "cp1252"),
+        ("Zürich", "cp1252"),
+        ("トヨタ自動車", "cp932"),
+        ("台積電", "big5"),
+        ("삼성전자", "cp949"),
+    ],
+)
+def test_a_name_on_every_line_is_read_as_if_it_stood_once(tmp_path, name, encoding):
+    days = pd.bdate_range("2020", periods=40)
+    rows = [f"{day:%Y-%m-%d},{each},{at * 0.37:.2f}" for at, day in enumerate(days) for each in ("USD", name)]
+    (path := tmp_path / "long.csv").write_bytes(
+        "\n".join(["Date,Series,Value", *rows]).replace("USD,", "USD,1").encode(encoding)
+    )
+    assert list(read_table(path, quiet=True)) == ["USD", name]

@@ -182,7 +182,7 @@ ADVICE = {
     "decimal": (re.sub(r"\.(\d)", r",\g<1>00", CLEAN.replace(",", ";")), ",", DAYS[:30]),
     "missing": (CLEAN + "2020-02-01,closed,closed\n", ["closed"], DAYS[:30]),
     "columns": (table("date,c", lambda at, n: f"{at.date()},{'shut' if n == 3 else n % 7}", DAYS), ["a", "b"], DAYS),
-    "encoding": (("é" * 60_000 + "\n").encode() * 2 + b"\xff\n" + CLEAN.encode(), "latin-1", DAYS[:30]),
+    "encoding": (f"{'é' * 60_000}\n{'è' * 60_000}\n".encode() + b"\xff\n" + CLEAN.encode(), "latin-1", DAYS[:30]),
     "field": (BARS.stack().to_csv(), "bid", DAYS[:30]),
 }
 

@@ -27,6 +27,7 @@ _ENCODINGS = (  # that spreadsheets save. All but UTF-16 and UTF-32 spell digits
     *("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "big5"),
 )
 _TELLING = re.compile(rb"[\x00\x80-\xff]")
+_CELL = re.compile(rb"[^,;\t]*[,;\t]?")
 _DELIMITERS = "\t;|, "  # a tie goes to the earlier, as commas and spaces also occur inside cells
 _SAMPLE_LINES = 60
 _LINE = re.compile(r"[^\r\n]+")
@@ -63,7 +64,8 @@ def unpacked(path: Path, notes: list[str]) -> bytes:
 
 def decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
     if encoding is None:
-        words = b"".join(filter(_TELLING.search, io.BytesIO(content)))  # lines of bare numbers would drown them
+        cells = (cell for line in filter(_TELLING.search, io.BytesIO(content)) for cell in _CELL.findall(line))
+        words = b"".join(dict.fromkeys(filter(_TELLING.search, cells)))  # numbers and repeats would drown them
         encoding = chardet.detect(words, include_encodings=_ENCODINGS, prefer_superset=True)["encoding"]
         if encoding is None:
             raise InputError(_UNKNOWN)
