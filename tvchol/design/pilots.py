@@ -136,6 +136,11 @@ class FactorPilot(Pilot):
     def _gains_of_links_alone(self, most: int) -> NDArray:
         return self._links(self._plain, self._plain.T[:, :0], self._plain, self.basis.orders[0], most).gains
 
+    @once
+    def _gains_of_few_links(self) -> NDArray:
+        return self._gains_of_links_alone(MOST_LINKS)
+
+    @once
     def lead_over_links(self) -> float:
         """In a date's log likelihood, less the parameters. Where only neighbours move together, it is negative."""
         if not self.count:
@@ -146,21 +151,21 @@ class FactorPilot(Pilot):
         present = np.mean(~np.isnan(self._plain))
         gain = present * self.static.log_likelihood() - self.static.loadings.size / len(self._plain)
         beside = self._residual_links(self.basis.orders[:1])[0].gains
-        return float(gain + beside.sum() - self._gains_of_links_alone(MOST_LINKS).sum())
+        return float(gain + beside.sum() - self._gains_of_few_links.sum())
 
-    def is_dense(self, lead: float) -> bool:
+    def is_dense(self) -> bool:
         """Whether the plain model's longer rows outweigh that lead, and help most rows, not only a few baskets."""
-        if np.isinf(lead) or self.basis.points is not None:  # a field's rows are long with factors too
+        if np.isinf(self.lead_over_links) or self.basis.points is not None:  # a field's rows are long with factors too
             return False
-        more = self._gains_of_links_alone(_PLAIN_REGRESSORS) - self._gains_of_links_alone(MOST_LINKS)
-        return bool(more.sum() > lead and np.median(more) > _ALLOWANCE)
+        more = self._gains_of_links_alone(_PLAIN_REGRESSORS) - self._gains_of_few_links
+        return bool(more.sum() > self.lead_over_links and np.median(more) > _ALLOWANCE)
 
-    def predicts_better(self, over_links: float) -> bool:
+    def predicts_better(self) -> bool:
         """Than the plain model, in a small panel.
 
-        A near tie goes to factors if their lead `over_links` is clear, unless their scores bias the links.
+        A near tie goes to factors if their lead over links is clear, unless their scores bias the links.
         """
-        is_clear = over_links * len(self._plain) > len(self.counts)  # one unit of log likelihood for each series
+        is_clear = self.lead_over_links * len(self._plain) > len(self.counts)  # a unit of log likelihood a series
         if not -_ALLOWANCE * is_clear * len(self.counts) < (lead := lead_of_factors(self._plain, self.static)) < 0:
             return lead >= 0
         regressor, taken = self.design.slots.regressor[0], self.factors.taken(self.design.scale**2)
@@ -296,10 +301,10 @@ def choose_pilot(basis: Basis) -> Pilot:
     if asked != "auto":
         return FactorPilot(basis, int(asked)) if asked else plain
     pilot = FactorPilot(basis, None)
-    is_dense = pilot.is_dense(lead := pilot.lead_over_links())
-    is_better = lead > 0 and not is_dense
+    is_dense = pilot.is_dense()
+    is_better = pilot.lead_over_links > 0 and not is_dense
     if not _is_wide(basis):
-        return pilot if is_better and (len(basis.centre) > _MOST_CONTESTED or pilot.predicts_better(lead)) else plain
+        return pilot if is_better and (len(basis.centre) > _MOST_CONTESTED or pilot.predicts_better()) else plain
     if not pilot.count:
         return pilot if pilot.brief_loadings(0) else plain
     is_needed = (
