@@ -1,7 +1,7 @@
 """The table of lasting changes, with the user's labels and in words.
 
 Lines are sorted by size: the change of a correlation, 1 less the ratio of two volatilities, or a shift of a mean by d
-standard deviations as d / sqrt(4 + d^2).
+standard deviations as d / sqrt(4 + d^2). A level that holds for few dates counts less.
 """
 
 from typing import Any, NamedTuple
